@@ -1,0 +1,104 @@
+"""Starts servers on one core, and reads what they use."""
+
+import contextlib
+import http.client
+import os
+import random
+import signal
+import socket
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from settings import BODY, HOST, PORTS, BenchError
+
+
+def free_port() -> int:
+    for port in random.sample(PORTS, len(PORTS)):
+        with socket.socket() as probe, contextlib.suppress(OSError):
+            probe.bind((HOST, port))
+            return port
+    raise BenchError(f"no free port in {PORTS}")
+
+
+@contextlib.contextmanager
+def pinned(core: int) -> Iterator[None]:
+    """Run this process, and whatever it starts meanwhile, on one core."""
+    before = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {core})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, before)
+
+
+def get(port: int, token: str | None = None, path: str = "/") -> tuple[int, str]:
+    with contextlib.closing(http.client.HTTPConnection(HOST, port, timeout=5)) as connection:
+        headers = {"Authorization": f"Bearer {token}"} if token else {}
+        connection.request("GET", path, headers=headers)
+        response = connection.getresponse()
+        return response.status, response.read().decode()
+
+
+@contextlib.contextmanager
+def serving(
+    argv: list[str], core: int, port: int, token: str | None = None
+) -> Iterator[tuple[int, float]]:
+    """Run a server; yield its pid and the seconds from its start to its first 200."""
+    with tempfile.TemporaryFile("w+") as log:
+        with pinned(core):
+            started = time.perf_counter()
+            process = subprocess.Popen(argv, stdout=log, stderr=log, start_new_session=True)
+        try:
+            while not is_ready(port, token):
+                if process.poll() is not None or time.perf_counter() - started > 10:
+                    log.seek(0)
+                    raise BenchError(f"{argv[0]} never answered 200:\n{log.read()}")
+                time.sleep(0.0005)
+            yield process.pid, time.perf_counter() - started
+        finally:
+            if process.returncode is None:
+                os.killpg(process.pid, signal.SIGKILL)  # the group holds only what we started
+                process.wait()
+
+
+def is_ready(port: int, token: str | None) -> bool:
+    try:
+        return get(port, token) == (200, BODY)
+    except OSError:
+        return False
+
+
+def process_tree(pid: int) -> list[int]:
+    parents = {}
+    for entry in filter(str.isdigit, os.listdir("/proc")):
+        with contextlib.suppress(OSError, IndexError):  # it has just exited
+            parents[int(entry)] = int(stat_fields(int(entry))[1])
+    tree = [pid]
+    for member in tree:
+        tree.extend(child for child, parent in parents.items() if parent == member)
+    return tree
+
+
+def stat_fields(pid: int) -> list[str]:
+    """The fields of /proc/PID/stat that follow the command name."""
+    return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+
+
+def cpu_seconds(pids: Sequence[int]) -> tuple[float, float]:
+    """User and system time, summed over processes and their threads."""
+    stats = [stat_fields(pid) for pid in pids]
+    hertz = os.sysconf("SC_CLK_TCK")
+    return sum(int(s[11]) for s in stats) / hertz, sum(int(s[12]) for s in stats) / hertz
+
+
+def rss_mib(pids: Sequence[int]) -> float:
+    """Summed over processes, so pages that nginx's master and worker share count twice."""
+    pages = sum(int(Path(f"/proc/{pid}/statm").read_text().split()[1]) for pid in pids)
+    return pages * os.sysconf("SC_PAGE_SIZE") / 2**20
+
+
+def upstream_requests(port: int) -> int:
+    return int(get(port, path="/status")[1].splitlines()[2].split()[2])

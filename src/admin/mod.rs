@@ -1,0 +1,196 @@
+//! The admin port: health, metrics, revocation, introspection and status.
+
+pub mod order;
+pub mod token;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::header::{ALLOW, WWW_AUTHENTICATE};
+use http::{HeaderValue, Method, Request, Response, StatusCode};
+use hyper::body::Incoming;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+use tokio::net::TcpListener;
+use tracing::{error, info};
+
+use self::order::Order;
+pub use self::token::AdminToken;
+use crate::budget::Demand;
+use crate::net::{self, json_reply, reply};
+use crate::policy::Findings;
+use crate::sidecar::{Phase, Sidecar};
+use crate::store::StoreError;
+use crate::telemetry::metrics;
+use crate::time::Moment;
+
+const LARGEST_PAGE: u32 = 1000;
+
+struct Failure {
+    status: StatusCode,
+    error: &'static str,
+    message: String,
+}
+
+type Outcome = Result<Response<Bytes>, Failure>;
+
+pub async fn serve(sidecar: Arc<Sidecar>, listener: TcpListener, token: AdminToken) {
+    net::serve(listener, move |request| {
+        let sidecar = Arc::clone(&sidecar);
+        async move { answer(&sidecar, &token, request).await.unwrap_or_else(Failure::into_response) }
+    })
+    .await;
+}
+
+async fn answer(sidecar: &Sidecar, token: &AdminToken, request: Request<Incoming>) -> Outcome {
+    let (head, body) = request.into_parts();
+    let path = head.uri.path();
+    if path.starts_with("/v1/") && !token.is_presented(&head.headers) {
+        let message = "send the admin token as Authorization: Bearer";
+        return Err(Failure::new(StatusCode::UNAUTHORIZED, "unauthorized", message));
+    }
+    let takes = match path {
+        "/v1/revoke" | "/v1/introspect" => Method::POST,
+        _ => Method::GET,
+    };
+    if head.method != takes && (head.method != Method::HEAD || takes != Method::GET) {
+        let message = format!("use {takes} here");
+        let mut response =
+            Failure::new(StatusCode::METHOD_NOT_ALLOWED, "bad_request", message).into_response();
+        response
+            .headers_mut()
+            .extend(takes.as_str().parse().ok().map(|value: HeaderValue| (ALLOW, value)));
+        return Ok(response);
+    }
+    let text = |status, text: &'static str| reply(status, "text/plain", text);
+    Ok(match path {
+        "/healthz" => text(StatusCode::OK, "ok\n"),
+        "/readyz" => match sidecar.phase() {
+            Phase::CatchingUp => text(StatusCode::SERVICE_UNAVAILABLE, "catching up\n"),
+            Phase::Ready => text(StatusCode::OK, "ready\n"),
+            Phase::Draining => text(StatusCode::SERVICE_UNAVAILABLE, "draining\n"),
+        },
+        "/metrics" => {
+            reply(StatusCode::OK, metrics::CONTENT_TYPE, sidecar.metrics.render(&sidecar.status()))
+        }
+        "/v1/status" => json_reply(StatusCode::OK, &sidecar.status()),
+        "/v1/revoke" => revoke(sidecar, read(body).await?).await?,
+        "/v1/revocations" => list(sidecar, head.uri.query().unwrap_or_default()).await?,
+        "/v1/introspect" => introspect(sidecar, read(body).await?).await?,
+        _ => {
+            return Err(Failure::new(
+                StatusCode::NOT_FOUND,
+                "not_found",
+                "the admin port has no such route",
+            ));
+        }
+    })
+}
+
+async fn revoke(sidecar: &Sidecar, order: Order) -> Outcome {
+    let revocation =
+        order.revocation(&sidecar.config.trust, Moment::now()).map_err(Failure::bad_request)?;
+    let (level, target, reach) =
+        (revocation.level, revocation.target.clone(), revocation.reach.clone());
+    let is_new = sidecar.revocations.apply(revocation);
+    if let Err(error) = sidecar.revocations.save().await {
+        error!(%error, kind = level.name(), revoked = target, "a revocation is in force but not on disk");
+        let message =
+            format!("the revocation is in force, but a restart now would lose it: {error}");
+        return Err(Failure { message, ..error.into() });
+    }
+    if is_new {
+        info!(kind = level.name(), revoked = target, %reach, "revoked on the admin port");
+    }
+    let body =
+        json!({"revoked": true, "new": is_new, "level": level, "target": target, "reach": reach});
+    Ok(json_reply(StatusCode::OK, &body))
+}
+
+async fn list(sidecar: &Sidecar, query: &str) -> Outcome {
+    let (mut after, mut limit) = (0, 100);
+    for pair in query.split('&').filter(|pair| !pair.is_empty()) {
+        match pair.split_once('=').map(|(name, value)| (name, value.parse::<u32>())) {
+            Some(("after", Ok(position))) => after = position.into(),
+            Some(("limit", Ok(count @ 1..))) => limit = count.min(LARGEST_PAGE),
+            _ => {
+                return Err(Failure::bad_request(
+                    "the parameters are `after` and `limit`, both whole numbers",
+                ));
+            }
+        }
+    }
+    let mut rows = sidecar.revocations.page(after, limit + 1).await?;
+    let has_more = rows.len() > limit as usize;
+    rows.truncate(limit as usize);
+    let next = rows.last().map(|(position, _)| *position).filter(|_| has_more);
+    let revocations: Vec<_> = rows.into_iter().map(|(_, revocation)| revocation).collect();
+    Ok(json_reply(StatusCode::OK, &json!({"revocations": revocations, "next": next})))
+}
+
+#[derive(Deserialize)]
+struct Introspection {
+    token: String,
+}
+
+async fn introspect(sidecar: &Sidecar, Introspection { token }: Introspection) -> Outcome {
+    let mut findings = Findings::default();
+    let mut verdict =
+        sidecar.judge(&sidecar.config).identify(token.trim(), |_| true, &mut findings).map(drop);
+    let mut body = json!({"active": false});
+    if let Some(caller) = &findings.caller {
+        let demand = Demand::of_token(caller);
+        let remaining = sidecar.budgets.remaining(&demand).await?;
+        let used = demand.total.zip(remaining.calls_total).map_or(0, |(total, left)| total - left);
+        verdict = verdict.and_then(|()| demand.check_possible(used));
+        body["issuer"] = json!(caller.issuer().name);
+        body["format"] = caller.issuer().format.name.into();
+        body["signer"] = json!(caller.signer());
+        body["claims"] = json!(caller.claims());
+        body["remaining"] = json!(remaining);
+    }
+    body["active"] = verdict.is_ok().into();
+    body["reason"] =
+        verdict.as_ref().err().map_or(Value::Null, |denial| denial.reason.name().into());
+    body["message"] = verdict.err().map_or(Value::Null, |denial| denial.message.into());
+    Ok(json_reply(StatusCode::OK, &body))
+}
+
+async fn read<T: DeserializeOwned>(body: Incoming) -> Result<T, Failure> {
+    let body = net::read_body(body).await.map_err(Failure::bad_request)?;
+    crate::json::read(&body).map_err(|error| {
+        // serde quotes a misplaced value whole, and that could be a token.
+        let error = error.to_string();
+        let shown = error.split(['"', '`']).map(|part| if part.len() > 80 { "…" } else { part });
+        Failure::bad_request(format!(
+            "the body is not the JSON expected: {}",
+            shown.collect::<Vec<_>>().join("'")
+        ))
+    })
+}
+
+impl Failure {
+    fn new(status: StatusCode, error: &'static str, message: impl std::fmt::Display) -> Self {
+        Self { status, error, message: format!("{message:#}") }
+    }
+
+    fn bad_request(message: impl std::fmt::Display) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, "bad_request", message)
+    }
+
+    fn into_response(self) -> Response<Bytes> {
+        let mut response =
+            json_reply(self.status, &json!({"error": self.error, "message": self.message}));
+        if self.status == StatusCode::UNAUTHORIZED {
+            response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
+        response
+    }
+}
+
+impl From<StoreError> for Failure {
+    fn from(error: StoreError) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", error)
+    }
+}

@@ -1,0 +1,84 @@
+//! The body of `POST /v1/revoke`, and what it means.
+
+use anyhow::{Context, bail, ensure};
+use serde::{Deserialize, Serialize};
+
+use crate::denial::{Denial, quoted};
+use crate::key::{self, PublicKey};
+use crate::revocation::{LONGEST_REASON, LONGEST_TARGET, Level, Reach, Revocation};
+use crate::time::Moment;
+use crate::token;
+use crate::trust::Trust;
+
+#[derive(Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub struct Order {
+    pub level: Level,
+    pub target: String,
+    pub issuer: Option<String>,
+    pub reason: Option<String>,
+}
+
+impl Order {
+    pub(super) fn revocation(self, trust: &Trust, now: Moment) -> anyhow::Result<Revocation> {
+        let reach = match self.issuer {
+            None => Reach::All,
+            Some(name) => {
+                let issuer = trust.issuers().iter().find(|issuer| *issuer.name == name);
+                let issuer =
+                    issuer.with_context(|| format!("no issuer is named {}", quoted(&name)))?;
+                Reach::Issuer(issuer.name.clone())
+            }
+        };
+        let too_long = self.reason.as_ref().is_some_and(|reason| reason.len() > LONGEST_REASON);
+        ensure!(!too_long, "the reason is longer than {LONGEST_REASON} bytes");
+        Ok(Revocation {
+            level: self.level,
+            target: target(self.level, &self.target)?,
+            reach,
+            reason: self.reason,
+            source: "admin".into(),
+            revoked_at: now,
+        })
+    }
+}
+
+/// A target in the spelling that tokens are compared with. A whole token stands for its own id,
+/// subject, task or delegator, and so is never stored.
+pub fn target(level: Level, text: &str) -> anyhow::Result<String> {
+    let text = text.trim();
+    let target = match token::decode(text) {
+        Ok((_, claims)) => match level {
+            Level::Token => Some(claims.id),
+            Level::Agent => Some(claims.subject),
+            Level::Task => claims.task,
+            Level::Chain => claims.chain_root,
+            Level::Issuer => bail!("give the key to revoke, not a token"),
+        }
+        .with_context(|| format!("that token has no {}", level.name()))?,
+        Err(why) if token::resembles_one(text) => {
+            bail!("the target looks like a token, but {}", Denial::from(why).message)
+        }
+        Err(_) if level == Level::Issuer => signer(text)?,
+        Err(_) => text.to_owned(),
+    };
+    ensure!(
+        (1..=LONGEST_TARGET).contains(&target.len()),
+        "the target must have 1 to {LONGEST_TARGET} bytes"
+    );
+    Ok(if level == Level::Agent { key::canonical(&target) } else { target })
+}
+
+fn signer(text: &str) -> anyhow::Result<String> {
+    let key = match PublicKey::from_text(text) {
+        Some(key) => key?,
+        None => key::file::parse_public(text)
+            .ok()
+            .and_then(|keys| <[_; 1]>::try_from(keys).ok())
+            .map(|[key]| key)
+            .context(
+                "at the issuer level the target is one public key: a node id, hex, PEM or JWK",
+            )?,
+    };
+    Ok(key.node_id().to_string())
+}

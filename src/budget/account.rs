@@ -1,0 +1,137 @@
+//! One token's budgets in memory. All of them are checked before any is spent.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::Demand;
+use super::ledger::Lease;
+use super::rate::Bucket;
+use super::window::Window;
+use crate::denial::{Denial, Reason};
+
+/// How long unused calls stay in hand before they go back to the ledger.
+const LEASE_IDLE: Duration = Duration::from_secs(30);
+
+pub(super) struct Account {
+    pub window: Window,
+    buckets: Vec<Bucket>,
+    /// Calls made against the total. Unknown until the ledger has been read.
+    pub used: Option<u64>,
+    /// Calls reserved in the ledger and not yet made.
+    pub in_hand: u64,
+    last_call: Instant,
+}
+
+pub(super) enum Attempt {
+    Spent(Instant),
+    NeedsLease,
+}
+
+/// What a crash may forfeit of a total: 5%, and no more than keeps the disk out of the way.
+pub(super) fn most_in_hand(total: u64) -> u64 {
+    (total / 20).min(100_000)
+}
+
+impl Account {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            window: Window::default(),
+            buckets: Vec::new(),
+            used: None,
+            in_hand: 0,
+            last_call: now,
+        }
+    }
+
+    pub fn spend(&mut self, demand: &Demand, now: Instant) -> Result<Attempt, Denial> {
+        if let (Some(total), Some(used)) = (demand.total, self.used)
+            && used >= total
+        {
+            return Err(spent(total));
+        }
+        if let Some(limit) = demand.per_minute
+            && let Some(wait) = self.window.wait(limit, now)
+        {
+            return Err(over_token_rate(limit, wait));
+        }
+        let bucket = demand.rate.map(|rate| {
+            let known = self.buckets.iter().position(|bucket| bucket.id == rate.id);
+            let index = known.unwrap_or_else(|| {
+                self.buckets.reserve_exact(1);
+                self.buckets.push(Bucket::new(rate, now));
+                self.buckets.len() - 1
+            });
+            (&mut self.buckets[index], rate)
+        });
+        if let Some(wait) = bucket.as_ref().and_then(|(bucket, _)| bucket.known_wait(now)) {
+            return Err(over_route_rate(wait));
+        }
+        if demand.total.is_some() && self.in_hand == 0 {
+            return Ok(Attempt::NeedsLease);
+        }
+        // Last, because governor's check also spends.
+        if let Some((bucket, rate)) = bucket {
+            bucket.take(rate, now).map_err(over_route_rate)?;
+        }
+        if demand.per_minute.is_some() {
+            self.window.record(now);
+        }
+        if demand.total.is_some() {
+            self.in_hand -= 1;
+            self.used = self.used.map(|used| used + 1);
+            self.last_call = now;
+        }
+        Ok(Attempt::Spent(now))
+    }
+
+    /// Undoes a spend. A route's rate is not given back: governor has no way to.
+    pub fn refund(&mut self, demand: &Demand, spent_at: Instant) {
+        if demand.per_minute.is_some() {
+            self.window.cancel(spent_at);
+        }
+        if demand.total.is_some() {
+            self.in_hand += 1;
+            self.used = self.used.map(|used| used.saturating_sub(1));
+        }
+    }
+
+    pub fn receive(&mut self, lease: &Lease) {
+        // Whatever the ledger holds beyond our own count was forfeited earlier.
+        if self.used.is_none() || lease.calls == 0 && self.in_hand == 0 {
+            self.used = Some(lease.reserved_before);
+        }
+        self.in_hand += lease.calls;
+    }
+
+    /// Takes out the calls in hand beyond `keep`, for the ledger.
+    pub fn surplus(&mut self, keep: u64) -> u64 {
+        let surplus = self.in_hand.saturating_sub(keep);
+        self.in_hand -= surplus;
+        surplus
+    }
+
+    /// Whether a new account, after reading the ledger, would behave just like this one.
+    pub fn is_at_rest(&mut self, now: Instant) -> bool {
+        self.window.calls(now) == 0
+            && self.buckets.iter().all(|bucket| bucket.full_at <= now)
+            && (self.used.is_none() || self.last_call + LEASE_IDLE <= now)
+    }
+}
+
+pub(super) fn spent(total: u64) -> Denial {
+    Reason::TokenSpent.because(match total {
+        1 => "the token's one call has been made".into(),
+        _ => format!("the token's {total} calls have been made"),
+    })
+}
+
+pub(super) fn over_token_rate(limit: u64, wait: Duration) -> Denial {
+    Reason::RateLimited
+        .because(format!("the token allows {limit} calls a minute"))
+        .retry_after(wait)
+}
+
+fn over_route_rate(wait: Duration) -> Denial {
+    Reason::RateLimited.because("the route's rate limit is reached").retry_after(wait)
+}

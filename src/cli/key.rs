@@ -1,0 +1,62 @@
+use std::path::{Path, PathBuf};
+
+use clap::{Subcommand, ValueEnum};
+
+use super::{Failure, Outcome, note};
+use crate::key::{self, PublicKey};
+
+#[derive(Subcommand)]
+pub enum Key {
+    /// Write a new Ed25519 private key, and print its node id
+    New {
+        /// Where to write it, as PEM readable only by you. Never overwritten
+        #[arg(default_value = "capgate.key")]
+        file: PathBuf,
+    },
+    /// Print a key's public half
+    Public {
+        /// A private or public key file, a node id, or 64 hex digits of a public key
+        key: String,
+        #[arg(long, value_enum, default_value_t = Form::NodeId)]
+        format: Form,
+    },
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Form {
+    NodeId,
+    Hex,
+    Pem,
+    Jwk,
+}
+
+impl Key {
+    pub(super) fn run(self) -> Outcome {
+        match self {
+            Self::New { file } => {
+                let key = key::generate()?;
+                key::file::create_private(&file, &key)?;
+                note(format_args!("Wrote the private key to {}. Its node id:", file.display()));
+                say!("{}", key::public(&key).node_id());
+            }
+            Self::Public { key, format } => {
+                let key = public_half(&key).map_err(Failure::Usage)?;
+                match format {
+                    Form::NodeId => say!("{}", key.node_id()),
+                    Form::Hex => say!("{}", hex::encode(key.bytes())),
+                    Form::Pem => say!("{}", key.pem()?.trim_end()),
+                    Form::Jwk => say!("{}", key.jwk()),
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A file is tried as a private key first, so that a seed in hex is never printed as public.
+pub(super) fn public_half(argument: &str) -> anyhow::Result<PublicKey> {
+    match key::file::private_key(Path::new(argument)) {
+        Ok(private) => Ok(key::public(&private)),
+        Err(_) => key::file::one_public_key(argument, Path::new("")),
+    }
+}

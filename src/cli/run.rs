@@ -1,0 +1,33 @@
+use clap::Args;
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::level_filters::LevelFilter;
+
+use super::{ConfigFile, Failure, Outcome, StopSignals};
+use crate::sidecar::Sidecar;
+use crate::telemetry::logs;
+
+/// Run the sidecar
+///
+/// SIGTERM or Ctrl-C lets open requests finish and exits; a second one exits at once.
+/// CAPGATE_LOG sets the log level (error, warn, info, debug).
+#[derive(Args)]
+pub struct Run {
+    #[command(flatten)]
+    file: ConfigFile,
+}
+
+impl Run {
+    pub(super) async fn run(self) -> Outcome {
+        let config = self.file.load()?;
+        let _flush = logs::start(LevelFilter::INFO).map_err(Failure::Usage)?;
+        let mut signals = StopSignals::catch()?;
+        // Caught, a file-size limit is a failed write like any other, and does not end the process.
+        let _file_too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
+        let running = Sidecar::start(config)?;
+        signals.next().await;
+        tokio::select! {
+            stopped = running.stop() => Ok(stopped?),
+            () = signals.next() => Err(anyhow::anyhow!("stopped before open requests had finished").into()),
+        }
+    }
+}

@@ -1,0 +1,74 @@
+use clap::Args;
+use serde_json::Value;
+
+use super::admin_port::AdminPort;
+use super::{Outcome, printable};
+use crate::time;
+
+/// Show a running sidecar's state
+#[derive(Args)]
+pub struct Status {
+    #[command(flatten)]
+    port: AdminPort,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+impl Status {
+    pub(super) async fn run(self) -> Outcome {
+        let status = self.port.connect()?.get("/v1/status").await?;
+        if self.json {
+            say!("{status:#}");
+            return Ok(());
+        }
+        let config = &status["configuration"];
+        let uptime = std::time::Duration::from_secs(status["uptime_seconds"].as_u64().unwrap_or(0));
+        let state = if status["ready"] == true { "ready" } else { "NOT READY" };
+        say!("capgate {}, {state}, up {}", text(&status["version"]), time::span(uptime));
+        say!("proxy        {} -> {}", text(&config["listen"]), text(&config["upstream"]));
+        for issuer in items(&config["issuers"]) {
+            say!("issuer       {} ({})", text(&issuer["name"]), text(&issuer["format"]));
+        }
+        say!("routes       {}", items(&config["routes"]).len());
+        match status["unsaved_revocations"].as_u64() {
+            Some(unsaved @ 1..) => {
+                say!("revocations  {}, of which {unsaved} NOT ON DISK", status["revocations"])
+            }
+            _ => say!("revocations  {}", status["revocations"]),
+        }
+        say!(
+            "tokens       {} cached, {} with budgets in use",
+            status["cached_tokens"],
+            status["tracked_budgets"]
+        );
+        for feed in items(&status["feeds"]) {
+            print_feed(feed);
+        }
+        Ok(())
+    }
+}
+
+fn print_feed(feed: &Value) {
+    let age = feed["age_seconds"]
+        .as_f64()
+        .map_or("never read".into(), |age| format!("read {age:.1} s ago"));
+    say!("feed         {} for {}: {age}", text(&feed["url"]), text(&feed["issuer"]));
+    if !feed["error"].is_null() {
+        say!("             FAILING: {}", text(&feed["error"]));
+    }
+    let events = feed["events"].as_object().into_iter().flatten();
+    let events: Vec<_> =
+        events.map(|(outcome, count)| format!("{count} {}", printable(outcome))).collect();
+    if !events.is_empty() {
+        say!("             events: {}", events.join(", "));
+    }
+}
+
+fn text(value: &Value) -> String {
+    printable(value.as_str().unwrap_or("?"))
+}
+
+fn items(value: &Value) -> &[Value] {
+    value.as_array().map_or(&[], Vec::as_slice)
+}

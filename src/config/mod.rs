@@ -1,0 +1,198 @@
+//! The configuration file to a validated, immutable snapshot.
+
+mod issuer;
+mod limits;
+mod route;
+mod source;
+#[cfg(test)]
+mod tests;
+pub mod units;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::ensure;
+use serde::Deserialize;
+use toml::Spanned;
+
+use self::issuer::{IssuerTable, Issuers};
+pub use self::limits::Limits;
+use self::route::{RouteTable, Surroundings};
+use self::source::Source;
+use self::units::{Interval, Listen, Span, Texts};
+use crate::policy::constraints::{Duty, MustState};
+use crate::policy::router::Router;
+use crate::proxy::Upstream;
+use crate::revocation::feed::Feed;
+use crate::trust::Trust;
+
+pub struct Config {
+    pub listen: SocketAddr,
+    pub upstream: Upstream,
+    pub state_dir: PathBuf,
+    pub workers: usize,
+    pub clock_skew: Duration,
+    pub forward_token: bool,
+    pub catch_up_timeout: Duration,
+    pub drain_timeout: Duration,
+    pub admin: Admin,
+    pub limits: Limits,
+    pub trust: Trust,
+    pub router: Router,
+    pub must_state: MustState,
+    pub feeds: Vec<Arc<Feed>>,
+    /// Things that are allowed but probably not meant.
+    pub warnings: Vec<String>,
+}
+
+pub struct Admin {
+    pub listen: SocketAddr,
+    pub token_file: PathBuf,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    listen: Option<Listen>,
+    upstream: Option<Spanned<String>>,
+    state_dir: Option<PathBuf>,
+    workers: Option<Spanned<usize>>,
+    mode: Option<Mode>,
+    clock_skew: Option<Span>,
+    #[serde(default)]
+    forward_token: bool,
+    timeout: Option<Interval>,
+    catch_up_timeout: Option<Span>,
+    drain_timeout: Option<Span>,
+    #[serde(default)]
+    admin: AdminTable,
+    #[serde(default)]
+    limits: Limits,
+    #[serde(default)]
+    issuer: Vec<IssuerTable>,
+    #[serde(default)]
+    route: Vec<RouteTable>,
+    #[serde(default)]
+    must_state: Vec<DutyTable>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Mode {
+    Enforce,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct AdminTable {
+    listen: Option<Listen>,
+    token_file: Option<PathBuf>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct DutyTable {
+    capability: String,
+    #[serde(default)]
+    except: Texts,
+    #[serde(default)]
+    params: Texts,
+    #[serde(default)]
+    input: Texts,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> anyhow::Result<Self> {
+        Self::build(&Source::read(path)?)
+    }
+
+    /// As [`Self::load`], for a text that is not in a file and that no variable overrides.
+    pub fn from_text(pretend_path: &Path, text: String) -> anyhow::Result<Self> {
+        Self::build(&Source::new(pretend_path, text, std::iter::empty()))
+    }
+
+    fn build(source: &Source) -> anyhow::Result<Self> {
+        let (file, ignored): (File, _) = source.settings()?;
+        let (None | Some(Mode::Enforce)) = file.mode;
+        let upstream =
+            source.at_optional(&file.upstream, |url| Upstream::parse(url))?.ok_or_else(|| {
+                source.error(
+                    None,
+                    "there is no `upstream`; add upstream = \"http://127.0.0.1:7080\" at the top",
+                )
+            })?;
+        let workers = source.at_optional(&file.workers, |&count| {
+            ensure!((1..=1024).contains(&count), "`workers` must be from 1 to 1024");
+            Ok(count)
+        })?;
+        let clock_skew = file.clock_skew.map_or(Duration::from_secs(5), |span| span.0);
+        let mut issuers = Issuers::default();
+        for table in &file.issuer {
+            issuers.add(table, clock_skew, source)?;
+        }
+        let timeout = file.timeout.map_or(Duration::from_secs(60), |timeout| timeout.0);
+        let around = Surroundings { source, issuers: &issuers.issuers, timeout };
+        let duties = file.must_state.into_iter().map(|table| Duty {
+            capability: table.capability,
+            except: table.except.0,
+            params: table.params.0,
+            input: table.input.0,
+        });
+        Ok(Self {
+            listen: listen_or(file.listen, 8080),
+            upstream,
+            workers: workers.unwrap_or_else(|| {
+                std::thread::available_parallelism().map_or(1, NonZeroUsize::get)
+            }),
+            clock_skew,
+            forward_token: file.forward_token,
+            catch_up_timeout: file.catch_up_timeout.map_or(Duration::from_secs(10), |span| span.0),
+            drain_timeout: file.drain_timeout.map_or(Duration::from_secs(20), |span| span.0),
+            router: route::router(&file.route, &around)?,
+            trust: Trust::new(issuers.issuers, file.limits.token_cache),
+            feeds: issuers.feeds,
+            must_state: MustState::with(duties),
+            admin: Admin::new(&file.admin, file.state_dir.as_deref(), source),
+            state_dir: state_dir(file.state_dir.as_deref(), source),
+            limits: file.limits,
+            warnings: ignored
+                .iter()
+                .map(|name| format!("{name} names no setting and is ignored"))
+                .collect(),
+        })
+    }
+}
+
+impl Admin {
+    /// Reads no keys or routes: a mistake elsewhere in the file must not stand in a revocation's way.
+    pub fn load(path: &Path) -> anyhow::Result<Self> {
+        #[derive(Deserialize)]
+        struct Needed {
+            state_dir: Option<PathBuf>,
+            #[serde(default)]
+            admin: AdminTable,
+        }
+        let source = Source::read(path)?;
+        let (needed, _): (Needed, _) = source.settings()?;
+        Ok(Self::new(&needed.admin, needed.state_dir.as_deref(), &source))
+    }
+
+    fn new(table: &AdminTable, state_dir_setting: Option<&Path>, source: &Source) -> Self {
+        let token_file = match &table.token_file {
+            Some(path) => source.base().join(path),
+            None => state_dir(state_dir_setting, source).join("admin.token"),
+        };
+        Self { listen: listen_or(table.listen, 9901), token_file }
+    }
+}
+
+fn state_dir(setting: Option<&Path>, source: &Source) -> PathBuf {
+    source.base().join(setting.unwrap_or(Path::new("state")))
+}
+
+fn listen_or(setting: Option<Listen>, loopback_port: u16) -> SocketAddr {
+    setting.map_or((Ipv4Addr::LOCALHOST, loopback_port).into(), |listen| listen.0)
+}

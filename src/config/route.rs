@@ -1,0 +1,167 @@
+//! `[[route]]` tables to a router.
+
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, bail, ensure};
+use http::Method;
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::source::{Source, nearest};
+use super::units::{Interval, Texts};
+use crate::budget::RouteRate;
+use crate::policy::pattern::Pattern;
+use crate::policy::route::{Access, Route, Rule};
+use crate::policy::router::{Clash, Router};
+use crate::policy::template::Template;
+use crate::token::Issuer;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RouteTable {
+    path: Spanned<String>,
+    methods: Option<Spanned<Texts>>,
+    #[serde(default)]
+    public: bool,
+    #[serde(default)]
+    capability_call: bool,
+    scope: Option<Spanned<Texts>>,
+    any_scope: Option<Spanned<Texts>>,
+    issuers: Option<Spanned<Texts>>,
+    subject: Option<Spanned<String>>,
+    rate_limit: Option<Spanned<RateTable>>,
+    timeout: Option<Interval>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RateTable {
+    per_second: Option<NonZeroU32>,
+    per_minute: Option<NonZeroU32>,
+    burst: Option<NonZeroU32>,
+}
+
+/// What a route may refer to or inherit.
+pub struct Surroundings<'a> {
+    pub source: &'a Source,
+    pub issuers: &'a [Arc<Issuer>],
+    pub timeout: Duration,
+}
+
+pub fn router(tables: &[RouteTable], around: &Surroundings) -> anyhow::Result<Router> {
+    let source = around.source;
+    if tables.is_empty() {
+        return Err(
+            source.error(None, "there is no [[route]], so every request would be refused; add one")
+        );
+    }
+    let routes = tables.iter().map(|table| table.route(around)).collect::<Result<_, _>>()?;
+    Router::new(routes).map_err(|Clash { earlier, later }| {
+        let line = source.line(&tables[earlier].path.span());
+        let message = format!(
+            "this route takes the same requests as the one on line {line} (letter case and a \
+             trailing slash do not set routes apart); remove one, or give them different `methods`"
+        );
+        source.error(tables[later].path.span(), message)
+    })
+}
+
+impl RouteTable {
+    fn route(&self, around: &Surroundings) -> anyhow::Result<Route> {
+        let source = around.source;
+        let pattern = source.at(&self.path, |path| Pattern::parse(path))?;
+        let methods = source.at_optional(&self.methods, parse_methods)?.unwrap_or_default();
+        let listed: Vec<_> = methods.iter().map(Method::as_str).collect();
+        let name = format!("{} {}", listed.join(","), self.path.get_ref());
+        let name = name.trim_start();
+        let rule = Rule {
+            access: self.access(&pattern, around)?,
+            issuers: source
+                .at_optional(&self.issuers, |names| known_issuers(names, around.issuers))?,
+            subject: source.at_optional(&self.subject, |text| Template::parse(text, &pattern))?,
+            rate: source.at_optional(&self.rate_limit, |table| table.rate(name))?,
+        };
+        let timeout = self.timeout.map_or(around.timeout, |timeout| timeout.0);
+        Ok(Route {
+            name: name.into(),
+            path: self.path.get_ref().clone(),
+            pattern,
+            methods,
+            rule,
+            timeout,
+        })
+    }
+
+    fn access(&self, pattern: &Pattern, around: &Surroundings) -> anyhow::Result<Access> {
+        let source = around.source;
+        let templates = |Texts(scopes): &Texts| -> anyhow::Result<Vec<Template>> {
+            let parse = |scope: &String| {
+                Template::parse(scope, pattern).with_context(|| format!("the scope \"{scope}\""))
+            };
+            scopes.iter().map(parse).collect()
+        };
+        let all = source.at_optional(&self.scope, templates)?;
+        let any = source.at_optional(&self.any_scope, |scopes| {
+            ensure!(
+                !scopes.0.is_empty(),
+                "no token has one of no scopes; `scope = []` admits any valid token"
+            );
+            templates(scopes)
+        })?;
+        source.at(&self.path, |_| {
+            let access = match (self.public, self.capability_call, all, any) {
+                (true, false, None, None) => {
+                    ensure!(
+                        self.issuers.is_none() && self.subject.is_none(),
+                        "a public route looks at no token; remove `issuers` and `subject`, or use `scope = []`"
+                    );
+                    return Ok(Access::Public);
+                }
+                (false, true, None, None) => Access::CapabilityCall,
+                (false, false, Some(all), None) => Access::AllScopes(all),
+                (false, false, None, Some(any)) => Access::AnyScope(any),
+                _ => bail!(
+                    "a route needs exactly one of `public = true`, `capability_call = true`, \
+                     `scope` and `any_scope`"
+                ),
+            };
+            ensure!(!around.issuers.is_empty(), "this route needs a token, but there is no [[issuer]]; add one");
+            Ok(access)
+        })
+    }
+}
+
+impl RateTable {
+    fn rate(&self, route: &str) -> anyhow::Result<RouteRate> {
+        let (calls, per) = match (self.per_second, self.per_minute) {
+            (Some(calls), None) => (calls, Duration::from_secs(1)),
+            (None, Some(calls)) => (calls, Duration::from_secs(60)),
+            _ => bail!("a rate_limit needs one of `per_second` and `per_minute`"),
+        };
+        RouteRate::new(route, calls, per, self.burst.unwrap_or(calls))
+            .context("the rate is too high to count; remove the limit instead")
+    }
+}
+
+fn parse_methods(Texts(names): &Texts) -> anyhow::Result<Vec<Method>> {
+    ensure!(!names.is_empty(), "`methods` is empty; leave it out to take all methods");
+    let parse = |name: &String| {
+        let method = name.to_uppercase().parse().ok().filter(|_| !name.contains('*'));
+        method.with_context(|| {
+            format!("\"{name}\" is not a method; list them as [\"GET\", \"POST\"]")
+        })
+    };
+    names.iter().map(parse).collect()
+}
+
+fn known_issuers(Texts(names): &Texts, issuers: &[Arc<Issuer>]) -> anyhow::Result<Vec<String>> {
+    ensure!(!names.is_empty(), "`issuers` is empty; leave it out to take all issuers");
+    let known = || issuers.iter().map(|issuer| &*issuer.name);
+    if let Some(unknown) = names.iter().find(|name| !known().any(|known| known == *name)) {
+        let nearest = nearest(unknown, known()).unwrap_or_default();
+        bail!("no issuer is named \"{unknown}\"; the nearest is \"{nearest}\"");
+    }
+    Ok(names.clone())
+}

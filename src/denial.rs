@@ -1,0 +1,101 @@
+//! Why a request is refused, and what each reason is called on the wire.
+
+use std::borrow::Cow;
+use std::fmt;
+use std::time::Duration;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Reason {
+    TokenMissing,
+    TokenMalformed,
+    TokenInvalid,
+    TokenSignatureBad,
+    TokenExpired,
+    TokenNotYetValid,
+    TokenSpent,
+    TokenAudienceMismatch,
+    TokenRevoked,
+    TokenIssuerRevoked,
+    TokenScopeInsufficient,
+    RateLimited,
+    BadRequest,
+    BodyTooLarge,
+    NoRoute,
+    UpstreamUnreachable,
+    UpstreamTimeout,
+    Unavailable,
+}
+
+/// One row of the error table.
+pub struct Wire {
+    pub reason: &'static str,
+    pub error: &'static str,
+    pub hearthnet_status: u16,
+    pub standard_status: u16,
+}
+
+impl Reason {
+    pub fn wire(self) -> Wire {
+        let (reason, error, hearthnet_status, standard_status) = match self {
+            Self::TokenMissing => ("token_missing", "unauthorized", 401, 401),
+            Self::TokenMalformed => ("token_malformed", "bad_request", 400, 401),
+            Self::TokenInvalid => ("token_invalid", "token_invalid", 401, 401),
+            Self::TokenSignatureBad => ("token_signature_bad", "token_invalid", 401, 401),
+            Self::TokenExpired => ("token_expired", "token_expired", 410, 401),
+            Self::TokenNotYetValid => ("token_not_yet_valid", "token_expired", 410, 401),
+            Self::TokenSpent => ("token_spent", "token_expired", 410, 401),
+            Self::TokenAudienceMismatch => ("token_audience_mismatch", "unauthorized", 401, 401),
+            Self::TokenRevoked => ("token_revoked", "token_revoked", 401, 401),
+            Self::TokenIssuerRevoked => ("token_issuer_revoked", "revoked", 403, 401),
+            Self::TokenScopeInsufficient => {
+                ("token_scope_insufficient", "token_scope_insufficient", 403, 403)
+            }
+            Self::RateLimited => ("rate_limited", "rate_limited", 429, 429),
+            Self::BadRequest => ("bad_request", "bad_request", 400, 400),
+            Self::BodyTooLarge => ("body_too_large", "bad_request", 413, 413),
+            Self::NoRoute => ("no_route", "not_found", 404, 404),
+            Self::UpstreamUnreachable => ("upstream_unreachable", "partition", 503, 502),
+            Self::UpstreamTimeout => ("upstream_timeout", "timeout", 408, 504),
+            Self::Unavailable => ("unavailable", "partition", 503, 503),
+        };
+        Wire { reason, error, hearthnet_status, standard_status }
+    }
+
+    pub fn name(self) -> &'static str {
+        self.wire().reason
+    }
+
+    /// The message goes to the caller and to the log, so it never holds a token or a secret.
+    pub fn because(self, message: impl Into<Cow<'static, str>>) -> Denial {
+        Denial { reason: self, message: message.into(), retry_after: None, cause: None }
+    }
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{}: {message}", reason.name())]
+pub struct Denial {
+    pub reason: Reason,
+    pub message: Cow<'static, str>,
+    pub retry_after: Option<Duration>,
+    /// What went wrong on our side. For the log only.
+    pub cause: Option<Box<str>>,
+}
+
+impl Denial {
+    pub fn retry_after(self, wait: Duration) -> Self {
+        Self { retry_after: Some(wait), ..self }
+    }
+
+    pub fn caused_by(self, cause: impl fmt::Display) -> Self {
+        Self { cause: Some(format!("{cause:#}").into()), ..self }
+    }
+}
+
+/// A caller's text made safe to show: quoted, escaped, and cut too short to hold a usable token.
+pub fn quoted(text: &str) -> String {
+    const LONGEST: usize = 80;
+    match text.char_indices().nth(LONGEST) {
+        Some((end, _)) => format!("'{}…'", text[..end].escape_debug()),
+        None => format!("'{}'", text.escape_debug()),
+    }
+}

@@ -1,0 +1,15 @@
+//! Header names as an upstream may see them.
+
+use http::HeaderName;
+
+/// Whether CGI-style servers, which turn all punctuation into `_`, take `name` for `canonical`.
+pub fn folds_to(name: &HeaderName, canonical: &str) -> bool {
+    name.as_str().len() == canonical.len() && folds_to_prefix(name, canonical)
+}
+
+pub fn folds_to_prefix(name: &HeaderName, prefix: &str) -> bool {
+    let name = name.as_str().as_bytes();
+    let same =
+        |(&got, want): (&u8, u8)| got == want || want == b'-' && !got.is_ascii_alphanumeric();
+    name.len() >= prefix.len() && name.iter().zip(prefix.bytes()).all(same)
+}

@@ -1,0 +1,55 @@
+//! A request body that a decision depends on.
+
+use bytes::Bytes;
+use http::HeaderMap;
+use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
+
+use super::credential::one_value;
+use crate::denial::{Denial, Reason};
+use crate::json::{self, JsonError, Object};
+
+/// Hands over the body, and is asked only once the token has been verified.
+pub trait BodySource {
+    /// The whole body, or `body_too_large` if it has more than `limit` bytes.
+    async fn read(&mut self, limit: usize) -> Result<Bytes, Denial>;
+}
+
+impl BodySource for Bytes {
+    async fn read(&mut self, limit: usize) -> Result<Bytes, Denial> {
+        if self.len() > limit { Err(too_large(limit)) } else { Ok(self.clone()) }
+    }
+}
+
+pub fn too_large(limit: usize) -> Denial {
+    Reason::BodyTooLarge.because(format!("this route reads bodies of at most {limit} bytes"))
+}
+
+/// The body as a JSON object, if the headers give the upstream no other way to read it.
+pub(super) fn as_json<'b>(headers: &HeaderMap, body: &'b [u8]) -> Result<Object<'b>, Denial> {
+    let refuse = |why| Err(Reason::BadRequest.because(why));
+    if headers.get_all(CONTENT_ENCODING).iter().any(|coding| coding != "identity") {
+        return refuse("this route reads the body, so it must not be compressed");
+    }
+    let content_type = one_value(headers, &CONTENT_TYPE)?.map(|value| value.as_bytes());
+    let content_type = String::from_utf8_lossy(content_type.unwrap_or_default()).to_lowercase();
+    let mut charsets = content_type
+        .split("charset")
+        .skip(1)
+        .map(|rest| rest.split(';').next().unwrap_or_default().trim_matches([' ', '\t', '=', '"']));
+    if charsets.any(|charset| !matches!(charset, "utf-8" | "utf8")) {
+        return refuse("the body's charset must be UTF-8");
+    }
+    // curl calls every body a form, which is harmless until a form parser finds a field in it.
+    if content_type.contains("multipart/")
+        || content_type.contains("x-www-form-urlencoded") && body.contains(&b'=')
+    {
+        return refuse("the body could be read as a form; send Content-Type: application/json");
+    }
+    Ok(json::parse_object(body)?)
+}
+
+impl From<JsonError> for Denial {
+    fn from(error: JsonError) -> Self {
+        Reason::BadRequest.because(format!("the body is not unambiguous JSON: {error}"))
+    }
+}

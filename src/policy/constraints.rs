@@ -1,0 +1,119 @@
+//! A token's `params_constraints`, held against a call or against a path and query.
+
+use std::collections::BTreeMap;
+
+use super::call::Call;
+use super::query;
+use super::router::Matched;
+use crate::denial::{Denial, Reason, quoted};
+use crate::json::Json;
+
+type Constraints = BTreeMap<String, Vec<String>>;
+
+/// Parameters that a call must state if the token constrains them, because the service would
+/// otherwise fall back to any corpus or to its default model.
+pub struct MustState(Vec<Duty>);
+
+pub struct Duty {
+    /// A name, or a prefix with `*` after it.
+    pub capability: String,
+    pub except: Vec<String>,
+    pub params: Vec<String>,
+    pub input: Vec<String>,
+}
+
+impl MustState {
+    pub fn with(extra: impl IntoIterator<Item = Duty>) -> Self {
+        let list = |names: &[&str]| names.iter().map(|&name| name.to_owned()).collect();
+        let duty = |capability: &str, except, params, input| Duty {
+            capability: capability.to_owned(),
+            except: list(except),
+            params: list(params),
+            input: list(input),
+        };
+        let built_in = [
+            duty("rag.*", &["rag.list_corpora"], &["corpus"], &[]),
+            duty("rag.federated_query", &[], &[], &["corpus"]),
+            duty("llm.*", &["llm.tools.call"], &["model"], &[]),
+            duty("embed.*", &[], &["model"], &[]),
+            duty("rerank.*", &[], &["model"], &[]),
+        ];
+        Self(built_in.into_iter().chain(extra).collect())
+    }
+
+    fn duties<'a>(&'a self, capability: &'a str) -> impl Iterator<Item = &'a Duty> {
+        self.0.iter().filter(move |duty| {
+            let named = match duty.capability.strip_suffix('*') {
+                Some(prefix) => capability.starts_with(prefix),
+                None => capability == duty.capability,
+            };
+            named && !duty.except.iter().any(|exception| exception == capability)
+        })
+    }
+
+    pub(super) fn check_call(&self, constraints: &Constraints, call: &Call) -> Result<(), Denial> {
+        for (name, allowed) in constraints {
+            let duties = || self.duties(call.capability);
+            for (place, object, required) in [
+                ("params", call.params, duties().any(|duty| duty.params.contains(name))),
+                ("input", call.input, duties().any(|duty| duty.input.contains(name))),
+            ] {
+                match object.get(name)? {
+                    None if required => return Err(unstated(name, place)),
+                    Some(value) if !holds_only(value, allowed) => return Err(outside(name)),
+                    _ => {}
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// `capabilities` are the scopes by which the route admitted the request.
+    pub(super) fn check_target<'a>(
+        &self,
+        constraints: &Constraints,
+        capabilities: impl Iterator<Item = &'a str> + Clone,
+        matched: &Matched,
+        query: &str,
+    ) -> Result<(), Denial> {
+        for (name, allowed) in constraints {
+            let in_path = matched.param(name)?;
+            if in_path.as_ref().is_some_and(|value| !is_allowed(value, allowed))
+                || query::values(query, name).any(|value| !is_allowed(&value, allowed))
+            {
+                return Err(outside(name));
+            }
+            let mut duties = capabilities.clone().flat_map(|capability| self.duties(capability));
+            let required = duties.any(|duty| duty.params.contains(name));
+            if required && in_path.is_none() && !query::states(query, name) {
+                return Err(unstated(name, "the path or query"));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn holds_only(value: &Json, allowed: &[String]) -> bool {
+    let is_allowed_text =
+        |item: &Json| matches!(item, Json::Text(text) if is_allowed(text, allowed));
+    match value {
+        // Services read an empty list, like null and "", as "any".
+        Json::List(items) => !items.is_empty() && items.iter().all(is_allowed_text),
+        other => is_allowed_text(other),
+    }
+}
+
+fn is_allowed(value: &str, allowed: &[String]) -> bool {
+    !value.is_empty() && allowed.iter().any(|candidate| candidate == value)
+}
+
+fn outside(name: &str) -> Denial {
+    let why = format!("the token does not allow this value of {}", quoted(name));
+    Reason::TokenScopeInsufficient.because(why)
+}
+
+fn unstated(name: &str, place: &str) -> Denial {
+    let why =
+        format!("the token constrains {}, so the call must state it in {place}", quoted(name));
+    Reason::TokenScopeInsufficient.because(why)
+}

@@ -1,0 +1,42 @@
+//! Other ways to name a method or path than the request line, which some frameworks obey.
+
+use http::Method;
+use http::request::Parts;
+
+use super::router::{Matched, Router};
+use crate::denial::{Denial, Reason};
+use crate::headers::folds_to;
+
+const METHOD_HEADERS: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
+const PATH_HEADERS: [&str; 2] = ["x-original-url", "x-rewrite-url"];
+
+/// Refuses a request whose override would take it out from under the rule that judges it.
+pub(super) fn check(router: &Router, head: &Parts, matched: &Matched) -> Result<(), Denial> {
+    // Some servers upper-case the method, and would run `delete` as DELETE.
+    if head.method.as_str().bytes().any(|byte| byte.is_ascii_lowercase()) {
+        return Err(Reason::BadRequest.because("the method must be in upper case"));
+    }
+    let path = head.uri.path().as_bytes();
+    let keeps_rule = |method: &[u8]| {
+        let method = Method::from_bytes(&method.to_ascii_uppercase()).ok();
+        let other = method.and_then(|method| router.resolve(&method, path).ok());
+        other.is_some_and(|other| other.route.rule == matched.route.rule)
+    };
+    let refuse = |name: &str| {
+        Err(Reason::BadRequest.because(format!("{name} names a request under another rule")))
+    };
+    for (name, value) in head.headers.iter().filter(|(name, _)| name.as_str().starts_with('x')) {
+        let is_one_of = |names: &[&str]| names.iter().any(|known| folds_to(name, known));
+        let named_path = || value.as_bytes().split(|&byte| byte == b'?').next();
+        if is_one_of(&METHOD_HEADERS) && !keeps_rule(value.as_bytes())
+            || is_one_of(&PATH_HEADERS) && named_path() != Some(path)
+        {
+            return refuse(name.as_str());
+        }
+    }
+    let mut in_query = super::query::values(head.uri.query().unwrap_or_default(), "_method");
+    if in_query.any(|method| !keeps_rule(method.as_bytes())) {
+        return refuse("_method");
+    }
+    Ok(())
+}

@@ -1,0 +1,73 @@
+//! One `[[route]]`, validated.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::Method;
+
+use super::pattern::Pattern;
+use super::template::Template;
+use crate::budget::RouteRate;
+use crate::token::Issuer;
+
+pub struct Route {
+    /// How logs and metrics call it: the path, after the methods if there are any.
+    pub name: Arc<str>,
+    /// As the configuration writes it.
+    pub path: String,
+    pub pattern: Pattern,
+    /// Empty for all.
+    pub methods: Vec<Method>,
+    pub rule: Rule,
+    pub timeout: Duration,
+}
+
+/// All that decides who gets through. Routes with equal rules may stand in for each other.
+#[derive(PartialEq)]
+pub struct Rule {
+    pub access: Access,
+    /// `None` for all.
+    pub issuers: Option<Vec<String>>,
+    pub subject: Option<Template>,
+    pub rate: Option<RouteRate>,
+}
+
+#[derive(PartialEq)]
+pub enum Access {
+    Public,
+    CapabilityCall,
+    AllScopes(Vec<Template>),
+    AnyScope(Vec<Template>),
+}
+
+/// How closely a route's `methods` fit a request, worst first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Fit {
+    AnyMethod,
+    HeadAsGet,
+    Named,
+}
+
+impl Route {
+    pub(super) fn fit(&self, method: &Method) -> Option<Fit> {
+        if self.methods.is_empty() {
+            Some(Fit::AnyMethod)
+        } else if self.methods.contains(method) {
+            Some(Fit::Named)
+        } else {
+            (method == Method::HEAD && self.methods.contains(&Method::GET))
+                .then_some(Fit::HeadAsGet)
+        }
+    }
+
+    /// Whether some method fits both routes equally well.
+    pub(super) fn competes_with(&self, other: &Self) -> bool {
+        self.methods == other.methods || self.methods.iter().any(|m| other.methods.contains(m))
+    }
+}
+
+impl Rule {
+    pub(super) fn accepts(&self, issuer: &Issuer) -> bool {
+        self.issuers.as_ref().is_none_or(|names| names.iter().any(|name| **name == *issuer.name))
+    }
+}

@@ -1,0 +1,61 @@
+//! One client connection, from accept to close.
+
+use std::net::{IpAddr, SocketAddr};
+use std::pin::pin;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use http::HeaderValue;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpStream;
+use tokio::sync::watch;
+
+use super::activity::{Activity, Watched};
+use super::worker::Worker;
+use super::{MOST_HEADERS, request};
+
+pub struct Client {
+    pub worker: Rc<Worker>,
+    pub address: IpAddr,
+    pub address_text: HeaderValue,
+    pub activity: Arc<Activity>,
+}
+
+pub async fn serve(
+    worker: Rc<Worker>,
+    stream: std::net::TcpStream,
+    peer: SocketAddr,
+    mut draining: watch::Receiver<()>,
+) -> anyhow::Result<()> {
+    let stream = TcpStream::from_std(stream)?;
+    stream.set_nodelay(true)?;
+    let limits = worker.sidecar.config.limits.clone();
+    let (address, activity) = (peer.ip().to_canonical(), Activity::new());
+    let address_text = address.to_string().try_into()?;
+    let client = Rc::new(Client { worker, address, address_text, activity: Arc::clone(&activity) });
+
+    let mut connection = pin!(
+        http1::Builder::new()
+            .header_read_timeout(None)
+            .max_header_size(limits.headers)
+            .max_buf_size(limits.headers.max(256 << 10))
+            .max_headers(MOST_HEADERS)
+            .serve_connection(
+                TokioIo::new(Watched::new(stream, Arc::clone(&activity))),
+                service_fn(move |request| request::answer(Rc::clone(&client), request)),
+            )
+    );
+    let mut overdue = pin!(activity.overdue(&limits));
+    tokio::select! {
+        biased;
+        outcome = &mut connection => return Ok(outcome?),
+        () = &mut overdue => return Ok(()),
+        _ = draining.changed() => connection.as_mut().graceful_shutdown(),
+    }
+    tokio::select! {
+        outcome = connection => Ok(outcome?),
+        () = overdue => Ok(()),
+    }
+}

@@ -1,0 +1,76 @@
+//! A reply's body: the upstream's, frame by frame as it comes, or a refusal.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use hyper::body::{Body, Frame, Incoming, SizeHint};
+
+use super::activity::Busy;
+use super::pool::Borrowed;
+
+pub struct ResponseBody {
+    content: Content,
+    _busy: Busy,
+}
+
+pub enum Content {
+    Ours(Bytes),
+    Upstream { incoming: Incoming, connection: Option<Borrowed> },
+}
+
+impl ResponseBody {
+    pub fn new(mut content: Content, busy: Busy) -> Self {
+        content.release_if(|incoming| incoming.is_end_stream());
+        Self { content, _busy: busy }
+    }
+}
+
+impl Content {
+    /// A connection that is dropped instead is closed, which is how the upstream learns that the
+    /// client has left.
+    fn release_if(&mut self, is_over: impl FnOnce(&Incoming) -> bool) {
+        if let Self::Upstream { incoming, connection } = self
+            && let Some(connection) = connection.take_if(|_| is_over(incoming))
+        {
+            connection.release();
+        }
+    }
+}
+
+impl Body for ResponseBody {
+    type Data = Bytes;
+    type Error = hyper::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+        let frame = match &mut self.content {
+            Content::Ours(bytes) => {
+                (!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes))))
+            }
+            Content::Upstream { incoming, .. } => ready!(Pin::new(incoming).poll_frame(cx)),
+        };
+        self.content.release_if(|incoming| match &frame {
+            Some(Ok(frame)) => frame.is_trailers() || incoming.is_end_stream(),
+            Some(Err(_)) => false,
+            None => true,
+        });
+        Poll::Ready(frame)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match &self.content {
+            Content::Ours(bytes) => bytes.is_empty(),
+            Content::Upstream { incoming, .. } => incoming.is_end_stream(),
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match &self.content {
+            Content::Ours(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            Content::Upstream { incoming, .. } => incoming.size_hint(),
+        }
+    }
+}

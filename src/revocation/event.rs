@@ -1,0 +1,248 @@
+//! Events of a HearthNet log: which revoke something, and whether their author may (M16 5.4).
+
+use std::sync::Arc;
+
+use ed25519_dalek::SigningKey;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::{LONGEST_REASON, LONGEST_TARGET, Level, Reach, Revocation, RevocationSet};
+use crate::json::canonical::{self, Members, Style};
+use crate::key::{self, KeySet, PublicKey};
+use crate::time::Moment;
+
+pub const TOKEN_REVOKED: &str = "auth.token.revoked";
+pub const MEMBER_REVOKED: &str = "community.member.revoked";
+
+/// Keeps one ordinary member from filling the sidecar's memory and disk.
+const MOST_PER_MEMBER: usize = 100_000;
+
+/// Who may sign and who may revoke.
+pub struct Community {
+    /// The issuer's name in the configuration.
+    pub name: Arc<str>,
+    pub root: PublicKey,
+    pub revokers: KeySet,
+    /// Includes the root and the revokers.
+    pub signers: KeySet,
+}
+
+/// Why an event changes nothing.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Skip {
+    Unrelated,
+    Unsigned,
+    Malformed,
+    OtherCommunity,
+    NotPermitted,
+    BadSignature,
+    OverLimit,
+}
+
+impl Skip {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Unrelated => "unrelated",
+            Self::Unsigned => "unsigned",
+            Self::Malformed => "malformed",
+            Self::OtherCommunity => "other_community",
+            Self::NotPermitted => "not_permitted",
+            Self::BadSignature => "bad_signature",
+            Self::OverLimit => "over_limit",
+        }
+    }
+}
+
+/// As much as is read of every event, however odd the rest of it is.
+#[derive(Deserialize)]
+pub struct Outline {
+    pub lamport: i64,
+    event_type: String,
+}
+
+#[derive(Deserialize)]
+struct Envelope {
+    event_id: String,
+    community_id: String,
+    author: String,
+    signature: Option<String>,
+    payload: Option<Content>,
+    data: Option<Content>,
+}
+
+#[derive(Deserialize)]
+struct Content {
+    token_id: Option<String>,
+    target_node_id: Option<String>,
+    #[serde(default)]
+    reason: Value,
+}
+
+impl Community {
+    /// The revocations that an event orders.
+    pub fn judge(
+        &self,
+        outline: &Outline,
+        text: &str,
+        known: &RevocationSet,
+        now: Moment,
+    ) -> Result<Vec<Revocation>, Skip> {
+        if ![TOKEN_REVOKED, MEMBER_REVOKED].contains(&outline.event_type.as_str()) {
+            return Err(Skip::Unrelated);
+        }
+        let event: Envelope = serde_json::from_str(text).map_err(|_| Skip::Malformed)?;
+        let signature = event.signature.filter(|text| !text.is_empty()).ok_or(Skip::Unsigned)?;
+        if self.signers.named(&event.community_id) != Some(&self.root) {
+            return Err(Skip::OtherCommunity);
+        }
+        let (content, styles): (_, &[_]) = match (event.payload, event.data) {
+            (Some(payload), None) => (payload, &[Style::PythonAscii]),
+            (None, Some(data)) => (data, &[Style::CanonicalRounded, Style::Canonical]),
+            _ => return Err(Skip::Malformed),
+        };
+        let author = self.signers.named(&event.author).ok_or(Skip::NotPermitted)?;
+        let (targets, reach) = self.order(&outline.event_type, &content, author)?;
+        let revocation = |(level, target)| Revocation {
+            level,
+            target,
+            reach: reach.clone(),
+            reason: content.reason.as_str().map(|reason| shortened(reason, LONGEST_REASON)),
+            source: format!("event {} by {}", shortened(&event.event_id, 64), author.node_id()),
+            revoked_at: now,
+        };
+        let revocations: Vec<_> = targets.into_iter().map(revocation).collect();
+        // The log is read again and again; what would change nothing needs no signature check.
+        if revocations.iter().all(|revocation| known.contains(revocation)) {
+            return Ok(revocations);
+        }
+        if self.has_removed(author, known) {
+            return Err(Skip::NotPermitted);
+        }
+        if matches!(reach, Reach::Signer(_)) && known.count(|of| *of == reach) >= MOST_PER_MEMBER {
+            return Err(Skip::OverLimit);
+        }
+        check_signature(text, &signature, author, styles)?;
+        Ok(revocations)
+    }
+
+    fn order(
+        &self,
+        event_type: &str,
+        content: &Content,
+        author: &PublicKey,
+    ) -> Result<(Vec<(Level, String)>, Reach), Skip> {
+        let may_revoke_any = *author == self.root || self.revokers.get(author.bytes()).is_some();
+        let community = Reach::Community(self.root.node_id().clone());
+        let usable = |target: &&String| (1..=LONGEST_TARGET).contains(&target.len());
+        if event_type == TOKEN_REVOKED {
+            let id = content.token_id.as_ref().filter(usable).ok_or(Skip::Malformed)?;
+            let reach =
+                if may_revoke_any { community } else { Reach::Signer(author.node_id().clone()) };
+            return Ok((vec![(Level::Token, id.clone())], reach));
+        }
+        if !may_revoke_any {
+            return Err(Skip::NotPermitted);
+        }
+        let member = content.target_node_id.as_ref().filter(usable).ok_or(Skip::Malformed)?;
+        let member = key::canonical(member);
+        Ok((vec![(Level::Issuer, member.clone()), (Level::Agent, member)], community))
+    }
+
+    /// A revoked key has no more say. The root keeps its own, so that no revoker can silence it.
+    fn has_removed(&self, author: &PublicKey, known: &RevocationSet) -> bool {
+        *author != self.root
+            && known.holds(Level::Issuer, author.node_id(), |reach| match reach {
+                Reach::All => true,
+                Reach::Issuer(name) => *name == self.name,
+                Reach::Community(id) => id == self.root.node_id(),
+                Reach::Signer(_) => false,
+            })
+    }
+}
+
+fn check_signature(
+    text: &str,
+    signature: &str,
+    author: &PublicKey,
+    styles: &[Style],
+) -> Result<(), Skip> {
+    let signature = key::tagged_signature(signature).ok_or(Skip::BadSignature)?;
+    let mut members: Members = canonical::members(text).map_err(|_| Skip::Malformed)?;
+    members.remove("signature");
+    let mut texts = styles.iter().filter_map(|&style| canonical::object(&members, style).ok());
+    texts
+        .any(|text| author.signed(text.as_bytes(), &signature))
+        .then_some(())
+        .ok_or(Skip::BadSignature)
+}
+
+fn shortened(text: &str, bytes: usize) -> String {
+    text[..text.floor_char_boundary(bytes)].to_owned()
+}
+
+/// A signed event in the envelope that HearthNet nodes store.
+pub fn sign(
+    event_type: &str,
+    payload: &Value,
+    community_id: &str,
+    lamport: i64,
+    key: &SigningKey,
+) -> anyhow::Result<Value> {
+    let now = Moment::from_seconds(Moment::now().seconds());
+    let mut event = json!({
+        "schema_version": 1,
+        "event_id": crate::random::ulid()?,
+        "event_type": event_type,
+        "community_id": community_id,
+        "author": key::public(key).node_id(),
+        "lamport": lamport,
+        "payload": payload,
+        "issued_at": now.to_string(),
+    });
+    let text = canonical::object(&canonical::members(&event.to_string())?, Style::PythonAscii)?;
+    event["signature"] = key::sign_tagged(key, text.as_bytes()).into();
+    Ok(event)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_real_event_verifies_and_only_revocations_count() {
+        let vectors = crate::vectors::load("hearthnet-protocol");
+        let key = |name: &str| {
+            PublicKey::from_text(vectors["keys"][name]["node_id"].as_str().unwrap())
+                .unwrap()
+                .unwrap()
+        };
+        let community = Community {
+            name: "home".into(),
+            root: key("community_root"),
+            revokers: KeySet::default(),
+            signers: ["community_root", "issuer", "subject"].map(key).into_iter().collect(),
+        };
+        let items = vectors["events"]["items"].as_array().unwrap();
+        assert_eq!(items.len(), 6);
+        for item in items {
+            let (event, author) = (&item["event"], key(item["key"].as_str().unwrap()));
+            let (text, signature) = (event.to_string(), event["signature"].as_str().unwrap());
+            let is_reference = item["envelope"] == "reference";
+            let style = if is_reference { Style::PythonAscii } else { Style::CanonicalRounded };
+            assert_eq!(check_signature(&text, signature, &author, &[style]), Ok(()));
+
+            let judge = |text: &str| {
+                let outline = serde_json::from_str(text).unwrap();
+                community.judge(&outline, text, &RevocationSet::default(), Moment::from_seconds(0))
+            };
+            if event["event_type"] != TOKEN_REVOKED {
+                assert_eq!(judge(&text), Err(Skip::Unrelated));
+                continue;
+            }
+            let [revocation] = judge(&text).unwrap().try_into().unwrap();
+            assert_eq!(revocation.target, "AAAAAAABT2V56UQACQDZMJI6JM");
+            assert_eq!(revocation.reach, Reach::Signer(author.node_id().clone()));
+            assert_eq!(judge(&text.replace("CQDZMJI6JM", "CQDZMJI6JN")), Err(Skip::BadSignature));
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! How a feed is doing, for `/readyz`, `status`, metrics and the log.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use serde::Serialize;
+use tokio::sync::SetOnce;
+use tokio::time::Instant;
+use tracing::{info, warn};
+
+/// Events by what became of them.
+pub type Tally = BTreeMap<&'static str, u64>;
+
+pub struct FeedHealth {
+    pub issuer: Arc<str>,
+    pub url: String,
+    state: Mutex<State>,
+    caught_up: SetOnce<()>,
+}
+
+#[derive(Default)]
+struct State {
+    last_success: Option<Instant>,
+    /// By activity, so that a working one cannot hide a failing one.
+    errors: BTreeMap<&'static str, String>,
+    events: Tally,
+}
+
+#[derive(Serialize)]
+pub struct FeedReport {
+    pub issuer: Arc<str>,
+    pub url: String,
+    /// Since the feed last answered. `None` if it never has.
+    pub age_seconds: Option<f64>,
+    pub error: Option<String>,
+    pub events: Tally,
+}
+
+impl FeedHealth {
+    pub fn new(issuer: Arc<str>, url: String) -> Self {
+        Self { issuer, url, state: Mutex::default(), caught_up: SetOnce::new() }
+    }
+
+    /// Logs only changes, so that a dead feed is one line and not one a second.
+    pub(super) fn record(&self, activity: &'static str, outcome: Result<(), &anyhow::Error>) {
+        let (issuer, feed) = (&*self.issuer, &*self.url);
+        let mut state = self.state.lock();
+        match outcome {
+            Ok(()) => {
+                state.last_success = Some(Instant::now());
+                _ = self.caught_up.set(());
+                if state.errors.remove(activity).is_some() && state.errors.is_empty() {
+                    info!(issuer, feed, "revocation feed is back");
+                }
+            }
+            Err(error) => {
+                let error = format!("{error:#}");
+                if !state.errors.values().any(|known| *known == error) {
+                    warn!(issuer, feed, error, "revocation feed is failing; retrying");
+                }
+                state.errors.insert(activity, error);
+            }
+        }
+    }
+
+    pub(super) fn update_events(&self, update: impl FnOnce(&mut Tally)) {
+        update(&mut self.state.lock().events);
+    }
+
+    pub async fn caught_up(&self) {
+        self.caught_up.wait().await;
+    }
+
+    pub fn report(&self) -> FeedReport {
+        let state = self.state.lock();
+        FeedReport {
+            issuer: self.issuer.clone(),
+            url: self.url.clone(),
+            age_seconds: state.last_success.map(|at| at.elapsed().as_millis() as f64 / 1e3),
+            error: state.errors.values().next().cloned(),
+            events: state.events.clone(),
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! One revocation: what it names, and whose tokens it reaches.
+
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::fingerprint::Fingerprint;
+use crate::time::Moment;
+use crate::token::Grant;
+
+pub const LONGEST_TARGET: usize = 2048;
+pub const LONGEST_REASON: usize = 256;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Level {
+    /// One token, by its id
+    Token,
+    /// Every token of a subject
+    Agent,
+    /// Every token with a task id
+    Task,
+    /// Every token delegated from a root delegator
+    Chain,
+    /// Every token that a key signed
+    Issuer,
+}
+
+impl Level {
+    /// A revoked key comes first, because it has a reason of its own.
+    pub(super) const ALL: [Self; 5] =
+        [Self::Issuer, Self::Token, Self::Agent, Self::Task, Self::Chain];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Token => "token",
+            Self::Agent => "agent",
+            Self::Task => "task",
+            Self::Chain => "chain",
+            Self::Issuer => "issuer",
+        }
+    }
+
+    /// What a target at this level is compared with.
+    pub(super) fn target_in(self, grant: &Grant) -> Option<&str> {
+        let claims = grant.claims();
+        match self {
+            Self::Token => Some(&claims.id),
+            Self::Agent => Some(&claims.subject),
+            Self::Task => claims.task.as_deref(),
+            Self::Chain => claims.chain_root.as_deref(),
+            Self::Issuer => Some(grant.signer()),
+        }
+    }
+
+    pub(super) fn mark(self, target: &str) -> Fingerprint {
+        Fingerprint::of(&[self.name(), target])
+    }
+}
+
+/// Whose tokens a revocation applies to. It is never wider than its author's right to revoke.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Reach {
+    All,
+    /// The `[[issuer]]` of this name.
+    Issuer(Arc<str>),
+    /// The HearthNet community with this id, whatever each sidecar calls it.
+    Community(Arc<str>),
+    /// Only what this key signed.
+    Signer(Arc<str>),
+}
+
+impl Reach {
+    pub(super) fn includes(&self, grant: &Grant) -> bool {
+        match self {
+            Self::All => true,
+            Self::Issuer(name) => *name == grant.issuer().name,
+            Self::Community(id) => Some(id) == grant.issuer().community.as_ref(),
+            Self::Signer(key) => key == grant.signer(),
+        }
+    }
+}
+
+impl fmt::Display for Reach {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::All => f.write_str("all"),
+            Self::Issuer(name) => write!(f, "issuer:{name}"),
+            Self::Community(id) => write!(f, "community:{id}"),
+            Self::Signer(key) => write!(f, "signer:{key}"),
+        }
+    }
+}
+
+impl FromStr for Reach {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text.split_once(':') {
+            None if text == "all" => Ok(Self::All),
+            Some(("issuer", name)) => Ok(Self::Issuer(name.into())),
+            Some(("community", id)) => Ok(Self::Community(id.into())),
+            Some(("signer", key)) => Ok(Self::Signer(key.into())),
+            _ => Err("unknown reach"),
+        }
+    }
+}
+
+impl Serialize for Reach {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Revocation {
+    pub level: Level,
+    pub target: String,
+    pub reach: Reach,
+    pub reason: Option<String>,
+    /// `admin`, or the event that said so.
+    pub source: String,
+    pub revoked_at: Moment,
+}
+
+impl Revocation {
+    /// The same for all revocations with the same effect.
+    pub fn id(&self) -> Fingerprint {
+        Fingerprint::of(&[self.level.name(), &self.target, &self.reach.to_string()])
+    }
+}

@@ -1,0 +1,36 @@
+//! Work between requests: forgetting what has lapsed, and retrying what the disk refused.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::sleep;
+use tracing::error;
+
+use super::Sidecar;
+use crate::time::Moment;
+
+const INTERVAL: Duration = Duration::from_secs(5);
+
+/// How long a total outlives its token.
+const TOTALS_GRACE: Duration = Duration::from_secs(60);
+
+pub async fn run(sidecar: Arc<Sidecar>) {
+    let began = Moment::now() - sidecar.started.elapsed();
+    loop {
+        sleep(INTERVAL).await;
+        let now = Moment::now();
+        sidecar.refusals.report_unlogged();
+        sidecar.config.trust.cache().forget_idle(now);
+        sidecar.budgets.sweep();
+        if let Err(error) = sidecar.revocations.save().await {
+            let count = sidecar.revocations.unsaved();
+            error!(%error, count, "revocations are in force but not on disk; retrying");
+        }
+        // A wall clock that jumps ahead must not purge the totals of live tokens.
+        let surely_past = now.min(began + sidecar.started.elapsed());
+        let expired_before = surely_past - sidecar.config.clock_skew - TOTALS_GRACE;
+        if let Err(error) = sidecar.budgets.purge_totals(expired_before).await {
+            error!(%error, "expired totals could not be purged");
+        }
+    }
+}

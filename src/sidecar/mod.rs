@@ -1,0 +1,169 @@
+//! A running sidecar: what its parts share, and its life from start to drained.
+
+mod housekeeping;
+mod status;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use anyhow::Context;
+use tokio::sync::watch;
+use tokio::time::{Instant, timeout};
+use tracing::{info, warn};
+
+pub use self::status::Status;
+use crate::admin::{self, AdminToken};
+use crate::budget::Budgets;
+use crate::config::Config;
+use crate::policy::Judge;
+use crate::revocation::{self, Reach, Revocations};
+use crate::store::{StateLock, Store};
+use crate::telemetry::logs::RefusalLog;
+use crate::telemetry::metrics::Metrics;
+use crate::time::Moment;
+use crate::{net, proxy};
+
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub enum Phase {
+    CatchingUp,
+    Ready,
+    Draining,
+}
+
+pub struct Sidecar {
+    pub config: Config,
+    pub revocations: Revocations,
+    pub budgets: Budgets,
+    pub metrics: Metrics,
+    pub refusals: RefusalLog,
+    pub address: SocketAddr,
+    pub admin_address: SocketAddr,
+    phase: watch::Sender<Phase>,
+    started: Instant,
+    _state_lock: StateLock,
+}
+
+pub struct Running {
+    pub sidecar: Arc<Sidecar>,
+    workers: Vec<JoinHandle<()>>,
+}
+
+impl Sidecar {
+    /// Opens the store and the ports. Traffic waits in the backlog until the feeds have caught up.
+    pub fn start(config: Config) -> anyhow::Result<Running> {
+        raise_open_file_limit();
+        let state_lock = StateLock::acquire(&config.state_dir)?;
+        let (store, revoked) = Store::open(&state_lock, revocation::load)?;
+        let admin_token = AdminToken::read_or_create(&config.admin.token_file)?;
+        let traffic = net::bind(config.listen, "`listen`")?;
+        let admin = net::bind(config.admin.listen, "`listen` under [admin]")?;
+        let sidecar = Arc::new(Self {
+            revocations: Revocations::new(revoked, store.clone()),
+            budgets: Budgets::new(store, config.limits.tracked_budgets),
+            metrics: Metrics::default(),
+            refusals: RefusalLog::new(),
+            address: traffic.local_addr()?,
+            admin_address: admin.local_addr()?,
+            phase: watch::Sender::new(Phase::CatchingUp),
+            started: Instant::now(),
+            config,
+            _state_lock: state_lock,
+        });
+        sidecar.announce();
+        let workers = proxy::start(&sidecar, traffic.into_std()?)?;
+        tokio::spawn(admin::serve(Arc::clone(&sidecar), admin, admin_token));
+        tokio::spawn(housekeeping::run(Arc::clone(&sidecar)));
+        for feed in &sidecar.config.feeds {
+            let (feed, sidecar) = (Arc::clone(feed), Arc::clone(&sidecar));
+            tokio::spawn(async move { feed.follow(&sidecar.revocations).await });
+        }
+        tokio::spawn(Arc::clone(&sidecar).catch_up());
+        Ok(Running { sidecar, workers })
+    }
+
+    pub fn judge<'c>(&'c self, config: &'c Config) -> Judge<'c, impl Fn() -> Moment> {
+        Judge { config, revoked: self.revocations.set(), clock: Moment::now }
+    }
+
+    pub fn phase(&self) -> Phase {
+        *self.phase.borrow()
+    }
+
+    pub async fn reached(&self, phase: Phase) {
+        _ = self.phase.subscribe().wait_for(|current| *current >= phase).await;
+    }
+
+    fn advance(&self, phase: Phase) -> bool {
+        self.phase.send_if_modified(|current| {
+            *current < phase && std::mem::replace(current, phase) != phase
+        })
+    }
+
+    fn announce(&self) {
+        let (config, revoked) = (&self.config, self.revocations.set());
+        info!(
+            version = env!("CARGO_PKG_VERSION"),
+            listen = %self.address,
+            admin = %self.admin_address,
+            upstream = %config.upstream,
+            workers = config.workers,
+            revocations = revoked.len(),
+            "listening"
+        );
+        for warning in &config.warnings {
+            warn!("{warning}");
+        }
+        let is_configured = |name| config.trust.issuers().iter().any(|issuer| issuer.name == name);
+        let count = revoked
+            .count(|reach| matches!(reach, Reach::Issuer(name) if !is_configured(name.clone())));
+        if count > 0 {
+            warn!(
+                count,
+                "some revocations are limited to an issuer name that is not configured; was it renamed?"
+            );
+        }
+    }
+
+    async fn catch_up(self: Arc<Self>) {
+        let all_feeds = async {
+            for feed in &self.config.feeds {
+                feed.health.caught_up().await;
+            }
+        };
+        if timeout(self.config.catch_up_timeout, all_feeds).await.is_err() {
+            warn!(
+                "not every revocation feed caught up within catch_up_timeout; serving from the stored revocations"
+            );
+        }
+        if self.advance(Phase::Ready) {
+            info!("ready");
+        }
+    }
+}
+
+impl Running {
+    /// Stops accepting, lets open requests finish, and puts the state on disk.
+    pub async fn stop(self) -> anyhow::Result<()> {
+        let Self { sidecar, workers } = self;
+        sidecar.advance(Phase::Draining);
+        info!("draining");
+        tokio::task::spawn_blocking(|| workers.into_iter().for_each(|worker| drop(worker.join())))
+            .await?;
+        sidecar
+            .revocations
+            .save()
+            .await
+            .context("some revocations are not on disk and will be lost")?;
+        sidecar.budgets.close().await.context("unused calls could not be given back")?;
+        info!("stopped");
+        Ok(())
+    }
+}
+
+/// The usual soft limit of 1,024 would allow only some 500 proxied connections.
+fn raise_open_file_limit() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+    _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+}

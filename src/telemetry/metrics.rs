@@ -1,0 +1,106 @@
+//! Prometheus metrics. Every label value comes from the configuration or from a fixed list.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use prometheus_client::encoding::{EncodeLabelSet, text};
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
+use prometheus_client::registry::Registry;
+
+use crate::denial::Reason;
+use crate::policy::Findings;
+use crate::sidecar::Status;
+use crate::token::hearthnet;
+
+pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
+struct Decision {
+    route: Option<Arc<str>>,
+    issuer: Option<Arc<str>>,
+    reason: &'static str,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
+struct TokenCall {
+    issuer: Arc<str>,
+    scope_match: bool,
+}
+
+type LabelledGauge = Family<Vec<(&'static str, String)>, Gauge<f64, AtomicU64>>;
+
+#[derive(Default)]
+pub struct Metrics {
+    requests: Family<Decision, Counter>,
+    token_calls: Family<TokenCall, Counter>,
+}
+
+impl Metrics {
+    pub fn count(&self, findings: &Findings, refusal: Option<Reason>) {
+        let issuer = findings.caller.as_ref().map(|caller| caller.issuer());
+        let decision = Decision {
+            route: findings.route.map(|route| route.name.clone()),
+            issuer: issuer.map(|issuer| issuer.name.clone()),
+            reason: refusal.map_or("allowed", Reason::name),
+        };
+        self.requests.get_or_create(&decision).inc();
+        if let (Some(issuer), Some(scope_match)) = (issuer, findings.scope_match)
+            && std::ptr::eq(issuer.format, &hearthnet::FORMAT)
+        {
+            self.token_calls
+                .get_or_create(&TokenCall { issuer: issuer.name.clone(), scope_match })
+                .inc();
+        }
+    }
+
+    pub fn render(&self, status: &Status) -> String {
+        let mut registry = Registry::default();
+        registry.register(
+            "hearthnet_token_calls",
+            "Calls with a valid HearthNet token, by whether its scope covered them",
+            self.token_calls.clone(),
+        );
+        let ours = registry.sub_registry_with_prefix("capgate");
+        ours.register("requests", "Requests, by route, issuer and outcome", self.requests.clone());
+        for (name, help, value) in [
+            ("ready", "1 while the sidecar takes traffic", status.ready.into()),
+            ("revocations", "Revocations in force", status.revocations),
+            (
+                "revocations_unsaved",
+                "Revocations in force but not on disk",
+                status.unsaved_revocations,
+            ),
+            ("cached_tokens", "Verified tokens remembered", status.cached_tokens),
+            ("tracked_budgets", "Budgets held in memory", status.tracked_budgets),
+        ] {
+            ours.register(name, help, ConstGauge::new(value as i64));
+        }
+
+        let [up, age, events]: [LabelledGauge; 3] = Default::default();
+        for feed in &status.feeds {
+            let labels = vec![("issuer", feed.issuer.to_string()), ("feed", feed.url.clone())];
+            up.get_or_create(&labels)
+                .set((feed.age_seconds.is_some() && feed.error.is_none()).into());
+            age.get_or_create(&labels)
+                .set(feed.age_seconds.unwrap_or(status.uptime_seconds as f64));
+            for (outcome, count) in &feed.events {
+                let labels = [labels.as_slice(), &[("outcome", outcome.to_string())]].concat();
+                events.get_or_create(&labels).set(*count as f64);
+            }
+        }
+        ours.register("feed_up", "1 while a revocation feed answers", up);
+        ours.register(
+            "feed_age_seconds",
+            "Time since a feed last answered, or since the start",
+            age,
+        );
+        ours.register("feed_events", "Events in a feed's log, by what became of them", events);
+
+        let mut out = String::new();
+        // Writing to a string cannot fail.
+        _ = text::encode(&mut out, &registry);
+        out
+    }
+}

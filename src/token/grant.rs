@@ -1,0 +1,107 @@
+//! The checks that all formats share. This file alone can make a [`Grant`].
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::scope::Needed;
+use super::{Claims, Format, Signed, Unproven, Verifier};
+use crate::denial::{Denial, Reason};
+use crate::time::{self, Moment};
+
+/// How far ahead of us an issuer's clock may run before a token's life is counted from now.
+const ISSUER_CLOCK_LEAD: Duration = Duration::from_secs(30);
+
+/// One `[[issuer]]` of the configuration.
+pub struct Issuer {
+    pub name: Arc<str>,
+    pub format: &'static Format,
+    pub verifier: Box<dyn Verifier>,
+    pub audience: Option<String>,
+    pub allow_missing_audience: bool,
+    pub allow_bearer_tokens: bool,
+    pub max_ttl: Option<Duration>,
+    pub clock_skew: Duration,
+    /// The HearthNet community whose members sign these tokens.
+    pub community: Option<Arc<str>>,
+}
+
+/// A token that a trusted key signed for us.
+pub struct Grant {
+    claims: Claims,
+    signer: Arc<str>,
+    issuer: Arc<Issuer>,
+}
+
+impl Issuer {
+    pub fn verify(self: &Arc<Self>, text: &str, now: Moment) -> Result<Grant, Unproven> {
+        let Signed { claims, signer } = self.verifier.authenticate(text)?;
+        let grant = Grant { claims, signer, issuer: Arc::clone(self) };
+        grant.check_time(now)?;
+        self.check_audience(&grant.claims)?;
+        self.check_life(&grant.claims, now)?;
+        if grant.claims.bearer && !self.allow_bearer_tokens {
+            let why = "bearer tokens (sub \"*\") are not accepted here";
+            return Err(Reason::TokenInvalid.because(why).into());
+        }
+        Ok(grant)
+    }
+
+    fn check_audience(&self, claims: &Claims) -> Result<(), Denial> {
+        let why = match &self.audience {
+            Some(ours) if claims.audiences.contains(ours) => return Ok(()),
+            _ if !claims.audiences.is_empty() => "the token is for another audience",
+            _ if self.allow_missing_audience => return Ok(()),
+            _ => "the token names no audience",
+        };
+        Err(Reason::TokenAudienceMismatch.because(why))
+    }
+
+    fn check_life(&self, claims: &Claims, now: Moment) -> Result<(), Denial> {
+        let Some(longest) = self.max_ttl else { return Ok(()) };
+        // An issue time in the future must not make a long life look short.
+        let latest_start = now + self.clock_skew + ISSUER_CLOCK_LEAD;
+        let start = claims.issued_at.or(claims.not_before).unwrap_or(latest_start);
+        match claims.expires_at {
+            Some(end) if end.since(start.min(latest_start)) <= longest => Ok(()),
+            _ => Err(Reason::TokenInvalid.because(format!(
+                "the token lives longer than the {} allowed",
+                time::span(longest)
+            ))),
+        }
+    }
+}
+
+impl Grant {
+    pub fn claims(&self) -> &Claims {
+        &self.claims
+    }
+
+    pub fn signer(&self) -> &Arc<str> {
+        &self.signer
+    }
+
+    pub fn issuer(&self) -> &Issuer {
+        &self.issuer
+    }
+
+    /// The first moment at which the token is refused as expired.
+    pub fn valid_until(&self) -> Option<Moment> {
+        self.claims.expires_at.map(|end| end + self.issuer.clock_skew)
+    }
+
+    pub fn check_time(&self, now: Moment) -> Result<(), Denial> {
+        match (self.claims.not_before, self.claims.expires_at) {
+            (_, Some(end)) if self.valid_until() <= Some(now) => {
+                Err(Reason::TokenExpired.because(format!("the token expired at {end}")))
+            }
+            (Some(start), _) if now + self.issuer.clock_skew < start => {
+                Err(Reason::TokenNotYetValid.because(format!("the token is valid from {start}")))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub fn covers(&self, needed: &Needed) -> bool {
+        self.claims.scopes.iter().any(|granted| (self.issuer.format.covers)(granted, needed))
+    }
+}

@@ -1,0 +1,139 @@
+//! Tokens: text to a verified [`Grant`]. One file a format. No I/O; the time is an argument.
+
+mod grant;
+pub mod hearthnet;
+mod jws;
+pub mod scope;
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Serialize;
+
+pub use self::grant::{Grant, Issuer};
+use self::scope::Needed;
+use crate::denial::{Denial, Reason};
+use crate::time::Moment;
+
+pub static FORMATS: &[&Format] = &[&hearthnet::FORMAT];
+
+/// Nothing longer is parsed.
+const LONGEST_TOKEN: usize = 64 << 10;
+
+/// Everything that differs between formats once a token is decoded.
+pub struct Format {
+    pub name: &'static str,
+    /// Whether a text has this format's outward shape.
+    pub recognises: fn(&str) -> bool,
+    pub decode: fn(&str) -> Result<Claims, Unproven>,
+    /// Whether one granted scope covers a needed one.
+    pub covers: fn(&str, &Needed) -> bool,
+    pub default_max_ttl: Option<Duration>,
+}
+
+/// What a token says, in the terms that all formats share. Not yet believed.
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+pub struct Claims {
+    #[serde(rename = "token_id")]
+    pub id: String,
+    /// The effective caller.
+    pub subject: String,
+    /// The token names no holder, so its issuer stands as the subject.
+    pub bearer: bool,
+    /// Who the token says issued it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub issued_by: Option<String>,
+    pub audiences: Vec<String>,
+    pub issued_at: Option<Moment>,
+    pub not_before: Option<Moment>,
+    pub expires_at: Option<Moment>,
+    pub scopes: Vec<String>,
+    /// Parameter name to the values that it may take.
+    #[serde(rename = "params_constraints", skip_serializing_if = "BTreeMap::is_empty")]
+    pub constraints: BTreeMap<String, Vec<String>>,
+    #[serde(rename = "rate_limit_per_minute")]
+    pub per_minute: Option<u64>,
+    #[serde(rename = "max_calls_total")]
+    pub total: Option<u64>,
+    #[serde(rename = "task_id", skip_serializing_if = "Option::is_none")]
+    pub task: Option<String>,
+    /// Who delegated first, for a token that was delegated.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub chain_root: Option<String>,
+}
+
+/// Claims under a good signature, and the canonical name of the trusted key that made it.
+pub struct Signed {
+    pub claims: Claims,
+    pub signer: Arc<str>,
+}
+
+/// The keys of one configured issuer, and its format's way of checking a token against them.
+pub trait Verifier: Send + Sync {
+    fn authenticate(&self, text: &str) -> Result<Signed, Unproven>;
+}
+
+/// Why one issuer does not admit a token.
+#[derive(Debug)]
+pub enum Unproven {
+    /// The token may well be another issuer's.
+    Foreign(Cow<'static, str>),
+    /// Static text only: a parser's own message could quote the token.
+    Malformed(&'static str),
+    Forged,
+    Refused(Denial),
+}
+
+impl Unproven {
+    /// When several issuers refuse a token, the one that got furthest explains why.
+    pub fn progress(&self) -> u8 {
+        match self {
+            Self::Foreign(_) => 0,
+            Self::Malformed(_) => 1,
+            Self::Forged => 2,
+            Self::Refused(denial) if denial.reason == Reason::TokenAudienceMismatch => 3,
+            Self::Refused(_) => 4,
+        }
+    }
+}
+
+impl From<Denial> for Unproven {
+    fn from(denial: Denial) -> Self {
+        Self::Refused(denial)
+    }
+}
+
+impl From<Unproven> for Denial {
+    fn from(unproven: Unproven) -> Self {
+        match unproven {
+            Unproven::Foreign(why) => Reason::TokenInvalid.because(why),
+            Unproven::Malformed(why) => Reason::TokenMalformed.because(why),
+            Unproven::Forged => Reason::TokenSignatureBad.because("the token's signature is wrong"),
+            Unproven::Refused(denial) => denial,
+        }
+    }
+}
+
+impl Format {
+    pub fn fits(&self, text: &str) -> bool {
+        text.len() <= LONGEST_TOKEN && (self.recognises)(text)
+    }
+}
+
+/// Reads a token of any format without checking its signature.
+pub fn decode(text: &str) -> Result<(&'static Format, Claims), Unproven> {
+    if text.len() > LONGEST_TOKEN {
+        return Err(Unproven::Malformed("the token is longer than 64 KiB"));
+    }
+    let format = FORMATS.iter().find(|format| format.fits(text));
+    let format =
+        format.ok_or(Unproven::Malformed("the token is in no format that capgate knows"))?;
+    Ok((format, (format.decode)(text)?))
+}
+
+/// Whether a text that does not decode is more likely a damaged token than some id.
+pub fn resembles_one(text: &str) -> bool {
+    text.contains("hntoken://")
+}

@@ -1,0 +1,48 @@
+//! A scope that a request needs.
+
+use std::ops::Range;
+
+/// Remembers which parts came from the request. Those are literal: no format may find a
+/// separator in them.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Needed {
+    text: String,
+    from_request: Vec<Range<usize>>,
+}
+
+impl Needed {
+    pub fn push_configured(&mut self, text: &str) {
+        self.text.push_str(text);
+    }
+
+    pub fn push_from_request(&mut self, text: &str) {
+        self.from_request.push(self.text.len()..self.text.len() + text.len());
+        self.text.push_str(text);
+    }
+
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    /// The positions of `separator`, outside the parts that came from the request.
+    pub fn separators(&self, separator: char) -> impl DoubleEndedIterator<Item = usize> {
+        let positions = self.text.match_indices(separator).map(|(at, _)| at);
+        positions.filter(|at| !self.from_request.iter().any(|range| range.contains(at)))
+    }
+}
+
+#[cfg(test)]
+impl Needed {
+    /// `"a:<b>"`: the text between angle brackets comes from the request.
+    pub fn sketch(text: &str) -> Self {
+        let mut needed = Self::default();
+        for (index, part) in text.split(['<', '>']).enumerate() {
+            if index % 2 == 0 {
+                needed.push_configured(part);
+            } else {
+                needed.push_from_request(part);
+            }
+        }
+        needed
+    }
+}

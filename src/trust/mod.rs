@@ -1,0 +1,90 @@
+//! Which issuers count, and the tokens already proved to be theirs.
+
+mod cache;
+mod caller;
+
+use std::sync::Arc;
+
+use self::cache::TokenCache;
+pub use self::caller::Caller;
+use crate::denial::{Denial, Reason};
+use crate::time::Moment;
+use crate::token::{self, Issuer, Unproven};
+
+/// The cache lives here so that it cannot outlive the trust that filled it.
+pub struct Trust {
+    issuers: Vec<Arc<Issuer>>,
+    cache: TokenCache,
+}
+
+impl Trust {
+    pub fn new(issuers: Vec<Arc<Issuer>>, cache_size: usize) -> Self {
+        Self { issuers, cache: TokenCache::new(cache_size) }
+    }
+
+    pub fn issuers(&self) -> &[Arc<Issuer>] {
+        &self.issuers
+    }
+
+    pub fn cache(&self) -> &TokenCache {
+        &self.cache
+    }
+
+    /// Proves that `text` is a token, valid at `now`, of an issuer that `accepted` lets in.
+    pub fn verify(
+        &self,
+        text: &str,
+        accepted: impl Fn(&Issuer) -> bool,
+        now: Moment,
+    ) -> Result<Arc<Caller>, Denial> {
+        let caller = match self.cache.get(text, now) {
+            Some(caller) => {
+                caller.check_time(now)?;
+                caller
+            }
+            None => {
+                let caller = first_to_admit(self.issuers.iter(), text, now)?;
+                self.cache.insert(text, &caller, now);
+                caller
+            }
+        };
+        if accepted(caller.issuer()) {
+            return Ok(caller);
+        }
+        // Not cached: one route's view of a token must not become every route's.
+        first_to_admit(self.issuers.iter().filter(|issuer| accepted(issuer)), text, now).map_err(
+            |_| {
+                let name = &caller.issuer().name;
+                Reason::TokenInvalid
+                    .because(format!("this route does not take tokens of issuer '{name}'"))
+            },
+        )
+    }
+}
+
+fn first_to_admit<'a>(
+    issuers: impl Iterator<Item = &'a Arc<Issuer>>,
+    text: &str,
+    now: Moment,
+) -> Result<Arc<Caller>, Denial> {
+    let mut furthest: Option<Unproven> = None;
+    for issuer in issuers.filter(|issuer| issuer.format.fits(text)) {
+        match issuer.verify(text, now) {
+            Ok(grant) => return Ok(Arc::new(Caller::new(grant))),
+            Err(why) if furthest.as_ref().is_none_or(|best| best.progress() < why.progress()) => {
+                furthest = Some(why);
+            }
+            Err(_) => {}
+        }
+    }
+    Err(furthest.unwrap_or_else(|| no_issuer_for(text)).into())
+}
+
+fn no_issuer_for(text: &str) -> Unproven {
+    match token::decode(text) {
+        Ok((format, _)) => {
+            Unproven::Foreign(format!("no issuer of {} tokens is trusted here", format.name).into())
+        }
+        Err(malformed) => malformed,
+    }
+}

@@ -1,0 +1,204 @@
+//! The command line.
+
+use std::os::unix::fs::PermissionsExt;
+
+use rustix::process::Signal;
+
+use crate::support::*;
+
+fn words(line: &str) -> Vec<&str> {
+    line.split_whitespace().collect()
+}
+
+#[test]
+fn the_demo_tours_every_outcome() {
+    let tour = Site::empty().run(&["demo", "--once"]).ok();
+    for outcome in
+        ["200 allowed", "403 token_scope_insufficient", "429 rate_limited", "401 token_revoked"]
+    {
+        assert_contains(&tour, outcome);
+    }
+}
+
+#[test]
+fn the_demo_stays_up_with_a_token_that_works() {
+    let site = Site::empty();
+    let mut demo = Process::spawn(site.command(BINARY).arg("demo"));
+    demo.wait_for_log("Ctrl-C");
+    let log = demo.log();
+    let after = |mark: &str| log.split_once(mark).unwrap().1.split_whitespace().next().unwrap();
+    let call = Request::new(after("capgate at http://").parse().unwrap(), "POST", "/bus/v1/call");
+    assert_eq!(call.token(after("TOKEN=")).body(after("-d ").trim_matches('\'')).verdict(), "200");
+    demo.signal(Signal::INT);
+    assert_eq!(demo.exit_code(), Some(0));
+}
+
+#[test]
+fn init_writes_a_working_start_and_overwrites_nothing() {
+    let site = Site::empty();
+    site.run(&["init"]).ok();
+    assert_contains(&site.run(&["check"]).ok(), "1 issuer, 4 routes");
+    assert_eq!(site.path("issuer.key").metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    let token = site.run(&words("token mint --key issuer.key --subject alice --scope read")).ok();
+    assert_eq!(site.explain(&token, &["--path", "/x"])["allow"], true);
+    assert_eq!(site.explain(&token, &["--path", "/x", "--method", "PUT"])["status"], 403);
+    assert!(!site.path("state").exists());
+
+    let key = site.read("issuer.key");
+    std::fs::remove_file(site.path("capgate.toml")).unwrap();
+    assert_contains(&site.run(&["init"]).fails(1), "already exists");
+    assert_contains(&site.run(&["key", "new", "issuer.key"]).fails(1), "already exists");
+    assert_eq!(site.read("issuer.key"), key);
+    assert!(!site.path("capgate.toml").exists());
+}
+
+#[test]
+fn a_key_is_trusted_in_every_form_and_however_it_was_saved() {
+    let site = Setup::default().site("http://127.0.0.1:1");
+    let node_id = site.run(&["key", "new", "new.key"]).ok();
+    let token = site.run(&words("token mint --key new.key --subject a --scope read")).ok();
+    let allowed = || site.explain(&token, &["--path", "/"])["allow"] == true;
+    assert!(!allowed());
+
+    site.edit(&MEMBER.id(), "trusted");
+    let public = |form| site.run(&["key", "public", "new.key", "--format", form]).ok();
+    assert_eq!(public("node-id"), node_id);
+    let jwks = format!(r#"{{"keys": [{{"kty": "RSA"}}, {}]}}"#, public("jwk"));
+    for text in [node_id, public("hex"), public("pem"), public("jwk"), jwks] {
+        let windows = format!("\u{feff}{}\r\n\r\n", text.replace('\n', " \r\n"));
+        let utf16: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        for saved in [text.as_bytes(), windows.as_bytes(), &utf16] {
+            site.write("trusted", saved);
+            assert!(allowed(), "{text}");
+        }
+    }
+    site.write("trusted", site.read("new.key"));
+    assert_contains(&site.run(&["check"]).fails(2), "a sidecar must not hold");
+}
+
+#[test]
+fn minted_tokens_equal_hearthnets_own() {
+    let (site, vectors) = (Site::empty(), vectors("hearthnet"));
+    site.write("seed", vectors["keys"]["issuer"]["seed_hex"].as_str().unwrap());
+    for case in &vectors["cases"].as_array().unwrap()[..5] {
+        let claims = &case["claims"];
+        let text = |name: &str| claims[name].as_str().unwrap();
+        let mut line = format!(
+            "token mint --key seed --subject {} --id {} --issued-at {} --issued-via {} ",
+            text("sub"),
+            text("jti"),
+            claims["iat"],
+            text("issued_via")
+        );
+        line += &if text("aud").is_empty() {
+            "--no-audience".into()
+        } else {
+            format!("--audience {}", text("aud"))
+        };
+        for capability in claims["scope"]["capabilities"].as_array().unwrap() {
+            line += &format!(" --scope {}", capability.as_str().unwrap());
+        }
+        if let (Some(uses), Some(calls)) =
+            (claims["scope"]["max_uses"].as_u64(), claims["scope"]["max_calls_total"].as_u64())
+        {
+            line += &format!(" --max-uses {uses} --max-calls {calls}");
+        }
+        assert_eq!(site.run(&words(&line)).ok(), case["token"]);
+    }
+}
+
+#[test]
+fn inspect_says_that_it_has_not_verified() {
+    let site = Site::empty();
+    let token = STRANGER.token(
+        json!({"sub": "eve\u{1b}[2J", "scope": {"params_constraints": {"corpus": ["a", "b"]}}}),
+    );
+    let text =
+        finish(site.command(BINARY).args(["token", "inspect", "-"]), &format!("{token}\r\n")).ok();
+    for part in ["UNVERIFIED", "eve\\u{1b}[2J", "corpus = a or b", &STRANGER.id()] {
+        assert_contains(&text, part);
+    }
+    site.write("token.txt", format!("\u{feff}{token}\n"));
+    assert_eq!(site.run(&words("token inspect @token.txt --json")).json()["verified"], false);
+    assert_contains(&site.run(&["token", "inspect", &token[..90]]).fails(1), "token_malformed");
+}
+
+#[test]
+fn explain_shows_each_step_and_spends_nothing() {
+    let sidecar = Setup::default().start(&Server::ok());
+    let token = MEMBER.token(json!({"jti": "t-1", "scope": {"max_uses": 1}}));
+    let header = format!("X-HearthNet-Token: {token}");
+    let explain = |body| {
+        sidecar.site.run(&[
+            "explain",
+            "--header",
+            &header,
+            "--method",
+            "POST",
+            "--path",
+            "/bus/v1/call",
+            "--body",
+            body,
+            "--json",
+        ])
+    };
+    let allowed = explain(r#"{"capability": "rag.query"}"#);
+    let steps: Vec<_> = allowed.json()["steps"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|step| step["step"].clone())
+        .collect();
+    assert_eq!(steps, ["route", "signature", "validity", "revocation", "scope", "budget"]);
+    assert_eq!(
+        merged(allowed.json(), &json!({"steps": null})),
+        json!({"allow": true, "reason": null, "status": 200, "route": "/bus/v1/call", "issuer": "home", "subject": "alice", "token_id": "t-1"})
+    );
+    let refused = explain(r#"{"capability": "llm.chat"}"#);
+    assert_eq!((allowed.code, refused.code, &refused.json()["status"]), (0, 1, &json!(403)));
+
+    assert_eq!(sidecar.verdict(&token), "200");
+    assert_eq!(explain(r#"{"capability": "rag.query"}"#).json()["reason"], "token_spent");
+}
+
+#[test]
+fn revoke_takes_an_id_a_tokens_text_or_a_key() {
+    let sidecar = Setup::default().start(&Server::ok());
+    let tokens = ["by-id", "by-text", "by-file"].map(token_with_id);
+    sidecar.site.write("token.txt", &tokens[2]);
+    assert_contains(&sidecar.cli(&["revoke", "token.txt"]).fails(2), "write @token.txt");
+    for (target, token) in ["by-id", &tokens[1], "@token.txt"].into_iter().zip(&tokens) {
+        assert_contains(
+            &sidecar.cli(&["revoke", target, "--reason", "leaked"]).ok(),
+            "Revoked token by-",
+        );
+        assert_eq!(sidecar.verdict(token), "401 token_revoked");
+    }
+    sidecar.site.write(
+        "member.pem",
+        sidecar.site.run(&["key", "public", &MEMBER.id(), "--format", "pem"]).ok(),
+    );
+    sidecar.site.edit("scope = \"read\"", "scpoe = 'a mistake that must not get in the way'");
+    sidecar.cli(&["revoke", "--level", "issuer", "member.pem"]).ok();
+    assert_eq!(sidecar.verdict(&token()), "403 token_issuer_revoked");
+    assert_eq!(sidecar.cli(&["status", "--json"]).json()["revocations"], 4);
+
+    let dead = DeadPort::new();
+    assert_contains(
+        &sidecar.site.run(&["revoke", "x", "--admin", &dead.url()]).fails(1),
+        "is the sidecar running?",
+    );
+}
+
+#[test]
+fn bad_configuration_exits_2_and_a_taken_port_exits_1() {
+    assert_contains(&Site::empty().run(&["run"]).fails(2), "capgate init");
+    let taken = Server::ok();
+    let site = Setup::default().site(&taken.url());
+    let run = |name, value: &str| finish(site.command(BINARY).arg("run").env(name, value), "");
+    assert_contains(
+        &run("CAPGATE_ADMIN__LISTEN", &taken.address.to_string()).fails(1),
+        "under [admin]",
+    );
+    assert_contains(&run("CAPGATE_CLOCK_SKEW", "soon").fails(2), "CAPGATE_CLOCK_SKEW");
+}

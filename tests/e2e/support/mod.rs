@@ -1,0 +1,72 @@
+//! What the tests stand on. Nothing here shares code with the product.
+
+mod client;
+mod event_log;
+mod sidecar;
+mod tokens;
+mod upstream;
+
+use std::time::{Duration, Instant, SystemTime};
+
+pub use client::*;
+pub use event_log::*;
+pub use serde_json::{Value, json};
+pub use sidecar::*;
+pub use tokens::*;
+pub use upstream::*;
+
+/// Only ever reached by a failing test, so it can be generous to a busy machine.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(found) = probe() {
+            return found;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    wait_for(what, || holds().then_some(()));
+}
+
+pub fn now() -> i64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() as i64
+}
+
+pub fn repository(path: &str) -> std::path::PathBuf {
+    std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+pub fn vectors(name: &str) -> Value {
+    serde_json::from_slice(
+        &std::fs::read(repository(&format!("tests/vectors/{name}.json"))).unwrap(),
+    )
+    .unwrap()
+}
+
+#[track_caller]
+pub fn assert_contains(text: &str, part: &str) {
+    assert!(text.contains(part), "no {part:?} in:\n{text}");
+}
+
+/// Runs `job` on several threads at once, and gathers what they return.
+pub fn at_once<T: Send>(threads: usize, job: impl Fn(usize) -> T + Sync) -> Vec<T> {
+    let start = std::sync::Barrier::new(threads);
+    std::thread::scope(|scope| {
+        let (start, job) = (&start, &job);
+        let spawn = |index| {
+            scope.spawn(move || {
+                start.wait();
+                job(index)
+            })
+        };
+        let running: Vec<_> = (0..threads).map(spawn).collect();
+        running.into_iter().map(|thread| thread.join().unwrap()).collect()
+    })
+}
