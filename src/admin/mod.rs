@@ -136,8 +136,10 @@ struct Introspection {
 
 async fn introspect(sidecar: &Sidecar, Introspection { token }: Introspection) -> Outcome {
     let mut findings = Findings::default();
-    let mut verdict =
-        sidecar.judge(&sidecar.config).identify(token.trim(), |_| true, &mut findings).map(drop);
+    let mut verdict = sidecar
+        .judge(&sidecar.config)
+        .identify(token.trim().as_bytes(), |_| true, &mut findings)
+        .map(drop);
     let mut body = json!({"active": false});
     if let Some(caller) = &findings.caller {
         let demand = Demand::of_token(caller);

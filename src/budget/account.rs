@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use smallvec::SmallVec;
 use tokio::time::Instant;
 
 use super::Demand;
@@ -15,7 +16,7 @@ const LEASE_IDLE: Duration = Duration::from_secs(30);
 
 pub(super) struct Account {
     pub window: Window,
-    buckets: Vec<Bucket>,
+    buckets: SmallVec<[Bucket; 1]>,
     /// Calls made against the total. Unknown until the ledger has been read.
     pub used: Option<u64>,
     /// Calls reserved in the ledger and not yet made.
@@ -36,8 +37,8 @@ pub(super) fn most_in_hand(total: u64) -> u64 {
 impl Account {
     pub fn new(now: Instant) -> Self {
         Self {
-            window: Window::default(),
-            buckets: Vec::new(),
+            window: Window::new(now),
+            buckets: SmallVec::new(),
             used: None,
             in_hand: 0,
             last_call: now,
@@ -58,7 +59,6 @@ impl Account {
         let bucket = demand.rate.map(|rate| {
             let known = self.buckets.iter().position(|bucket| bucket.id == rate.id);
             let index = known.unwrap_or_else(|| {
-                self.buckets.reserve_exact(1);
                 self.buckets.push(Bucket::new(rate, now));
                 self.buckets.len() - 1
             });

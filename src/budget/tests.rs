@@ -48,7 +48,7 @@ async fn the_window_slides_and_neither_refills_nor_resets() {
     advance(19 * SECOND).await;
     budgets.sweep();
     assert_eq!(passes(&budgets, demand, 20).await, 0);
-    advance(SECOND).await;
+    advance(2 * SECOND).await;
     assert_eq!(passes(&budgets, demand, 20).await, 4);
 }
 
@@ -73,7 +73,7 @@ async fn case_17_a_hundred_thousand_tokens_used_once_are_forgotten() {
         passes(&budgets, Demand { per_minute: Some(5), ..token(number) }, 1).await;
     }
     assert_eq!(budgets.tracked(), 100_000);
-    advance(60 * SECOND).await;
+    advance(61 * SECOND).await;
     budgets.sweep();
     assert_eq!((budgets.tracked(), budgets.tokens.entries.capacity()), (0, 0));
 }
@@ -84,7 +84,7 @@ async fn a_total_is_exact_across_being_swept() {
     let demand = Demand { total: Some(100), ..token(1) };
     for (tries, passed) in [(7, 7), (200, 93), (1, 0)] {
         assert_eq!(passes(&budgets, demand, tries).await, passed);
-        advance(60 * SECOND).await;
+        advance(61 * SECOND).await;
         budgets.sweep();
         assert_eq!(budgets.tracked(), 0);
     }
@@ -95,7 +95,7 @@ async fn a_purged_total_stays_spent_if_the_clock_goes_back() {
     let (budgets, _folder) = budgets();
     let one_shot = |number, expires_at| Demand { total: Some(1), expires_at, ..token(number) };
     assert_eq!(passes(&budgets, one_shot(1, 1000), 1).await, 1);
-    advance(60 * SECOND).await;
+    advance(61 * SECOND).await;
     budgets.sweep();
     budgets.purge_totals(Moment::from_seconds(5000)).await.unwrap();
     let count = |db: &rusqlite::Connection| {

@@ -104,7 +104,7 @@ impl Mint {
 
         let usable_from = claims.not_before.unwrap_or(issued_at);
         if let Some(Err(denial)) =
-            config.map(|config| config.trust.verify(&token, |_| true, usable_from))
+            config.map(|config| config.trust.verify(token.as_bytes(), |_| true, usable_from))
         {
             note(format_args!(
                 "warning: {} would refuse this token: {}",

@@ -14,7 +14,7 @@ pub enum Carrier {
     Authorization,
 }
 
-pub(super) fn find(headers: &HeaderMap) -> Result<(&str, Carrier), Denial> {
+pub(super) fn find(headers: &HeaderMap) -> Result<(&[u8], Carrier), Denial> {
     let authorization = one_value(headers, &AUTHORIZATION)?;
     let (token, carrier) = match one_value(headers, &HEARTHNET_TOKEN)? {
         Some(value) => (Some(value.as_bytes()), Carrier::HearthNetHeader),
@@ -23,9 +23,7 @@ pub(super) fn find(headers: &HeaderMap) -> Result<(&str, Carrier), Denial> {
     let token = token.filter(|token| !token.is_empty()).ok_or_else(|| {
         Reason::TokenMissing.because("send a token in X-HearthNet-Token or Authorization: Bearer")
     })?;
-    let token =
-        str::from_utf8(token).map_err(|_| Reason::TokenMalformed.because("the token is not text"));
-    Ok((token?, carrier))
+    Ok((token, carrier))
 }
 
 /// Where the request carries something that can only be a HearthNet token.

@@ -127,7 +127,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
     /// Whose token this is, if it is genuine, in date and not revoked.
     pub fn identify(
         &self,
-        token: &str,
+        token: &[u8],
         accepted: impl Fn(&crate::token::Issuer) -> bool,
         findings: &mut Findings<'c>,
     ) -> Result<Arc<Caller>, Denial> {

@@ -221,8 +221,8 @@ async fn a_method_override_cannot_change_the_rule() {
 fn case_17_idle_tokens_leave_the_cache() {
     let Gate { config, token } = Gate::new("", &[], json!({}));
     let (cache, at) = (config.trust.cache(), |seconds| Moment::from_seconds(NOW + seconds));
-    config.trust.verify(&token, |_| true, at(0)).unwrap();
-    config.trust.verify(&token, |_| true, at(30)).unwrap();
+    config.trust.verify(token.as_bytes(), |_| true, at(0)).unwrap();
+    config.trust.verify(token.as_bytes(), |_| true, at(30)).unwrap();
     cache.forget_idle(at(60));
     assert_eq!(cache.len(), 1);
     cache.forget_idle(at(90));

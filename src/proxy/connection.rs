@@ -12,7 +12,9 @@ use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 use tokio::sync::watch;
 
-use super::activity::{Activity, Watched};
+use super::activity::Activity;
+use super::socket::Socket;
+use super::watched::Watched;
 use super::worker::Worker;
 use super::{MOST_HEADERS, request};
 
@@ -39,11 +41,12 @@ pub async fn serve(
     let mut connection = pin!(
         http1::Builder::new()
             .header_read_timeout(None)
+            .half_close(true)
             .max_header_size(limits.headers)
             .max_buf_size(limits.headers.max(256 << 10))
             .max_headers(MOST_HEADERS)
             .serve_connection(
-                TokioIo::new(Watched::new(stream, Arc::clone(&activity))),
+                TokioIo::new(Socket(Watched::new(stream, Arc::clone(&activity)))),
                 service_fn(move |request| request::answer(Rc::clone(&client), request)),
             )
     );
@@ -55,7 +58,7 @@ pub async fn serve(
         _ = draining.changed() => connection.as_mut().graceful_shutdown(),
     }
     tokio::select! {
-        outcome = connection => Ok(outcome?),
-        () = overdue => Ok(()),
-    }
+    biased;       outcome = connection => Ok(outcome?),
+           () = overdue => Ok(()),
+       }
 }

@@ -73,8 +73,8 @@ pub fn for_upstream(received: &HeaderMap, permit: &Permit, hop: &Hop) -> HeaderM
     if let Some(host) = host {
         headers.append(FORWARDED_HOST, host.clone());
     }
-    for (name, value) in permit.caller().iter().flat_map(|caller| &caller.identity) {
-        headers.append(name, value.clone());
+    if let Some(caller) = permit.caller() {
+        caller.identity.add_to(&mut headers);
     }
     headers
 }

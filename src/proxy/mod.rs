@@ -9,7 +9,9 @@ mod refusal;
 mod request;
 mod request_body;
 mod response_body;
+mod socket;
 mod upstream;
+mod watched;
 mod worker;
 
 use std::sync::Arc;

@@ -12,6 +12,7 @@ use tokio::task::{AbortHandle, spawn_local};
 use tokio::time::{Instant, timeout};
 
 use super::request_body::RequestBody;
+use super::socket::Socket;
 use super::{MOST_HEADERS, Upstream};
 use crate::config::Limits;
 
@@ -53,8 +54,10 @@ impl Pool {
     ) -> anyhow::Result<Borrowed> {
         let stream = timeout(limits.connect_timeout, upstream.connect()).await;
         let stream = stream.ok().context("connecting timed out")??;
-        let (sender, driver) =
-            http1::Builder::new().max_headers(MOST_HEADERS).handshake(TokioIo::new(stream)).await?;
+        let (sender, driver) = http1::Builder::new()
+            .max_headers(MOST_HEADERS)
+            .handshake(TokioIo::new(Socket(stream)))
+            .await?;
         let driver = spawn_local(driver).abort_handle();
         Ok(Borrowed { connection: Connection { sender, driver }, pool: Rc::clone(self) })
     }

@@ -30,7 +30,11 @@ pub async fn answer(
     let mut findings = Findings::default();
 
     let outcome = pass(&client, config, &mut head, body, &mut findings).await;
-    sidecar.metrics.count(&findings, outcome.as_ref().err().map(|denial| denial.reason));
+    client.worker.counters.count(
+        &sidecar.metrics,
+        &findings,
+        outcome.as_ref().err().map(|denial| denial.reason),
+    );
     let response = outcome.unwrap_or_else(|denial| {
         let request_id = refusal::request_id(&head.headers);
         sidecar.refusals.record(&denial, &findings, client.address, &request_id);

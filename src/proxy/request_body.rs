@@ -161,7 +161,7 @@ impl Body for RequestBody {
 impl Drop for Upload {
     fn drop(&mut self) {
         if !self.finished && !self.incoming.is_end_stream() {
-            self.activity.leave_input_unread();
+            self.activity.state().leave_input_unread();
         }
     }
 }

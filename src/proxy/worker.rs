@@ -13,18 +13,20 @@ use tracing::{debug, warn};
 use super::connection;
 use super::pool::Pool;
 use crate::sidecar::Sidecar;
+use crate::telemetry::metrics::Counters;
 
 pub type Accepted = (std::net::TcpStream, SocketAddr);
 
 pub struct Worker {
     pub sidecar: Arc<Sidecar>,
     pub pool: Rc<Pool>,
+    pub counters: Counters,
 }
 
 /// Serves connections until no more can come, then lets open requests finish.
 pub async fn run(sidecar: Arc<Sidecar>, mut inbox: mpsc::Receiver<Accepted>) {
     let pool = Pool::new(sidecar.config.limits.upstream_idle_timeout);
-    let worker = Rc::new(Worker { sidecar, pool });
+    let worker = Rc::new(Worker { sidecar, pool, counters: Counters::default() });
     // Each connection holds a receiver, so the channel also counts them.
     let (drain, _) = watch::channel(());
     let mut tick = interval(Duration::from_secs(1));

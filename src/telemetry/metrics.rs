@@ -1,5 +1,6 @@
 //! Prometheus metrics. Every label value comes from the configuration or from a fixed list.
 
+use std::cell::RefCell;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
@@ -37,24 +38,51 @@ pub struct Metrics {
     token_calls: Family<TokenCall, Counter>,
 }
 
-impl Metrics {
-    pub fn count(&self, findings: &Findings, refusal: Option<Reason>) {
-        let issuer = findings.caller.as_ref().map(|caller| caller.issuer());
-        let decision = Decision {
-            route: findings.route.map(|route| route.name.clone()),
-            issuer: issuer.map(|issuer| issuer.name.clone()),
-            reason: refusal.map_or("allowed", Reason::name),
-        };
-        self.requests.get_or_create(&decision).inc();
-        if let (Some(issuer), Some(scope_match)) = (issuer, findings.scope_match)
-            && std::ptr::eq(issuer.format, &hearthnet::FORMAT)
-        {
-            self.token_calls
-                .get_or_create(&TokenCall { issuer: issuer.name.clone(), scope_match })
-                .inc();
-        }
-    }
+/// One worker's way to the counters, without hashing label text or taking a lock.
+#[derive(Default)]
+pub struct Counters(RefCell<foldhash::HashMap<CounterKey, Handles>>);
 
+/// The addresses of the route's and the issuer's name, the refusal, and the scope match.
+type CounterKey = ([Option<*const str>; 2], Option<Reason>, Option<bool>);
+
+struct Handles {
+    /// Keeps the names alive, so that their addresses stay theirs.
+    _labels: Decision,
+    requests: Counter,
+    token_calls: Option<Counter>,
+}
+
+impl Counters {
+    pub fn count(&self, metrics: &Metrics, findings: &Findings, refusal: Option<Reason>) {
+        let issuer = findings.caller.as_ref().map(|caller| caller.issuer());
+        let names = [findings.route.map(|route| &route.name), issuer.map(|issuer| &issuer.name)];
+        let key = (names.map(|name| name.map(Arc::as_ptr)), refusal, findings.scope_match);
+        let mut known = self.0.borrow_mut();
+        let handles = known.entry(key).or_insert_with(|| {
+            let [route, issuer_name] = names.map(Option::<&_>::cloned);
+            let labels = Decision {
+                route,
+                issuer: issuer_name,
+                reason: refusal.map_or("allowed", Reason::name),
+            };
+            let hearthnet = issuer.filter(|issuer| std::ptr::eq(issuer.format, &hearthnet::FORMAT));
+            let token_calls = hearthnet.zip(findings.scope_match).map(|(issuer, scope_match)| {
+                metrics
+                    .token_calls
+                    .get_or_create_owned(&TokenCall { issuer: issuer.name.clone(), scope_match })
+            });
+            Handles {
+                requests: metrics.requests.get_or_create_owned(&labels),
+                token_calls,
+                _labels: labels,
+            }
+        });
+        handles.requests.inc();
+        handles.token_calls.as_ref().map(Counter::inc);
+    }
+}
+
+impl Metrics {
     pub fn render(&self, status: &Status) -> String {
         let mut registry = Registry::default();
         registry.register(

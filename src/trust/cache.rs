@@ -14,13 +14,13 @@ const IDLE_SECONDS: u64 = 45;
 /// A longer token counts as several, so that the cache's size bounds its memory.
 const BYTES_PER_PLACE: usize = 2048;
 
-pub struct TokenCache(Cache<String, Arc<Caller>, BySize>);
+pub struct TokenCache(Cache<Vec<u8>, Arc<Caller>, BySize>);
 
 #[derive(Clone)]
 struct BySize;
 
-impl Weighter<String, Arc<Caller>> for BySize {
-    fn weight(&self, text: &String, _: &Arc<Caller>) -> u64 {
+impl Weighter<Vec<u8>, Arc<Caller>> for BySize {
+    fn weight(&self, text: &Vec<u8>, _: &Arc<Caller>) -> u64 {
         text.len().div_ceil(BYTES_PER_PLACE) as u64
     }
 }
@@ -30,11 +30,11 @@ impl TokenCache {
         Self(Cache::with_weighter(places, places as u64, BySize))
     }
 
-    pub(super) fn get(&self, text: &str, now: Moment) -> Option<Arc<Caller>> {
+    pub(super) fn get(&self, text: &[u8], now: Moment) -> Option<Arc<Caller>> {
         self.0.get(text).inspect(|caller| caller.last_seen.store(now.seconds(), Relaxed))
     }
 
-    pub(super) fn insert(&self, text: &str, caller: &Arc<Caller>, now: Moment) {
+    pub(super) fn insert(&self, text: &[u8], caller: &Arc<Caller>, now: Moment) {
         caller.last_seen.store(now.seconds(), Relaxed);
         self.0.insert(text.to_owned(), Arc::clone(caller));
     }

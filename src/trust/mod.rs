@@ -2,6 +2,7 @@
 
 mod cache;
 mod caller;
+mod identity;
 
 use std::sync::Arc;
 
@@ -33,7 +34,7 @@ impl Trust {
     /// Proves that `text` is a token, valid at `now`, of an issuer that `accepted` lets in.
     pub fn verify(
         &self,
-        text: &str,
+        text: &[u8],
         accepted: impl Fn(&Issuer) -> bool,
         now: Moment,
     ) -> Result<Arc<Caller>, Denial> {
@@ -64,9 +65,10 @@ impl Trust {
 
 fn first_to_admit<'a>(
     issuers: impl Iterator<Item = &'a Arc<Issuer>>,
-    text: &str,
+    text: &[u8],
     now: Moment,
 ) -> Result<Arc<Caller>, Denial> {
+    let text = str::from_utf8(text).map_err(|_| Unproven::Malformed("the token is not text"))?;
     let mut furthest: Option<Unproven> = None;
     for issuer in issuers.filter(|issuer| issuer.format.fits(text)) {
         match issuer.verify(text, now) {

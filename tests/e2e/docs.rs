@@ -1,1 +1,78 @@
+//! The samples, examples and README do what they say.
 
+use std::path::{Path, PathBuf};
+
+use crate::support::*;
+
+fn files_in(folder: &str, extension: &str) -> Vec<PathBuf> {
+    let all = std::fs::read_dir(repository(folder)).unwrap().map(|entry| entry.unwrap().path());
+    let found: Vec<_> =
+        all.filter(|path| path.extension().is_some_and(|ending| ending == extension)).collect();
+    assert!(!found.is_empty());
+    found
+}
+
+fn bash(site: &Site) -> std::process::Command {
+    let binaries = Path::new(BINARY).parent().unwrap().display();
+    let mut command = site.command("bash");
+    command
+        .env("PATH", format!("{binaries}:{}", std::env::var("PATH").unwrap()))
+        .env("no_proxy", "*");
+    command
+}
+
+#[test]
+fn every_sample_configuration_is_valid() {
+    for sample in files_in("config", "toml") {
+        assert_contains(
+            &Site::empty().run(&["check", "--config", sample.to_str().unwrap()]).ok(),
+            "is valid",
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs bash and curl"]
+fn every_example_runs() {
+    for example in files_in("examples", "sh").iter().filter(|path| !path.ends_with("common.sh")) {
+        let (site, ports) = (Site::empty(), Ports::reserve());
+        finish(bash(&site).arg(example).env("FIRST_PORT", ports.nth(0).to_string()), "").ok();
+    }
+}
+
+#[test]
+#[ignore = "needs bash and curl"]
+fn the_readmes_walkthrough_gives_the_answers_in_its_comments() {
+    let readme = std::fs::read_to_string(repository("README.md")).unwrap();
+    let section =
+        readme.split("\n## ").find(|section| section.starts_with("Protect a service")).unwrap();
+    let blocks = section.split("```sh\n").skip(1).map(|rest| rest.split("```").next().unwrap());
+    let lines: Vec<_> =
+        blocks.flat_map(str::lines).filter(|line| !line.starts_with("cargo")).collect();
+    let promised = lines.iter().filter(|line| line.starts_with("curl"));
+    let promised: Vec<_> = promised.map(|line| &line.split_once("# ").unwrap().1[..3]).collect();
+
+    let (site, ports) = (Site::empty(), Ports::reserve());
+    // A person types slowly enough for the sidecar to start, and for its next poll.
+    let script = format!(
+        "set -e; trap 'kill $(jobs -p) 2>/dev/null || true; wait' EXIT\n\
+         curl() {{ command curl -so /dev/null -w 'status %{{http_code}}\\n' --retry 20 --retry-connrefused --retry-delay 1 --retry-max-time 20 \"$@\"; }}\n{}",
+        lines
+            .join("\n")
+            .replace("7080", &ports.nth(0).to_string())
+            .replace("8080", &ports.nth(1).to_string())
+    );
+    let output = finish(
+        bash(&site)
+            .args(["-c", &script])
+            .env("CAPGATE_LISTEN", format!("127.0.0.1:{}", ports.nth(1)))
+            .env("CAPGATE_ADMIN__LISTEN", format!("127.0.0.1:{}", ports.nth(2))),
+        "",
+    );
+    let output = output.ok();
+    assert_eq!(
+        output.lines().filter_map(|line| line.strip_prefix("status ")).collect::<Vec<_>>(),
+        promised
+    );
+    assert_eq!(promised, ["200", "403", "200", "429", "401"]);
+}

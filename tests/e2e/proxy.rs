@@ -352,3 +352,14 @@ fn draining_ends_at_its_deadline() {
     sidecar.stop();
     assert!(client.closes());
 }
+
+#[test]
+fn a_client_that_shuts_its_sending_side_still_gets_the_reply() {
+    let upstream = Puppet::new();
+    let sidecar = Setup::default().start(&upstream.server);
+    let mut client = sidecar.get("/public").open();
+    client.0.get_ref().shutdown(std::net::Shutdown::Write).unwrap();
+    upstream.asked().send(OK);
+    assert_eq!(client.message().unwrap().text(), "ok");
+    assert!(client.closes());
+}

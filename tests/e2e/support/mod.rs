@@ -70,3 +70,24 @@ pub fn at_once<T: Send>(threads: usize, job: impl Fn(usize) -> T + Sync) -> Vec<
         running.into_iter().map(|thread| thread.join().unwrap()).collect()
     })
 }
+
+/// Ten ports in a row, for processes that must be told theirs in advance. They lie below the
+/// range that the system hands out, and a lock on the first keeps other tests off them.
+pub struct Ports {
+    lock: std::net::UdpSocket,
+}
+
+impl Ports {
+    pub fn reserve() -> Self {
+        let is_free = |port| std::net::TcpListener::bind(("127.0.0.1", port)).is_ok();
+        let reserve = |first: u16| {
+            let lock = std::net::UdpSocket::bind(("127.0.0.1", first)).ok()?;
+            (first..first + 10).all(is_free).then_some(Self { lock })
+        };
+        (21_000..30_000).step_by(10).find_map(reserve).expect("ten free ports")
+    }
+
+    pub fn nth(&self, index: u16) -> u16 {
+        self.lock.local_addr().unwrap().port() + index
+    }
+}

@@ -1,0 +1,103 @@
+//! A client's socket, reporting to its [`Activity`].
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+use tokio::time::{Sleep, sleep};
+
+use super::activity::Activity;
+
+/// How long to go on reading from a client that is still sending when we close. Closing at once
+/// would reset the connection, and the client would never see the refusal.
+const LINGER: Duration = Duration::from_secs(5);
+
+pub struct Watched {
+    stream: TcpStream,
+    activity: Arc<Activity>,
+    lingering: Option<Pin<Box<Sleep>>>,
+}
+
+impl Watched {
+    pub fn new(stream: TcpStream, activity: Arc<Activity>) -> Self {
+        Self { stream, activity, lingering: None }
+    }
+}
+
+impl AsyncRead for Watched {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        ready!(Pin::new(&mut self.stream).poll_read(cx, buf))?;
+        self.activity.state().note_read();
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Watched {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let written = Pin::new(&mut self.stream).poll_write(cx, buf);
+        self.activity.state().note_write(written.is_pending());
+        written
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        pieces: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let written = Pin::new(&mut self.stream).poll_write_vectored(cx, pieces);
+        self.activity.state().note_write(written.is_pending());
+        written
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    /// hyper flushes at every turn, and with `half_close` it does not read while a reply is due.
+    /// So this is where we notice a client leaving. It costs no system call until one does.
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let mut state = self.activity.state();
+        if state.awaits_reply()
+            && let Poll::Ready(0) = self.stream.poll_peek(cx, &mut ReadBuf::new(&mut [0]))?
+        {
+            state.note_end_of_input();
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let Self { stream, activity, lingering } = &mut *self;
+        let limit = match lingering {
+            Some(limit) => limit,
+            None => {
+                ready!(Pin::new(&mut *stream).poll_shutdown(cx))?;
+                if !activity.state().may_still_be_sending() {
+                    return Poll::Ready(Ok(()));
+                }
+                lingering.insert(Box::pin(sleep(LINGER)))
+            }
+        };
+        let mut discard = [0; 16 << 10];
+        while limit.as_mut().poll(cx).is_pending() {
+            let mut unread = ReadBuf::new(&mut discard);
+            if ready!(Pin::new(&mut *stream).poll_read(cx, &mut unread)).is_err()
+                || unread.filled().is_empty()
+            {
+                break;
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+}
