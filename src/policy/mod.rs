@@ -3,6 +3,7 @@
 pub mod body;
 mod call;
 pub mod constraints;
+mod coverage;
 pub mod credential;
 mod overrides;
 pub mod pattern;
@@ -19,17 +20,15 @@ use std::sync::Arc;
 use http::request::Parts;
 
 use self::body::BodySource;
-use self::call::Call;
+use self::coverage::Facts;
 use self::credential::Carrier;
 use self::route::{Access, Route};
-use self::router::Matched;
-use self::template::Template;
 use crate::config::Config;
-use crate::denial::{Denial, Reason, quoted};
+use crate::denial::{Denial, Reason};
+use crate::json::Object;
 use crate::revocation::RevocationSet;
 use crate::time::Moment;
-use crate::token::hearthnet;
-use crate::token::scope::Needed;
+use crate::token::Issuer;
 use crate::trust::Caller;
 
 /// Proof that a request may be forwarded, budgets allowing. Only [`Judge::decide`] makes one.
@@ -100,18 +99,17 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         let (token, carrier) = credential::find(&head.headers)?;
         let caller = self.identify(token, |issuer| route.rule.accepts(issuer), findings)?;
 
-        let covered = match &route.rule.access {
-            Access::Public => Ok(Vec::new()),
-            Access::CapabilityCall => {
-                let body = body.read(self.config.limits.inspected_body).await?;
-                // The caller chose how long that took.
-                self.check_still_good(&caller)?;
-                self.cover_call(&caller, head, &body)
-            }
-            Access::AllScopes(scopes) => self.cover_scopes(&caller, head, &matched, scopes),
-            Access::AnyScope(scopes) => self.cover_any_scope(&caller, head, &matched, scopes),
+        let body = if route.rule.reads_body() {
+            let body = body.read(self.config.limits.inspected_body).await?;
+            // The caller chose how long that took.
+            self.check_still_good(&caller)?;
+            Some(body)
+        } else {
+            None
         };
-        let covered = covered.and_then(|scopes| check_subject(&caller, &matched).map(|()| scopes));
+        let json = body.as_ref().map(|body| body::as_json(&head.headers, body)).transpose()?;
+        let facts = Facts { head, matched: &matched, body: json.as_ref().unwrap_or(Object::EMPTY) };
+        let covered = coverage::check(&caller, &facts, &self.config.must_state);
         findings.scope_match = match &covered {
             Ok(_) => Some(true),
             Err(denial) => (denial.reason == Reason::TokenScopeInsufficient).then_some(false),
@@ -119,7 +117,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         let covered = covered?;
         findings.passed("scope", || match covered.as_slice() {
             [] => "the route takes any valid token".into(),
-            scopes => format!("the token covers {}", listed(scopes)),
+            scopes => format!("the token covers {}", coverage::listed(scopes)),
         });
         Ok(Permit { route, caller: Some(caller), carrier: Some(carrier) })
     }
@@ -128,7 +126,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
     pub fn identify(
         &self,
         token: &[u8],
-        accepted: impl Fn(&crate::token::Issuer) -> bool,
+        accepted: impl Fn(&Issuer) -> bool,
         findings: &mut Findings<'c>,
     ) -> Result<Arc<Caller>, Denial> {
         let caller = self.config.trust.verify(token, accepted, (self.clock)())?;
@@ -156,78 +154,4 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         caller.check_time((self.clock)())?;
         self.revoked.check(caller, &caller.marks)
     }
-
-    fn cover_call(
-        &self,
-        caller: &Caller,
-        head: &Parts,
-        body: &[u8],
-    ) -> Result<Vec<Needed>, Denial> {
-        let body = body::as_json(&head.headers, body)?;
-        let cover = |call: &Call| {
-            let scope = require(caller, call.scope())?;
-            self.config.must_state.check_call(&caller.claims().constraints, call)?;
-            Ok(scope)
-        };
-        Call::read(&head.headers, &body)?.to_be_covered()?.iter().map(cover).collect()
-    }
-
-    fn cover_scopes(
-        &self,
-        caller: &Caller,
-        head: &Parts,
-        matched: &Matched,
-        scopes: &[Template],
-    ) -> Result<Vec<Needed>, Denial> {
-        let scopes = scopes.iter().map(|scope| require(caller, scope.fill(matched)?));
-        let scopes = scopes.collect::<Result<Vec<_>, _>>()?;
-        self.config.must_state.check_target(
-            &caller.claims().constraints,
-            scopes.iter().map(|scope| hearthnet::capability(scope).0),
-            matched,
-            head.uri.query().unwrap_or_default(),
-        )?;
-        Ok(scopes)
-    }
-
-    fn cover_any_scope(
-        &self,
-        caller: &Caller,
-        head: &Parts,
-        matched: &Matched,
-        scopes: &[Template],
-    ) -> Result<Vec<Needed>, Denial> {
-        let mut lacking = Vec::new();
-        for scope in scopes {
-            let needed = scope.fill(matched)?;
-            if caller.covers(&needed) {
-                return self.cover_scopes(caller, head, matched, std::slice::from_ref(scope));
-            }
-            lacking.push(needed);
-        }
-        let why = format!("the token has none of the scopes {}", listed(&lacking));
-        Err(Reason::TokenScopeInsufficient.because(why))
-    }
-}
-
-fn require(caller: &Caller, scope: Needed) -> Result<Needed, Denial> {
-    if caller.covers(&scope) {
-        return Ok(scope);
-    }
-    let why = format!("the token lacks the scope {}", quoted(scope.text()));
-    Err(Reason::TokenScopeInsufficient.because(why))
-}
-
-fn check_subject(caller: &Caller, matched: &Matched) -> Result<(), Denial> {
-    let Some(subject) = &matched.route.rule.subject else { return Ok(()) };
-    let subject = subject.fill(matched)?;
-    if subject.text() == caller.claims().subject {
-        return Ok(());
-    }
-    let why = format!("this path is only for the subject {}", quoted(subject.text()));
-    Err(Reason::TokenScopeInsufficient.because(why))
-}
-
-fn listed(scopes: &[Needed]) -> String {
-    scopes.iter().map(|scope| quoted(scope.text())).collect::<Vec<_>>().join(", ")
 }

@@ -34,8 +34,9 @@ pub(super) fn check(router: &Router, head: &Parts, matched: &Matched) -> Result<
             return refuse(name.as_str());
         }
     }
-    let mut in_query = super::query::values(head.uri.query().unwrap_or_default(), "_method");
-    if in_query.any(|method| !keeps_rule(method.as_bytes())) {
+    if let Some(query) = head.uri.query()
+        && super::query::values(query, "_method").any(|method| !keeps_rule(method.as_bytes()))
+    {
         return refuse("_method");
     }
     Ok(())

@@ -67,6 +67,10 @@ impl Route {
 }
 
 impl Rule {
+    pub fn reads_body(&self) -> bool {
+        matches!(self.access, Access::CapabilityCall)
+    }
+
     pub(super) fn accepts(&self, issuer: &Issuer) -> bool {
         self.issuers.as_ref().is_none_or(|names| names.iter().any(|name| **name == *issuer.name))
     }

@@ -20,6 +20,7 @@ pub struct Router {
     exact: Node,
     /// As servers see it that ignore case and a trailing slash.
     loose: Node,
+    trees_differ: bool,
 }
 
 /// Two routes, by position, between which a request could not choose.
@@ -59,7 +60,8 @@ impl Router {
             twins.push(later);
             alike.push(later);
         }
-        Ok(Self { routes, exact, loose })
+        let trees_differ = routes.iter().any(|route| loosen(&route.pattern.0) != route.pattern.0);
+        Ok(Self { routes, exact, loose, trees_differ })
     }
 
     pub fn routes(&self) -> &[Route] {
@@ -87,8 +89,11 @@ impl Router {
     }
 
     fn check_loosely(&self, route: &Route, method: &Method, path: &[u8]) -> Result<(), Denial> {
-        let path = path.strip_suffix(b"/").unwrap_or(path);
-        match self.find(&self.loose, method, &without_case(path)) {
+        let loosened = without_case(path.strip_suffix(b"/").unwrap_or(path));
+        if !self.trees_differ && loosened == path {
+            return Ok(());
+        }
+        match self.find(&self.loose, method, &loosened) {
             Some(other) if !std::ptr::eq(other, route) && other.rule != route.rule => {
                 Err(ambiguous_path())
             }
@@ -127,7 +132,10 @@ impl Node {
         let specific = match segments.next() {
             None => best(&self.ends_here),
             Some(segment) => {
-                let literal = self.literals.get(&*Cow::from(percent_decode(segment)));
+                let literal = match segment.contains(&b'%') {
+                    true => self.literals.get(&*Cow::from(percent_decode(segment))),
+                    false => self.literals.get(segment),
+                };
                 let one = self.one.as_deref().filter(|_| !segment.is_empty());
                 literal.into_iter().chain(one).find_map(|node| node.find(segments.clone(), best))
             }

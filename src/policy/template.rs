@@ -1,14 +1,21 @@
 //! A scope or subject with `{name}` holes, filled from the request.
 
+use std::borrow::Cow;
+
 use anyhow::{Context, ensure};
 
+use super::coverage::Facts;
 use super::pattern::Pattern;
-use super::router::Matched;
+
 use crate::denial::Denial;
 use crate::token::scope::Needed;
 
 #[derive(Debug, PartialEq)]
-pub struct Template(Vec<Part>);
+pub struct Template {
+    parts: Vec<Part>,
+    /// The result, if there are no holes.
+    constant: Option<Needed>,
+}
 
 #[derive(Debug, PartialEq)]
 enum Part {
@@ -36,20 +43,28 @@ impl Template {
             parts.push(part);
             rest = after;
         }
-        Ok(Self(parts))
+        let constant = matches!(parts[..], [Part::Text(_)]).then(|| {
+            let mut needed = Needed::default();
+            needed.push_configured(text);
+            needed
+        });
+        Ok(Self { parts, constant })
     }
 
-    pub(super) fn fill(&self, matched: &Matched) -> Result<Needed, Denial> {
+    pub(super) fn fill(&self, facts: &Facts) -> Result<Cow<'_, Needed>, Denial> {
+        if let Some(constant) = &self.constant {
+            return Ok(Cow::Borrowed(constant));
+        }
         let mut needed = Needed::default();
-        for part in &self.0 {
+        for part in &self.parts {
             match part {
                 Part::Text(text) => needed.push_configured(text),
                 Part::FromPath(name) => {
-                    needed.push_from_request(&matched.param(name)?.unwrap_or_default());
+                    needed.push_from_request(&facts.matched.param(name)?.unwrap_or_default());
                 }
             }
         }
-        Ok(needed)
+        Ok(Cow::Owned(needed))
     }
 }
 

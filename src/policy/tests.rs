@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::*;
 use crate::key;
-use crate::token::Claims;
+use crate::token::{Claims, hearthnet};
 
 const NOW: i64 = 1_781_000_000;
 const ALLOWED: &str = "allowed";
@@ -220,11 +220,12 @@ async fn a_method_override_cannot_change_the_rule() {
 #[test]
 fn case_17_idle_tokens_leave_the_cache() {
     let Gate { config, token } = Gate::new("", &[], json!({}));
-    let (cache, at) = (config.trust.cache(), |seconds| Moment::from_seconds(NOW + seconds));
-    config.trust.verify(token.as_bytes(), |_| true, at(0)).unwrap();
-    config.trust.verify(token.as_bytes(), |_| true, at(30)).unwrap();
-    cache.forget_idle(at(60));
-    assert_eq!(cache.len(), 1);
-    cache.forget_idle(at(90));
+    let cache = config.trust.cache();
+    for _ in 0..3 {
+        config.trust.verify(token.as_bytes(), |_| true, Moment::from_seconds(NOW)).unwrap();
+        cache.sweep(1);
+        assert_eq!(cache.len(), 1);
+    }
+    cache.sweep(1);
     assert_eq!(cache.len(), 0);
 }

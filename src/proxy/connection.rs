@@ -1,11 +1,12 @@
 //! One client connection, from accept to close.
 
+use std::cell::Cell;
 use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use http::HeaderValue;
+use http::{HeaderMap, HeaderValue};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
@@ -13,16 +14,17 @@ use tokio::net::TcpStream;
 use tokio::sync::watch;
 
 use super::activity::Activity;
-use super::socket::Socket;
 use super::watched::Watched;
 use super::worker::Worker;
-use super::{MOST_HEADERS, request};
+use super::{BUFFER, request};
 
 pub struct Client {
     pub worker: Rc<Worker>,
     pub address: IpAddr,
     pub address_text: HeaderValue,
     pub activity: Arc<Activity>,
+    /// The last request's map, emptied. Allocating one each time fragments the heap.
+    pub spare_headers: Cell<HeaderMap>,
 }
 
 pub async fn serve(
@@ -36,17 +38,22 @@ pub async fn serve(
     let limits = worker.sidecar.config.limits.clone();
     let (address, activity) = (peer.ip().to_canonical(), Activity::new());
     let address_text = address.to_string().try_into()?;
-    let client = Rc::new(Client { worker, address, address_text, activity: Arc::clone(&activity) });
+    let client = Rc::new(Client {
+        worker,
+        address,
+        address_text,
+        activity: Arc::clone(&activity),
+        spare_headers: Cell::default(),
+    });
 
     let mut connection = pin!(
         http1::Builder::new()
             .header_read_timeout(None)
             .half_close(true)
             .max_header_size(limits.headers)
-            .max_buf_size(limits.headers.max(256 << 10))
-            .max_headers(MOST_HEADERS)
+            .max_buf_size(limits.headers.max(BUFFER))
             .serve_connection(
-                TokioIo::new(Socket(Watched::new(stream, Arc::clone(&activity)))),
+                TokioIo::new(Watched::new(stream, Arc::clone(&activity))),
                 service_fn(move |request| request::answer(Rc::clone(&client), request)),
             )
     );

@@ -94,7 +94,8 @@ fn upstream_request(
     let mut request = Request::new(body);
     *request.method_mut() = head.method.clone();
     *request.uri_mut() = head.uri.path_and_query().cloned().map(Uri::from).unwrap_or_default();
-    *request.headers_mut() = headers::for_upstream(&head.headers, permit, &hop);
+    *request.headers_mut() = client.spare_headers.take();
+    headers::for_upstream(request.headers_mut(), &head.headers, permit, &hop);
     request
 }
 

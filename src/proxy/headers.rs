@@ -48,12 +48,11 @@ pub struct Hop<'a> {
     pub chunked: bool,
 }
 
-pub fn for_upstream(received: &HeaderMap, permit: &Permit, hop: &Hop) -> HeaderMap {
+pub fn for_upstream(headers: &mut HeaderMap, received: &HeaderMap, permit: &Permit, hop: &Hop) {
     let credential = permit.carrier().filter(|_| !hop.forward_token).map(|carrier| match carrier {
         Carrier::HearthNetHeader => HEARTHNET_TOKEN,
         Carrier::Authorization => AUTHORIZATION,
     });
-    let mut headers = HeaderMap::with_capacity(received.len() + 8);
     let host = received.get(HOST);
     if host.is_none() {
         headers.append(HOST, hop.default_host.clone());
@@ -74,9 +73,8 @@ pub fn for_upstream(received: &HeaderMap, permit: &Permit, hop: &Hop) -> HeaderM
         headers.append(FORWARDED_HOST, host.clone());
     }
     if let Some(caller) = permit.caller() {
-        caller.identity.add_to(&mut headers);
+        caller.identity.add_to(headers);
     }
-    headers
 }
 
 pub fn clean_trailers(trailers: &mut HeaderMap) {

@@ -9,7 +9,6 @@ mod refusal;
 mod request;
 mod request_body;
 mod response_body;
-mod socket;
 mod upstream;
 mod watched;
 mod worker;
@@ -27,7 +26,8 @@ pub use self::upstream::Upstream;
 use crate::net;
 use crate::sidecar::{Phase, Sidecar};
 
-const MOST_HEADERS: usize = 100;
+/// Bounds each of a connection's buffers, unless the header limit is larger.
+const BUFFER: usize = 128 << 10;
 
 /// Starts the workers. They accept once the sidecar is ready, and end when it has drained.
 pub fn start(

@@ -12,8 +12,7 @@ use tokio::task::{AbortHandle, spawn_local};
 use tokio::time::{Instant, timeout};
 
 use super::request_body::RequestBody;
-use super::socket::Socket;
-use super::{MOST_HEADERS, Upstream};
+use super::{BUFFER, Upstream};
 use crate::config::Limits;
 
 pub struct Pool {
@@ -55,8 +54,10 @@ impl Pool {
         let stream = timeout(limits.connect_timeout, upstream.connect()).await;
         let stream = stream.ok().context("connecting timed out")??;
         let (sender, driver) = http1::Builder::new()
-            .max_headers(MOST_HEADERS)
-            .handshake(TokioIo::new(Socket(stream)))
+            // Copying head and body together costs less than `writev`'s way through the kernel.
+            .writev(false)
+            .max_buf_size(limits.headers.max(BUFFER))
+            .handshake(TokioIo::new(stream))
             .await?;
         let driver = spawn_local(driver).abort_handle();
         Ok(Borrowed { connection: Connection { sender, driver }, pool: Rc::clone(self) })

@@ -40,6 +40,8 @@ pub async fn answer(
         sidecar.refusals.record(&denial, &findings, client.address, &request_id);
         Dialect::of(&head.headers, findings.route).respond(&denial, &request_id).map(Content::Ours)
     });
+    head.headers.clear();
+    client.spare_headers.set(head.headers);
     Ok(response.map(|content| ResponseBody::new(content, busy)))
 }
 

@@ -11,6 +11,9 @@ use crate::time::Moment;
 
 const INTERVAL: Duration = Duration::from_secs(5);
 
+/// A token that has not been shown for 45 s leaves the cache.
+const IDLE_TOKEN_SWEEPS: u8 = 9;
+
 /// How long a total outlives its token.
 const TOTALS_GRACE: Duration = Duration::from_secs(60);
 
@@ -20,7 +23,7 @@ pub async fn run(sidecar: Arc<Sidecar>) {
         sleep(INTERVAL).await;
         let now = Moment::now();
         sidecar.refusals.report_unlogged();
-        sidecar.config.trust.cache().forget_idle(now);
+        sidecar.config.trust.cache().sweep(IDLE_TOKEN_SWEEPS);
         sidecar.budgets.sweep();
         if let Err(error) = sidecar.revocations.save().await {
             let count = sidecar.revocations.unsaved();

@@ -3,6 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use compact_str::CompactString;
+use smallvec::SmallVec;
+
 use super::scope::Needed;
 use super::{Claims, Format, Signed, Unproven, Verifier};
 use crate::denial::{Denial, Reason};
@@ -28,6 +31,8 @@ pub struct Issuer {
 /// A token that a trusted key signed for us.
 pub struct Grant {
     claims: Claims,
+    /// The claims' scopes again, inline: every request reads them.
+    scopes: SmallVec<[CompactString; 4]>,
     signer: Arc<str>,
     issuer: Arc<Issuer>,
 }
@@ -35,7 +40,8 @@ pub struct Grant {
 impl Issuer {
     pub fn verify(self: &Arc<Self>, text: &str, now: Moment) -> Result<Grant, Unproven> {
         let Signed { claims, signer } = self.verifier.authenticate(text)?;
-        let grant = Grant { claims, signer, issuer: Arc::clone(self) };
+        let scopes = claims.scopes.iter().map(CompactString::new).collect();
+        let grant = Grant { claims, scopes, signer, issuer: Arc::clone(self) };
         grant.check_time(now)?;
         self.check_audience(&grant.claims)?;
         self.check_life(&grant.claims, now)?;
@@ -102,6 +108,6 @@ impl Grant {
     }
 
     pub fn covers(&self, needed: &Needed) -> bool {
-        self.claims.scopes.iter().any(|granted| (self.issuer.format.covers)(granted, needed))
+        self.scopes.iter().any(|granted| (self.issuer.format.covers)(granted, needed))
     }
 }

@@ -158,13 +158,13 @@ fn name_and_version(text: &str, at: Option<usize>) -> (&str, Option<Version>) {
 
 /// The capability and version that a needed scope asks for.
 pub fn capability(needed: &Needed) -> (&str, Version) {
-    let (name, version) = name_and_version(needed.text(), needed.separators('@').next_back());
+    let (name, version) = name_and_version(needed.text(), needed.separators(b'@').next_back());
     (name, version.unwrap_or(Version::DEFAULT))
 }
 
 fn covers(granted: &str, needed: &Needed) -> bool {
-    let (name, offered) = name_and_version(granted, granted.rfind('@'));
     let (wanted_name, wanted) = capability(needed);
+    let (name, offered) = name_and_version(granted, granted.bytes().rposition(|byte| byte == b'@'));
     name == wanted_name
         && offered
             .is_none_or(|offered| offered.major == wanted.major && wanted.minor <= offered.minor)

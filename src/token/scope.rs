@@ -25,8 +25,12 @@ impl Needed {
     }
 
     /// The positions of `separator`, outside the parts that came from the request.
-    pub fn separators(&self, separator: char) -> impl DoubleEndedIterator<Item = usize> {
-        let positions = self.text.match_indices(separator).map(|(at, _)| at);
+    pub fn separators(&self, separator: u8) -> impl DoubleEndedIterator<Item = usize> {
+        let positions = self
+            .text
+            .bytes()
+            .enumerate()
+            .filter_map(move |(at, byte)| (byte == separator).then_some(at));
         positions.filter(|at| !self.from_request.iter().any(|range| range.contains(at)))
     }
 }

@@ -1,7 +1,9 @@
 //! A grant, with what every request would otherwise work out from it again.
 
 use std::ops::Deref;
-use std::sync::atomic::AtomicI64;
+use std::sync::atomic::AtomicU8;
+
+use bytes::Bytes;
 
 use super::identity::Identity;
 use crate::fingerprint::Fingerprint;
@@ -10,21 +12,24 @@ use crate::token::Grant;
 
 pub struct Caller {
     grant: Grant,
+    pub(super) token: Bytes,
     pub marks: Marks,
     /// Names the token's budgets, whatever its spelling.
     pub account: Fingerprint,
     pub identity: Identity,
-    pub(super) last_seen: AtomicI64,
+    pub(super) idle_sweeps: AtomicU8,
 }
 
 impl Caller {
-    pub(super) fn new(grant: Grant) -> Self {
+    pub(super) fn new(token: &[u8], grant: Grant) -> Self {
+        let (identity, token) = Identity::beside(token, &grant);
         let claims = grant.claims();
         Self {
             marks: Marks::of(&grant),
             account: Fingerprint::of(&[grant.signer(), &claims.id]),
-            identity: Identity::of(&grant),
-            last_seen: AtomicI64::new(0),
+            identity,
+            token,
+            idle_sweeps: AtomicU8::new(0),
             grant,
         }
     }

@@ -3,10 +3,14 @@
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use smallvec::SmallVec;
 
 use crate::token::Grant;
 
 const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
+
+/// Room for a token of M16's 800 bytes and its identity.
+const USUAL_SIZE: usize = 1088;
 
 static NAMES: [HeaderName; 4] = [
     HeaderName::from_static("x-capgate-subject"),
@@ -15,11 +19,12 @@ static NAMES: [HeaderName; 4] = [
     HeaderName::from_static("x-capgate-scopes"),
 ];
 
-/// The values share one buffer, so that a request touches little memory for them.
 pub struct Identity([Option<HeaderValue>; NAMES.len()]);
 
 impl Identity {
-    pub(super) fn of(grant: &Grant) -> Self {
+    /// Also returns a copy of `token`. It shares one allocation with the values: a request reads
+    /// them all, and with many tokens in use each further allocation is a cache miss.
+    pub(super) fn beside(token: &[u8], grant: &Grant) -> (Self, Bytes) {
         let claims = grant.claims();
         let scopes: Vec<&str> = claims.scopes.iter().map(String::as_str).collect();
         let values: [&[&str]; _] =
@@ -33,8 +38,11 @@ impl Identity {
             }
             start..text.len()
         });
-        let text = Bytes::copy_from_slice(text.as_bytes());
-        Self(ranges.map(|range| HeaderValue::from_maybe_shared(text.slice(range)).ok()))
+        let mut buffer = SmallVec::<[u8; USUAL_SIZE]>::from_slice(text.as_bytes());
+        buffer.extend_from_slice(token);
+        let buffer = Bytes::from_owner(buffer);
+        let values = ranges.map(|range| HeaderValue::from_maybe_shared(buffer.slice(range)).ok());
+        (Self(values), buffer.slice(text.len()..))
     }
 
     pub fn add_to(&self, headers: &mut HeaderMap) {

@@ -38,14 +38,14 @@ impl Trust {
         accepted: impl Fn(&Issuer) -> bool,
         now: Moment,
     ) -> Result<Arc<Caller>, Denial> {
-        let caller = match self.cache.get(text, now) {
+        let caller = match self.cache.get(text) {
             Some(caller) => {
                 caller.check_time(now)?;
                 caller
             }
             None => {
                 let caller = first_to_admit(self.issuers.iter(), text, now)?;
-                self.cache.insert(text, &caller, now);
+                self.cache.insert(&caller);
                 caller
             }
         };
@@ -72,7 +72,7 @@ fn first_to_admit<'a>(
     let mut furthest: Option<Unproven> = None;
     for issuer in issuers.filter(|issuer| issuer.format.fits(text)) {
         match issuer.verify(text, now) {
-            Ok(grant) => return Ok(Arc::new(Caller::new(grant))),
+            Ok(grant) => return Ok(Arc::new(Caller::new(text.as_bytes(), grant))),
             Err(why) if furthest.as_ref().is_none_or(|best| best.progress() < why.progress()) => {
                 furthest = Some(why);
             }
