@@ -67,7 +67,13 @@ impl Reason {
 
     /// The message goes to the caller and to the log, so it never holds a token or a secret.
     pub fn because(self, message: impl Into<Cow<'static, str>>) -> Denial {
-        Denial { reason: self, message: message.into(), retry_after: None, cause: None }
+        Denial {
+            reason: self,
+            message: message.into(),
+            retry_after: None,
+            cause: None,
+            unknown_key_of: None,
+        }
     }
 }
 
@@ -79,6 +85,8 @@ pub struct Denial {
     pub retry_after: Option<Duration>,
     /// What went wrong on our side. For the log only.
     pub cause: Option<Box<str>>,
+    /// The issuer whose published keys, fetched again, might change the answer.
+    pub unknown_key_of: Option<std::sync::Arc<str>>,
 }
 
 impl Denial {

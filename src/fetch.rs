@@ -61,6 +61,15 @@ impl Remote {
         &self.base
     }
 
+    /// Whether others on the network could read or change what passes.
+    pub fn is_exposed(&self) -> bool {
+        let uri: Uri = self.base.parse().unwrap_or_default();
+        let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
+        let is_local =
+            host == "localhost" || host.parse().is_ok_and(|ip: std::net::IpAddr| ip.is_loopback());
+        uri.scheme_str() == Some("http") && !is_local
+    }
+
     /// `path` is added to the base URL, and may be empty.
     pub fn get(&self, path: &str) -> Pending<'_> {
         let base = if path.is_empty() { &self.base } else { self.base.trim_end_matches('/') };

@@ -16,3 +16,7 @@ pub fn ulid() -> anyhow::Result<String> {
     )
     .to_string())
 }
+
+pub fn uuid() -> anyhow::Result<String> {
+    Ok(uuid::Builder::from_random_bytes(bytes()?).into_uuid().to_string())
+}

@@ -21,6 +21,13 @@ impl Moment {
         Self(i128::from(seconds) * NANOS_PER_SECOND)
     }
 
+    /// To the microsecond. `None` if that is no date.
+    pub fn from_float(seconds: f64) -> Option<Self> {
+        let whole = seconds.floor();
+        let fraction = Duration::from_micros(((seconds - whole) * 1e6).round() as u64);
+        Some(Self::from_seconds(whole as i64) + fraction).filter(|moment| moment.date().is_some())
+    }
+
     /// Whole seconds, rounded down.
     pub fn seconds(self) -> i64 {
         let seconds = self.0.div_euclid(NANOS_PER_SECOND);
@@ -38,6 +45,27 @@ impl Moment {
     pub fn date(self) -> Option<jiff::Timestamp> {
         let range = jiff::Timestamp::MIN.as_nanosecond()..=jiff::Timestamp::MAX.as_nanosecond();
         range.contains(&self.0).then(|| jiff::Timestamp::from_nanosecond(self.0).ok()).flatten()
+    }
+}
+
+impl From<jiff::Timestamp> for Moment {
+    fn from(date: jiff::Timestamp) -> Self {
+        Self(date.as_nanosecond())
+    }
+}
+
+/// Unix seconds, or an RFC 3339 time.
+impl std::str::FromStr for Moment {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let seconds = text
+            .parse()
+            .ok()
+            .filter(|seconds: &f64| seconds.is_finite())
+            .and_then(Self::from_float);
+        let moment = seconds.or_else(|| text.parse::<jiff::Timestamp>().ok().map(Self::from));
+        moment.ok_or("write Unix seconds, or a time such as 2026-06-09T10:13:20Z")
     }
 }
 
@@ -75,11 +103,8 @@ impl Serialize for Moment {
 
 impl<'de> Deserialize<'de> for Moment {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let seconds = f64::deserialize(deserializer)?;
-        let whole = seconds.floor();
-        let fraction = Duration::from_micros(((seconds - whole) * 1e6).round() as u64);
-        let moment = Self::from_seconds(whole as i64) + fraction;
-        moment.date().map(|_| moment).ok_or_else(|| de::Error::custom("the time is not a date"))
+        Self::from_float(f64::deserialize(deserializer)?)
+            .ok_or_else(|| de::Error::custom("the time is not a date"))
     }
 }
 

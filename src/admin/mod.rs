@@ -136,10 +136,15 @@ struct Introspection {
 
 async fn introspect(sidecar: &Sidecar, Introspection { token }: Introspection) -> Outcome {
     let mut findings = Findings::default();
-    let mut verdict = sidecar
-        .judge(&sidecar.config)
-        .identify(token.trim().as_bytes(), |_| true, &mut findings)
-        .map(drop);
+    let judge = sidecar.judge(&sidecar.config);
+    let mut identify =
+        || judge.identify(token.trim().as_bytes(), |_| true, &mut findings).map(drop);
+    let mut verdict = identify();
+    if let Some(source) = sidecar.config.trust.source_to_ask(&verdict)
+        && source.refetch().await
+    {
+        verdict = identify();
+    }
     let mut body = json!({"active": false});
     if let Some(caller) = &findings.caller {
         let demand = Demand::of_token(caller);

@@ -4,7 +4,7 @@ use anyhow::{Context, bail, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::denial::{Denial, quoted};
-use crate::key::{self, PublicKey};
+use crate::key::{self, jose};
 use crate::revocation::{LONGEST_REASON, LONGEST_TARGET, Level, Reach, Revocation};
 use crate::time::Moment;
 use crate::token;
@@ -56,7 +56,7 @@ pub fn target(level: Level, text: &str) -> anyhow::Result<String> {
             Level::Issuer => bail!("give the key to revoke, not a token"),
         }
         .with_context(|| format!("that token has no {}", level.name()))?,
-        Err(why) if token::resembles_one(text) => {
+        Err(why) if text.split_whitespace().any(token::resembles_one) => {
             bail!("the target looks like a token, but {}", Denial::from(why).message)
         }
         Err(_) if level == Level::Issuer => signer(text)?,
@@ -70,15 +70,14 @@ pub fn target(level: Level, text: &str) -> anyhow::Result<String> {
 }
 
 fn signer(text: &str) -> anyhow::Result<String> {
-    let key = match PublicKey::from_text(text) {
-        Some(key) => key?,
-        None => key::file::parse_public(text)
-            .ok()
-            .and_then(|keys| <[_; 1]>::try_from(keys).ok())
-            .map(|[key]| key)
-            .context(
-                "at the issuer level the target is one public key: a node id, hex, PEM or JWK",
-            )?,
-    };
-    Ok(key.node_id().to_string())
+    let thumbprint = text.strip_prefix(jose::THUMBPRINT_PREFIX).and_then(key::any_base64);
+    if thumbprint.is_some_and(|bytes| bytes.len() == 32) {
+        return Ok(text.to_owned());
+    }
+    const WANTED: &str =
+        "at the issuer level the target is one public key: a node id, hex, PEM or JWK";
+    match key::file::parse_public(text).context(WANTED)?.as_slice() {
+        [key] => Ok(key.name.to_string()),
+        _ => bail!(WANTED),
+    }
 }

@@ -7,7 +7,7 @@ use http::request::Parts;
 use http::{HeaderName, HeaderValue, Method, Request, Uri};
 use serde_json::json;
 
-use super::{ConfigFile, Failure, Outcome, argument_text, printable, usage};
+use super::{ConfigFile, Failure, Outcome, argument_text, note, printable, usage};
 use crate::budget::{Demand, ledger};
 use crate::denial::Denial;
 use crate::policy::credential::HEARTHNET_TOKEN;
@@ -19,7 +19,8 @@ use crate::{files, store};
 
 /// Judge one request offline, by the code that the proxy runs, and print each step
 ///
-/// Sees the revocations and totals under state_dir. Spends no budget.
+/// Sees the revocations and totals under state_dir. Spends no budget. Goes online only to
+/// fetch the keys of an issuer that publishes them.
 #[derive(Args)]
 #[command(after_help = "\
 Example:
@@ -44,7 +45,7 @@ pub struct Explain {
     body: String,
     /// Judge as at this time [default: now]
     #[arg(long, value_name = "UNIX_SECONDS", allow_negative_numbers = true)]
-    at: Option<i64>,
+    at: Option<Moment>,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
@@ -63,14 +64,26 @@ impl Explain {
             Some((db, path)) => revocation::load(db, path)?,
             None => RevocationSet::default(),
         };
-        let at = self.at.map_or_else(Moment::now, Moment::from_seconds);
+        let at = self.at.unwrap_or_else(Moment::now);
         let judge = Judge { config: &config, revoked: &revoked, clock: || at };
 
         let mut findings = Findings { steps: Some(Vec::new()), ..Findings::default() };
-        let permit = match proxy::normalise(&mut head) {
+        let mut permit = match proxy::normalise(&mut head) {
             Ok(()) => judge.decide(&head, &mut body, &mut findings).await,
             Err(denial) => Err(denial),
         };
+        if let Some(source) = config.trust.source_to_ask(&permit) {
+            match source.fetch_once().await {
+                Ok(()) => {
+                    findings.steps = Some(Vec::new());
+                    findings.passed("keys", || format!("fetched from {}", source.health.url));
+                    permit = judge.decide(&head, &mut body, &mut findings).await;
+                }
+                Err(error) => {
+                    note(format_args!("cannot fetch keys from {}: {error:#}", source.health.url))
+                }
+            }
+        }
         let denial = match permit {
             Ok(permit) => {
                 look_at_budgets(&permit, state.as_ref().map(|(db, _)| db), &mut findings)?
@@ -114,7 +127,7 @@ impl Explain {
     }
 
     fn print(&self, head: &Parts, findings: &Findings, denial: Option<&Denial>) {
-        let dialect = Dialect::of(&head.headers, findings.route);
+        let dialect = Dialect::of(head, findings.route);
         let status = denial.map_or(200, |denial| dialect.status(denial.reason).as_u16());
         let passed =
             findings.steps.iter().flatten().map(|(step, detail)| (*step, true, detail.as_str()));

@@ -4,13 +4,16 @@ use serde_json::json;
 use super::{Outcome, argument_text, printable};
 use crate::denial::Denial;
 use crate::time::Moment;
-use crate::token;
+use crate::token::{self, Format};
 
 /// Decode a token without verifying it
 #[derive(Args)]
 pub struct Inspect {
     /// The token, `-` for standard input, or @FILE
     token: String,
+    /// Read it as this format [default: from its text]
+    #[arg(long, value_parser = super::format_name())]
+    format: Option<&'static Format>,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
@@ -18,7 +21,12 @@ pub struct Inspect {
 
 impl Inspect {
     pub(super) fn run(self) -> Outcome {
-        let (format, claims) = token::decode(&argument_text(&self.token)?).map_err(Denial::from)?;
+        let text = argument_text(&self.token)?;
+        let decoded = match self.format {
+            Some(format) => (format.decode)(&text).map(|claims| (format, claims)),
+            None => token::decode(&text),
+        };
+        let (format, claims) = decoded.map_err(Denial::from)?;
         if self.json {
             say!("{:#}", json!({"verified": false, "format": format.name, "claims": claims}));
             return Ok(());
@@ -50,6 +58,7 @@ impl Inspect {
             ("in total", claims.total.map(|calls| format!("{calls} calls"))),
             ("task", claims.task.clone()),
             ("delegator", claims.chain_root.clone()),
+            ("private key", claims.holds_private_key.then(|| "in the token, and not shown".into())),
         ];
         for (label, value) in rows.into_iter().chain(constraints.map(|text| ("constraint", text))) {
             if let Some(value) = value {

@@ -1,9 +1,12 @@
 use std::path::{Path, PathBuf};
 
 use clap::{Subcommand, ValueEnum};
+use zeroize::Zeroizing;
 
 use super::{Failure, Outcome, note};
+use crate::files::{self, Readers};
 use crate::key::{self, PublicKey};
+use crate::random;
 
 #[derive(Subcommand)]
 pub enum Key {
@@ -12,6 +15,9 @@ pub enum Key {
         /// Where to write it, as PEM readable only by you. Never overwritten
         #[arg(default_value = "capgate.key")]
         file: PathBuf,
+        /// Write a shared secret instead, as for continuity tokens or HS256
+        #[arg(long)]
+        secret: bool,
     },
     /// Print a key's public half
     Public {
@@ -27,19 +33,31 @@ pub enum Form {
     NodeId,
     Hex,
     Pem,
+    /// The only form for an RSA or EC private key
     Jwk,
 }
 
 impl Key {
     pub(super) fn run(self) -> Outcome {
         match self {
-            Self::New { file } => {
+            Self::New { file, secret: true } => {
+                let text = Zeroizing::new(format!("hex:{}\n", hex::encode(random::bytes::<32>()?)));
+                files::create(&file, text.as_bytes(), Readers::Owner)?;
+                note(format_args!("Wrote the secret to {}.", file.display()));
+            }
+            Self::New { file, secret: false } => {
                 let key = key::generate()?;
                 key::file::create_private(&file, &key)?;
                 note(format_args!("Wrote the private key to {}. Its node id:", file.display()));
                 say!("{}", key::public(&key).node_id());
             }
             Self::Public { key, format } => {
+                if let (Form::Jwk, Ok((_, _, jwk))) =
+                    (format, key::file::any_private_key(Path::new(&key)))
+                {
+                    say!("{jwk}");
+                    return Ok(());
+                }
                 let key = public_half(&key).map_err(Failure::Usage)?;
                 match format {
                     Form::NodeId => say!("{}", key.node_id()),
@@ -54,9 +72,12 @@ impl Key {
 }
 
 /// A file is tried as a private key first, so that a seed in hex is never printed as public.
-pub(super) fn public_half(argument: &str) -> anyhow::Result<PublicKey> {
+fn public_half(argument: &str) -> anyhow::Result<PublicKey> {
     match key::file::private_key(Path::new(argument)) {
         Ok(private) => Ok(key::public(&private)),
+        Err(_) if key::file::any_private_key(Path::new(argument)).is_ok() => {
+            anyhow::bail!("an RSA or EC key has no such form; add --format jwk")
+        }
         Err(_) => key::file::one_public_key(argument, Path::new("")),
     }
 }

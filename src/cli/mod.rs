@@ -25,11 +25,13 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::Context;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::config::Config;
 use crate::files;
+use crate::token::{FORMATS, Format};
 
 /// Enforces capability tokens in front of an HTTP service.
 #[derive(Parser)]
@@ -123,6 +125,11 @@ pub fn main() -> ExitCode {
     };
     note(format_args!("error: {error:#}"));
     ExitCode::from(status)
+}
+
+fn format_name() -> impl TypedValueParser<Value = &'static Format> {
+    let names = PossibleValuesParser::new(FORMATS.iter().map(|format| format.name));
+    names.try_map(|name| Format::named(&name).ok_or("unknown format"))
 }
 
 /// A line on standard error, for what is not the result.

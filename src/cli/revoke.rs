@@ -90,10 +90,11 @@ impl Revoke {
                 .map_err(|why| usage(crate::denial::Denial::from(why).message))?;
         }
         if self.level == Level::Issuer && Path::new(&text).is_file() {
-            return Ok(super::key::public_half(&text)
-                .map_err(Failure::Usage)?
-                .node_id()
-                .to_string());
+            let public = match key::file::any_private_key(Path::new(&text)) {
+                Ok((_, _, jwk)) => jwk.to_string(),
+                Err(_) => argument_text(&format!("@{text}"))?,
+            };
+            return order::target(self.level, &public).map_err(Failure::Usage);
         }
         if self.level == Level::Token
             && self.target.as_ref() == Some(&text)

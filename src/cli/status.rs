@@ -42,18 +42,18 @@ impl Status {
             status["cached_tokens"],
             status["tracked_budgets"]
         );
-        for feed in items(&status["feeds"]) {
-            print_feed(feed);
+        for (label, list) in [("feed", "feeds"), ("keys", "key_sources")] {
+            items(&status[list]).iter().for_each(|feed| print_feed(label, feed));
         }
         Ok(())
     }
 }
 
-fn print_feed(feed: &Value) {
+fn print_feed(label: &str, feed: &Value) {
     let age = feed["age_seconds"]
         .as_f64()
         .map_or("never read".into(), |age| format!("read {age:.1} s ago"));
-    say!("feed         {} for {}: {age}", text(&feed["url"]), text(&feed["issuer"]));
+    say!("{label:<12} {} for {}: {age}", text(&feed["url"]), text(&feed["issuer"]));
     if !feed["error"].is_null() {
         say!("             FAILING: {}", text(&feed["error"]));
     }

@@ -129,10 +129,7 @@ impl Config {
             Ok(count)
         })?;
         let clock_skew = file.clock_skew.map_or(Duration::from_secs(5), |span| span.0);
-        let mut issuers = Issuers::default();
-        for table in &file.issuer {
-            issuers.add(table, clock_skew, source)?;
-        }
+        let issuers = Issuers::build(&file.issuer, clock_skew, source)?;
         let timeout = file.timeout.map_or(Duration::from_secs(60), |timeout| timeout.0);
         let around = Surroundings { source, issuers: &issuers.issuers, timeout };
         let duties = file.must_state.into_iter().map(|table| Duty {
@@ -152,7 +149,7 @@ impl Config {
             catch_up_timeout: file.catch_up_timeout.map_or(Duration::from_secs(10), |span| span.0),
             drain_timeout: file.drain_timeout.map_or(Duration::from_secs(20), |span| span.0),
             router: route::router(&file.route, &around)?,
-            trust: Trust::new(issuers.issuers, file.limits.token_cache),
+            trust: Trust::new(issuers.issuers, issuers.key_sources, file.limits.token_cache),
             feeds: issuers.feeds,
             must_state: MustState::with(duties),
             admin: Admin::new(&file.admin, file.state_dir.as_deref(), source),
@@ -161,6 +158,7 @@ impl Config {
             warnings: ignored
                 .iter()
                 .map(|name| format!("{name} names no setting and is ignored"))
+                .chain(issuers.warnings)
                 .collect(),
         })
     }

@@ -32,6 +32,8 @@ pub struct RouteTable {
     issuers: Option<Spanned<Texts>>,
     subject: Option<Spanned<String>>,
     rate_limit: Option<Spanned<RateTable>>,
+    token_query: Option<Spanned<String>>,
+    token_cookie: Option<Spanned<String>>,
     timeout: Option<Interval>,
 }
 
@@ -82,6 +84,8 @@ impl RouteTable {
                 .at_optional(&self.issuers, |names| known_issuers(names, around.issuers))?,
             subject: source.at_optional(&self.subject, |text| Template::parse(text, &pattern))?,
             rate: source.at_optional(&self.rate_limit, |table| table.rate(name))?,
+            token_query: source.at_optional(&self.token_query, |name| plain_name(name))?,
+            token_cookie: source.at_optional(&self.token_cookie, |name| plain_name(name))?,
         };
         let timeout = self.timeout.map_or(around.timeout, |timeout| timeout.0);
         Ok(Route {
@@ -114,8 +118,8 @@ impl RouteTable {
             let access = match (self.public, self.capability_call, all, any) {
                 (true, false, None, None) => {
                     ensure!(
-                        self.issuers.is_none() && self.subject.is_none(),
-                        "a public route looks at no token; remove `issuers` and `subject`, or use `scope = []`"
+                        self.issuers.is_none() && [&self.subject, &self.token_query, &self.token_cookie].iter().all(|it| it.is_none()),
+                        "a public route looks at no token; remove the settings about one, or use `scope = []`"
                     );
                     return Ok(Access::Public);
                 }
@@ -143,6 +147,15 @@ impl RateTable {
         RouteRate::new(route, calls, per, self.burst.unwrap_or(calls))
             .context("the rate is too high to count; remove the limit instead")
     }
+}
+
+fn plain_name(name: &str) -> anyhow::Result<String> {
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
+    ensure!(
+        !name.is_empty() && name.bytes().all(is_plain),
+        "use a name of letters, digits, -, _ and ."
+    );
+    Ok(name.to_owned())
 }
 
 fn parse_methods(Texts(names): &Texts) -> anyhow::Result<Vec<Method>> {

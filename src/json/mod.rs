@@ -51,8 +51,23 @@ pub fn read<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, JsonError> {
     Ok(serde_json::from_slice(bytes)?)
 }
 
+impl Json<'_> {
+    pub fn as_text(&self) -> Option<&str> {
+        match self {
+            Self::Text(text) => Some(text),
+            _ => None,
+        }
+    }
+}
+
 impl<'a> Object<'a> {
     pub const EMPTY: &'static Object<'static> = &Object(Vec::new());
+
+    /// The member spelled `key`, unless it is null. For JSON that no other parser reads after us.
+    pub fn exactly(&self, key: &str) -> Option<&Json<'a>> {
+        let (_, value) = self.0.iter().find(|(name, _)| name == key)?;
+        Some(value).filter(|value| **value != Json::Null)
+    }
 
     /// The member called `key`. Fails if a lenient parser could take another member for it.
     pub fn get(&self, key: &str) -> Result<Option<&Json<'a>>, JsonError> {

@@ -2,35 +2,42 @@
 
 use std::path::Path;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow, bail, ensure};
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64URL;
+use ed25519_dalek::SigningKey;
 use ed25519_dalek::pkcs8::spki::der::pem::LineEnding;
-use ed25519_dalek::pkcs8::{
-    DecodePrivateKey, DecodePublicKey, EncodePrivateKey, EncodePublicKey, KeypairBytes,
-};
-use ed25519_dalek::{SigningKey, VerifyingKey};
-use serde::Deserialize;
-use serde_json::json;
-use sha2::{Digest, Sha256};
+use ed25519_dalek::pkcs8::{DecodePrivateKey, EncodePrivateKey, EncodePublicKey, KeypairBytes};
+use jsonwebtoken::{Algorithm, EncodingKey};
+use serde_json::{Value, json};
 use zeroize::Zeroizing;
 
+use super::jose::{self, JoseKey};
 use super::{PublicKey, hex_key};
 use crate::files::{self, Readers};
 
-/// The public keys that a setting names: a node id, 64 hex digits, or a file under `base`.
-pub fn public_keys(setting: &str, base: &Path) -> anyhow::Result<Vec<PublicKey>> {
+/// The keys that a setting names: a node id, 64 hex digits, or a file under `base`.
+pub fn any_public_keys(setting: &str, base: &Path) -> anyhow::Result<Vec<JoseKey>> {
     let setting = setting.trim();
     if let Some(key) = PublicKey::from_text(setting) {
-        return Ok(vec![key?]);
+        return Ok(vec![key?.into()]);
     }
-    if setting.contains("-----BEGIN") {
-        bail!("put the PEM text in a file, and give that file's path");
-    }
+    ensure!(
+        !setting.contains("-----BEGIN"),
+        "put the PEM text in a file, and give that file's path"
+    );
     let path = base.join(setting);
     let text = files::read_text(&path)
         .context("a key is a node id, 64 hex digits, or the path of a PEM, JWK or JWKS file")?;
     parse_public(text.trim()).with_context(|| path.display().to_string())
+}
+
+/// As [`any_public_keys`], where only Ed25519 will do.
+pub fn public_keys(setting: &str, base: &Path) -> anyhow::Result<Vec<PublicKey>> {
+    let keys: Vec<_> =
+        any_public_keys(setting, base)?.iter().filter_map(JoseKey::ed25519).cloned().collect();
+    ensure!(!keys.is_empty(), "{setting} holds no Ed25519 key, and no other kind will do here");
+    Ok(keys)
 }
 
 pub fn one_public_key(setting: &str, base: &Path) -> anyhow::Result<PublicKey> {
@@ -40,32 +47,54 @@ pub fn one_public_key(setting: &str, base: &Path) -> anyhow::Result<PublicKey> {
     }
 }
 
-pub fn parse_public(text: &str) -> anyhow::Result<Vec<PublicKey>> {
+pub fn parse_public(text: &str) -> anyhow::Result<Vec<JoseKey>> {
     const HOLDS_PRIVATE: &str = "this is a private key, which a sidecar must not hold; \
                                  `capgate key public FILE` prints its public half";
     if let Some(key) = PublicKey::from_text(text) {
-        return Ok(vec![key?]);
+        return Ok(vec![key?.into()]);
     }
-    if text.contains("PRIVATE KEY-----") {
-        bail!(HOLDS_PRIVATE);
-    }
-    let keys: Vec<PublicKey> = if text.starts_with('{') {
+    ensure!(!text.contains("PRIVATE KEY-----"), HOLDS_PRIVATE);
+    let mut keys: Vec<_> = if text.starts_with('{') {
         let jwks = read_jwks(text)?;
-        if jwks.iter().any(|jwk| jwk.d.is_some()) {
-            bail!(HOLDS_PRIVATE);
-        }
-        jwks.iter().filter_map(Jwk::ed25519).collect::<Result<_, _>>()?
+        ensure!(jwks.iter().all(|jwk| jwk.get("d").is_none()), HOLDS_PRIVATE);
+        jwks.iter().map(JoseKey::from_jwk).collect()
     } else {
-        let read = |block: Zeroizing<String>| {
-            let key = VerifyingKey::from_public_key_pem(&block).ok();
-            PublicKey::from_bytes(key.context("this PEM is not an Ed25519 public key")?.as_bytes())
-        };
-        pem_blocks(text).map(read).collect::<Result<_, _>>()?
+        pem_blocks(text).map(|block| JoseKey::from_pem(&block)).collect()
     };
-    if keys.is_empty() {
-        bail!("no Ed25519 public key found; write it as PEM, JWK, JWKS or a node id");
+    // A JWKS may also hold keys for other uses.
+    if keys.iter().any(Result::is_ok) && text.starts_with('{') {
+        keys.retain(Result::is_ok);
     }
-    Ok(keys)
+    ensure!(!keys.is_empty(), "no public key found; write it as PEM, JWK, JWKS or a node id");
+    keys.into_iter().collect()
+}
+
+/// A private key of any kind that signs JWTs, its usual algorithm, and its public half.
+pub fn any_private_key(path: &Path) -> anyhow::Result<(EncodingKey, Algorithm, Value)> {
+    if let Ok(key) = private_key(path) {
+        let encoding = EncodingKey::from_ed_der(pkcs8(&key).to_pkcs8_der()?.as_bytes());
+        return Ok((encoding, Algorithm::EdDSA, super::public(&key).jwk()));
+    }
+    let text = files::read_text(path)?;
+    let keys = pem_blocks(&text).filter_map(|block| {
+        EncodingKey::from_rsa_pem(block.as_bytes())
+            .or_else(|_| EncodingKey::from_ec_pem(block.as_bytes()))
+            .ok()
+    });
+    let with_algorithm = |key: EncodingKey| {
+        let usual = [Algorithm::RS256, Algorithm::ES256, Algorithm::ES384].into_iter();
+        usual.filter(|algorithm| algorithm.family() == key.family()).find_map(|algorithm| {
+            let mut public = jsonwebtoken::jwk::Jwk::from_encoding_key(&key, algorithm).ok()?;
+            public.common.key_algorithm = None;
+            Some((key.clone(), algorithm, json!(public)))
+        })
+    };
+    keys.filter_map(with_algorithm).next().with_context(|| {
+        format!(
+            "{} is not an Ed25519, P-256, P-384 or RSA private key in unencrypted PKCS#8 PEM",
+            path.display()
+        )
+    })
 }
 
 /// A PKCS#8 PEM, a JWK with `d`, or the seed as 64 hex digits.
@@ -85,16 +114,19 @@ fn parse_private(text: &str) -> Option<SigningKey> {
         return Some(SigningKey::from_bytes(&seed));
     }
     if text.starts_with('{') {
-        let jwk = read_jwks(text).ok()?.pop().filter(|jwk| jwk.ed25519().is_some())?;
-        return SigningKey::try_from(BASE64URL.decode(jwk.d?).ok()?.as_slice()).ok();
+        let jwk = read_jwks(text).ok()?.pop().filter(|jwk| jwk["crv"] == "Ed25519")?;
+        return SigningKey::try_from(BASE64URL.decode(jwk["d"].as_str()?).ok()?.as_slice()).ok();
     }
     pem_blocks(text).find_map(|block| SigningKey::from_pkcs8_pem(&block).ok())
 }
 
 pub fn create_private(path: &Path, key: &SigningKey) -> anyhow::Result<()> {
-    // Without the public half: OpenSSL 3.0 cannot read the form that has it.
-    let pair = KeypairBytes { secret_key: key.to_bytes(), public_key: None };
-    files::create(path, pair.to_pkcs8_pem(LineEnding::LF)?.as_bytes(), Readers::Owner)
+    files::create(path, pkcs8(key).to_pkcs8_pem(LineEnding::LF)?.as_bytes(), Readers::Owner)
+}
+
+/// Without the public half: OpenSSL 3.0 cannot read the form that has it.
+fn pkcs8(key: &SigningKey) -> KeypairBytes {
+    KeypairBytes { secret_key: key.to_bytes(), public_key: None }
 }
 
 /// Each PEM block of a file, without the indentation and blank lines that editors add.
@@ -113,27 +145,10 @@ fn pem_blocks(text: &str) -> impl Iterator<Item = Zeroizing<String>> {
     })
 }
 
-#[derive(Deserialize)]
-struct Jwk {
-    crv: Option<String>,
-    x: Option<String>,
-    d: Option<String>,
-    keys: Option<Vec<Jwk>>,
-}
-
-fn read_jwks(text: &str) -> anyhow::Result<Vec<Jwk>> {
-    // serde's message could quote a private member.
-    let mut jwk: Jwk = serde_json::from_str(text)
-        .map_err(|error| anyhow::anyhow!("line {} is not valid in a JWK or JWKS", error.line()))?;
-    Ok(jwk.keys.take().unwrap_or_else(|| vec![jwk]))
-}
-
-impl Jwk {
-    fn ed25519(&self) -> Option<anyhow::Result<PublicKey>> {
-        let x = self.x.as_ref().filter(|_| self.crv.as_deref() == Some("Ed25519"))?;
-        let bytes = BASE64URL.decode(x).context("the JWK's \"x\" is not base64url");
-        Some(bytes.and_then(|bytes| PublicKey::from_bytes(&bytes)))
-    }
+fn read_jwks(text: &str) -> anyhow::Result<Vec<Value>> {
+    let jwk: Value = serde_json::from_str(text)
+        .map_err(|error| anyhow!("line {} is not valid JSON", error.line()))?;
+    Ok(jwk["keys"].as_array().cloned().unwrap_or_else(|| vec![jwk]))
 }
 
 impl PublicKey {
@@ -141,14 +156,12 @@ impl PublicKey {
         Ok(self.key.to_public_key_pem(LineEnding::LF)?)
     }
 
-    pub fn jwk(&self) -> serde_json::Value {
+    pub fn jwk(&self) -> Value {
         let x = BASE64URL.encode(self.key);
         json!({"kty": "OKP", "crv": "Ed25519", "x": x, "kid": self.thumbprint()})
     }
 
-    /// RFC 7638.
     pub fn thumbprint(&self) -> String {
-        let required = json!({"crv": "Ed25519", "kty": "OKP", "x": BASE64URL.encode(self.key)});
-        BASE64URL.encode(Sha256::digest(required.to_string()))
+        jose::thumbprint(&json!({"crv": "Ed25519", "kty": "OKP", "x": BASE64URL.encode(self.key)}))
     }
 }

@@ -1,6 +1,8 @@
 //! Ed25519 keys, and the ways people write them down.
 
 pub mod file;
+pub mod jose;
+pub mod secret;
 
 use std::sync::Arc;
 
@@ -93,6 +95,15 @@ pub fn public(key: &SigningKey) -> PublicKey {
 /// Reads HearthNet's `ed25519:<base64url>` form of a signature.
 pub fn tagged_signature(text: &str) -> Option<Signature> {
     Signature::from_slice(&untag(text)?).ok()
+}
+
+pub fn hex_signature(text: &str) -> Option<Signature> {
+    Signature::from_slice(&hex::decode(text).ok()?).ok()
+}
+
+/// Base64 in either alphabet, padded or not.
+pub fn any_base64(text: &str) -> Option<Vec<u8>> {
+    BASE64URL.decode(text.trim_end_matches('=').replace('+', "-").replace('/', "_")).ok()
 }
 
 pub fn sign_tagged(key: &SigningKey, message: &[u8]) -> String {

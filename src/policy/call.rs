@@ -55,7 +55,7 @@ impl<'a> Call<'a> {
     }
 
     /// This call and those wrapped in it, less any that only relays another.
-    pub(super) fn to_be_covered(self) -> Result<Vec<Self>, Denial> {
+    pub(super) fn unwrapped(self) -> Result<Vec<Self>, Denial> {
         let mut calls = Vec::new();
         let mut call = self;
         for _ in 0..=MOST_WRAPPINGS {
@@ -92,8 +92,8 @@ impl<'a> Call<'a> {
 
     pub(super) fn scope(&self) -> Needed {
         let mut needed = Needed::default();
-        needed.push_from_request(self.capability);
-        needed.push_configured(&format!("@{}", self.version));
+        // The whole scope is the call's, so there is no configured part for it to break out of.
+        needed.push_configured(&format!("{}@{}", self.capability, self.version));
         needed
     }
 }

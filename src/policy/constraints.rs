@@ -95,7 +95,7 @@ impl MustState {
 
 fn holds_only(value: &Json, allowed: &[String]) -> bool {
     let is_allowed_text =
-        |item: &Json| matches!(item, Json::Text(text) if is_allowed(text, allowed));
+        |item: &Json| item.as_text().is_some_and(|text| is_allowed(text, allowed));
     match value {
         // Services read an empty list, like null and "", as "any".
         Json::List(items) => !items.is_empty() && items.iter().all(is_allowed_text),

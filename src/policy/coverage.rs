@@ -35,7 +35,7 @@ pub(super) fn check<'a>(
     match &rule.access {
         Access::Public => {}
         Access::CapabilityCall => {
-            for call in Call::read(&facts.head.headers, facts.body)?.to_be_covered()? {
+            for call in Call::read(&facts.head.headers, facts.body)?.unwrapped()? {
                 scopes.push(require(grant, Cow::Owned(call.scope()))?);
                 must_state.check_call(constraints, &call)?;
             }
@@ -82,11 +82,15 @@ fn require_any<'a>(
 ) -> Result<Cow<'a, Needed>, Denial> {
     let mut tried = Scopes::new();
     for template in templates {
-        let scope = template.fill(facts)?;
+        // One that the body has no value for is simply not among the choices.
+        let Ok(scope) = template.try_fill(facts)? else { continue };
         if grant.covers(&scope) {
             return Ok(scope);
         }
         tried.push(scope);
+    }
+    if let ([], [first, ..]) = (tried.as_slice(), templates) {
+        first.fill(facts)?;
     }
     Err(lacking(format!("the token has none of the scopes {}", listed(&tried))))
 }

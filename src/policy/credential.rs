@@ -1,38 +1,96 @@
 //! Where a request carries its token.
 
-use http::header::AUTHORIZATION;
-use http::{HeaderMap, HeaderName, HeaderValue};
+use std::borrow::Cow;
 
+use http::header::{AUTHORIZATION, COOKIE};
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, HeaderValue};
+use percent_encoding::percent_decode;
+
+use super::route::{Route, Rule};
 use crate::denial::{Denial, Reason};
-use crate::token::hearthnet;
+use crate::token::{FORMATS, Format, hearthnet};
 
 pub const HEARTHNET_TOKEN: HeaderName = HeaderName::from_static("x-hearthnet-token");
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Carrier {
-    HearthNetHeader,
-    Authorization,
-}
-
-pub(super) fn find(headers: &HeaderMap) -> Result<(&[u8], Carrier), Denial> {
-    let authorization = one_value(headers, &AUTHORIZATION)?;
-    let (token, carrier) = match one_value(headers, &HEARTHNET_TOKEN)? {
-        Some(value) => (Some(value.as_bytes()), Carrier::HearthNetHeader),
-        None => (authorization.and_then(after_scheme), Carrier::Authorization),
+/// The token, and the header that held nothing else. Of several places, the one chosen most
+/// deliberately counts: a browser sends a cookie unasked.
+pub(super) fn find<'h>(
+    head: &'h Parts,
+    rule: &Rule,
+) -> Result<(Cow<'h, [u8]>, Option<HeaderName>), Denial> {
+    let bearer = one_value(&head.headers, &AUTHORIZATION)?.and_then(after_scheme);
+    let in_query = || {
+        let query = head.uri.query().unwrap_or_default().as_bytes();
+        pair_named(rule.token_query.as_deref(), query.split(|&byte| byte == b'&'))
     };
-    let token = token.filter(|token| !token.is_empty()).ok_or_else(|| {
-        Reason::TokenMissing.because("send a token in X-HearthNet-Token or Authorization: Bearer")
-    })?;
-    Ok((token, carrier))
+    let in_cookie = || {
+        let headers = head.headers.get_all(COOKIE).into_iter();
+        pair_named(
+            rule.token_cookie.as_deref(),
+            headers.flat_map(|value| value.as_bytes().split(|&byte| byte == b';')),
+        )
+    };
+    let found = if let Some(value) = one_value(&head.headers, &HEARTHNET_TOKEN)? {
+        Some((value.as_bytes().into(), Some(HEARTHNET_TOKEN)))
+    } else if let Some(token) = in_query()? {
+        Some((token, None))
+    } else if let Some(token) = bearer {
+        Some((token.into(), Some(AUTHORIZATION)))
+    } else {
+        in_cookie()?.map(|token| (token, None))
+    };
+    found.filter(|(token, _)| !token.is_empty()).ok_or_else(|| {
+        Reason::TokenMissing.because(match (&rule.token_query, &rule.token_cookie) {
+            (Some(name), _) => format!("send a token in the query parameter {name}").into(),
+            (_, Some(name)) => format!("send a token in the cookie {name}").into(),
+            _ => Cow::from("send a token in X-HearthNet-Token or Authorization: Bearer"),
+        })
+    })
 }
 
-/// Where the request carries something that can only be a HearthNet token.
-pub fn hearthnet_carrier(headers: &HeaderMap) -> Option<Carrier> {
-    if headers.contains_key(HEARTHNET_TOKEN) {
-        return Some(Carrier::HearthNetHeader);
+fn pair_named<'p>(
+    name: Option<&str>,
+    pairs: impl Iterator<Item = &'p [u8]>,
+) -> Result<Option<Cow<'p, [u8]>>, Denial> {
+    let Some(name) = name else { return Ok(None) };
+    let mut values = pairs.filter_map(|pair| value_if_named(pair, name));
+    let first = values.next();
+    if values.any(|other| Some(other) != first) {
+        return Err(
+            Reason::BadRequest.because(format!("{name} is given twice, with different values"))
+        );
     }
-    let token = str::from_utf8(after_scheme(headers.get(AUTHORIZATION)?)?).ok()?;
-    (hearthnet::FORMAT.recognises)(token).then_some(Carrier::Authorization)
+    Ok(first.map(|value| percent_decode(value).into()))
+}
+
+/// The value of a query's or a cookie's `name=value`. A `+` in it is base64's, not a space.
+pub fn value_if_named<'p>(pair: &'p [u8], name: &str) -> Option<&'p [u8]> {
+    let (key, value) = pair.split_at(pair.iter().position(|&byte| byte == b'=')?);
+    let value = value[1..].trim_ascii();
+    let unquoted = value.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\""));
+    percent_decode(key.trim_ascii()).eq(name.bytes()).then(|| unquoted.unwrap_or(value))
+}
+
+pub fn carries_hearthnet_token(head: &Parts, route: Option<&Route>) -> bool {
+    let is_hearthnets =
+        |token: &[u8]| str::from_utf8(token).is_ok_and(hearthnet::FORMAT.recognises);
+    head.headers.contains_key(HEARTHNET_TOKEN)
+        || head.headers.get(AUTHORIZATION).and_then(after_scheme).is_some_and(is_hearthnets)
+        || route
+            .and_then(|route| find(head, &route.rule).ok())
+            .is_some_and(|(token, _)| is_hearthnets(&token))
+}
+
+/// The header in which a request carries what can only be a token meant for us, and its format.
+pub(super) fn unmistakable(headers: &HeaderMap) -> Option<(HeaderName, &'static Format)> {
+    if headers.contains_key(HEARTHNET_TOKEN) {
+        return Some((HEARTHNET_TOKEN, &hearthnet::FORMAT));
+    }
+    let token = after_scheme(headers.get(AUTHORIZATION)?)?;
+    let token = str::from_utf8(token).ok()?;
+    let format = FORMATS.iter().find(|format| (format.is_unmistakable)(token))?;
+    Some((AUTHORIZATION, format))
 }
 
 /// A header's value. It may be repeated, but not with different values.

@@ -17,25 +17,26 @@ mod tests;
 
 use std::sync::Arc;
 
+use http::HeaderName;
 use http::request::Parts;
 
 use self::body::BodySource;
 use self::coverage::Facts;
-use self::credential::Carrier;
 use self::route::{Access, Route};
 use crate::config::Config;
 use crate::denial::{Denial, Reason};
 use crate::json::Object;
 use crate::revocation::RevocationSet;
 use crate::time::Moment;
-use crate::token::Issuer;
+use crate::token::{Format, Issuer};
 use crate::trust::Caller;
 
 /// Proof that a request may be forwarded, budgets allowing. Only [`Judge::decide`] makes one.
 pub struct Permit<'c> {
     route: &'c Route,
     caller: Option<Arc<Caller>>,
-    carrier: Option<Carrier>,
+    withheld_header: Option<HeaderName>,
+    withholds_token: bool,
 }
 
 impl<'c> Permit<'c> {
@@ -48,9 +49,18 @@ impl<'c> Permit<'c> {
         self.caller.as_ref()
     }
 
-    /// Where the request holds a token that the upstream has no need to see.
-    pub fn carrier(&self) -> Option<Carrier> {
-        self.carrier
+    /// The header that holds a token which the upstream is not to see.
+    pub fn withheld_header(&self) -> Option<&HeaderName> {
+        self.withheld_header.as_ref()
+    }
+
+    /// The query parameter to leave out, whether or not its token was the one judged.
+    pub fn withheld_parameter(&self) -> Option<&'c str> {
+        self.route.rule.token_query.as_deref().filter(|_| self.withholds_token)
+    }
+
+    pub fn withheld_cookie(&self) -> Option<&'c str> {
+        self.route.rule.token_cookie.as_deref().filter(|_| self.withholds_token)
     }
 }
 
@@ -92,12 +102,17 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         findings.passed("route", || route.name.to_string());
         if matches!(route.rule.access, Access::Public) {
             findings.passed("access", || "the route is public".into());
-            let carrier = credential::hearthnet_carrier(&head.headers);
-            return Ok(Permit { route, caller: None, carrier });
+            let is_withheld = |(_, format): &(_, &Format)| {
+                !self.config.forward_token || format.may_hold_private_key
+            };
+            let withheld_header = credential::unmistakable(&head.headers)
+                .filter(is_withheld)
+                .map(|(header, _)| header);
+            return Ok(Permit { route, caller: None, withheld_header, withholds_token: false });
         }
 
-        let (token, carrier) = credential::find(&head.headers)?;
-        let caller = self.identify(token, |issuer| route.rule.accepts(issuer), findings)?;
+        let (token, header) = credential::find(head, &route.rule)?;
+        let caller = self.identify(&token, |issuer| route.rule.accepts(issuer), findings)?;
 
         let body = if route.rule.reads_body() {
             let body = body.read(self.config.limits.inspected_body).await?;
@@ -119,7 +134,10 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
             [] => "the route takes any valid token".into(),
             scopes => format!("the token covers {}", coverage::listed(scopes)),
         });
-        Ok(Permit { route, caller: Some(caller), carrier: Some(carrier) })
+        let withholds_token =
+            !self.config.forward_token || caller.issuer().format.may_hold_private_key;
+        let withheld_header = header.filter(|_| withholds_token);
+        Ok(Permit { route, caller: Some(caller), withheld_header, withholds_token })
     }
 
     /// Whose token this is, if it is genuine, in date and not revoked.
@@ -152,6 +170,11 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
     /// The checks whose answer can change while a request is under way.
     pub fn check_still_good(&self, caller: &Caller) -> Result<(), Denial> {
         caller.check_time((self.clock)())?;
+        if !caller.key_still_counts() {
+            return Err(
+                Reason::TokenInvalid.because("the token's signing key is no longer trusted")
+            );
+        }
         self.revoked.check(caller, &caller.marks)
     }
 }

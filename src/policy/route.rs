@@ -30,6 +30,8 @@ pub struct Rule {
     pub issuers: Option<Vec<String>>,
     pub subject: Option<Template>,
     pub rate: Option<RouteRate>,
+    pub token_query: Option<String>,
+    pub token_cookie: Option<String>,
 }
 
 #[derive(PartialEq)]
@@ -68,10 +70,18 @@ impl Route {
 
 impl Rule {
     pub fn reads_body(&self) -> bool {
-        matches!(self.access, Access::CapabilityCall)
+        let scopes = match &self.access {
+            Access::Public => return false,
+            Access::CapabilityCall => return true,
+            Access::AllScopes(scopes) | Access::AnyScope(scopes) => scopes,
+        };
+        scopes.iter().chain(&self.subject).any(Template::reads_body)
     }
 
     pub(super) fn accepts(&self, issuer: &Issuer) -> bool {
-        self.issuers.as_ref().is_none_or(|names| names.iter().any(|name| **name == *issuer.name))
+        match &self.issuers {
+            Some(names) => names.iter().any(|name| **name == *issuer.name),
+            None => !issuer.format.resumes_session,
+        }
     }
 }

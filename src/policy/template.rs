@@ -1,4 +1,4 @@
-//! A scope or subject with `{name}` holes, filled from the request.
+//! A scope or subject with `{name}` and `{body:/pointer}` holes, filled from the request.
 
 use std::borrow::Cow;
 
@@ -7,8 +7,12 @@ use anyhow::{Context, ensure};
 use super::coverage::Facts;
 use super::pattern::Pattern;
 
-use crate::denial::Denial;
+use crate::denial::{Denial, Reason};
+use crate::json::{Json, Object};
 use crate::token::scope::Needed;
+
+/// Beyond this, a parser that holds numbers as doubles reads a neighbouring one.
+const LARGEST_EXACT: i128 = (1 << 53) - 1;
 
 #[derive(Debug, PartialEq)]
 pub struct Template {
@@ -21,6 +25,8 @@ pub struct Template {
 enum Part {
     Text(String),
     FromPath(String),
+    /// A JSON Pointer (RFC 6901), as written.
+    FromBody(String),
 }
 
 impl Template {
@@ -51,25 +57,66 @@ impl Template {
         Ok(Self { parts, constant })
     }
 
+    pub(super) fn reads_body(&self) -> bool {
+        self.parts.iter().any(|part| matches!(part, Part::FromBody(_)))
+    }
+
     pub(super) fn fill(&self, facts: &Facts) -> Result<Cow<'_, Needed>, Denial> {
+        self.try_fill(facts)?.map_err(|pointer| {
+            Reason::BadRequest
+                .because(format!("the body has no string or whole number at {pointer}"))
+        })
+    }
+
+    /// The inner error is a pointer at which the body has no usable value.
+    pub(super) fn try_fill(&self, facts: &Facts) -> Result<Result<Cow<'_, Needed>, &str>, Denial> {
         if let Some(constant) = &self.constant {
-            return Ok(Cow::Borrowed(constant));
+            return Ok(Ok(Cow::Borrowed(constant)));
         }
         let mut needed = Needed::default();
         for part in &self.parts {
             match part {
                 Part::Text(text) => needed.push_configured(text),
+                Part::FromBody(pointer) => match follow(facts.body, pointer)? {
+                    Some(Json::Text(text)) if !text.is_empty() => needed.push_from_request(text),
+                    Some(Json::Integer(number)) if number.abs() <= LARGEST_EXACT => {
+                        needed.push_from_request(&number.to_string());
+                    }
+                    _ => return Ok(Err(pointer)),
+                },
                 Part::FromPath(name) => {
                     needed.push_from_request(&facts.matched.param(name)?.unwrap_or_default());
                 }
             }
         }
-        Ok(Cow::Owned(needed))
+        Ok(Ok(Cow::Owned(needed)))
     }
 }
 
 fn parse_hole(hole: &str, pattern: &Pattern) -> anyhow::Result<Part> {
+    if let Some(pointer) = hole.strip_prefix("body:") {
+        let escapes_are_known = pointer.split('~').skip(1).all(|rest| rest.starts_with(['0', '1']));
+        ensure!(
+            pointer.starts_with('/') && escapes_are_known,
+            "write a JSON Pointer, as in {{body:/params/name}}"
+        );
+        return Ok(Part::FromBody(pointer.to_owned()));
+    }
     let name = hole.strip_prefix('*').unwrap_or(hole);
     ensure!(pattern.has(name), "the route's path has no {{{name}}}");
     Ok(Part::FromPath(name.to_owned()))
+}
+
+fn follow<'j>(body: &'j Object<'j>, pointer: &str) -> Result<Option<&'j Json<'j>>, Denial> {
+    let mut steps =
+        pointer.split('/').skip(1).map(|step| step.replace("~1", "/").replace("~0", "~"));
+    let mut value = body.get(&steps.next().unwrap_or_default())?;
+    for step in steps {
+        value = match value {
+            Some(Json::Object(object)) => object.get(&step)?,
+            Some(Json::List(items)) => step.parse().ok().and_then(|index: usize| items.get(index)),
+            _ => None,
+        };
+    }
+    Ok(value)
 }

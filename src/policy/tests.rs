@@ -229,3 +229,31 @@ fn case_17_idle_tokens_leave_the_cache() {
     cache.sweep(1);
     assert_eq!(cache.len(), 0);
 }
+
+#[tokio::test]
+async fn a_scope_can_be_filled_from_the_body() {
+    let routes = "[[route]]\npath = '/rpc'\nscope = 'note:{body:/a~1b/0/id}'\n\
+                  [[route]]\npath = '/mine'\nscope = []\nsubject = '{body:/user}'";
+    let gate = Gate::new(routes, &["note:7", "note:a:b", "note:"], json!({}));
+    for (item, expected) in [
+        (r#"{"id":"7"}"#, ALLOWED),
+        (r#"{"id":7}"#, ALLOWED),
+        (r#"{"id":"8"}"#, OUT_OF_SCOPE),
+        (r#"{"id":"a:b"}"#, OUT_OF_SCOPE),
+        (r#"{"id":"7@1.0"}"#, OUT_OF_SCOPE),
+        (r#"{"id":""}"#, BAD),
+        (r#"{"id":7.0}"#, BAD),
+        (r#"{"id":9007199254740993}"#, BAD),
+        (r#"{"id":["7"]}"#, BAD),
+        (r#"{"id":"7","ID":"8"}"#, BAD),
+        ("{}", BAD),
+    ] {
+        assert_eq!(
+            gate.verdict("POST /rpc", &[], &format!(r#"{{"a/b":[{item}]}}"#)).await,
+            expected,
+            "{item}"
+        );
+    }
+    assert_eq!(gate.verdict("POST /mine", &[], r#"{"user":"alice"}"#).await, ALLOWED);
+    assert_eq!(gate.verdict("POST /mine", &[], r#"{"user":"bob"}"#).await, OUT_OF_SCOPE);
+}

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use http::request::Parts;
-use http::{Request, Response, StatusCode, Uri, Version};
+use http::{Request, Response, StatusCode, Version};
 use hyper::body::Body;
 use tokio::time::{Instant, timeout_at};
 
@@ -88,12 +88,11 @@ fn upstream_request(
     let hop = Hop {
         client: &client.address_text,
         default_host: &config.upstream.host_header,
-        forward_token: config.forward_token,
         chunked: body.size_hint().exact().is_none(),
     };
     let mut request = Request::new(body);
     *request.method_mut() = head.method.clone();
-    *request.uri_mut() = head.uri.path_and_query().cloned().map(Uri::from).unwrap_or_default();
+    *request.uri_mut() = headers::target_for_upstream(&head.uri, permit);
     *request.headers_mut() = client.spare_headers.take();
     headers::for_upstream(request.headers_mut(), &head.headers, permit, &hop);
     request

@@ -1,16 +1,16 @@
 //! Which headers cross the proxy, and which it sets itself.
 
 use http::header::{
-    AUTHORIZATION, CONNECTION, CONTENT_LENGTH, EXPECT, FORWARDED, HOST, PROXY_AUTHENTICATE,
+    CONNECTION, CONTENT_LENGTH, COOKIE, EXPECT, FORWARDED, HOST, PROXY_AUTHENTICATE,
     PROXY_AUTHORIZATION, TE, TRANSFER_ENCODING, UPGRADE,
 };
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, HeaderValue, Version};
+use http::{HeaderMap, HeaderName, HeaderValue, Uri, Version};
 
 use crate::denial::{Denial, Reason};
 use crate::headers::{folds_to, folds_to_prefix};
 use crate::policy::Permit;
-use crate::policy::credential::{Carrier, HEARTHNET_TOKEN};
+use crate::policy::credential::value_if_named;
 
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
@@ -44,24 +44,26 @@ pub fn normalise(head: &mut Parts) -> Result<(), Denial> {
 pub struct Hop<'a> {
     pub client: &'a HeaderValue,
     pub default_host: &'a HeaderValue,
-    pub forward_token: bool,
     pub chunked: bool,
 }
 
 pub fn for_upstream(headers: &mut HeaderMap, received: &HeaderMap, permit: &Permit, hop: &Hop) {
-    let credential = permit.carrier().filter(|_| !hop.forward_token).map(|carrier| match carrier {
-        Carrier::HearthNetHeader => HEARTHNET_TOKEN,
-        Carrier::Authorization => AUTHORIZATION,
-    });
     let host = received.get(HOST);
     if host.is_none() {
         headers.append(HOST, hop.default_host.clone());
     }
     for (name, value) in received {
         // hyper answers Expect itself, once the upstream is ready for the body.
-        let dropped = Some(name) == credential.as_ref() || is_hop_by_hop(name) || name == EXPECT;
-        if !dropped && !is_ours_to_set(name) {
-            headers.append(name, value.clone());
+        let dropped =
+            Some(name) == permit.withheld_header() || is_hop_by_hop(name) || name == EXPECT;
+        if dropped || is_ours_to_set(name) {
+            continue;
+        }
+        match permit.withheld_cookie().filter(|_| name == COOKIE) {
+            Some(cookie) => {
+                _ = without_cookie(value, cookie).map(|rest| headers.append(name, rest))
+            }
+            None => _ = headers.append(name, value.clone()),
         }
     }
     if hop.chunked {
@@ -75,6 +77,25 @@ pub fn for_upstream(headers: &mut HeaderMap, received: &HeaderMap, permit: &Perm
     if let Some(caller) = permit.caller() {
         caller.identity.add_to(headers);
     }
+}
+
+/// The request target in origin form, without the parameter that holds the token.
+pub fn target_for_upstream(received: &Uri, permit: &Permit) -> Uri {
+    let Some((name, query)) = permit.withheld_parameter().zip(received.query()) else {
+        return received.path_and_query().cloned().map(Uri::from).unwrap_or_default();
+    };
+    let kept: Vec<_> =
+        query.split('&').filter(|pair| value_if_named(pair.as_bytes(), name).is_none()).collect();
+    let mark = if kept.is_empty() { "" } else { "?" };
+    // What is left of a valid target is valid.
+    format!("{}{mark}{}", received.path(), kept.join("&")).parse().unwrap_or_default()
+}
+
+fn without_cookie(header: &HeaderValue, name: &str) -> Option<HeaderValue> {
+    let pairs = header.as_bytes().split(|&byte| byte == b';');
+    let kept =
+        pairs.filter(|pair| value_if_named(pair, name).is_none()).collect::<Vec<_>>().join(&b';');
+    HeaderValue::from_bytes(kept.trim_ascii()).ok().filter(|rest| !rest.is_empty())
 }
 
 pub fn clean_trailers(trailers: &mut HeaderMap) {

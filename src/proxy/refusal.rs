@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 use serde_json::json;
 
@@ -20,10 +21,10 @@ pub enum Dialect {
 }
 
 impl Dialect {
-    pub fn of(headers: &HeaderMap, route: Option<&Route>) -> Self {
+    pub fn of(head: &Parts, route: Option<&Route>) -> Self {
         let is_call =
             route.is_some_and(|route| matches!(route.rule.access, Access::CapabilityCall));
-        if is_call || credential::hearthnet_carrier(headers).is_some() {
+        if is_call || credential::carries_hearthnet_token(head, route) {
             Self::HearthNet
         } else {
             Self::Standard

@@ -38,7 +38,7 @@ pub async fn answer(
     let response = outcome.unwrap_or_else(|denial| {
         let request_id = refusal::request_id(&head.headers);
         sidecar.refusals.record(&denial, &findings, client.address, &request_id);
-        Dialect::of(&head.headers, findings.route).respond(&denial, &request_id).map(Content::Ours)
+        Dialect::of(&head, findings.route).respond(&denial, &request_id).map(Content::Ours)
     });
     head.headers.clear();
     client.spare_headers.set(head.headers);
@@ -54,7 +54,14 @@ async fn pass<'c>(
 ) -> Result<Response<Content>, Denial> {
     let sidecar = &client.worker.sidecar;
     headers::normalise(head)?;
-    let permit = sidecar.judge(config).decide(head, &mut body, findings).await?;
+    let judge = sidecar.judge(config);
+    let mut verdict = judge.decide(head, &mut body, findings).await;
+    if let Some(source) = config.trust.source_to_ask(&verdict)
+        && Box::pin(source.refetch()).await
+    {
+        verdict = judge.decide(head, &mut body, findings).await;
+    }
+    let permit = verdict?;
     let charge = match Demand::of(&permit, client.address) {
         Some(demand) => Some(sidecar.budgets.charge(demand).await?),
         None => None,

@@ -17,8 +17,8 @@ use tracing::info;
 
 use super::Revocations;
 use super::event::{Community, Outline, Skip};
-use super::health::{FeedHealth, Tally};
 use crate::fetch::Remote;
+use crate::telemetry::health::{FeedHealth, Tally};
 use crate::time::Moment;
 
 pub const EVENTS_PATH: &str = "/sync/v1/events";

@@ -4,7 +4,6 @@
 
 pub mod event;
 pub mod feed;
-pub mod health;
 mod record;
 mod set;
 mod table;

@@ -29,10 +29,6 @@ pub enum Level {
 }
 
 impl Level {
-    /// A revoked key comes first, because it has a reason of its own.
-    pub(super) const ALL: [Self; 5] =
-        [Self::Issuer, Self::Token, Self::Agent, Self::Task, Self::Chain];
-
     pub fn name(self) -> &'static str {
         match self {
             Self::Token => "token",
@@ -40,18 +36,6 @@ impl Level {
             Self::Task => "task",
             Self::Chain => "chain",
             Self::Issuer => "issuer",
-        }
-    }
-
-    /// What a target at this level is compared with.
-    pub(super) fn target_in(self, grant: &Grant) -> Option<&str> {
-        let claims = grant.claims();
-        match self {
-            Self::Token => Some(&claims.id),
-            Self::Agent => Some(&claims.subject),
-            Self::Task => claims.task.as_deref(),
-            Self::Chain => claims.chain_root.as_deref(),
-            Self::Issuer => Some(grant.signer()),
         }
     }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use dashmap::DashMap;
 use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
+use smallvec::SmallVec;
 
 use super::{Level, Reach, Revocation};
 use crate::denial::{Denial, Reason};
@@ -12,11 +13,26 @@ use crate::fingerprint::Fingerprint;
 use crate::token::Grant;
 
 /// The places in the set where a revocation of one token could stand.
-pub struct Marks([Option<Fingerprint>; Level::ALL.len()]);
+pub struct Marks(SmallVec<[(Level, Fingerprint); 4]>);
 
 impl Marks {
     pub fn of(grant: &Grant) -> Self {
-        Self(Level::ALL.map(|level| level.target_in(grant).map(|target| level.mark(target))))
+        let claims = grant.claims();
+        // A revoked key comes first, because it has a reason of its own.
+        let targets = [
+            (Level::Issuer, Some(&**grant.signer())),
+            (Level::Issuer, grant.cosigner()),
+            (Level::Token, Some(&claims.id)),
+            (Level::Agent, Some(&claims.subject)),
+            (Level::Task, claims.task.as_deref()),
+            (Level::Chain, claims.chain_root.as_deref()),
+        ];
+        Self(
+            targets
+                .into_iter()
+                .filter_map(|(level, target)| Some((level, level.mark(target?))))
+                .collect(),
+        )
     }
 }
 
@@ -37,9 +53,7 @@ struct Books {
 
 impl RevocationSet {
     pub fn check(&self, grant: &Grant, marks: &Marks) -> Result<(), Denial> {
-        let is_hit = |mark: &Fingerprint| self.any(mark, |reach| reach.includes(grant));
-        let hit =
-            Level::ALL.iter().zip(&marks.0).find(|(_, mark)| mark.as_ref().is_some_and(is_hit));
+        let hit = marks.0.iter().find(|(_, mark)| self.any(mark, |reach| reach.includes(grant)));
         let Some((level, _)) = hit else { return Ok(()) };
         Err(match level {
             Level::Issuer => {

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use clap::ValueEnum;
 use rusqlite::{Connection, Result, Row, params};
 
 use super::{Level, Revocation, RevocationSet};
@@ -59,8 +60,9 @@ fn read(row: &Row) -> Result<Revocation> {
     };
     let level = row.get_ref(2)?.as_str()?;
     let revocation = Revocation {
-        level: Level::ALL
-            .into_iter()
+        level: Level::value_variants()
+            .iter()
+            .copied()
             .find(|known| known.name() == level)
             .ok_or_else(|| unreadable(2))?,
         target: row.get(3)?,

@@ -78,6 +78,10 @@ impl Sidecar {
             let (feed, sidecar) = (Arc::clone(feed), Arc::clone(&sidecar));
             tokio::spawn(async move { feed.follow(&sidecar.revocations).await });
         }
+        for source in sidecar.config.trust.key_sources() {
+            let source = Arc::clone(source);
+            tokio::spawn(async move { source.follow().await });
+        }
         tokio::spawn(Arc::clone(&sidecar).catch_up());
         Ok(Running { sidecar, workers })
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::{Phase, Sidecar};
-use crate::revocation::health::FeedReport;
+use crate::telemetry::health::FeedReport;
 
 #[derive(Serialize)]
 pub struct Status {
@@ -15,6 +15,7 @@ pub struct Status {
     pub uptime_seconds: u64,
     configuration: Configuration,
     pub feeds: Vec<FeedReport>,
+    pub key_sources: Vec<FeedReport>,
     pub revocations: usize,
     pub unsaved_revocations: usize,
     pub cached_tokens: usize,
@@ -54,6 +55,12 @@ impl Sidecar {
                 routes: config.router.routes().iter().map(|route| route.name.clone()).collect(),
             },
             feeds: config.feeds.iter().map(|feed| feed.health.report()).collect(),
+            key_sources: config
+                .trust
+                .key_sources()
+                .iter()
+                .map(|source| source.health.report())
+                .collect(),
             revocations: self.revocations.set().len(),
             unsaved_revocations: self.revocations.unsaved(),
             cached_tokens: config.trust.cache().len(),

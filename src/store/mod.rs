@@ -35,8 +35,10 @@ type Job = Box<dyn FnOnce(Result<&Connection, &StoreError>) -> Step + Send>;
 
 struct Step {
     failure: Option<StoreError>,
-    finish: Box<dyn FnOnce(Option<&StoreError>)>,
+    finish: Finish,
 }
+
+type Finish = Box<dyn FnOnce(Option<&StoreError>)>;
 
 #[derive(Clone)]
 pub struct Store {

@@ -10,6 +10,7 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
 
+use super::health::FeedReport;
 use crate::denial::Reason;
 use crate::policy::Findings;
 use crate::sidecar::Status;
@@ -106,29 +107,30 @@ impl Metrics {
             ours.register(name, help, ConstGauge::new(value as i64));
         }
 
-        let [up, age, events]: [LabelledGauge; 3] = Default::default();
-        for feed in &status.feeds {
-            let labels = vec![("issuer", feed.issuer.to_string()), ("feed", feed.url.clone())];
-            up.get_or_create(&labels)
-                .set((feed.age_seconds.is_some() && feed.error.is_none()).into());
-            age.get_or_create(&labels)
-                .set(feed.age_seconds.unwrap_or(status.uptime_seconds as f64));
-            for (outcome, count) in &feed.events {
-                let labels = [labels.as_slice(), &[("outcome", outcome.to_string())]].concat();
-                events.get_or_create(&labels).set(*count as f64);
-            }
+        for (prefix, reports) in [("feed", &status.feeds), ("key_source", &status.key_sources)] {
+            register_health(ours.sub_registry_with_prefix(prefix), reports, status.uptime_seconds);
         }
-        ours.register("feed_up", "1 while a revocation feed answers", up);
-        ours.register(
-            "feed_age_seconds",
-            "Time since a feed last answered, or since the start",
-            age,
-        );
-        ours.register("feed_events", "Events in a feed's log, by what became of them", events);
 
         let mut out = String::new();
         // Writing to a string cannot fail.
         _ = text::encode(&mut out, &registry);
         out
     }
+}
+
+fn register_health(registry: &mut Registry, reports: &[FeedReport], uptime_seconds: u64) {
+    let [up, age, events]: [LabelledGauge; 3] = Default::default();
+    for report in reports {
+        let labels = vec![("issuer", report.issuer.to_string()), ("feed", report.url.clone())];
+        up.get_or_create(&labels)
+            .set((report.age_seconds.is_some() && report.error.is_none()).into());
+        age.get_or_create(&labels).set(report.age_seconds.unwrap_or(uptime_seconds as f64));
+        for (outcome, count) in &report.events {
+            let labels = [labels.as_slice(), &[("outcome", outcome.to_string())]].concat();
+            events.get_or_create(&labels).set(*count as f64);
+        }
+    }
+    registry.register("up", "1 while it answers", up);
+    registry.register("age_seconds", "Time since it last answered, or since the start", age);
+    registry.register("events", "Events in its log, by what became of them", events);
 }

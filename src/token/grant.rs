@@ -7,7 +7,7 @@ use compact_str::CompactString;
 use smallvec::SmallVec;
 
 use super::scope::Needed;
-use super::{Claims, Format, Signed, Unproven, Verifier};
+use super::{Claims, Format, Signed, Standing, Unproven, Verifier};
 use crate::denial::{Denial, Reason};
 use crate::time::{self, Moment};
 
@@ -22,6 +22,7 @@ pub struct Issuer {
     pub audience: Option<String>,
     pub allow_missing_audience: bool,
     pub allow_bearer_tokens: bool,
+    pub single_use: bool,
     pub max_ttl: Option<Duration>,
     pub clock_skew: Duration,
     /// The HearthNet community whose members sign these tokens.
@@ -34,14 +35,17 @@ pub struct Grant {
     /// The claims' scopes again, inline: every request reads them.
     scopes: SmallVec<[CompactString; 4]>,
     signer: Arc<str>,
+    cosigner: Option<Arc<str>>,
+    standing: Option<Standing>,
     issuer: Arc<Issuer>,
 }
 
 impl Issuer {
     pub fn verify(self: &Arc<Self>, text: &str, now: Moment) -> Result<Grant, Unproven> {
-        let Signed { claims, signer } = self.verifier.authenticate(text)?;
+        let Signed { mut claims, signer, cosigner, standing } = self.verifier.authenticate(text)?;
+        claims.total = claims.total.into_iter().chain(self.single_use.then_some(1)).min();
         let scopes = claims.scopes.iter().map(CompactString::new).collect();
-        let grant = Grant { claims, scopes, signer, issuer: Arc::clone(self) };
+        let grant = Grant { claims, scopes, signer, cosigner, standing, issuer: Arc::clone(self) };
         grant.check_time(now)?;
         self.check_audience(&grant.claims)?;
         self.check_life(&grant.claims, now)?;
@@ -86,13 +90,24 @@ impl Grant {
         &self.signer
     }
 
+    pub fn cosigner(&self) -> Option<&str> {
+        self.cosigner.as_deref()
+    }
+
+    /// False once the issuer has dropped the key, or the key has proved worthless.
+    pub fn key_still_counts(&self) -> bool {
+        !self.standing.as_ref().is_some_and(Standing::is_withdrawn)
+    }
+
     pub fn issuer(&self) -> &Issuer {
         &self.issuer
     }
 
     /// The first moment at which the token is refused as expired.
     pub fn valid_until(&self) -> Option<Moment> {
-        self.claims.expires_at.map(|end| end + self.issuer.clock_skew)
+        self.claims
+            .expires_at
+            .map(|end| end + self.issuer.format.expiry_grace + self.issuer.clock_skew)
     }
 
     pub fn check_time(&self, now: Moment) -> Result<(), Denial> {

@@ -20,11 +20,19 @@ const ANY_HOLDER: &str = "*";
 
 pub static FORMAT: Format = Format {
     name: "hearthnet",
-    recognises: |text| text.starts_with("hntoken://"),
+    recognises,
     decode: |text| parse(text).map(|token| token.payload.into()),
     covers,
     default_max_ttl: Some(Duration::from_hours(24)),
+    expiry_grace: Duration::ZERO,
+    is_unmistakable: recognises,
+    may_hold_private_key: false,
+    resumes_session: false,
 };
+
+fn recognises(text: &str) -> bool {
+    text.starts_with("hntoken://")
+}
 
 #[derive(Deserialize, Serialize)]
 struct Header<'a> {
@@ -123,7 +131,7 @@ impl Verifier for Signers {
         }
         // A bearer token's subject must have the spelling that revocations use.
         payload.iss = key.node_id().to_string();
-        Ok(Signed { claims: payload.into(), signer: key.node_id().clone() })
+        Ok(Signed::by(key.node_id().clone(), payload.into()))
     }
 }
 
@@ -166,6 +174,7 @@ fn covers(granted: &str, needed: &Needed) -> bool {
     let (wanted_name, wanted) = capability(needed);
     let (name, offered) = name_and_version(granted, granted.bytes().rposition(|byte| byte == b'@'));
     name == wanted_name
+        && !needed.adds_a_segment()
         && offered
             .is_none_or(|offered| offered.major == wanted.major && wanted.minor <= offered.minor)
 }
@@ -224,6 +233,7 @@ mod tests {
             ("rag.*", "rag.query@1.0", false),
             ("*", "rag.query@1.0", false),
             ("notes:7", "notes:<7@1.0>", false),
+            ("notes:a:b", "notes:<a:b>", false),
             ("mail:a@example.org", "mail:<a@example.org>", true),
         ] {
             assert_eq!(covers(granted, &Needed::sketch(needed)), expected, "{granted} {needed}");

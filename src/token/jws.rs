@@ -14,6 +14,15 @@ pub struct Jws<'a> {
     pub signed: &'a str,
 }
 
+pub fn is_base64url(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || byte == b'-' || byte == b'_'
+}
+
+/// Whether a text starts like the base64url of a JSON object, and has a dot.
+pub fn has_shape(text: &str) -> bool {
+    (text.starts_with("ey") || text.starts_with("ew")) && text.contains('.')
+}
+
 impl<'a> Jws<'a> {
     pub fn split(text: &'a str) -> Result<Self, Unproven> {
         let parts = text.rsplit_once('.').and_then(|(signed, signature)| {
@@ -31,8 +40,12 @@ impl<'a> Jws<'a> {
     }
 }
 
+pub fn signing_input(header: &str, payload: &str) -> String {
+    format!("{}.{}", BASE64URL.encode(header), BASE64URL.encode(payload))
+}
+
 pub fn sign_ed25519(header: &str, payload: &str, key: &SigningKey) -> String {
-    let signed = format!("{}.{}", BASE64URL.encode(header), BASE64URL.encode(payload));
+    let signed = signing_input(header, payload);
     let signature = BASE64URL.encode(key.sign(signed.as_bytes()).to_bytes());
     format!("{signed}.{signature}")
 }

@@ -1,13 +1,22 @@
 //! Tokens: text to a verified [`Grant`]. One file a format. No I/O; the time is an argument.
 
+pub mod agentid;
+pub mod agentwrit;
+pub mod continuity;
 mod grant;
 pub mod hearthnet;
+pub mod joy;
 mod jws;
+pub mod jwt;
+pub mod keyring;
 pub mod scope;
+#[cfg(test)]
+mod tests;
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use serde::Serialize;
@@ -17,7 +26,15 @@ use self::scope::Needed;
 use crate::denial::{Denial, Reason};
 use crate::time::Moment;
 
-pub static FORMATS: &[&Format] = &[&hearthnet::FORMAT];
+/// The least distinctive shapes come last.
+pub static FORMATS: &[&Format] = &[
+    &hearthnet::FORMAT,
+    &joy::FORMAT,
+    &agentid::FORMAT,
+    &jwt::FORMAT,
+    &agentwrit::FORMAT,
+    &continuity::FORMAT,
+];
 
 /// Nothing longer is parsed.
 const LONGEST_TOKEN: usize = 64 << 10;
@@ -31,6 +48,14 @@ pub struct Format {
     /// Whether one granted scope covers a needed one.
     pub covers: fn(&str, &Needed) -> bool,
     pub default_max_ttl: Option<Duration>,
+    /// How long after its stated expiry a token is first refused.
+    pub expiry_grace: Duration,
+    /// Whether a text is of this format and so cannot be some service's own credential.
+    pub is_unmistakable: fn(&str) -> bool,
+    /// Such tokens are never forwarded, whatever `forward_token` says.
+    pub may_hold_private_key: bool,
+    /// The token only reopens a session, so it counts only on routes that name its issuer.
+    pub resumes_session: bool,
 }
 
 /// What a token says, in the terms that all formats share. Not yet believed.
@@ -62,12 +87,38 @@ pub struct Claims {
     /// Who delegated first, for a token that was delegated.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub chain_root: Option<String>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub holds_private_key: bool,
 }
 
 /// Claims under a good signature, and the canonical name of the trusted key that made it.
 pub struct Signed {
     pub claims: Claims,
     pub signer: Arc<str>,
+    /// A second key that had to sign.
+    pub cosigner: Option<Arc<str>>,
+    /// Set if trust in the key can end while the configuration stays the same.
+    pub standing: Option<Standing>,
+}
+
+impl Signed {
+    fn by(signer: Arc<str>, claims: Claims) -> Self {
+        Self { claims, signer, cosigner: None, standing: None }
+    }
+}
+
+/// Shared by a key and every token that it verified, so that they all fall with it.
+#[derive(Clone, Default)]
+pub struct Standing(Arc<AtomicBool>);
+
+impl Standing {
+    fn withdraw(&self) {
+        self.0.store(true, Ordering::Release);
+    }
+
+    fn is_withdrawn(&self) -> bool {
+        self.0.load(Ordering::Acquire)
+    }
 }
 
 /// The keys of one configured issuer, and its format's way of checking a token against them.
@@ -83,6 +134,10 @@ pub enum Unproven {
     /// Static text only: a parser's own message could quote the token.
     Malformed(&'static str),
     Forged,
+    /// The issuer may have published the key since its keys were last fetched.
+    UnknownKey {
+        source_is_down: bool,
+    },
     Refused(Denial),
 }
 
@@ -93,8 +148,9 @@ impl Unproven {
             Self::Foreign(_) => 0,
             Self::Malformed(_) => 1,
             Self::Forged => 2,
-            Self::Refused(denial) if denial.reason == Reason::TokenAudienceMismatch => 3,
-            Self::Refused(_) => 4,
+            Self::UnknownKey { .. } => 3,
+            Self::Refused(denial) if denial.reason == Reason::TokenAudienceMismatch => 4,
+            Self::Refused(_) => 5,
         }
     }
 }
@@ -111,12 +167,22 @@ impl From<Unproven> for Denial {
             Unproven::Foreign(why) => Reason::TokenInvalid.because(why),
             Unproven::Malformed(why) => Reason::TokenMalformed.because(why),
             Unproven::Forged => Reason::TokenSignatureBad.because("the token's signature is wrong"),
+            Unproven::UnknownKey { source_is_down: true } => {
+                Reason::Unavailable.because("the issuer's keys could not be fetched")
+            }
+            Unproven::UnknownKey { .. } => {
+                Reason::TokenInvalid.because("the issuer has published no key with the token's kid")
+            }
             Unproven::Refused(denial) => denial,
         }
     }
 }
 
 impl Format {
+    pub fn named(name: &str) -> Option<&'static Self> {
+        FORMATS.iter().copied().find(|format| format.name == name)
+    }
+
     pub fn fits(&self, text: &str) -> bool {
         text.len() <= LONGEST_TOKEN && (self.recognises)(text)
     }
@@ -130,10 +196,12 @@ pub fn decode(text: &str) -> Result<(&'static Format, Claims), Unproven> {
     let format = FORMATS.iter().find(|format| format.fits(text));
     let format =
         format.ok_or(Unproven::Malformed("the token is in no format that capgate knows"))?;
+    let format = if agentwrit::is_likely(text) { &agentwrit::FORMAT } else { format };
     Ok((format, (format.decode)(text)?))
 }
 
 /// Whether a text that does not decode is more likely a damaged token than some id.
 pub fn resembles_one(text: &str) -> bool {
     text.contains("hntoken://")
+        || text.len() > 100 && FORMATS.iter().any(|format| (format.recognises)(text))
 }

@@ -33,6 +33,23 @@ impl Needed {
             .filter_map(move |(at, byte)| (byte == separator).then_some(at));
         positions.filter(|at| !self.from_request.iter().any(|range| range.contains(at)))
     }
+
+    /// The parts between the configured colons.
+    pub fn segments(&self) -> impl Iterator<Item = &str> {
+        let mut start = 0;
+        let ends = self.separators(b':').chain([self.text.len()]);
+        ends.map(move |end| &self.text[std::mem::replace(&mut start, end + 1)..end])
+    }
+
+    /// Whether the request put in a colon, which a comparison of whole texts would take for a
+    /// configured one: `{a}:{b}` must not turn `x:y` and `z` into `x` and `y:z`.
+    pub fn adds_a_segment(&self) -> bool {
+        self.from_request.iter().any(|range| self.text[range.clone()].contains(':'))
+    }
+}
+
+pub fn covers_exactly(granted: &str, needed: &Needed) -> bool {
+    granted == needed.text && !needed.adds_a_segment()
 }
 
 #[cfg(test)]

@@ -3,11 +3,13 @@
 mod cache;
 mod caller;
 mod identity;
+pub mod jwks;
 
 use std::sync::Arc;
 
 use self::cache::TokenCache;
 pub use self::caller::Caller;
+use self::jwks::KeySource;
 use crate::denial::{Denial, Reason};
 use crate::time::Moment;
 use crate::token::{self, Issuer, Unproven};
@@ -15,16 +17,31 @@ use crate::token::{self, Issuer, Unproven};
 /// The cache lives here so that it cannot outlive the trust that filled it.
 pub struct Trust {
     issuers: Vec<Arc<Issuer>>,
+    key_sources: Vec<Arc<KeySource>>,
     cache: TokenCache,
 }
 
 impl Trust {
-    pub fn new(issuers: Vec<Arc<Issuer>>, cache_size: usize) -> Self {
-        Self { issuers, cache: TokenCache::new(cache_size) }
+    pub fn new(
+        issuers: Vec<Arc<Issuer>>,
+        key_sources: Vec<Arc<KeySource>>,
+        cache_size: usize,
+    ) -> Self {
+        Self { issuers, key_sources, cache: TokenCache::new(cache_size) }
     }
 
     pub fn issuers(&self) -> &[Arc<Issuer>] {
         &self.issuers
+    }
+
+    pub fn key_sources(&self) -> &[Arc<KeySource>] {
+        &self.key_sources
+    }
+
+    /// The source whose keys, fetched again, might turn this denial into a permit.
+    pub fn source_to_ask<T>(&self, verdict: &Result<T, Denial>) -> Option<&KeySource> {
+        let issuer = verdict.as_ref().err()?.unknown_key_of.as_ref()?;
+        self.key_sources.iter().map(Arc::as_ref).find(|source| source.health.issuer == *issuer)
     }
 
     pub fn cache(&self) -> &TokenCache {
@@ -38,7 +55,7 @@ impl Trust {
         accepted: impl Fn(&Issuer) -> bool,
         now: Moment,
     ) -> Result<Arc<Caller>, Denial> {
-        let caller = match self.cache.get(text) {
+        let caller = match self.cache.get(text).filter(|caller| caller.key_still_counts()) {
             Some(caller) => {
                 caller.check_time(now)?;
                 caller
@@ -69,17 +86,21 @@ fn first_to_admit<'a>(
     now: Moment,
 ) -> Result<Arc<Caller>, Denial> {
     let text = str::from_utf8(text).map_err(|_| Unproven::Malformed("the token is not text"))?;
-    let mut furthest: Option<Unproven> = None;
+    let mut furthest: Option<(&Issuer, Unproven)> = None;
     for issuer in issuers.filter(|issuer| issuer.format.fits(text)) {
         match issuer.verify(text, now) {
             Ok(grant) => return Ok(Arc::new(Caller::new(text.as_bytes(), grant))),
-            Err(why) if furthest.as_ref().is_none_or(|best| best.progress() < why.progress()) => {
-                furthest = Some(why);
+            Err(why)
+                if furthest.as_ref().is_none_or(|(_, best)| best.progress() < why.progress()) =>
+            {
+                furthest = Some((issuer, why));
             }
             Err(_) => {}
         }
     }
-    Err(furthest.unwrap_or_else(|| no_issuer_for(text)).into())
+    let Some((issuer, why)) = furthest else { return Err(no_issuer_for(text).into()) };
+    let unknown_key_of = matches!(why, Unproven::UnknownKey { .. }).then(|| issuer.name.clone());
+    Err(Denial { unknown_key_of, ..why.into() })
 }
 
 fn no_issuer_for(text: &str) -> Unproven {

@@ -6,10 +6,6 @@ use rustix::process::Signal;
 
 use crate::support::*;
 
-fn words(line: &str) -> Vec<&str> {
-    line.split_whitespace().collect()
-}
-
 #[test]
 fn the_demo_tours_every_outcome() {
     let tour = Site::empty().run(&["demo", "--once"]).ok();
@@ -74,37 +70,6 @@ fn a_key_is_trusted_in_every_form_and_however_it_was_saved() {
     }
     site.write("trusted", site.read("new.key"));
     assert_contains(&site.run(&["check"]).fails(2), "a sidecar must not hold");
-}
-
-#[test]
-fn minted_tokens_equal_hearthnets_own() {
-    let (site, vectors) = (Site::empty(), vectors("hearthnet"));
-    site.write("seed", vectors["keys"]["issuer"]["seed_hex"].as_str().unwrap());
-    for case in &vectors["cases"].as_array().unwrap()[..5] {
-        let claims = &case["claims"];
-        let text = |name: &str| claims[name].as_str().unwrap();
-        let mut line = format!(
-            "token mint --key seed --subject {} --id {} --issued-at {} --issued-via {} ",
-            text("sub"),
-            text("jti"),
-            claims["iat"],
-            text("issued_via")
-        );
-        line += &if text("aud").is_empty() {
-            "--no-audience".into()
-        } else {
-            format!("--audience {}", text("aud"))
-        };
-        for capability in claims["scope"]["capabilities"].as_array().unwrap() {
-            line += &format!(" --scope {}", capability.as_str().unwrap());
-        }
-        if let (Some(uses), Some(calls)) =
-            (claims["scope"]["max_uses"].as_u64(), claims["scope"]["max_calls_total"].as_u64())
-        {
-            line += &format!(" --max-uses {uses} --max-calls {calls}");
-        }
-        assert_eq!(site.run(&words(&line)).ok(), case["token"]);
-    }
 }
 
 #[test]

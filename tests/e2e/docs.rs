@@ -76,3 +76,24 @@ fn the_readmes_walkthrough_gives_the_answers_in_its_comments() {
     );
     assert_eq!(promised, ["200", "403", "200", "429", "401"]);
 }
+
+#[test]
+#[ignore = "needs bash"]
+fn each_formats_configuration_admits_the_token_that_its_commands_mint() {
+    let page = std::fs::read_to_string(repository("docs/formats.md")).unwrap();
+    let sections: Vec<_> = page.split("\n## ").skip(1).collect();
+    assert_eq!(sections.len(), 5);
+    for section in sections {
+        let block = |language: &str| {
+            section.split_once(&format!("```{language}\n")).unwrap().1.split("```").next().unwrap()
+        };
+        let site = Site::empty();
+        site.write("capgate.toml", block("toml"));
+        let token = finish(bash(&site).args(["-ec", block("sh")]), "").ok();
+        assert_eq!(
+            site.explain(&token, &["--path", "/notes/7"])["reason"],
+            Value::Null,
+            "{section}"
+        );
+    }
+}

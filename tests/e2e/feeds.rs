@@ -187,7 +187,7 @@ fn publishing_to_a_node_that_refuses_the_event_says_what_to_do() {
         Some(json_reply(200, &json!({"new_head": 41, "events": [], "rejected_reasons": reasons})))
     });
     let site = Setup::default().site(&node.url());
-    site.write("member.key", hex::encode(MEMBER.private().to_bytes()));
+    site.write("member.key", MEMBER.seed());
     let error =
         site.run(&["revoke", "t-1", "--publish", &node.url(), "--key", "member.key"]).fails(1);
     assert_contains(&error, "Unknown event_type");

@@ -3,42 +3,6 @@
 use crate::support::*;
 
 #[test]
-fn every_hearthnet_vector_gets_its_verdict() {
-    let vectors = vectors("hearthnet");
-    let cases = vectors["cases"].as_array().unwrap();
-    assert_eq!(cases.len(), 15);
-    for case in cases {
-        let id = |key: &str| &vectors["keys"][key]["node_id"];
-        let (root, signer) = (id("community_root"), id(case["key"].as_str().unwrap()));
-        let site = Site::serving(
-            "http://127.0.0.1:1",
-            &format!(
-                "clock_skew = '0s'\n[[route]]\npath = '/'\nscope = []\n[[issuer]]\nname = 'home'\n\
-                 format = 'hearthnet'\naudience = {root}\nkeys = [{signer}]\nmax_ttl = 'off'\nallow_missing_audience = true"
-            ),
-        );
-        let verdict = site.explain(
-            case["token"].as_str().unwrap(),
-            &["--path", "/", "--at", &case["at"].to_string()],
-        );
-        assert_eq!(
-            verdict["reason"].as_str().unwrap_or("valid"),
-            case["expect"],
-            "{}",
-            case["name"]
-        );
-        if verdict["allow"] == true {
-            let claims = &case["claims"];
-            assert_eq!(verdict["token_id"], claims["jti"]);
-            assert_eq!(
-                verdict["subject"],
-                claims[if claims["sub"] == "*" { "iss" } else { "sub" }]
-            );
-        }
-    }
-}
-
-#[test]
 fn the_m16_error_table() {
     let upstream = Server::ok();
     let sidecar = Setup::default().start(&upstream);

@@ -3,6 +3,7 @@
 mod client;
 mod event_log;
 mod sidecar;
+mod tls;
 mod tokens;
 mod upstream;
 
@@ -12,6 +13,7 @@ pub use client::*;
 pub use event_log::*;
 pub use serde_json::{Value, json};
 pub use sidecar::*;
+pub use tls::*;
 pub use tokens::*;
 pub use upstream::*;
 
@@ -37,6 +39,10 @@ pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
 
 pub fn now() -> i64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() as i64
+}
+
+pub fn words(line: &str) -> Vec<&str> {
+    line.split_whitespace().collect()
 }
 
 pub fn repository(path: &str) -> std::path::PathBuf {

@@ -138,6 +138,12 @@ impl Site {
         finish(self.command(BINARY).args(args), "")
     }
 
+    /// `capgate token mint` with these arguments.
+    #[track_caller]
+    pub fn mint(&self, line: &str) -> String {
+        self.run(&[vec!["token", "mint"], super::words(line)].concat()).ok()
+    }
+
     pub fn explain(&self, token: &str, args: &[&str]) -> Value {
         self.run(&[&["explain", "--json", "--token", token], args].concat()).json()
     }

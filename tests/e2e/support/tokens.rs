@@ -91,3 +91,35 @@ pub fn token_with_id(id: &str) -> String {
 pub fn token_with_scope(scope: Value) -> String {
     MEMBER.token(json!({"scope": scope}))
 }
+
+pub const ISS: &str = "https://id.example";
+
+/// A jwt issuer that trusts `MEMBER`, to follow `home`.
+pub fn jwt_issuer() -> String {
+    format!(
+        "[[issuer]]\nname = 'idp'\nformat = 'jwt'\niss = '{ISS}'\naudience = 'api'\nkeys = ['{}']\n",
+        MEMBER.id()
+    )
+}
+
+impl Key {
+    pub fn jwt(self, header: Value, changes: Value) -> String {
+        let claims = json!({"iss": ISS, "sub": "alice", "aud": "api", "exp": now() + 600, "jti": fresh_id(), "scope": "read"});
+        self.jws(
+            &merged(json!({"alg": "EdDSA"}), &header).to_string(),
+            &merged(claims, &changes).to_string(),
+        )
+    }
+
+    pub fn jwk(self, kid: &str) -> Value {
+        json!({"kty": "OKP", "crv": "Ed25519", "kid": kid, "x": base64url(self.private().verifying_key())})
+    }
+
+    pub fn seed(self) -> String {
+        hex::encode(self.private().to_bytes())
+    }
+}
+
+pub fn jwt(changes: Value) -> String {
+    MEMBER.jwt(json!({}), changes)
+}

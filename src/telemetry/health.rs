@@ -1,4 +1,4 @@
-//! How a feed is doing, for `/readyz`, `status`, metrics and the log.
+//! How a remote source of revocations or keys is doing, for `/readyz`, `status`, metrics and the log.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,6 +13,7 @@ use tracing::{info, warn};
 pub type Tally = BTreeMap<&'static str, u64>;
 
 pub struct FeedHealth {
+    what: &'static str,
     pub issuer: Arc<str>,
     pub url: String,
     state: Mutex<State>,
@@ -38,12 +39,12 @@ pub struct FeedReport {
 }
 
 impl FeedHealth {
-    pub fn new(issuer: Arc<str>, url: String) -> Self {
-        Self { issuer, url, state: Mutex::default(), caught_up: SetOnce::new() }
+    pub fn new(what: &'static str, issuer: Arc<str>, url: String) -> Self {
+        Self { what, issuer, url, state: Mutex::default(), caught_up: SetOnce::new() }
     }
 
     /// Logs only changes, so that a dead feed is one line and not one a second.
-    pub(super) fn record(&self, activity: &'static str, outcome: Result<(), &anyhow::Error>) {
+    pub fn record(&self, activity: &'static str, outcome: Result<(), &anyhow::Error>) {
         let (issuer, feed) = (&*self.issuer, &*self.url);
         let mut state = self.state.lock();
         match outcome {
@@ -51,20 +52,20 @@ impl FeedHealth {
                 state.last_success = Some(Instant::now());
                 _ = self.caught_up.set(());
                 if state.errors.remove(activity).is_some() && state.errors.is_empty() {
-                    info!(issuer, feed, "revocation feed is back");
+                    info!(issuer, feed, "{} is back", self.what);
                 }
             }
             Err(error) => {
                 let error = format!("{error:#}");
                 if !state.errors.values().any(|known| *known == error) {
-                    warn!(issuer, feed, error, "revocation feed is failing; retrying");
+                    warn!(issuer, feed, error, "{} is failing; retrying", self.what);
                 }
                 state.errors.insert(activity, error);
             }
         }
     }
 
-    pub(super) fn update_events(&self, update: impl FnOnce(&mut Tally)) {
+    pub fn update_events(&self, update: impl FnOnce(&mut Tally)) {
         update(&mut self.state.lock().events);
     }
 

@@ -1,0 +1,150 @@
+//! JWT and AgentWrit issuers: their keys, and where more are published.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use jsonwebtoken::Algorithm;
+
+use super::{Draft, IssuerTable};
+use crate::config::units::{Interval, Texts};
+use crate::fetch::Remote;
+use crate::key;
+use crate::key::jose::{self, JoseKey};
+use crate::token::keyring::KeyRing;
+use crate::token::{Verifier, agentwrit, jwt};
+use crate::trust::jwks::{KeySource, Location, Timing};
+
+impl Draft<'_> {
+    pub(super) fn jwt(&mut self) -> anyhow::Result<Box<dyn Verifier>> {
+        let iss = self
+            .table
+            .iss()
+            .ok_or_else(|| self.incomplete("a jwt issuer needs `iss`, as its tokens state it"))?;
+        let mut keys = self.each_key(&self.table.keys, key::file::any_public_keys)?;
+        for secret in self.secrets()? {
+            keys.push(JoseKey::from_secret(self.secret_signer(), &secret)?);
+        }
+        let keys = self.key_ring(keys, &jose::ALGORITHMS)?;
+        Ok(Box::new(jwt::Provider {
+            iss: iss.to_owned(),
+            keys,
+            scope_claim: self.table.scope_claim.clone(),
+        }))
+    }
+
+    pub(super) fn agentwrit(&mut self) -> anyhow::Result<Box<dyn Verifier>> {
+        let iss = self.table.iss();
+        let is_twin = |other: &IssuerTable| {
+            other.format.get_ref() == "jwt"
+                && iss.is_some()
+                && other.iss() == iss
+                && other.audience == self.table.audience
+        };
+        if self.all_tables.iter().any(is_twin) {
+            return Err(self.incomplete(
+                "a jwt issuer has the same `iss` and `audience`, so their tokens cannot be told apart; keep one",
+            ));
+        }
+        let keys = self.each_key(&self.table.keys, |setting, base| {
+            let keys = key::file::any_public_keys(setting, base)?;
+            ensure!(
+                keys.iter().any(|key| key.ed25519().is_some()),
+                "an AgentWrit broker's key is Ed25519"
+            );
+            Ok(keys)
+        })?;
+        Ok(Box::new(agentwrit::Broker {
+            iss: iss.map(str::to_owned),
+            others: self
+                .all_tables
+                .iter()
+                .filter_map(IssuerTable::iss)
+                .map(str::to_owned)
+                .collect(),
+            keys: self.key_ring(keys, &[Algorithm::EdDSA])?,
+            scope_claim: self.table.scope_claim.clone(),
+        }))
+    }
+
+    fn key_ring(
+        &mut self,
+        keys: Vec<JoseKey>,
+        supported: &[Algorithm],
+    ) -> anyhow::Result<Arc<KeyRing>> {
+        let algorithms = self.source.at_optional(&self.table.algorithms, |Texts(names)| {
+            ensure!(
+                !names.is_empty(),
+                "`algorithms` is empty; leave it out to let each key decide"
+            );
+            let known = |name: &String| {
+                let algorithm =
+                    jose::algorithm(name).filter(|algorithm| supported.contains(algorithm));
+                algorithm.with_context(|| format!("\"{name}\" is not one of {supported:?}"))
+            };
+            names.iter().map(known).collect()
+        })?;
+        let location = self.key_location()?;
+        if keys.is_empty() && location.is_none() {
+            return Err(self.incomplete(
+                "this issuer trusts no key; set `keys`, `jwks_url` or `discovery_url`",
+            ));
+        }
+        let ring = Arc::new(KeyRing::new(
+            keys,
+            algorithms.unwrap_or_else(|| supported.to_vec()),
+            location.is_some(),
+        ));
+        if let Some(location) = location {
+            let or =
+                |setting: Option<Interval>, usual| setting.map_or(usual, |interval| interval.0);
+            let max_age = or(self.table.jwks_max_age, Duration::from_hours(1));
+            let timing = Timing {
+                // Keys must not lapse between two refreshes.
+                refresh: or(self.table.jwks_refresh_interval, Duration::from_mins(5))
+                    .min(max_age / 2),
+                cooldown: or(self.table.jwks_cooldown, Duration::from_secs(10)),
+                max_age,
+            };
+            self.built.key_sources.push(Arc::new(KeySource::new(
+                self.name.clone(),
+                location,
+                timing,
+                Arc::clone(&ring),
+            )));
+        }
+        Ok(ring)
+    }
+
+    fn key_location(&mut self) -> anyhow::Result<Option<Location>> {
+        let (table, source, ca_file) = (self.table, self.source, self.ca_file());
+        let jwks = source
+            .at_optional(&table.jwks_url, |url| Remote::new(url.trim(), ca_file.as_deref()))?;
+        let document = source.at_optional(&table.discovery_url, |url| {
+            ensure!(jwks.is_none(), "set only one of `jwks_url` and `discovery_url`");
+            let url = url.trim();
+            let is_issuer_url = !url.contains("/.well-known/")
+                && Some(url.trim_end_matches('/'))
+                    == table.iss().map(|iss| iss.trim_end_matches('/'));
+            let standard =
+                format!("{}/.well-known/openid-configuration", url.trim_end_matches('/'));
+            Remote::new(if is_issuer_url { &standard } else { url }, ca_file.as_deref())
+        })?;
+        if jwks.iter().chain(&document).any(Remote::is_exposed) {
+            self.warn("fetches its keys over plain http; whoever is on the way can add their own");
+        }
+        let discovery = |document| Location::Discovery {
+            document,
+            iss: table.iss().map(str::to_owned),
+            ca_file,
+        };
+        Ok(jwks.map(Location::Jwks).or(document.map(discovery)))
+    }
+}
+
+impl IssuerTable {
+    /// An unconfigured AgentWrit broker writes an empty one, which is as good as none.
+    fn iss(&self) -> Option<&str> {
+        self.iss.as_deref().filter(|iss| !iss.is_empty())
+    }
+}

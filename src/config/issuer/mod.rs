@@ -1,0 +1,205 @@
+//! `[[issuer]]` tables to issuers, with their feeds and key sources.
+
+mod hearthnet;
+mod jose;
+mod table;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+
+pub use self::table::IssuerTable;
+use super::source::{Source, nearest};
+use crate::key;
+use crate::revocation::feed::Feed;
+use crate::token::{FORMATS, Format, Issuer, Verifier, agentid, continuity, joy};
+use crate::trust::jwks::KeySource;
+
+#[derive(Default)]
+pub struct Issuers {
+    pub issuers: Vec<Arc<Issuer>>,
+    pub feeds: Vec<Arc<Feed>>,
+    pub key_sources: Vec<Arc<KeySource>>,
+    pub warnings: Vec<String>,
+}
+
+/// One table on its way to an issuer.
+struct Draft<'a> {
+    table: &'a IssuerTable,
+    all_tables: &'a [IssuerTable],
+    name: Arc<str>,
+    audience: Option<String>,
+    community: Option<Arc<str>>,
+    source: &'a Source,
+    built: &'a mut Issuers,
+}
+
+impl Issuers {
+    pub fn build(
+        tables: &[IssuerTable],
+        clock_skew: Duration,
+        source: &Source,
+    ) -> anyhow::Result<Self> {
+        let mut built = Self::default();
+        for table in tables {
+            let name = source.at(&table.name, |name| built.fresh_name(name))?;
+            let format = source.at(&table.format, |name| format_named(name))?;
+            table.check_keys_apply(format, source)?;
+            let audience = table.audience.as_ref().map(|audience| audience.get_ref().clone());
+            let draft = Draft {
+                table,
+                all_tables: tables,
+                name,
+                audience,
+                community: None,
+                source,
+                built: &mut built,
+            };
+            let issuer = draft.finish(format, clock_skew)?;
+            built.issuers.push(Arc::new(issuer));
+        }
+        Ok(built)
+    }
+
+    fn fresh_name(&self, name: &str) -> anyhow::Result<Arc<str>> {
+        let is_plain = |c: char| c.is_alphanumeric() || "-_.".contains(c);
+        ensure!(
+            !name.is_empty() && name.chars().all(is_plain),
+            "an issuer's name is made of letters, digits, -, _ and ."
+        );
+        ensure!(
+            self.issuers.iter().all(|issuer| *issuer.name != *name),
+            "two issuers are named \"{name}\"; rename one"
+        );
+        Ok(name.into())
+    }
+}
+
+fn format_named(name: &str) -> anyhow::Result<&'static Format> {
+    Format::named(name).with_context(|| {
+        let known = nearest(name, FORMATS.iter().map(|format| format.name));
+        format!("unknown format \"{name}\"; the nearest is \"{}\"", known.unwrap_or_default())
+    })
+}
+
+impl Draft<'_> {
+    fn finish(mut self, format: &'static Format, clock_skew: Duration) -> anyhow::Result<Issuer> {
+        let table = self.table;
+        let allow_missing_audience =
+            format.resumes_session || table.allow_missing_audience.unwrap_or(false);
+        if self.audience.as_deref().is_none_or(str::is_empty) && !allow_missing_audience {
+            return Err(self.incomplete(
+                "this issuer has no `audience`; set it to what tokens must name as theirs",
+            ));
+        }
+        let verifier = match format.name {
+            "hearthnet" => self.hearthnet()?,
+            "agentid" => self.agentid()?,
+            "joy" => self.joy()?,
+            "continuity" => self.continuity()?,
+            "agentwrit" => self.agentwrit()?,
+            _ => self.jwt()?,
+        };
+        Ok(Issuer {
+            name: self.name,
+            format,
+            verifier,
+            audience: self.audience,
+            allow_missing_audience,
+            allow_bearer_tokens: table.allow_bearer_tokens.unwrap_or(true),
+            single_use: table.single_use.unwrap_or(format.resumes_session),
+            max_ttl: table.max_ttl.map_or(format.default_max_ttl, |limit| limit.0),
+            clock_skew,
+            community: self.community,
+        })
+    }
+
+    fn agentid(&self) -> anyhow::Result<Box<dyn Verifier>> {
+        let keys = self.each_key(&self.table.keys, key::file::public_keys)?;
+        if keys.is_empty() {
+            return Err(self.incomplete(
+                "this issuer trusts no key; list the agents' public keys under `keys`",
+            ));
+        }
+        Ok(Box::new(agentid::Agents::new(keys, self.table.allow_derived_keys.unwrap_or(false))))
+    }
+
+    fn joy(&self) -> anyhow::Result<Box<dyn Verifier>> {
+        let key = |setting| {
+            self.source
+                .at(setting, |text: &String| key::file::one_public_key(text, self.source.base()))
+        };
+        let mut delegations = Vec::new();
+        for entry in self.table.delegations.iter().flatten() {
+            delegations.push(joy::Delegation {
+                delegated_by: entry.delegated_by.clone(),
+                ai_member: entry.ai_member.clone(),
+                delegator_key: key(&entry.delegator_key)?,
+                binding_key: key(&entry.binding_key)?,
+            });
+        }
+        if delegations.is_empty() {
+            return Err(
+                self.incomplete("this issuer has no `delegations`; list who may act for whom")
+            );
+        }
+        Ok(Box::new(joy::Delegations(delegations)))
+    }
+
+    fn continuity(&mut self) -> anyhow::Result<Box<dyn Verifier>> {
+        let secrets = self.secrets()?;
+        if secrets.is_empty() {
+            return Err(self.incomplete(
+                "this issuer has no `secret_files`; list the current secret's file first",
+            ));
+        }
+        Ok(Box::new(continuity::Secrets { signer: self.secret_signer(), secrets }))
+    }
+
+    fn secrets(&mut self) -> anyhow::Result<Vec<key::secret::Secret>> {
+        let read = |file: &str, base: &std::path::Path| {
+            key::secret::read(&base.join(file)).map(|secret| vec![secret])
+        };
+        let secrets = self.each_key(&self.table.secret_files, read)?;
+        if secrets.iter().any(|secret| secret.len() < key::secret::STRONG_LENGTH) {
+            self.warn("has a secret of under 32 bytes, which may be guessed from any one token");
+        }
+        Ok(secrets)
+    }
+
+    /// What budgets know this issuer's secrets by. It says nothing about them.
+    fn secret_signer(&self) -> Arc<str> {
+        format!("secret:{}", self.name).into()
+    }
+
+    fn each_key<K>(
+        &self,
+        setting: &Option<toml::Spanned<super::units::Texts>>,
+        read: impl Fn(&str, &std::path::Path) -> anyhow::Result<Vec<K>>,
+    ) -> anyhow::Result<Vec<K>> {
+        let keys = self.source.at_optional(setting, |entries| {
+            let mut keys = Vec::new();
+            for (index, entry) in entries.0.iter().enumerate() {
+                keys.extend(
+                    read(entry, self.source.base())
+                        .with_context(|| format!("entry {} of the list", index + 1))?,
+                );
+            }
+            Ok(keys)
+        });
+        Ok(keys?.unwrap_or_default())
+    }
+
+    fn ca_file(&self) -> Option<std::path::PathBuf> {
+        self.table.ca_file.as_ref().map(|path| self.source.base().join(path))
+    }
+
+    fn incomplete(&self, message: &str) -> anyhow::Error {
+        self.source.error(self.table.name.span(), message)
+    }
+
+    fn warn(&mut self, fact: &str) {
+        self.built.warnings.push(format!("issuer '{}' {fact}", self.name));
+    }
+}

@@ -1,0 +1,82 @@
+//! An `[[issuer]]` table as written, and which of its keys belong to which format.
+
+use std::path::PathBuf;
+
+use serde::Deserialize;
+use toml::Spanned;
+
+use crate::config::source::Source;
+use crate::config::units::{Interval, Limit, Texts};
+use crate::token::Format;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct IssuerTable {
+    pub(super) name: Spanned<String>,
+    pub(super) format: Spanned<String>,
+    pub(super) audience: Option<Spanned<String>>,
+    pub(super) allow_missing_audience: Option<bool>,
+    pub(super) keys: Option<Spanned<Texts>>,
+    pub(super) max_ttl: Option<Limit>,
+    pub(super) single_use: Option<bool>,
+    pub(super) revokers: Option<Spanned<Texts>>,
+    pub(super) revocations_from: Option<Spanned<Texts>>,
+    pub(super) poll_interval: Option<Interval>,
+    pub(super) reread_interval: Option<Spanned<Interval>>,
+    pub(super) ca_file: Option<PathBuf>,
+    pub(super) allow_bearer_tokens: Option<bool>,
+    pub(super) allow_derived_keys: Option<bool>,
+    pub(super) delegations: Option<Vec<DelegationTable>>,
+    pub(super) secret_files: Option<Spanned<Texts>>,
+    pub(super) iss: Option<String>,
+    pub(super) jwks_url: Option<Spanned<String>>,
+    pub(super) discovery_url: Option<Spanned<String>>,
+    pub(super) jwks_refresh_interval: Option<Interval>,
+    pub(super) jwks_cooldown: Option<Interval>,
+    pub(super) jwks_max_age: Option<Interval>,
+    pub(super) algorithms: Option<Spanned<Texts>>,
+    pub(super) scope_claim: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct DelegationTable {
+    pub delegated_by: String,
+    pub ai_member: String,
+    pub delegator_key: Spanned<String>,
+    pub binding_key: Spanned<String>,
+}
+
+impl IssuerTable {
+    /// A key that its format would ignore is an error: whoever wrote it expects it to protect them.
+    pub(super) fn check_keys_apply(&self, format: &Format, source: &Source) -> anyhow::Result<()> {
+        macro_rules! only_for {
+            ($($($key:ident)+ => $formats:literal,)+) => {
+                [$($((stringify!($key), self.$key.is_some(), $formats),)+)+]
+            };
+        }
+        let keys = only_for! {
+            audience => "hearthnet, agentid, joy, agentwrit, jwt",
+            keys => "hearthnet, agentid, agentwrit, jwt",
+            ca_file => "hearthnet, agentwrit, jwt",
+            revokers allow_bearer_tokens reread_interval revocations_from poll_interval => "hearthnet",
+            allow_derived_keys => "agentid",
+            delegations => "joy",
+            secret_files => "continuity, jwt",
+            iss jwks_url discovery_url algorithms scope_claim => "agentwrit, jwt",
+            jwks_refresh_interval jwks_cooldown jwks_max_age => "agentwrit, jwt",
+        };
+        let misplaced =
+            |(_, is_set, formats): &(_, bool, &str)| *is_set && !formats.contains(format.name);
+        match keys.into_iter().find(misplaced) {
+            Some((key, _, formats)) => Err(source.error(
+                self.format.span(),
+                format!(
+                    "`{key}` means nothing to a {} issuer; remove it (it is for {formats})",
+                    format.name
+                ),
+            )),
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! The keys of a JWT or AgentWrit issuer: those in the configuration and those last fetched.
+
+use std::sync::Arc;
+
+use jsonwebtoken::Algorithm;
+use parking_lot::RwLock;
+
+use super::jws::Jws;
+use super::{Claims, Signed, Standing, Unproven};
+use crate::key::PublicKey;
+use crate::key::jose::JoseKey;
+
+pub struct KeyRing {
+    fixed: Vec<Trusted>,
+    fetched: RwLock<Fetched>,
+    algorithms: Vec<Algorithm>,
+}
+
+enum Fetched {
+    NoSource,
+    /// Never fetched, or too long ago.
+    Missing,
+    Keys(Arc<[Trusted]>),
+}
+
+#[derive(Clone)]
+pub struct Trusted {
+    key: JoseKey,
+    /// What AgentWrit uses as `kid`.
+    thumbprint: Option<String>,
+    standing: Standing,
+}
+
+/// Which keys a `kid` can mean besides one published under it.
+#[derive(Clone, Copy, PartialEq)]
+pub enum KidRule {
+    AnyKeyWithoutOne,
+    Thumbprint,
+}
+
+impl KeyRing {
+    pub fn new(fixed: Vec<JoseKey>, algorithms: Vec<Algorithm>, has_source: bool) -> Self {
+        let fetched = RwLock::new(if has_source { Fetched::Missing } else { Fetched::NoSource });
+        Self { fixed: fixed.into_iter().map(Trusted::new).collect(), fetched, algorithms }
+    }
+
+    /// Replaces the fetched keys. Tokens verified by one that is gone lose their standing.
+    pub fn set_fetched(&self, keys: Option<Vec<JoseKey>>) {
+        let mut fetched = self.fetched.write();
+        let mut before = fetched.keys().map(|keys| keys.to_vec()).unwrap_or_default();
+        let keep_standing = |key: JoseKey| {
+            let is_same = |old: &Trusted| {
+                (&old.key.name, &old.key.kid, &old.key.algorithms)
+                    == (&key.name, &key.kid, &key.algorithms)
+            };
+            let known = before.iter().position(is_same);
+            known.map_or_else(|| Trusted::new(key), |index| before.swap_remove(index))
+        };
+        *fetched = keys.map_or(Fetched::Missing, |keys| {
+            Fetched::Keys(keys.into_iter().map(keep_standing).collect())
+        });
+        for dropped in before {
+            dropped.standing.withdraw();
+        }
+    }
+
+    pub(super) fn authenticate(
+        &self,
+        jws: &Jws,
+        algorithm: Algorithm,
+        kid: Option<&str>,
+        rule: KidRule,
+        claims: Claims,
+    ) -> Result<Signed, Unproven> {
+        if !self.algorithms.contains(&algorithm) {
+            return Err(Unproven::Foreign(
+                format!("{algorithm:?} is not among the issuer's algorithms").into(),
+            ));
+        }
+        let (fetched, has_source) = {
+            let fetched = self.fetched.read();
+            (fetched.keys(), !matches!(*fetched, Fetched::NoSource))
+        };
+        let all = || self.fixed.iter().chain(fetched.iter().flat_map(|keys| keys.iter()));
+        let is_named = |trusted: &Trusted| {
+            kid.is_some()
+                && (trusted.key.kid.as_deref() == kid
+                    || rule == KidRule::Thumbprint && trusted.thumbprint.as_deref() == kid)
+        };
+        let may_be_meant = |trusted: &&Trusted| {
+            kid.is_none()
+                || is_named(trusted)
+                || rule == KidRule::AnyKeyWithoutOne && trusted.key.kid.is_none()
+        };
+        let candidates = || {
+            all().filter(may_be_meant).filter(|trusted| trusted.key.algorithms.contains(&algorithm))
+        };
+        match candidates()
+            .find(|trusted| trusted.key.signed(algorithm, jws.signed.as_bytes(), &jws.signature))
+        {
+            Some(trusted) => Ok(Signed {
+                standing: Some(trusted.standing.clone()),
+                ..Signed::by(trusted.key.name.clone(), claims)
+            }),
+            None if has_source && !all().any(is_named) && (kid.is_some() || fetched.is_none()) => {
+                Err(Unproven::UnknownKey { source_is_down: fetched.is_none() })
+            }
+            None if candidates().next().is_some() => Err(Unproven::Forged),
+            None => {
+                Err(Unproven::Foreign("no trusted key has the token's kid and algorithm".into()))
+            }
+        }
+    }
+
+    pub(super) fn any_ed25519(&self, signed: impl Fn(&PublicKey) -> bool) -> bool {
+        let fetched = self.fetched.read().keys();
+        let all = self.fixed.iter().chain(fetched.iter().flat_map(|keys| keys.iter()));
+        all.filter_map(|trusted| trusted.key.ed25519()).any(signed)
+    }
+}
+
+impl Fetched {
+    fn keys(&self) -> Option<Arc<[Trusted]>> {
+        match self {
+            Self::Keys(keys) => Some(Arc::clone(keys)),
+            Self::NoSource | Self::Missing => None,
+        }
+    }
+}
+
+impl Trusted {
+    fn new(key: JoseKey) -> Self {
+        Self {
+            thumbprint: key.ed25519().map(PublicKey::thumbprint),
+            key,
+            standing: Standing::default(),
+        }
+    }
+}
