@@ -2,6 +2,7 @@
 
 import contextlib
 import http.client
+import itertools
 import os
 import random
 import signal
@@ -9,14 +10,17 @@ import socket
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from settings import BODY, HOST, PORTS, BenchError
 
+# Each is handed out once before any comes again, since a caller may not bind it at once.
+UNUSED_PORTS = itertools.cycle(random.sample(PORTS, len(PORTS)))
+
 
 def free_port() -> int:
-    for port in random.sample(PORTS, len(PORTS)):
+    for port in itertools.islice(UNUSED_PORTS, len(PORTS)):
         with socket.socket() as probe, contextlib.suppress(OSError):
             probe.bind((HOST, port))
             return port
@@ -43,20 +47,25 @@ def get(port: int, token: str | None = None, path: str = "/") -> tuple[int, str]
 
 
 @contextlib.contextmanager
-def serving(
-    argv: list[str], core: int, port: int, token: str | None = None
-) -> Iterator[tuple[int, float]]:
-    """Run a server; yield its pid and the seconds from its start to its first 200."""
-    with tempfile.TemporaryFile("w+") as log:
-        with pinned(core):
-            started = time.perf_counter()
-            process = subprocess.Popen(argv, stdout=log, stderr=log, start_new_session=True)
+def running(argv: list[str], is_ready: Callable[[], bool]) -> Iterator[tuple[int, float]]:
+    """Run a server; yield its pid and the seconds from its start until it was ready."""
+
+    def answers() -> bool:
         try:
-            while not is_ready(port, token):
-                if process.poll() is not None or time.perf_counter() - started > 10:
+            return is_ready()
+        except OSError:
+            return False
+
+    with tempfile.TemporaryFile("w+") as log:
+        started = time.perf_counter()
+        process = subprocess.Popen(argv, stdout=log, stderr=log, start_new_session=True)
+        try:
+            while not answers():
+                waited = time.perf_counter() - started
+                if process.poll() is not None or waited > 30:
                     log.seek(0)
                     raise BenchError(f"{argv[0]} never answered 200:\n{log.read()}")
-                time.sleep(0.0005)
+                time.sleep(max(0.0005, waited / 100))
             yield process.pid, time.perf_counter() - started
         finally:
             if process.returncode is None:
@@ -64,11 +73,11 @@ def serving(
                 process.wait()
 
 
-def is_ready(port: int, token: str | None) -> bool:
-    try:
-        return get(port, token) == (200, BODY)
-    except OSError:
-        return False
+def serving(
+    argv: list[str], core: int, port: int, token: str | None = None
+) -> contextlib.AbstractContextManager[tuple[int, float]]:
+    """As `running`, on one core, and ready at the first 200."""
+    return running(["taskset", "-c", str(core), *argv], lambda: get(port, token) == (200, BODY))
 
 
 def process_tree(pid: int) -> list[int]:

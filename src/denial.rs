@@ -72,7 +72,7 @@ impl Reason {
             message: message.into(),
             retry_after: None,
             cause: None,
-            unknown_key_of: None,
+            unknown_key_of: Box::default(),
         }
     }
 }
@@ -85,8 +85,8 @@ pub struct Denial {
     pub retry_after: Option<Duration>,
     /// What went wrong on our side. For the log only.
     pub cause: Option<Box<str>>,
-    /// The issuer whose published keys, fetched again, might change the answer.
-    pub unknown_key_of: Option<std::sync::Arc<str>>,
+    /// The issuers whose published keys, fetched again, might change the answer.
+    pub unknown_key_of: Box<[std::sync::Arc<str>]>,
 }
 
 impl Denial {

@@ -3,7 +3,9 @@
 use sha2::{Digest, Sha256};
 
 /// The first 128 bits of a SHA-256. Nobody can find a text that takes another's place.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
+)]
 pub struct Fingerprint(pub [u8; 16]);
 
 impl Fingerprint {
@@ -17,5 +19,10 @@ impl Fingerprint {
         let mut bytes = [0; 16];
         bytes.copy_from_slice(&hash.finalize()[..16]);
         Self(bytes)
+    }
+
+    /// The one just above this, unless this is the highest.
+    pub fn next(self) -> Option<Self> {
+        u128::from_be_bytes(self.0).checked_add(1).map(|next| Self(next.to_be_bytes()))
     }
 }

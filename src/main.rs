@@ -8,6 +8,7 @@ mod denial;
 mod fetch;
 mod files;
 mod fingerprint;
+mod gossip;
 mod headers;
 mod json;
 mod key;

@@ -68,6 +68,9 @@ async fn answer(sidecar: &Sidecar, token: &AdminToken, request: Request<Incoming
         "/healthz" => text(StatusCode::OK, "ok\n"),
         "/readyz" => match sidecar.phase() {
             Phase::CatchingUp => text(StatusCode::SERVICE_UNAVAILABLE, "catching up\n"),
+            Phase::Ready if sidecar.revocations.set().is_stale() => {
+                text(StatusCode::SERVICE_UNAVAILABLE, "stale\n")
+            }
             Phase::Ready => text(StatusCode::OK, "ready\n"),
             Phase::Draining => text(StatusCode::SERVICE_UNAVAILABLE, "draining\n"),
         },
@@ -90,7 +93,7 @@ async fn answer(sidecar: &Sidecar, token: &AdminToken, request: Request<Incoming
 
 async fn revoke(sidecar: &Sidecar, order: Order) -> Outcome {
     let revocation =
-        order.revocation(&sidecar.config.trust, Moment::now()).map_err(Failure::bad_request)?;
+        order.revocation(&sidecar.config, Moment::now()).map_err(Failure::bad_request)?;
     let (level, target, reach) =
         (revocation.level, revocation.target.clone(), revocation.reach.clone());
     let is_new = sidecar.revocations.apply(revocation);
@@ -140,22 +143,22 @@ async fn introspect(sidecar: &Sidecar, Introspection { token }: Introspection) -
     let mut identify =
         || judge.identify(token.trim().as_bytes(), |_| true, &mut findings).map(drop);
     let mut verdict = identify();
-    if let Some(source) = sidecar.config.trust.source_to_ask(&verdict)
-        && source.refetch().await
-    {
+    if sidecar.config.trust.has_newer_keys(&verdict).await {
         verdict = identify();
     }
     let mut body = json!({"active": false});
     if let Some(caller) = &findings.caller {
         let demand = Demand::of_token(caller);
-        let remaining = sidecar.budgets.remaining(&demand).await?;
-        let used = demand.total.zip(remaining.calls_total).map_or(0, |(total, left)| total - left);
-        verdict = verdict.and_then(|()| demand.check_possible(used));
+        let used = sidecar.budgets.used(&demand).await.map_err(Failure::unavailable)?;
+        verdict = verdict.and_then(|()| demand.check_possible(used.total));
         body["issuer"] = json!(caller.issuer().name);
         body["format"] = caller.issuer().format.name.into();
         body["signer"] = json!(caller.signer());
         body["claims"] = json!(caller.claims());
-        body["remaining"] = json!(remaining);
+        body["remaining"] = json!({
+            "calls_this_minute": demand.per_minute.map(|limit| limit.saturating_sub(used.this_minute)),
+            "calls_total": demand.total.map(|total| total.saturating_sub(used.total)),
+        });
     }
     body["active"] = verdict.is_ok().into();
     body["reason"] =
@@ -186,6 +189,10 @@ impl Failure {
         Self::new(StatusCode::BAD_REQUEST, "bad_request", message)
     }
 
+    fn unavailable(message: impl std::fmt::Display) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", message)
+    }
+
     fn into_response(self) -> Response<Bytes> {
         let mut response =
             json_reply(self.status, &json!({"error": self.error, "message": self.message}));
@@ -198,6 +205,6 @@ impl Failure {
 
 impl From<StoreError> for Failure {
     fn from(error: StoreError) -> Self {
-        Self::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", error)
+        Self::unavailable(error)
     }
 }

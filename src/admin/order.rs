@@ -3,12 +3,14 @@
 use anyhow::{Context, bail, ensure};
 use serde::{Deserialize, Serialize};
 
+use crate::config::Config;
 use crate::denial::{Denial, quoted};
 use crate::key::{self, jose};
-use crate::revocation::{LONGEST_REASON, LONGEST_TARGET, Level, Reach, Revocation};
+use crate::revocation::{
+    LONGEST_REASON, LONGEST_TARGET, Level, Operators, Proof, Reach, Revocation,
+};
 use crate::time::Moment;
 use crate::token;
-use crate::trust::Trust;
 
 #[derive(Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
@@ -17,14 +19,15 @@ pub struct Order {
     pub target: String,
     pub issuer: Option<String>,
     pub reason: Option<String>,
+    pub proof: Option<Proof>,
 }
 
 impl Order {
-    pub(super) fn revocation(self, trust: &Trust, now: Moment) -> anyhow::Result<Revocation> {
+    pub(super) fn revocation(self, config: &Config, now: Moment) -> anyhow::Result<Revocation> {
         let reach = match self.issuer {
             None => Reach::All,
             Some(name) => {
-                let issuer = trust.issuers().iter().find(|issuer| *issuer.name == name);
+                let issuer = config.trust.issuers().iter().find(|issuer| *issuer.name == name);
                 let issuer =
                     issuer.with_context(|| format!("no issuer is named {}", quoted(&name)))?;
                 Reach::Issuer(issuer.name.clone())
@@ -32,21 +35,31 @@ impl Order {
         };
         let too_long = self.reason.as_ref().is_some_and(|reason| reason.len() > LONGEST_REASON);
         ensure!(!too_long, "the reason is longer than {LONGEST_REASON} bytes");
-        Ok(Revocation {
+        let revocation = Revocation {
             level: self.level,
             target: target(self.level, &self.target)?,
             reach,
             reason: self.reason,
             source: "admin".into(),
             revoked_at: now,
-        })
+            proof: self.proof,
+        };
+        config
+            .gossip
+            .as_ref()
+            .map_or(&Operators::default(), |gossip| &gossip.operators)
+            .check(&revocation)?;
+        ensure!(revocation.is_within_bounds(), "the proof is too long");
+        Ok(revocation)
     }
 }
 
 /// A target in the spelling that tokens are compared with. A whole token stands for its own id,
 /// subject, task or delegator, and so is never stored.
 pub fn target(level: Level, text: &str) -> anyhow::Result<String> {
-    let text = text.trim();
+    // As `jq` prints a token without -r.
+    let unquoted = text.trim().trim_matches(['"', '\'']);
+    let text = if token::decode(unquoted).is_ok() { unquoted } else { text.trim() };
     let target = match token::decode(text) {
         Ok((_, claims)) => match level {
             Level::Token => Some(claims.id),
@@ -56,7 +69,7 @@ pub fn target(level: Level, text: &str) -> anyhow::Result<String> {
             Level::Issuer => bail!("give the key to revoke, not a token"),
         }
         .with_context(|| format!("that token has no {}", level.name()))?,
-        Err(why) if text.split_whitespace().any(token::resembles_one) => {
+        Err(why) if token::resembles_one(text) => {
             bail!("the target looks like a token, but {}", Denial::from(why).message)
         }
         Err(_) if level == Level::Issuer => signer(text)?,

@@ -8,8 +8,9 @@ use tokio::time::Instant;
 use super::Demand;
 use super::ledger::Lease;
 use super::rate::Bucket;
+use super::refusal::{over_route_rate, over_token_rate, spent};
 use super::window::Window;
-use crate::denial::{Denial, Reason};
+use crate::denial::Denial;
 
 /// How long unused calls stay in hand before they go back to the ledger.
 const LEASE_IDLE: Duration = Duration::from_secs(30);
@@ -117,21 +118,4 @@ impl Account {
             && self.buckets.iter().all(|bucket| bucket.full_at <= now)
             && (self.used.is_none() || self.last_call + LEASE_IDLE <= now)
     }
-}
-
-pub(super) fn spent(total: u64) -> Denial {
-    Reason::TokenSpent.because(match total {
-        1 => "the token's one call has been made".into(),
-        _ => format!("the token's {total} calls have been made"),
-    })
-}
-
-pub(super) fn over_token_rate(limit: u64, wait: Duration) -> Denial {
-    Reason::RateLimited
-        .because(format!("the token allows {limit} calls a minute"))
-        .retry_after(wait)
-}
-
-fn over_route_rate(wait: Duration) -> Denial {
-    Reason::RateLimited.because("the route's rate limit is reached").retry_after(wait)
 }

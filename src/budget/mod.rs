@@ -1,283 +1,104 @@
 //! Budgets: a token's calls a minute and its total, and a route's rate.
 
 mod account;
+mod demand;
+pub mod fleet;
 pub mod ledger;
+mod local;
 mod rate;
-#[cfg(test)]
-mod tests;
+mod refusal;
 mod window;
 
-use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use dashmap::DashMap;
-use parking_lot::Mutex;
-use serde::Serialize;
-use tokio::sync::oneshot;
-use tokio::time::Instant;
-
-use self::account::{Account, Attempt, most_in_hand};
+pub use self::demand::Demand;
+use self::fleet::{Fleet, Receipt};
+use self::local::{Local, Spend};
 pub use self::rate::RouteRate;
-use crate::denial::{Denial, Reason};
-use crate::fingerprint::Fingerprint;
-use crate::policy::Permit;
-use crate::store::{self, Store, StoreError};
-use crate::time::Moment;
-use crate::trust::Caller;
-
-/// The budgets that one request counts against.
-#[derive(Clone, Copy)]
-pub struct Demand<'a> {
-    pub account: Fingerprint,
-    pub per_minute: Option<u64>,
-    pub total: Option<u64>,
-    /// Unix seconds; the total is remembered until then.
-    pub expires_at: i64,
-    pub rate: Option<&'a RouteRate>,
-    /// Counted by address, for a public route.
-    pub anonymous: bool,
-}
-
-impl<'a> Demand<'a> {
-    /// `None` if the request has no budget to count against.
-    pub fn of(permit: &Permit<'a>, client: IpAddr) -> Option<Self> {
-        let rate = permit.route().rule.rate.as_ref();
-        let demand = match permit.caller() {
-            Some(caller) => Self { rate, ..Self::of_token(caller) },
-            None => Self {
-                rate: Some(rate?),
-                account: Fingerprint(network_of(client).octets()),
-                per_minute: None,
-                total: None,
-                expires_at: i64::MAX,
-                anonymous: true,
-            },
-        };
-        (rate.is_some() || demand.per_minute.or(demand.total).is_some()).then_some(demand)
-    }
-
-    pub fn of_token(caller: &Caller) -> Self {
-        let claims = caller.claims();
-        Self {
-            account: caller.account,
-            per_minute: claims.per_minute,
-            total: claims.total,
-            expires_at: claims.expires_at.map_or(i64::MAX, Moment::seconds),
-            rate: None,
-            anonymous: false,
-        }
-    }
-
-    /// Refuses what cannot pass with `used` calls of the total made, however long it waits.
-    pub fn check_possible(&self, used: u64) -> Result<(), Denial> {
-        match (self.total, self.per_minute) {
-            (Some(total), _) if used >= total => Err(account::spent(total)),
-            (_, Some(0)) => Err(account::over_token_rate(0, window::MINUTE)),
-            _ => Ok(()),
-        }
-    }
-}
-
-/// One IPv6 client has a whole /64 to choose from.
-fn network_of(client: IpAddr) -> std::net::Ipv6Addr {
-    match client.to_canonical() {
-        IpAddr::V4(address) => address.to_ipv6_mapped(),
-        IpAddr::V6(address) => (address.to_bits() >> 64 << 64).into(),
-    }
-}
-
-#[derive(Serialize)]
-pub struct Remaining {
-    pub calls_this_minute: Option<u64>,
-    pub calls_total: Option<u64>,
-}
+use crate::denial::Denial;
+use crate::store::Store;
 
 pub struct Budgets {
-    tokens: Table,
-    /// Apart, so that callers without a token cannot crowd out those with one.
-    addresses: Table,
-    store: Store,
+    pub local: Local,
+    pub fleet: Option<Arc<Fleet>>,
 }
 
-struct Table {
-    entries: DashMap<Fingerprint, Arc<Entry>, foldhash::fast::RandomState>,
-    /// `DashMap::len` locks every shard.
-    count: AtomicUsize,
-    capacity: usize,
+/// How many calls have been made.
+pub struct Used {
+    pub total: u64,
+    pub this_minute: u64,
 }
 
-struct Entry {
-    account: Mutex<Account>,
-    /// One lease at a time, or a crash could forfeit several.
-    leasing: Arc<tokio::sync::Mutex<()>>,
+/// A spend that is given back unless the upstream may have seen the request.
+pub enum Charge<'a> {
+    Local(Spend<'a>),
+    Fleet(FleetSpend),
 }
 
-/// A spend that is given back when dropped, unless the upstream may have seen the request.
-pub struct Charge<'a> {
-    budgets: &'a Budgets,
-    entry: Arc<Entry>,
-    demand: Demand<'a>,
-    spent_at: Instant,
-    pub delivered: bool,
+pub struct FleetSpend {
+    receipt: Option<Box<Receipt>>,
+    delivered: bool,
 }
 
 impl Budgets {
-    pub fn new(store: Store, capacity: usize) -> Self {
-        let table = || Table { entries: DashMap::default(), count: AtomicUsize::new(0), capacity };
-        Self { tokens: table(), addresses: table(), store }
+    pub fn new(store: Store, capacity: usize, fleet: Option<fleet::Settings>) -> Self {
+        Self { local: Local::new(store, capacity), fleet: fleet.map(Fleet::start) }
     }
 
     pub async fn charge<'a>(&'a self, demand: Demand<'a>) -> Result<Charge<'a>, Denial> {
         demand.check_possible(0)?;
-        let table = if demand.anonymous { &self.addresses } else { &self.tokens };
-        let entry = table.entry(demand.account)?;
-        loop {
-            let attempt = {
-                let mut account = entry.account.lock();
-                let attempt = account.spend(&demand, Instant::now());
-                if attempt.is_err() {
-                    self.trim_lease(&demand, &mut account);
+        if let Some(fleet) = &self.fleet {
+            match Box::pin(fleet.charge(&demand)).await {
+                Ok(receipt) => {
+                    return Ok(Charge::Fleet(FleetSpend {
+                        receipt: Some(Box::new(receipt?)),
+                        delivered: false,
+                    }));
                 }
-                attempt?
-            };
-            match attempt {
-                Attempt::Spent(spent_at) => {
-                    return Ok(Charge { budgets: self, entry, demand, spent_at, delivered: false });
-                }
-                Attempt::NeedsLease => {
-                    Box::pin(self.lease(&entry, &demand)).await.map_err(|error| {
-                        Reason::Unavailable
-                            .because("the token's budget cannot be recorded")
-                            .caused_by(error)
-                    })?
-                }
+                // A public route has no token whose budget could be overspent.
+                Err(_) if fleet.settings.local_on_outage || demand.anonymous => {}
+                Err(outage) => return Err(refusal::unrecorded(outage)),
             }
+        }
+        self.local.charge(demand).await.map(Charge::Local)
+    }
+
+    pub async fn used(&self, demand: &Demand<'_>) -> anyhow::Result<Used> {
+        match &self.fleet {
+            Some(fleet) if demand.total.or(demand.per_minute).is_some() => fleet.used(demand).await,
+            _ => Ok(self.local.used(demand).await?),
+        }
+    }
+}
+
+impl Charge<'_> {
+    pub fn set_delivered(&mut self, delivered: bool) {
+        match self {
+            Self::Local(spend) => spend.delivered = delivered,
+            Self::Fleet(spend) => spend.delivered = delivered,
         }
     }
 
-    async fn lease(&self, entry: &Arc<Entry>, demand: &Demand<'_>) -> Result<(), StoreError> {
-        let turn = Arc::clone(&entry.leasing).lock_owned().await;
-        let (id, expires_at, total) =
-            (demand.account, demand.expires_at, demand.total.unwrap_or(0));
+    /// As dropping, but a refund is through by the time that the caller can try another replica.
+    pub async fn settle(mut self) {
+        if let Self::Fleet(spend) = &mut self
+            && let Some(receipt) = spend.owed()
         {
-            let account = entry.account.lock();
-            if account.in_hand > 0 || account.used >= Some(total) {
-                return Ok(());
-            }
+            Box::pin(receipt.refund()).await;
         }
-        let (reply, outcome) = oneshot::channel();
-        let entry = Arc::clone(entry);
-        // Finished on the store's thread, so that a caller who hangs up cannot lose the lease.
-        self.store.submit(
-            move |db| ledger::lease(db, id, expires_at, total, most_in_hand(total).max(1)),
-            move |lease| {
-                let outcome = lease.map(|lease| entry.account.lock().receive(&lease));
-                drop((turn, entry));
-                _ = reply.send(outcome);
-            },
-        );
-        outcome.await.unwrap_or_else(|_| Err(store::stopped()))
-    }
-
-    fn trim_lease(&self, demand: &Demand, account: &mut Account) {
-        if let Some(total) = demand.total {
-            self.give_back(demand.account, account.surplus(most_in_hand(total)));
-        }
-    }
-
-    /// Called with the account locked, so that the ledger sees this before any later lease.
-    fn give_back(&self, account: Fingerprint, calls: u64) {
-        if calls > 0 {
-            // If this fails the calls are forfeited, which is the safe side.
-            self.store.submit(move |db| ledger::give_back(db, account, calls), drop);
-        }
-    }
-
-    pub async fn remaining(&self, demand: &Demand<'_>) -> Result<Remaining, StoreError> {
-        let (id, expires_at) = (demand.account, demand.expires_at);
-        let (this_minute, used) = self.tokens.entries.get(&id).map_or((0, None), |entry| {
-            let mut account = entry.account.lock();
-            (account.window.calls(Instant::now()), account.used)
-        });
-        let used = match used {
-            Some(used) => used,
-            None => self.store.run(move |db| ledger::reserved(db, id, expires_at)).await?,
-        };
-        Ok(Remaining {
-            calls_this_minute: demand.per_minute.map(|limit| limit.saturating_sub(this_minute)),
-            calls_total: demand.total.map(|total| total.saturating_sub(used)),
-        })
-    }
-
-    /// Drops every account that holds nothing worth remembering.
-    pub fn sweep(&self) {
-        let now = Instant::now();
-        for table in [&self.tokens, &self.addresses] {
-            table.entries.retain(|id, entry| {
-                let mut account = entry.account.lock();
-                let keep = Arc::strong_count(entry) > 1 || !account.is_at_rest(now);
-                if !keep {
-                    self.give_back(*id, account.surplus(0));
-                    table.count.fetch_sub(1, Relaxed);
-                }
-                keep
-            });
-            if table.entries.capacity() > 4 * table.entries.len() {
-                table.entries.shrink_to_fit();
-            }
-        }
-    }
-
-    pub async fn purge_totals(&self, expired_before: Moment) -> Result<(), StoreError> {
-        self.store.run(move |db| ledger::purge(db, expired_before.seconds())).await
-    }
-
-    /// Returns all calls in hand to the ledger, so that a clean restart forfeits nothing.
-    pub async fn close(&self) -> Result<(), StoreError> {
-        // Leases still on their way land first.
-        self.store.run(|_| Ok(())).await?;
-        let in_hand = |entry: &Entry| entry.account.lock().surplus(0);
-        let all = self.tokens.entries.iter().map(|entry| (*entry.key(), in_hand(&entry)));
-        let all: Vec<_> = all.filter(|(_, calls)| *calls > 0).collect();
-        self.store
-            .run(move |db| {
-                all.into_iter().try_for_each(|(id, calls)| ledger::give_back(db, id, calls))
-            })
-            .await
-    }
-
-    pub fn tracked(&self) -> usize {
-        self.tokens.count.load(Relaxed) + self.addresses.count.load(Relaxed)
     }
 }
 
-impl Table {
-    /// A full table refuses newcomers. Evicting instead would hand someone a fresh budget.
-    fn entry(&self, id: Fingerprint) -> Result<Arc<Entry>, Denial> {
-        if let Some(entry) = self.entries.get(&id) {
-            return Ok(Arc::clone(&entry));
-        }
-        let entry = self.entries.entry(id).or_try_insert_with(|| {
-            let one_more = |count| (count < self.capacity).then_some(count + 1);
-            self.count.fetch_update(Relaxed, Relaxed, one_more).map_err(|_| {
-                Reason::Unavailable
-                    .because("too many budgets are being tracked; try again shortly")
-                    .caused_by("limits.tracked_budgets is reached")
-            })?;
-            let account = Mutex::new(Account::new(Instant::now()));
-            Ok::<_, Denial>(Arc::new(Entry { account, leasing: Arc::default() }))
-        });
-        Ok(Arc::clone(&*entry?))
+impl FleetSpend {
+    fn owed(&mut self) -> Option<Box<Receipt>> {
+        self.receipt.take().filter(|_| !self.delivered)
     }
 }
 
-impl Drop for Charge<'_> {
+impl Drop for FleetSpend {
     fn drop(&mut self) {
-        if !self.delivered {
-            let mut account = self.entry.account.lock();
-            account.refund(&self.demand, self.spent_at);
-            self.budgets.trim_lease(&self.demand, &mut account);
+        if let (Some(receipt), Ok(runtime)) = (self.owed(), tokio::runtime::Handle::try_current()) {
+            runtime.spawn(receipt.refund());
         }
     }
 }

@@ -14,13 +14,16 @@ use crate::fingerprint::Fingerprint;
 pub struct RouteRate {
     /// Stays the same for as long as the route's name and quota do.
     pub(super) id: Fingerprint,
-    quota: Quota,
+    pub(super) quota: Quota,
 }
 
 impl RouteRate {
-    /// `None` if the rate is beyond one call a nanosecond.
+    /// `None` if the rate is beyond one call a nanosecond, or the burst takes years to refill.
     pub fn new(route: &str, calls: NonZeroU32, per: Duration, burst: NonZeroU32) -> Option<Self> {
         let quota = Quota::with_period(per / calls.get())?.allow_burst(burst);
+        if quota.replenish_interval().checked_mul(burst.get())? > Duration::from_hours(366 * 24) {
+            return None;
+        }
         let id = Fingerprint::of(&[route, &format!("{calls} {} {burst}", per.as_secs())]);
         Some(Self { id, quota })
     }

@@ -72,19 +72,28 @@ impl Explain {
             Ok(()) => judge.decide(&head, &mut body, &mut findings).await,
             Err(denial) => Err(denial),
         };
-        if let Some(source) = config.trust.source_to_ask(&permit) {
-            match source.fetch_once().await {
-                Ok(()) => {
-                    findings.steps = Some(Vec::new());
-                    findings.passed("keys", || format!("fetched from {}", source.health.url));
-                    permit = judge.decide(&head, &mut body, &mut findings).await;
-                }
-                Err(error) => {
-                    note(format_args!("cannot fetch keys from {}: {error:#}", source.health.url))
+        if let Some(denial) =
+            permit.as_ref().err().filter(|denial| !denial.unknown_key_of.is_empty())
+        {
+            findings.steps = Some(Vec::new());
+            for source in config.trust.sources_to_ask(denial) {
+                match source.fetch_once().await {
+                    Ok(()) => {
+                        findings.passed("keys", || format!("fetched from {}", source.health.url))
+                    }
+                    Err(error) => note(format_args!(
+                        "cannot fetch keys from {}: {error:#}",
+                        source.health.url
+                    )),
                 }
             }
+            permit = judge.decide(&head, &mut body, &mut findings).await;
         }
         let denial = match permit {
+            Ok(_) if config.shared_budgets.is_some() => {
+                findings.passed("budget", || "not looked at: budgets are in Redis".into());
+                None
+            }
             Ok(permit) => {
                 look_at_budgets(&permit, state.as_ref().map(|(db, _)| db), &mut findings)?
             }

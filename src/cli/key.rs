@@ -21,7 +21,7 @@ pub enum Key {
     },
     /// Print a key's public half
     Public {
-        /// A private or public key file, a node id, or 64 hex digits of a public key
+        /// A private or public key file (in which bare hex is a private seed), a node id, or 64 hex digits of a public key
         key: String,
         #[arg(long, value_enum, default_value_t = Form::NodeId)]
         format: Form,

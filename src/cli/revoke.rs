@@ -11,7 +11,7 @@ use crate::admin::order::{self, Order};
 use crate::fetch::Remote;
 use crate::key;
 use crate::revocation::feed::{self, Page};
-use crate::revocation::{Level, event};
+use crate::revocation::{Level, Proof, Reach, event};
 
 /// Revoke a token, subject, task, delegation chain or signing key, for good
 #[derive(Args)]
@@ -37,6 +37,9 @@ pub struct Revoke {
     /// Why, for the record
     #[arg(long)]
     reason: Option<String>,
+    /// Sign with this private key: an operator's, or with --publish the token's signer's, a revoker's or the root's
+    #[arg(long, value_name = "FILE")]
+    key: Option<PathBuf>,
     #[command(flatten)]
     port: AdminPort,
     /// Instead of telling one sidecar, append a signed event to this HearthNet node's log
@@ -48,9 +51,6 @@ pub struct Revoke {
         help_heading = "Event log"
     )]
     publish: Option<String>,
-    /// The private key that signs the event: the token's signer, a revoker or the root
-    #[arg(long, value_name = "FILE", requires = "publish", help_heading = "Event log")]
-    key: Option<PathBuf>,
     /// The log's community id [default: from the configuration]
     #[arg(long, value_name = "ID", requires = "publish", help_heading = "Event log")]
     community: Option<String>,
@@ -71,7 +71,11 @@ impl Revoke {
             );
             return Ok(());
         }
-        let order = Order { level, target, issuer: self.issuer, reason: self.reason };
+        let reach = self.issuer.as_deref().map_or(Reach::All, |name| Reach::Issuer(name.into()));
+        let key =
+            self.key.as_deref().map(key::file::private_key).transpose().map_err(Failure::Usage)?;
+        let proof = key.map(|key| Proof::sign(level, &target, &reach, &key));
+        let order = Order { level, target, issuer: self.issuer, reason: self.reason, proof };
         let reply = self.port.connect()?.post("/v1/revoke", &order).await?;
         let verb = if reply["new"] == false { "Already revoked:" } else { "Revoked" };
         let reach = order.issuer.map_or("all issuers".into(), |name| format!("issuer {name}"));
@@ -90,6 +94,11 @@ impl Revoke {
                 .map_err(|why| usage(crate::denial::Denial::from(why).message))?;
         }
         if self.level == Level::Issuer && Path::new(&text).is_file() {
+            if key::hex_key(&argument_text(&format!("@{text}"))?).is_some() {
+                return Err(usage(format!(
+                    "hex could be either half of a key; if {text} holds the public one, write @{text}"
+                )));
+            }
             let public = match key::file::any_private_key(Path::new(&text)) {
                 Ok((_, _, jwk)) => jwk.to_string(),
                 Err(_) => argument_text(&format!("@{text}"))?,
@@ -155,7 +164,7 @@ pub(super) async fn append(
         sync(&[event::sign(event_type, payload, community, head.saturating_add(1), key)?]).await?;
     if let Some(rejection) = Page::read(&reply)?.rejected_reasons.get(0) {
         bail!(
-            "the node refused the event ({}); revoke at each sidecar instead, without --publish",
+            "the node refused the event ({}); revoke at a sidecar instead, without --publish",
             printable(rejection["reason"].as_str().unwrap_or("no reason given"))
         );
     }

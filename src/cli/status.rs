@@ -42,10 +42,39 @@ impl Status {
             status["cached_tokens"],
             status["tracked_budgets"]
         );
+        say!("open         {} requests", status["open_requests"]);
+        if status["gossip"].is_object() {
+            print_gossip(&status);
+        }
+        if status["budget_store"].is_object() {
+            print_feed("redis", &status["budget_store"]);
+        }
         for (label, list) in [("feed", "feeds"), ("keys", "key_sources")] {
             items(&status[list]).iter().for_each(|feed| print_feed(label, feed));
         }
         Ok(())
+    }
+}
+
+fn print_gossip(status: &Value) {
+    let gossip = &status["gossip"];
+    let agreed = |of: &Value| {
+        of["age_seconds"]
+            .as_f64()
+            .map_or("not yet in step".into(), |age| format!("in step {age:.0} s ago"))
+    };
+    let stale = if gossip["stale"] == true { ", STALE: tokens are refused" } else { "" };
+    say!(
+        "gossip       {}, {} peers, {}{stale}",
+        text(&gossip["listen"]),
+        items(&status["peers"]).len(),
+        agreed(gossip)
+    );
+    for peer in items(&status["peers"]) {
+        say!("peer         {}: {}", text(&peer["address"]), agreed(peer));
+    }
+    for peer in items(&status["unreachable"]) {
+        say!("peer         {}: UNREACHABLE: {}", text(&peer["address"]), text(&peer["error"]));
     }
 }
 

@@ -1,5 +1,6 @@
 //! The configuration file to a validated, immutable snapshot.
 
+mod fleet;
 mod issuer;
 mod limits;
 mod route;
@@ -18,6 +19,7 @@ use anyhow::ensure;
 use serde::Deserialize;
 use toml::Spanned;
 
+use self::fleet::{BudgetsTable, GossipTable};
 use self::issuer::{IssuerTable, Issuers};
 pub use self::limits::Limits;
 use self::route::{RouteTable, Surroundings};
@@ -26,8 +28,8 @@ use self::units::{Interval, Listen, Span, Texts};
 use crate::policy::constraints::{Duty, MustState};
 use crate::policy::router::Router;
 use crate::proxy::Upstream;
-use crate::revocation::feed::Feed;
 use crate::trust::Trust;
+use crate::{budget, gossip, revocation};
 
 pub struct Config {
     pub listen: SocketAddr,
@@ -43,7 +45,9 @@ pub struct Config {
     pub trust: Trust,
     pub router: Router,
     pub must_state: MustState,
-    pub feeds: Vec<Arc<Feed>>,
+    pub feeds: Vec<Arc<revocation::Source>>,
+    pub gossip: Option<gossip::Settings>,
+    pub shared_budgets: Option<budget::fleet::Settings>,
     /// Things that are allowed but probably not meant.
     pub warnings: Vec<String>,
 }
@@ -69,6 +73,9 @@ struct File {
     drain_timeout: Option<Span>,
     #[serde(default)]
     admin: AdminTable,
+    gossip: Option<GossipTable>,
+    #[serde(default)]
+    budgets: BudgetsTable,
     #[serde(default)]
     limits: Limits,
     #[serde(default)]
@@ -130,6 +137,9 @@ impl Config {
         })?;
         let clock_skew = file.clock_skew.map_or(Duration::from_secs(5), |span| span.0);
         let issuers = Issuers::build(&file.issuer, clock_skew, source)?;
+        let mut warnings = issuers.warnings;
+        warnings
+            .extend(ignored.iter().map(|name| format!("{name} names no setting and is ignored")));
         let timeout = file.timeout.map_or(Duration::from_secs(60), |timeout| timeout.0);
         let around = Surroundings { source, issuers: &issuers.issuers, timeout };
         let duties = file.must_state.into_iter().map(|table| Duty {
@@ -138,6 +148,15 @@ impl Config {
             params: table.params.0,
             input: table.input.0,
         });
+        let router = route::router(&file.route, &around)?;
+        for issuer in &issuers.issuers {
+            if !router.routes().iter().any(|route| route.rule.accepts(issuer)) {
+                warnings.push(format!(
+                    "no route takes tokens of issuer '{}'; name it under a route's `issuers`",
+                    issuer.name
+                ));
+            }
+        }
         Ok(Self {
             listen: listen_or(file.listen, 8080),
             upstream,
@@ -148,18 +167,21 @@ impl Config {
             forward_token: file.forward_token,
             catch_up_timeout: file.catch_up_timeout.map_or(Duration::from_secs(10), |span| span.0),
             drain_timeout: file.drain_timeout.map_or(Duration::from_secs(20), |span| span.0),
-            router: route::router(&file.route, &around)?,
-            trust: Trust::new(issuers.issuers, issuers.key_sources, file.limits.token_cache),
+            router,
+            trust: Trust::new(
+                issuers.issuers,
+                issuers.key_sources,
+                issuers.in_use,
+                file.limits.token_cache,
+            ),
             feeds: issuers.feeds,
+            gossip: file.gossip.map(|table| table.settings(source, &mut warnings)).transpose()?,
+            shared_budgets: file.budgets.settings(clock_skew, source)?,
             must_state: MustState::with(duties),
             admin: Admin::new(&file.admin, file.state_dir.as_deref(), source),
             state_dir: state_dir(file.state_dir.as_deref(), source),
             limits: file.limits,
-            warnings: ignored
-                .iter()
-                .map(|name| format!("{name} names no setting and is ignored"))
-                .chain(issuers.warnings)
-                .collect(),
+            warnings,
         })
     }
 }

@@ -35,6 +35,7 @@ pub struct RouteTable {
     token_query: Option<Spanned<String>>,
     token_cookie: Option<Spanned<String>>,
     timeout: Option<Interval>,
+    cut_at_expiry: Option<bool>,
 }
 
 #[derive(Deserialize)]
@@ -95,6 +96,7 @@ impl RouteTable {
             methods,
             rule,
             timeout,
+            cut_at_expiry: self.cut_at_expiry.unwrap_or(true),
         })
     }
 
@@ -145,7 +147,7 @@ impl RateTable {
             _ => bail!("a rate_limit needs one of `per_second` and `per_minute`"),
         };
         RouteRate::new(route, calls, per, self.burst.unwrap_or(calls))
-            .context("the rate is too high to count; remove the limit instead")
+            .context("the rate or the burst is too high to count; lower it, or remove the limit")
     }
 }
 

@@ -118,7 +118,7 @@ fn untag(text: &str) -> Option<Vec<u8>> {
     BASE64URL.decode(text.strip_prefix(PREFIX)?.trim_end_matches('=')).ok()
 }
 
-fn hex_key(text: &str) -> Option<[u8; 32]> {
+pub fn hex_key(text: &str) -> Option<[u8; 32]> {
     hex::FromHex::from_hex(text).ok()
 }
 

@@ -13,7 +13,24 @@ pub type Secret = Zeroizing<Vec<u8>>;
 pub const STRONG_LENGTH: usize = 32;
 
 pub fn read(path: &Path) -> anyhow::Result<Secret> {
+    let is_inline = ["hex:", "base64:"].iter().any(|mark| path.to_string_lossy().contains(mark));
+    ensure!(!is_inline || path.exists(), "put the secret in a file, and give that file's path");
     parse(&files::read_bytes(path)?).with_context(|| path.display().to_string())
+}
+
+/// As [`read`], but a file whose lines all start with `hex:` or `base64:` holds one on each.
+pub fn read_several(path: &Path) -> anyhow::Result<Vec<Secret>> {
+    let text = files::read_text(path).unwrap_or_default();
+    let lines: Vec<_> = text.lines().map(str::trim).filter(|line| !line.is_empty()).collect();
+    if lines.len() < 2
+        || !lines.iter().all(|line| line.starts_with("hex:") || line.starts_with("base64:"))
+    {
+        return Ok(vec![read(path)?]);
+    }
+    lines
+        .iter()
+        .map(|line| parse(line.as_bytes()).with_context(|| path.display().to_string()))
+        .collect()
 }
 
 fn parse(bytes: &[u8]) -> anyhow::Result<Secret> {

@@ -9,7 +9,7 @@ use percent_encoding::percent_decode;
 
 use super::route::{Route, Rule};
 use crate::denial::{Denial, Reason};
-use crate::token::{FORMATS, Format, hearthnet};
+use crate::token::{FORMATS, hearthnet};
 
 pub const HEARTHNET_TOKEN: HeaderName = HeaderName::from_static("x-hearthnet-token");
 
@@ -82,15 +82,24 @@ pub fn carries_hearthnet_token(head: &Parts, route: Option<&Route>) -> bool {
             .is_some_and(|(token, _)| is_hearthnets(&token))
 }
 
-/// The header in which a request carries what can only be a token meant for us, and its format.
-pub(super) fn unmistakable(headers: &HeaderMap) -> Option<(HeaderName, &'static Format)> {
+/// The header in which a request carries what can only be a token meant for us.
+pub(super) fn unmistakable(headers: &HeaderMap) -> Option<HeaderName> {
     if headers.contains_key(HEARTHNET_TOKEN) {
-        return Some((HEARTHNET_TOKEN, &hearthnet::FORMAT));
+        return Some(HEARTHNET_TOKEN);
     }
-    let token = after_scheme(headers.get(AUTHORIZATION)?)?;
-    let token = str::from_utf8(token).ok()?;
-    let format = FORMATS.iter().find(|format| (format.is_unmistakable)(token))?;
-    Some((AUTHORIZATION, format))
+    let token = str::from_utf8(after_scheme(headers.get(AUTHORIZATION)?)?).ok()?;
+    FORMATS.iter().any(|format| (format.is_unmistakable)(token)).then_some(AUTHORIZATION)
+}
+
+/// Such a header is never forwarded, whether or not its token was the one judged.
+pub(super) fn may_hold_private_key(name: &HeaderName, value: &HeaderValue) -> bool {
+    let token = match name {
+        &AUTHORIZATION => after_scheme(value),
+        _ => (name == HEARTHNET_TOKEN).then(|| value.as_bytes()),
+    };
+    token.and_then(|token| str::from_utf8(token).ok()).is_some_and(|token| {
+        FORMATS.iter().any(|format| format.may_hold_private_key && (format.recognises)(token))
+    })
 }
 
 /// A header's value. It may be repeated, but not with different values.

@@ -14,11 +14,12 @@ mod spelling;
 pub mod template;
 #[cfg(test)]
 mod tests;
+mod upgrade;
 
 use std::sync::Arc;
 
-use http::HeaderName;
 use http::request::Parts;
+use http::{HeaderName, HeaderValue};
 
 use self::body::BodySource;
 use self::coverage::Facts;
@@ -28,7 +29,7 @@ use crate::denial::{Denial, Reason};
 use crate::json::Object;
 use crate::revocation::RevocationSet;
 use crate::time::Moment;
-use crate::token::{Format, Issuer};
+use crate::token::Issuer;
 use crate::trust::Caller;
 
 /// Proof that a request may be forwarded, budgets allowing. Only [`Judge::decide`] makes one.
@@ -37,6 +38,7 @@ pub struct Permit<'c> {
     caller: Option<Arc<Caller>>,
     withheld_header: Option<HeaderName>,
     withholds_token: bool,
+    upgrade: Option<HeaderValue>,
 }
 
 impl<'c> Permit<'c> {
@@ -49,14 +51,19 @@ impl<'c> Permit<'c> {
         self.caller.as_ref()
     }
 
-    /// The header that holds a token which the upstream is not to see.
-    pub fn withheld_header(&self) -> Option<&HeaderName> {
-        self.withheld_header.as_ref()
+    /// Whether this header holds a token that the upstream is not to see.
+    pub fn withholds(&self, name: &HeaderName, value: &HeaderValue) -> bool {
+        self.withheld_header.as_ref() == Some(name) || credential::may_hold_private_key(name, value)
     }
 
     /// The query parameter to leave out, whether or not its token was the one judged.
     pub fn withheld_parameter(&self) -> Option<&'c str> {
         self.route.rule.token_query.as_deref().filter(|_| self.withholds_token)
+    }
+
+    /// The protocols that the connection may switch to.
+    pub fn upgrade(&self) -> Option<&HeaderValue> {
+        self.upgrade.as_ref()
     }
 
     pub fn withheld_cookie(&self) -> Option<&'c str> {
@@ -100,15 +107,18 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         let route = *findings.route.insert(matched.route);
         overrides::check(&self.config.router, head, &matched)?;
         findings.passed("route", || route.name.to_string());
+        let upgrade = upgrade::offered(head);
         if matches!(route.rule.access, Access::Public) {
             findings.passed("access", || "the route is public".into());
-            let is_withheld = |(_, format): &(_, &Format)| {
-                !self.config.forward_token || format.may_hold_private_key
-            };
-            let withheld_header = credential::unmistakable(&head.headers)
-                .filter(is_withheld)
-                .map(|(header, _)| header);
-            return Ok(Permit { route, caller: None, withheld_header, withholds_token: false });
+            let withheld_header =
+                credential::unmistakable(&head.headers).filter(|_| !self.config.forward_token);
+            return Ok(Permit {
+                route,
+                caller: None,
+                withheld_header,
+                withholds_token: false,
+                upgrade: upgrade.cloned(),
+            });
         }
 
         let (token, header) = credential::find(head, &route.rule)?;
@@ -122,6 +132,16 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         } else {
             None
         };
+        // A capability can be named in the headers of a WebSocket. Any other rule about the body
+        // would be escaped by what follows an upgrade.
+        let opens_call = matches!(route.rule.access, Access::CapabilityCall)
+            && body.as_ref().is_some_and(|body| body.is_empty());
+        let upgrade = upgrade.filter(|_| body.is_none() || opens_call);
+        let body = body.filter(|_| upgrade.is_none());
+        if upgrade.is_some() && opens_call && !caller.claims().constraints.is_empty() {
+            let why = "the token constrains parameters, which cannot be checked inside a WebSocket";
+            return Err(Reason::TokenScopeInsufficient.because(why));
+        }
         let json = body.as_ref().map(|body| body::as_json(&head.headers, body)).transpose()?;
         let facts = Facts { head, matched: &matched, body: json.as_ref().unwrap_or(Object::EMPTY) };
         let covered = coverage::check(&caller, &facts, &self.config.must_state);
@@ -137,7 +157,13 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         let withholds_token =
             !self.config.forward_token || caller.issuer().format.may_hold_private_key;
         let withheld_header = header.filter(|_| withholds_token);
-        Ok(Permit { route, caller: Some(caller), withheld_header, withholds_token })
+        Ok(Permit {
+            route,
+            caller: Some(caller),
+            withheld_header,
+            withholds_token,
+            upgrade: upgrade.cloned(),
+        })
     }
 
     /// Whose token this is, if it is genuine, in date and not revoked.
@@ -170,6 +196,11 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
     /// The checks whose answer can change while a request is under way.
     pub fn check_still_good(&self, caller: &Caller) -> Result<(), Denial> {
         caller.check_time((self.clock)())?;
+        self.check_not_withdrawn(caller)
+    }
+
+    /// As [`Self::check_still_good`], for a stream that may outlive its token's expiry.
+    pub fn check_not_withdrawn(&self, caller: &Caller) -> Result<(), Denial> {
         if !caller.key_still_counts() {
             return Err(
                 Reason::TokenInvalid.because("the token's signing key is no longer trusted")

@@ -27,9 +27,10 @@ pub(super) fn check(router: &Router, head: &Parts, matched: &Matched) -> Result<
     };
     for (name, value) in head.headers.iter().filter(|(name, _)| name.as_str().starts_with('x')) {
         let is_one_of = |names: &[&str]| names.iter().any(|known| folds_to(name, known));
-        let named_path = || value.as_bytes().split(|&byte| byte == b'?').next();
+        let is_same_target =
+            || head.uri.path_and_query().is_some_and(|target| value == target.as_str());
         if is_one_of(&METHOD_HEADERS) && !keeps_rule(value.as_bytes())
-            || is_one_of(&PATH_HEADERS) && named_path() != Some(path)
+            || is_one_of(&PATH_HEADERS) && !is_same_target()
         {
             return refuse(name.as_str());
         }

@@ -20,6 +20,7 @@ pub struct Route {
     pub methods: Vec<Method>,
     pub rule: Rule,
     pub timeout: Duration,
+    pub cut_at_expiry: bool,
 }
 
 /// All that decides who gets through. Routes with equal rules may stand in for each other.
@@ -78,7 +79,7 @@ impl Rule {
         scopes.iter().chain(&self.subject).any(Template::reads_body)
     }
 
-    pub(super) fn accepts(&self, issuer: &Issuer) -> bool {
+    pub fn accepts(&self, issuer: &Issuer) -> bool {
         match &self.issuers {
             Some(names) => names.iter().any(|name| **name == *issuer.name),
             None => !issuer.format.resumes_session,

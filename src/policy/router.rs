@@ -74,31 +74,38 @@ impl Router {
             let (method, path) = (method.as_str(), String::from_utf8_lossy(path));
             Reason::NoRoute.because(format!("no route takes {} {}", quoted(method), quoted(&path)))
         })?;
-        self.check_loosely(route, method, path)?;
         let mut other_readings = Vec::new();
+        other_readings.extend(self.found_loosely(route, method, path));
         for reading in readings {
-            match self.find(&self.exact, method, &reading) {
-                Some(other) if other.rule == route.rule => {
-                    self.check_loosely(route, method, &reading)?;
-                    other_readings.push((other, reading));
-                }
-                _ => return Err(ambiguous_path()),
-            }
+            let other = self.find(&self.exact, method, &reading).ok_or_else(|| {
+                Reason::BadRequest.because("the path could be read as one that no route takes")
+            })?;
+            other_readings.extend(self.found_loosely(other, method, &reading));
+            other_readings.push((other, reading));
+        }
+        if other_readings.iter().any(|(other, _)| other.rule != route.rule) {
+            return Err(Reason::BadRequest
+                .because("the path could be read as one that falls under another rule"));
         }
         Ok(Matched { route, path, other_readings })
     }
 
-    fn check_loosely(&self, route: &Route, method: &Method, path: &[u8]) -> Result<(), Denial> {
-        let loosened = without_case(path.strip_suffix(b"/").unwrap_or(path));
+    /// Where a server that ignores case and a trailing slash takes the path, if not to `route`.
+    fn found_loosely(
+        &self,
+        route: &Route,
+        method: &Method,
+        path: &[u8],
+    ) -> Option<(&Route, Vec<u8>)> {
+        let trimmed = path.strip_suffix(b"/").unwrap_or(path);
+        let loosened = without_case(trimmed);
         if !self.trees_differ && loosened == path {
-            return Ok(());
+            return None;
         }
-        match self.find(&self.loose, method, &loosened) {
-            Some(other) if !std::ptr::eq(other, route) && other.rule != route.rule => {
-                Err(ambiguous_path())
-            }
-            _ => Ok(()),
-        }
+        let other = self
+            .find(&self.loose, method, &loosened)
+            .filter(|other| !std::ptr::eq(*other, route))?;
+        Some((other, trimmed.to_vec()))
     }
 
     fn find(&self, tree: &Node, method: &Method, path: &[u8]) -> Option<&Route> {
@@ -147,15 +154,16 @@ impl Node {
 impl<'p> Matched<'_, 'p> {
     /// The decoded value of the route's `{name}`, if every reading of the path agrees on it.
     pub fn param(&self, name: &str) -> Result<Option<Cow<'p, str>>, Denial> {
-        let Some(encoded) = self.route.pattern.capture(name, self.path) else { return Ok(None) };
-        let agreed = self.other_readings.iter().all(|(route, reading)| {
-            let other = route.pattern.capture(name, reading);
-            other.is_some_and(|other| percent_decode(other).eq(percent_decode(encoded)))
-        });
-        match percent_decode(encoded).decode_utf8() {
-            Ok(value) if agreed => Ok(Some(value)),
+        let encoded = self.route.pattern.capture(name, self.path);
+        let decoded = |encoded| Cow::from(percent_decode(encoded));
+        let agrees = |(route, reading): &(&Route, Vec<u8>)| {
+            route.pattern.capture(name, reading).map(|other| percent_decode(other).into())
+                == encoded.map(decoded)
+        };
+        match encoded.map(|encoded| percent_decode(encoded).decode_utf8()).transpose() {
+            Ok(value) if self.other_readings.iter().all(agrees) => Ok(value),
             _ => Err(Reason::BadRequest
-                .because(format!("servers read the path's {{{name}}} in different ways"))),
+                .because(format!("servers read the path's {} in different ways", quoted(name)))),
         }
     }
 }
@@ -175,10 +183,6 @@ fn without_case(text: &[u8]) -> Cow<'_, [u8]> {
     }
     let folded: String = String::from_utf8_lossy(text).chars().flat_map(fold_case).collect();
     Cow::Owned(folded.into_bytes())
-}
-
-fn ambiguous_path() -> Denial {
-    Reason::BadRequest.because("the path could be read as one that falls under another rule")
 }
 
 #[cfg(test)]

@@ -257,3 +257,25 @@ async fn a_scope_can_be_filled_from_the_body() {
     assert_eq!(gate.verdict("POST /mine", &[], r#"{"user":"alice"}"#).await, ALLOWED);
     assert_eq!(gate.verdict("POST /mine", &[], r#"{"user":"bob"}"#).await, OUT_OF_SCOPE);
 }
+
+#[tokio::test]
+async fn a_respelled_path_cannot_shed_a_parameter_by_falling_to_an_equal_rule() {
+    let routes = "[[route]]\npath = '/{*rest}'\nscope = 'read'\n[[route]]\npath = '/rag/{corpus}'\nscope = 'read'\n\
+                  [[route]]\npath = '/orgs/{id}/{*rest}'\nscope = 'read:{id}'\n[[route]]\npath = '/orgs/{org}/users/{id}'\nscope = 'read:{id}'";
+    let gate = Gate::new(routes, &["read", "read:mine"], json!({"corpus": ["public"]}));
+    assert_eq!([gate.get("/rag/public").await, gate.get("/orgs/mine/x").await], [ALLOWED; 2]);
+    for target in [
+        "/rag/secret/",
+        "/RAG/secret",
+        "//rag/secret",
+        "/rag%2Fsecret",
+        "/orgs/mine/Users/victim",
+        "/orgs/mine/users/victim/",
+    ] {
+        assert_eq!(gate.get(target).await, BAD, "{target}");
+    }
+    assert_eq!(
+        gate.verdict("GET /q?corpus=public", &[("x-original-url", "/q?corpus=secret")], "").await,
+        BAD
+    );
+}

@@ -26,6 +26,7 @@ pub struct State {
     write_blocked: bool,
     input_ended: Option<Instant>,
     left_input_unread: bool,
+    is_tunnel: bool,
 }
 
 /// Counts as an open request until dropped.
@@ -42,6 +43,7 @@ impl Activity {
             write_blocked: false,
             input_ended: None,
             left_input_unread: false,
+            is_tunnel: false,
         })))
     }
 
@@ -55,6 +57,11 @@ impl Activity {
         state.head_began = None;
         state.left_input_unread = false;
         Busy(Arc::clone(self))
+    }
+
+    pub fn begin_tunnel(self: &Arc<Self>) -> Busy {
+        self.state().is_tunnel = true;
+        self.begin_request()
     }
 
     /// Completes when the connection has overstayed a limit. Poll it after the connection, in the
@@ -102,7 +109,11 @@ impl State {
     }
 
     pub fn awaits_reply(&self) -> bool {
-        self.open_requests > 0 && self.input_ended.is_none()
+        self.open_requests > 0 && self.input_ended.is_none() && !self.is_tunnel
+    }
+
+    pub fn is_write_blocked(&self) -> bool {
+        self.write_blocked
     }
 
     /// Whether we answered before the client had finished, as with a 413 or a 431.

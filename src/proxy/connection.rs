@@ -17,12 +17,16 @@ use super::activity::Activity;
 use super::watched::Watched;
 use super::worker::Worker;
 use super::{BUFFER, request};
+use crate::config::Limits;
 
 pub struct Client {
     pub worker: Rc<Worker>,
     pub address: IpAddr,
     pub address_text: HeaderValue,
     pub activity: Arc<Activity>,
+    pub limits: Limits,
+    /// Held by whatever carries this client's requests, so that draining waits for it.
+    _draining: watch::Receiver<()>,
     /// The last request's map, emptied. Allocating one each time fragments the heap.
     pub spare_headers: Cell<HeaderMap>,
 }
@@ -43,6 +47,8 @@ pub async fn serve(
         address,
         address_text,
         activity: Arc::clone(&activity),
+        limits: limits.clone(),
+        _draining: draining.clone(),
         spare_headers: Cell::default(),
     });
 
@@ -56,6 +62,7 @@ pub async fn serve(
                 TokioIo::new(Watched::new(stream, Arc::clone(&activity))),
                 service_fn(move |request| request::answer(Rc::clone(&client), request)),
             )
+            .with_upgrades()
     );
     let mut overdue = pin!(activity.overdue(&limits));
     tokio::select! {

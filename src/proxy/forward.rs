@@ -1,42 +1,46 @@
 //! Sends a permitted request upstream and waits for the head of the reply.
 
-use std::cell::Cell;
-use std::pin::pin;
 use std::rc::Rc;
-use std::time::Duration;
+use std::sync::Arc;
 
 use http::request::Parts;
 use http::{Request, Response, StatusCode, Version};
 use hyper::body::Body;
-use tokio::time::{Instant, timeout_at};
 
 use super::connection::Client;
 use super::headers::{self, Hop};
-use super::request_body::{self, Progress, RequestBody};
+use super::patience::Patience;
+use super::pool::Borrowed;
+use super::request_body::{self, RequestBody};
 use super::response_body::Content;
+use super::tunnel;
+use super::watchlist::{Holder, Watch};
 use crate::budget::Charge;
 use crate::config::Config;
 use crate::denial::{Denial, Reason};
 use crate::fetch::root_cause;
 use crate::policy::Permit;
-use crate::time;
 
 pub async fn forward(
-    client: &Client,
+    client: &Rc<Client>,
     config: &Config,
     permit: &Permit<'_>,
-    mut charge: Option<Charge<'_>>,
-    head: &Parts,
+    charge: &mut Option<Charge<'_>>,
+    head: &mut Parts,
     mut body: RequestBody,
 ) -> Result<Response<Content>, Denial> {
     let pool = &client.worker.pool;
+    let watch = client.worker.watchlist.watch(permit.caller().map(|caller| Holder {
+        caller: Arc::clone(caller),
+        outlives_expiry: !permit.route().cut_at_expiry || caller.issuer().format.resumes_session,
+    }));
     let patience = Patience {
         upstream: permit.route().timeout,
         client: config.limits.body_timeout,
         upload: body.progress(),
     };
     let mut set_delivered =
-        |delivered| charge.iter_mut().for_each(|charge| charge.delivered = delivered);
+        |delivered| charge.iter_mut().for_each(|charge| charge.set_delivered(delivered));
     // An idle connection can fail in a way that leaves delivery in doubt. A token with one call
     // can afford neither to lose it nor to have it repeated.
     let is_one_shot = permit.caller().is_some_and(|caller| caller.claims().total == Some(1));
@@ -46,26 +50,31 @@ pub async fn forward(
         let is_reused = reused.is_some();
         let mut connection = match reused.take() {
             Some(connection) => connection,
-            None => Box::pin(pool.connect(&config.upstream, &config.limits))
-                .await
-                .map_err(unreachable)?,
+            None => Box::pin(connect(client, config, &watch)).await?,
         };
         let replay = if is_reused && head.method.is_safe() { body.replay() } else { None };
         let request = upstream_request(client, config, permit, head, body);
         set_delivered(true);
-        let mut failure = match patience.wait(connection.sender().try_send_request(request)).await?
-        {
-            Ok(response) if response.status() == StatusCode::SWITCHING_PROTOCOLS => {
-                return Err(unreachable("it switched protocols unasked"));
-            }
-            Ok(mut response) => {
-                *response.version_mut() = Version::HTTP_11;
-                headers::clean_response(response.headers_mut());
-                return Ok(response
-                    .map(|incoming| Content::Upstream { incoming, connection: Some(connection) }));
-            }
-            Err(failure) => failure,
-        };
+        let mut failure =
+            match patience.wait(&watch, connection.sender().try_send_request(request)).await? {
+                Ok(response) if response.status() == StatusCode::SWITCHING_PROTOCOLS => {
+                    let asked = permit.upgrade().zip(head.extensions.remove());
+                    let opened = asked
+                        .and_then(|asked| tunnel::open(client, asked, response, connection, watch));
+                    return opened.ok_or_else(|| {
+                        unreachable("it switched to a protocol that was not offered")
+                    });
+                }
+                Ok(mut response) => {
+                    *response.version_mut() = Version::HTTP_11;
+                    headers::clean_response(response.headers_mut());
+                    return Ok(response.map(|incoming| Content::Upstream {
+                        incoming,
+                        hold: Some((connection, watch)),
+                    }));
+                }
+                Err(failure) => failure,
+            };
         let unsent = failure.take_message().map(Request::into_body);
         may_have_arrived |= unsent.is_none();
         set_delivered(may_have_arrived);
@@ -75,6 +84,13 @@ pub async fn forward(
             _ if error.is_user() => return Err(request_body::broken()),
             _ => return Err(unreachable(root_cause(&error))),
         };
+    }
+}
+
+async fn connect(client: &Client, config: &Config, watch: &Watch) -> Result<Borrowed, Denial> {
+    tokio::select! {
+        connection = client.worker.pool.connect(&config.upstream, &config.limits) => connection.map_err(unreachable),
+        denial = watch.cut() => Err(denial),
     }
 }
 
@@ -96,44 +112,6 @@ fn upstream_request(
     *request.headers_mut() = client.spare_headers.take();
     headers::for_upstream(request.headers_mut(), &head.headers, permit, &hop);
     request
-}
-
-/// The route's timeout runs only while the upstream is the one being waited for, so a long upload
-/// does not use it up.
-struct Patience {
-    upstream: Duration,
-    client: Duration,
-    upload: Option<Rc<Cell<Progress>>>,
-}
-
-impl Patience {
-    async fn wait<T>(&self, reply: impl Future<Output = T>) -> Result<T, Denial> {
-        let mut reply = pin!(reply);
-        let sent = Instant::now();
-        let mut now = sent;
-        loop {
-            let upload = self.upload.as_ref().map(|progress| progress.get());
-            let deadline = match upload {
-                Some(Progress { at, awaits_client: true }) => at + self.client,
-                Some(Progress { at, .. }) => at.max(sent) + self.upstream,
-                None => sent + self.upstream,
-            };
-            if deadline <= now {
-                return Err(match upload {
-                    Some(Progress { awaits_client: true, .. }) => request_body::stalled(),
-                    _ => Reason::UpstreamTimeout.because(format!(
-                        "the upstream did not answer within {}",
-                        time::span(self.upstream)
-                    )),
-                });
-            }
-            let look_again = deadline.min(now + self.upstream.min(self.client));
-            if let Ok(reply) = timeout_at(look_again, &mut reply).await {
-                return Ok(reply);
-            }
-            now = Instant::now();
-        }
-    }
 }
 
 fn unreachable(cause: impl std::fmt::Display) -> Denial {

@@ -54,8 +54,7 @@ pub fn for_upstream(headers: &mut HeaderMap, received: &HeaderMap, permit: &Perm
     }
     for (name, value) in received {
         // hyper answers Expect itself, once the upstream is ready for the body.
-        let dropped =
-            Some(name) == permit.withheld_header() || is_hop_by_hop(name) || name == EXPECT;
+        let dropped = permit.withholds(name, value) || is_hop_by_hop(name) || name == EXPECT;
         if dropped || is_ours_to_set(name) {
             continue;
         }
@@ -65,6 +64,10 @@ pub fn for_upstream(headers: &mut HeaderMap, received: &HeaderMap, permit: &Perm
             }
             None => _ = headers.append(name, value.clone()),
         }
+    }
+    if let Some(protocols) = permit.upgrade() {
+        headers.append(UPGRADE, protocols.clone());
+        headers.append(CONNECTION, HeaderValue::from_static("Upgrade"));
     }
     if hop.chunked {
         headers.append(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));

@@ -4,13 +4,16 @@ mod activity;
 mod connection;
 mod forward;
 mod headers;
+mod patience;
 mod pool;
 mod refusal;
 mod request;
 mod request_body;
 mod response_body;
+mod tunnel;
 mod upstream;
 mod watched;
+mod watchlist;
 mod worker;
 
 use std::sync::Arc;

@@ -12,6 +12,7 @@ use tokio::task::{AbortHandle, spawn_local};
 use tokio::time::{Instant, timeout};
 
 use super::request_body::RequestBody;
+use super::watchlist::Watch;
 use super::{BUFFER, Upstream};
 use crate::config::Limits;
 
@@ -59,7 +60,7 @@ impl Pool {
             .max_buf_size(limits.headers.max(BUFFER))
             .handshake(TokioIo::new(stream))
             .await?;
-        let driver = spawn_local(driver).abort_handle();
+        let driver = spawn_local(driver.with_upgrades()).abort_handle();
         Ok(Borrowed { connection: Connection { sender, driver }, pool: Rc::clone(self) })
     }
 
@@ -75,15 +76,18 @@ impl Borrowed {
     }
 
     /// Returns the connection once its reply has been read to the end.
-    pub fn release(self) {
+    pub fn release(self, watch: Watch) {
         let Self { mut connection, pool } = self;
         if connection.sender.is_ready() {
             pool.idle.borrow_mut().push_back((Instant::now(), connection));
         } else if !connection.sender.is_closed() {
             // The upstream may have answered before the upload was over.
-            spawn_local(async move {
-                if connection.sender.ready().await.is_ok() {
-                    pool.idle.borrow_mut().push_back((Instant::now(), connection));
+            Rc::clone(watch.list()).spawn(async move {
+                tokio::select! {
+                    ready = connection.sender.ready() => if ready.is_ok() {
+                        pool.idle.borrow_mut().push_back((Instant::now(), connection));
+                    },
+                    _ = watch.cut() => {}
                 }
             });
         }

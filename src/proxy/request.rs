@@ -46,7 +46,7 @@ pub async fn answer(
 }
 
 async fn pass<'c>(
-    client: &'c Client,
+    client: &'c Rc<Client>,
     config: &'c Config,
     head: &mut Parts,
     mut body: RequestBody,
@@ -56,15 +56,17 @@ async fn pass<'c>(
     headers::normalise(head)?;
     let judge = sidecar.judge(config);
     let mut verdict = judge.decide(head, &mut body, findings).await;
-    if let Some(source) = config.trust.source_to_ask(&verdict)
-        && Box::pin(source.refetch()).await
-    {
+    if verdict.is_err() && Box::pin(config.trust.has_newer_keys(&verdict)).await {
         verdict = judge.decide(head, &mut body, findings).await;
     }
     let permit = verdict?;
-    let charge = match Demand::of(&permit, client.address) {
+    let mut charge = match Demand::of(&permit, client.address) {
         Some(demand) => Some(sidecar.budgets.charge(demand).await?),
         None => None,
     };
-    forward(client, config, &permit, charge, head, body).await
+    let outcome = forward(client, config, &permit, &mut charge, head, body).await;
+    if let (Err(_), Some(charge)) = (&outcome, charge) {
+        charge.settle().await;
+    }
+    outcome
 }

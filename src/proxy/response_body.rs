@@ -8,6 +8,7 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 
 use super::activity::Busy;
 use super::pool::Borrowed;
+use super::watchlist::Watch;
 
 pub struct ResponseBody {
     content: Content,
@@ -16,7 +17,7 @@ pub struct ResponseBody {
 
 pub enum Content {
     Ours(Bytes),
-    Upstream { incoming: Incoming, connection: Option<Borrowed> },
+    Upstream { incoming: Incoming, hold: Option<(Borrowed, Watch)> },
 }
 
 impl ResponseBody {
@@ -30,27 +31,35 @@ impl Content {
     /// A connection that is dropped instead is closed, which is how the upstream learns that the
     /// client has left.
     fn release_if(&mut self, is_over: impl FnOnce(&Incoming) -> bool) {
-        if let Self::Upstream { incoming, connection } = self
-            && let Some(connection) = connection.take_if(|_| is_over(incoming))
+        if let Self::Upstream { incoming, hold } = self
+            && let Some((connection, watch)) = hold.take_if(|_| is_over(incoming))
         {
-            connection.release();
+            connection.release(watch);
         }
     }
 }
 
 impl Body for ResponseBody {
     type Data = Bytes;
-    type Error = hyper::Error;
+    type Error = Box<dyn std::error::Error + Send + Sync>;
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-    ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+    ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
         let frame = match &mut self.content {
             Content::Ours(bytes) => {
                 (!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes))))
             }
-            Content::Upstream { incoming, .. } => ready!(Pin::new(incoming).poll_frame(cx)),
+            Content::Upstream { incoming, hold } => {
+                if let Some(Poll::Ready(denial)) =
+                    hold.as_ref().map(|(_, watch)| watch.poll_cut(cx))
+                {
+                    // An error, so that the client cannot take the part for the whole.
+                    return Poll::Ready(Some(Err(denial.into())));
+                }
+                ready!(Pin::new(incoming).poll_frame(cx)).map(|frame| frame.map_err(Into::into))
+            }
         };
         self.content.release_if(|incoming| match &frame {
             Some(Ok(frame)) => frame.is_trailers() || incoming.is_end_stream(),

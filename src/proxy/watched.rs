@@ -87,3 +87,12 @@ impl AsyncWrite for Watched {
         Poll::Ready(Ok(()))
     }
 }
+
+impl Drop for Watched {
+    fn drop(&mut self) {
+        // Or the kernel would go on feeding a slow client megabytes of a stream that was cut.
+        if self.activity.state().is_write_blocked() {
+            _ = self.stream.set_zero_linger();
+        }
+    }
+}

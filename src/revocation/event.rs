@@ -109,6 +109,7 @@ impl Community {
             reason: content.reason.as_str().map(|reason| shortened(reason, LONGEST_REASON)),
             source: format!("event {} by {}", shortened(&event.event_id, 64), author.node_id()),
             revoked_at: now,
+            proof: None,
         };
         let revocations: Vec<_> = targets.into_iter().map(revocation).collect();
         // The log is read again and again; what would change nothing needs no signature check.

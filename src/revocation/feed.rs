@@ -13,7 +13,6 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep_until};
-use tracing::info;
 
 use super::Revocations;
 use super::event::{Community, Outline, Skip};
@@ -73,6 +72,7 @@ impl Feed {
                 let pause = match self.read_all(revocations).await {
                     Some(head) => {
                         cursor.store(head, Relaxed);
+                        self.health.declare_caught_up();
                         self.reread_interval
                     }
                     None => self.poll_interval,
@@ -171,16 +171,7 @@ impl Feed {
             Ok(ordered) => ordered,
             Err(skip) => return (Some(outline.lamport), skip.name()),
         };
-        for revocation in ordered.into_iter().filter(|new| !revocations.set().contains(new)) {
-            info!(
-                kind = revocation.level.name(),
-                revoked = revocation.target,
-                reach = %revocation.reach,
-                source = revocation.source,
-                "revocation learnt from an event log"
-            );
-            revocations.apply(revocation);
-        }
+        ordered.into_iter().for_each(|revocation| revocations.learn(revocation));
         (Some(outline.lamport), "applied")
     }
 }

@@ -2,18 +2,54 @@
 //!
 //! None is ever forgotten, because an id does not tell how long its token lives.
 
+pub mod broker;
 pub mod event;
 pub mod feed;
+mod proof;
 mod record;
 mod set;
+pub mod summary;
 mod table;
 
-use parking_lot::Mutex;
+use std::collections::BTreeMap;
 
+use parking_lot::Mutex;
+use tokio::sync::broadcast;
+use tracing::info;
+
+pub use self::proof::{Operators, Proof};
 pub use self::record::{LONGEST_REASON, LONGEST_TARGET, Level, Reach, Revocation};
 pub use self::set::{Marks, RevocationSet};
+use self::summary::Selection;
 pub use self::table::load;
+use crate::fingerprint::Fingerprint;
 use crate::store::{Store, StoreError};
+use crate::telemetry::health::FeedHealth;
+
+/// Past this many unsent revocations, peers are told to reconcile instead.
+const NEWS_BACKLOG: usize = 512;
+
+/// Somewhere that revocations are learnt from, besides the admin port and the fleet.
+pub enum Source {
+    EventLog(feed::Feed),
+    Broker(broker::Broker),
+}
+
+impl Source {
+    pub async fn follow(&self, revocations: &Revocations) {
+        match self {
+            Self::EventLog(feed) => feed.follow(revocations).await,
+            Self::Broker(broker) => broker.follow(revocations).await,
+        }
+    }
+
+    pub fn health(&self) -> &FeedHealth {
+        match self {
+            Self::EventLog(feed) => &feed.health,
+            Self::Broker(broker) => &broker.health,
+        }
+    }
+}
 
 pub struct Revocations {
     set: RevocationSet,
@@ -21,11 +57,18 @@ pub struct Revocations {
     /// In force here, but not yet on disk. Oldest first.
     unsaved: Mutex<Vec<Revocation>>,
     saving: tokio::sync::Mutex<()>,
+    news: broadcast::Sender<Revocation>,
 }
 
 impl Revocations {
     pub fn new(set: RevocationSet, store: Store) -> Self {
-        Self { set, store, unsaved: Mutex::default(), saving: tokio::sync::Mutex::default() }
+        Self {
+            set,
+            store,
+            unsaved: Mutex::default(),
+            saving: tokio::sync::Mutex::default(),
+            news: broadcast::Sender::new(NEWS_BACKLOG),
+        }
     }
 
     pub fn set(&self) -> &RevocationSet {
@@ -35,6 +78,29 @@ impl Revocations {
     /// Puts a revocation in force at once, even if the disk is full. False if it already was.
     /// It may be acknowledged only after [`Self::save`].
     pub fn apply(&self, revocation: Revocation) -> bool {
+        let is_new = self.apply_from_peer(revocation.clone());
+        if is_new {
+            _ = self.news.send(revocation);
+        }
+        is_new
+    }
+
+    /// As [`Self::apply`], for a feed: with a line in the log.
+    fn learn(&self, revocation: Revocation) {
+        if revocation.is_within_bounds() && !self.set.contains(&revocation) {
+            let Revocation { level, target, reach, source, .. } = &revocation;
+            info!(kind = level.name(), revoked = target, %reach, source, "revocation learnt from a feed");
+            self.apply(revocation);
+        }
+    }
+
+    /// Each new revocation that did not come from the fleet.
+    pub fn news(&self) -> broadcast::Receiver<Revocation> {
+        self.news.subscribe()
+    }
+
+    /// As [`Self::apply`], but it is no news to the fleet.
+    pub fn apply_from_peer(&self, revocation: Revocation) -> bool {
         // Held throughout, so that whoever finds the revocation known also finds it queued.
         let mut unsaved = self.unsaved.lock();
         let is_new = self.set.insert(&revocation);
@@ -59,6 +125,46 @@ impl Revocations {
 
     pub fn unsaved(&self) -> usize {
         self.unsaved.lock().len()
+    }
+
+    /// The lowest `limit` ids on disk from `first` to `last`.
+    pub async fn ids(
+        &self,
+        selection: Selection,
+        first: Fingerprint,
+        last: Fingerprint,
+        limit: usize,
+    ) -> Result<Vec<Fingerprint>, StoreError> {
+        self.store.run(move |db| table::ids(db, selection, first, last, limit)).await
+    }
+
+    /// Up to `limit` revocations from `first` to `last` whose ids are not in the sorted list `has`,
+    /// and the last id that they account for.
+    pub async fn missing(
+        &self,
+        selection: Selection,
+        first: Fingerprint,
+        last: Fingerprint,
+        has: Vec<Fingerprint>,
+        limit: usize,
+    ) -> Result<(Vec<Revocation>, Fingerprint), StoreError> {
+        // What a full disk refused must spread all the same.
+        let mut found: BTreeMap<_, _> = (self.unsaved.lock().iter())
+            .filter(|revocation| selection.includes(revocation))
+            .map(|revocation| (revocation.id(), revocation))
+            .filter(|(id, _)| (first..=last).contains(id) && has.binary_search(id).is_err())
+            .map(|(id, revocation)| (id, revocation.clone()))
+            .collect();
+        self.store
+            .run(move |db| {
+                let ids = table::ids(db, selection, first, last, has.len() + limit)?;
+                for id in ids.into_iter().filter(|id| has.binary_search(id).is_err()).take(limit) {
+                    found.insert(id, table::get(db, id)?);
+                }
+                let through = found.keys().nth(limit - 1).copied().unwrap_or(last);
+                Ok((found.into_values().take(limit).collect(), through))
+            })
+            .await
     }
 
     pub async fn page(&self, after: i64, limit: u32) -> Result<Vec<(i64, Revocation)>, StoreError> {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::Proof;
 use crate::fingerprint::Fingerprint;
 use crate::time::Moment;
 use crate::token::Grant;
@@ -107,11 +108,46 @@ pub struct Revocation {
     /// `admin`, or the event that said so.
     pub source: String,
     pub revoked_at: Moment,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub proof: Option<Proof>,
 }
 
 impl Revocation {
-    /// The same for all revocations with the same effect.
+    pub fn new(
+        level: Level,
+        target: String,
+        reach: Reach,
+        source: String,
+        revoked_at: Moment,
+    ) -> Self {
+        Self { level, target, reach, reason: None, source, revoked_at, proof: None }
+    }
+
+    /// The same for all revocations with the same effect and signer.
     pub fn id(&self) -> Fingerprint {
-        Fingerprint::of(&[self.level.name(), &self.target, &self.reach.to_string()])
+        Fingerprint::of(&[
+            self.level.name(),
+            &self.target,
+            &self.reach.to_string(),
+            self.signed_by().unwrap_or_default(),
+        ])
+    }
+
+    pub fn signed_by(&self) -> Option<&str> {
+        self.proof.as_ref().map(|proof| proof.key.as_str())
+    }
+
+    /// Peers refuse one that is not.
+    pub fn is_within_bounds(&self) -> bool {
+        let (reach, proof) = (
+            self.reach.to_string(),
+            self.proof.iter().flat_map(|proof| [&proof.key, &proof.signature]),
+        );
+        (1..=LONGEST_TARGET).contains(&self.target.len())
+            && [&self.source, &reach]
+                .into_iter()
+                .chain(&self.reason)
+                .chain(proof)
+                .all(|text| text.len() <= LONGEST_REASON)
     }
 }

@@ -1,12 +1,14 @@
 //! The revocations in memory, as every request consults them.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use dashmap::DashMap;
 use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
+use super::summary::{BUCKETS, Digest, Selection};
 use super::{Level, Reach, Revocation};
 use crate::denial::{Denial, Reason};
 use crate::fingerprint::Fingerprint;
@@ -18,12 +20,13 @@ pub struct Marks(SmallVec<[(Level, Fingerprint); 4]>);
 impl Marks {
     pub fn of(grant: &Grant) -> Self {
         let claims = grant.claims();
+        let subject = crate::key::canonical(&claims.subject);
         // A revoked key comes first, because it has a reason of its own.
         let targets = [
             (Level::Issuer, Some(&**grant.signer())),
             (Level::Issuer, grant.cosigner()),
             (Level::Token, Some(&claims.id)),
-            (Level::Agent, Some(&claims.subject)),
+            (Level::Agent, Some(&subject)),
             (Level::Task, claims.task.as_deref()),
             (Level::Chain, claims.chain_root.as_deref()),
         ];
@@ -36,24 +39,46 @@ impl Marks {
     }
 }
 
+/// What sets apart revocations of one target.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Terms {
+    reach: Reach,
+    signed_by: Option<Box<str>>,
+}
+
 /// Shared among entries and behind a thin pointer, so that an entry takes 24 bytes.
-type Reaches = Arc<Vec<Reach>>;
+type Shared = Arc<Vec<Terms>>;
 
 #[derive(Default)]
 pub struct RevocationSet {
-    entries: DashMap<Fingerprint, Reaches, foldhash::fast::RandomState>,
+    entries: DashMap<Fingerprint, Shared, foldhash::fast::RandomState>,
     books: Mutex<Books>,
+    stale: AtomicBool,
 }
 
 #[derive(Default)]
 struct Books {
-    shared: HashSet<Reaches>,
+    shared: HashSet<Shared>,
     counts: HashMap<Reach, usize>,
+    /// By [`Selection`]. Empty until the first revocation.
+    buckets: [Vec<Digest>; 2],
 }
 
 impl RevocationSet {
     pub fn check(&self, grant: &Grant, marks: &Marks) -> Result<(), Denial> {
-        let hit = marks.0.iter().find(|(_, mark)| self.any(mark, |reach| reach.includes(grant)));
+        self.check_marks(grant, marks)?;
+        if self.is_stale() {
+            return Err(
+                Reason::Unavailable.because("this sidecar's revocations may be out of date")
+            );
+        }
+        Ok(())
+    }
+
+    /// As [`Self::check`], however old the set may be.
+    pub fn check_marks(&self, grant: &Grant, marks: &Marks) -> Result<(), Denial> {
+        let hit =
+            marks.0.iter().find(|(_, mark)| self.any(mark, |terms| terms.reach.includes(grant)));
         let Some((level, _)) = hit else { return Ok(()) };
         Err(match level {
             Level::Issuer => {
@@ -66,33 +91,63 @@ impl RevocationSet {
         })
     }
 
+    pub fn is_stale(&self) -> bool {
+        self.stale.load(Relaxed)
+    }
+
+    pub fn replace_staleness(&self, stale: bool) -> bool {
+        self.stale.swap(stale, Relaxed)
+    }
+
     /// Whether `target` is revoked with a reach that `counts`.
     pub fn holds(&self, level: Level, target: &str, counts: impl Fn(&Reach) -> bool) -> bool {
-        self.any(&level.mark(target), counts)
+        self.any(&level.mark(target), |terms| counts(&terms.reach))
     }
 
     pub fn contains(&self, revocation: &Revocation) -> bool {
-        self.holds(revocation.level, &revocation.target, |reach| *reach == revocation.reach)
+        let is_same = |terms: &Terms| {
+            terms.reach == revocation.reach && terms.signed_by.as_deref() == revocation.signed_by()
+        };
+        self.any(&revocation.level.mark(&revocation.target), is_same)
     }
 
-    fn any(&self, mark: &Fingerprint, counts: impl Fn(&Reach) -> bool) -> bool {
-        self.entries.get(mark).is_some_and(|reaches| reaches.iter().any(counts))
+    fn any(&self, mark: &Fingerprint, counts: impl Fn(&Terms) -> bool) -> bool {
+        self.entries.get(mark).is_some_and(|shared| shared.iter().any(counts))
     }
 
     /// False if it was there already.
     pub(super) fn insert(&self, revocation: &Revocation) -> bool {
         let mut books = self.books.lock();
         let mark = revocation.level.mark(&revocation.target);
-        let mut reaches = self.entries.get(&mark).map(|known| known.to_vec()).unwrap_or_default();
-        if reaches.contains(&revocation.reach) {
+        let terms = Terms {
+            reach: revocation.reach.clone(),
+            signed_by: revocation.signed_by().map(Box::from),
+        };
+        let mut all = self.entries.get(&mark).map(|known| known.to_vec()).unwrap_or_default();
+        if all.contains(&terms) {
             return false;
         }
-        reaches.push(revocation.reach.clone());
-        let shared = books.shared.get(&reaches).cloned().unwrap_or_else(|| Arc::new(reaches));
+        all.push(terms);
+        let shared = books.shared.get(&all).cloned().unwrap_or_else(|| Arc::new(all));
         books.shared.insert(Arc::clone(&shared));
-        *books.counts.entry(revocation.reach.clone()).or_default() += 1;
         self.entries.insert(mark, shared);
+
+        *books.counts.entry(revocation.reach.clone()).or_default() += 1;
+        let id = revocation.id();
+        for selection in
+            [Selection::All, Selection::Signed].into_iter().filter(|it| it.includes(revocation))
+        {
+            let buckets = &mut books.buckets[selection as usize];
+            buckets.resize(BUCKETS, Digest::default());
+            buckets[usize::from(id.0[0])].add(id);
+        }
         true
+    }
+
+    pub fn buckets(&self, selection: Selection) -> Vec<Digest> {
+        let mut buckets = self.books.lock().buckets[selection as usize].clone();
+        buckets.resize(BUCKETS, Digest::default());
+        buckets
     }
 
     pub fn count(&self, counts: impl Fn(&Reach) -> bool) -> usize {

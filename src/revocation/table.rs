@@ -5,11 +5,14 @@ use std::path::Path;
 use clap::ValueEnum;
 use rusqlite::{Connection, Result, Row, params};
 
-use super::{Level, Revocation, RevocationSet};
+use super::summary::Selection;
+use super::{Level, Proof, Revocation, RevocationSet};
+use crate::fingerprint::Fingerprint;
 use crate::store;
 use crate::time::Moment;
 
-const COLUMNS: &str = "seq, id, level, target, reach, reason, source, revoked_at";
+const COLUMNS: &str =
+    "seq, id, level, target, reach, reason, source, revoked_at, signed_by, signature";
 
 pub fn load(db: &Connection, path: &Path) -> anyhow::Result<RevocationSet> {
     let set = RevocationSet::default();
@@ -26,10 +29,11 @@ pub fn load(db: &Connection, path: &Path) -> anyhow::Result<RevocationSet> {
 
 pub(super) fn insert(db: &Connection, revocations: &[Revocation]) -> Result<()> {
     let mut statement = db.prepare_cached(&format!(
-        "INSERT OR IGNORE INTO revocations ({COLUMNS}) VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)"
+        "INSERT OR IGNORE INTO revocations ({COLUMNS}) VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
     ))?;
     for revocation in revocations {
-        let Revocation { level, target, reach, reason, source, revoked_at } = revocation;
+        let Revocation { level, target, reach, reason, source, revoked_at, proof } = revocation;
+        let signature = proof.as_ref().map(|proof| &proof.signature);
         let (id, reach) = (revocation.id().0, reach.to_string());
         statement.execute(params![
             id,
@@ -38,7 +42,9 @@ pub(super) fn insert(db: &Connection, revocations: &[Revocation]) -> Result<()> 
             reach,
             reason,
             source,
-            revoked_at.seconds()
+            revoked_at.seconds(),
+            revocation.signed_by(),
+            signature
         ])?;
     }
     Ok(())
@@ -51,6 +57,27 @@ pub(super) fn page(db: &Connection, after: i64, limit: u32) -> Result<Vec<(i64, 
     ))?
     .query_map(params![after, limit], |row| Ok((row.get(0)?, read(row)?)))?
     .collect()
+}
+
+/// The lowest `limit` ids from `first` to `last`.
+pub(super) fn ids(
+    db: &Connection,
+    selection: Selection,
+    first: Fingerprint,
+    last: Fingerprint,
+    limit: usize,
+) -> Result<Vec<Fingerprint>> {
+    let filter = if selection == Selection::Signed { "AND signed_by IS NOT NULL" } else { "" };
+    db.prepare_cached(&format!(
+        "SELECT id FROM revocations WHERE id BETWEEN ? AND ? {filter} ORDER BY id LIMIT ?"
+    ))?
+    .query_map(params![first.0, last.0, limit as i64], |row| row.get(0).map(Fingerprint))?
+    .collect()
+}
+
+pub(super) fn get(db: &Connection, id: Fingerprint) -> Result<Revocation> {
+    db.prepare_cached(&format!("SELECT {COLUMNS} FROM revocations WHERE id = ?"))?
+        .query_row([id.0], read)
 }
 
 fn read(row: &Row) -> Result<Revocation> {
@@ -70,6 +97,8 @@ fn read(row: &Row) -> Result<Revocation> {
         reason: row.get(5)?,
         source: row.get(6)?,
         revoked_at: Moment::from_seconds(row.get(7)?),
+        proof: Option::zip(row.get(8)?, row.get(9)?)
+            .map(|(key, signature)| Proof { key, signature }),
     };
     // SQLite checks its pages' structure but not their content.
     if revocation.id().0 == row.get::<_, [u8; 16]>(1)? {

@@ -28,8 +28,8 @@ pub async fn run(sidecar: Arc<Sidecar>) {
         let now = Moment::now();
         sidecar.refusals.report_unlogged();
         sidecar.config.trust.cache().sweep(IDLE_TOKEN_SWEEPS);
-        sidecar.budgets.sweep();
-        let held = sidecar.config.trust.cache().len() + sidecar.budgets.tracked();
+        sidecar.budgets.local.sweep();
+        let held = sidecar.config.trust.cache().len() + sidecar.budgets.local.tracked();
         peak = peak.max(held);
         if peak - held > MANY.max(held) {
             return_freed_memory();
@@ -42,7 +42,7 @@ pub async fn run(sidecar: Arc<Sidecar>) {
         // A wall clock that jumps ahead must not purge the totals of live tokens.
         let surely_past = now.min(began + sidecar.started.elapsed());
         let expired_before = surely_past - sidecar.config.clock_skew - TOTALS_GRACE;
-        if let Err(error) = sidecar.budgets.purge_totals(expired_before).await {
+        if let Err(error) = sidecar.budgets.local.purge_totals(expired_before).await {
             error!(%error, "expired totals could not be purged");
         }
     }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use anyhow::Context;
+use futures_util::future::OptionFuture;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
 use tracing::{info, warn};
@@ -16,6 +17,7 @@ pub use self::status::Status;
 use crate::admin::{self, AdminToken};
 use crate::budget::Budgets;
 use crate::config::Config;
+use crate::gossip::Gossip;
 use crate::policy::Judge;
 use crate::revocation::{self, Reach, Revocations};
 use crate::store::{StateLock, Store};
@@ -33,7 +35,8 @@ pub enum Phase {
 
 pub struct Sidecar {
     pub config: Config,
-    pub revocations: Revocations,
+    pub revocations: Arc<Revocations>,
+    pub gossip: Option<Arc<Gossip>>,
     pub budgets: Budgets,
     pub metrics: Metrics,
     pub refusals: RefusalLog,
@@ -58,9 +61,19 @@ impl Sidecar {
         let admin_token = AdminToken::read_or_create(&config.admin.token_file)?;
         let traffic = net::bind(config.listen, "`listen`")?;
         let admin = net::bind(config.admin.listen, "`listen` under [admin]")?;
+        let revocations = Arc::new(Revocations::new(revoked, store.clone()));
+        let gossip = config
+            .gossip
+            .clone()
+            .map(|settings| Gossip::start(settings, Arc::clone(&revocations), store.clone()));
         let sidecar = Arc::new(Self {
-            revocations: Revocations::new(revoked, store.clone()),
-            budgets: Budgets::new(store, config.limits.tracked_budgets),
+            gossip: gossip.transpose()?,
+            revocations,
+            budgets: Budgets::new(
+                store,
+                config.limits.tracked_budgets,
+                config.shared_budgets.clone(),
+            ),
             metrics: Metrics::default(),
             refusals: RefusalLog::new(),
             address: traffic.local_addr()?,
@@ -110,6 +123,7 @@ impl Sidecar {
             version = env!("CARGO_PKG_VERSION"),
             listen = %self.address,
             admin = %self.admin_address,
+            gossip = self.gossip.as_ref().map(|gossip| gossip.address().to_string()),
             upstream = %config.upstream,
             workers = config.workers,
             revocations = revoked.len(),
@@ -132,10 +146,14 @@ impl Sidecar {
     async fn catch_up(self: Arc<Self>) {
         let all_feeds = async {
             for feed in &self.config.feeds {
-                feed.health.caught_up().await;
+                feed.health().caught_up().await;
+            }
+            if let Some(fleet) = &self.budgets.fleet {
+                fleet.health.caught_up().await;
             }
         };
-        if timeout(self.config.catch_up_timeout, all_feeds).await.is_err() {
+        let fleet = OptionFuture::from(self.gossip.as_ref().map(|gossip| gossip.catch_up()));
+        if tokio::join!(timeout(self.config.catch_up_timeout, all_feeds), fleet).0.is_err() {
             warn!(
                 "not every revocation feed caught up within catch_up_timeout; serving from the stored revocations"
             );
@@ -159,7 +177,7 @@ impl Running {
             .save()
             .await
             .context("some revocations are not on disk and will be lost")?;
-        sidecar.budgets.close().await.context("unused calls could not be given back")?;
+        sidecar.budgets.local.close().await.context("unused calls could not be given back")?;
         info!("stopped");
         Ok(())
     }

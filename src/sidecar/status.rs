@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::{Phase, Sidecar};
+use crate::gossip;
 use crate::telemetry::health::FeedReport;
 
 #[derive(Serialize)]
@@ -14,6 +15,11 @@ pub struct Status {
     pub ready: bool,
     pub uptime_seconds: u64,
     configuration: Configuration,
+    pub gossip: Option<gossip::Report>,
+    #[serde(flatten)]
+    pub links: gossip::Links,
+    pub budget_store: Option<FeedReport>,
+    pub open_requests: usize,
     pub feeds: Vec<FeedReport>,
     pub key_sources: Vec<FeedReport>,
     pub revocations: usize,
@@ -45,7 +51,7 @@ impl Sidecar {
             .map(|issuer| IssuerReport { name: issuer.name.clone(), format: issuer.format.name });
         Status {
             version: env!("CARGO_PKG_VERSION"),
-            ready: self.phase() == Phase::Ready,
+            ready: self.phase() == Phase::Ready && !self.revocations.set().is_stale(),
             uptime_seconds: self.started.elapsed().as_secs(),
             configuration: Configuration {
                 listen: self.address,
@@ -54,7 +60,11 @@ impl Sidecar {
                 issuers: issuers.collect(),
                 routes: config.router.routes().iter().map(|route| route.name.clone()).collect(),
             },
-            feeds: config.feeds.iter().map(|feed| feed.health.report()).collect(),
+            gossip: self.gossip.as_ref().map(|gossip| gossip.report()),
+            links: self.gossip.as_ref().map(|gossip| gossip.links()).unwrap_or_default(),
+            budget_store: self.budgets.fleet.as_ref().map(|fleet| fleet.health.report()),
+            open_requests: self.metrics.open_requests(),
+            feeds: config.feeds.iter().map(|feed| feed.health().report()).collect(),
             key_sources: config
                 .trust
                 .key_sources()
@@ -64,7 +74,7 @@ impl Sidecar {
             revocations: self.revocations.set().len(),
             unsaved_revocations: self.revocations.unsaved(),
             cached_tokens: config.trust.cache().len(),
-            tracked_budgets: self.budgets.tracked(),
+            tracked_budgets: self.budgets.local.tracked(),
         }
     }
 }

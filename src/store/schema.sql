@@ -1,6 +1,6 @@
 CREATE TABLE revocations (
     seq        INTEGER PRIMARY KEY,
-    -- Fingerprint of level, target and reach.
+    -- Fingerprint of level, target, reach and signed_by.
     id         BLOB NOT NULL UNIQUE,
     level      TEXT NOT NULL,
     target     TEXT NOT NULL,
@@ -8,7 +8,10 @@ CREATE TABLE revocations (
     reach      TEXT NOT NULL,
     reason     TEXT,
     source     TEXT NOT NULL,
-    revoked_at INTEGER NOT NULL
+    revoked_at INTEGER NOT NULL,
+    -- An operator's node id and signature, if one has signed.
+    signed_by  TEXT,
+    signature  TEXT
 ) STRICT;
 
 CREATE TABLE totals (

@@ -1,7 +1,8 @@
-//! How a remote source of revocations or keys is doing, for `/readyz`, `status`, metrics and the log.
+//! How a remote source of revocations, keys or budgets is doing, for `/readyz`, `status`, metrics and the log.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::Serialize;
@@ -38,8 +39,16 @@ pub struct FeedReport {
     pub events: Tally,
 }
 
+impl FeedReport {
+    pub fn is_up(&self) -> bool {
+        self.age_seconds.is_some() && self.error.is_none()
+    }
+}
+
 impl FeedHealth {
     pub fn new(what: &'static str, issuer: Arc<str>, url: String) -> Self {
+        // A query may hold an API key, and metrics are open to all.
+        let url = url.split('?').next().unwrap_or_default().to_owned();
         Self { what, issuer, url, state: Mutex::default(), caught_up: SetOnce::new() }
     }
 
@@ -50,7 +59,6 @@ impl FeedHealth {
         match outcome {
             Ok(()) => {
                 state.last_success = Some(Instant::now());
-                _ = self.caught_up.set(());
                 if state.errors.remove(activity).is_some() && state.errors.is_empty() {
                     info!(issuer, feed, "{} is back", self.what);
                 }
@@ -67,6 +75,18 @@ impl FeedHealth {
 
     pub fn update_events(&self, update: impl FnOnce(&mut Tally)) {
         update(&mut self.state.lock().events);
+    }
+
+    /// Whether `activity` is failing, or nothing has succeeded for `interval`.
+    pub fn needs_news(&self, activity: &str, interval: Duration) -> bool {
+        let state = self.state.lock();
+        state.errors.contains_key(activity)
+            || state.last_success.is_none_or(|at| at.elapsed() >= interval)
+    }
+
+    /// Ends the wait at the start.
+    pub fn declare_caught_up(&self) {
+        _ = self.caught_up.set(());
     }
 
     pub async fn caught_up(&self) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use prometheus_client::encoding::{EncodeLabelSet, text};
-use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
@@ -37,6 +37,8 @@ type LabelledGauge = Family<Vec<(&'static str, String)>, Gauge<f64, AtomicU64>>;
 pub struct Metrics {
     requests: Family<Decision, Counter>,
     token_calls: Family<TokenCall, Counter>,
+    cuts: Family<[(&'static str, &'static str); 1], Counter>,
+    pub open: Gauge,
 }
 
 /// One worker's way to the counters, without hashing label text or taking a lock.
@@ -84,6 +86,14 @@ impl Counters {
 }
 
 impl Metrics {
+    pub fn count_cut(&self, reason: Reason) {
+        self.cuts.get_or_create(&[("reason", reason.name())]).inc();
+    }
+
+    pub fn open_requests(&self) -> usize {
+        self.open.get().try_into().unwrap_or(0)
+    }
+
     pub fn render(&self, status: &Status) -> String {
         let mut registry = Registry::default();
         registry.register(
@@ -93,7 +103,38 @@ impl Metrics {
         );
         let ours = registry.sub_registry_with_prefix("capgate");
         ours.register("requests", "Requests, by route, issuer and outcome", self.requests.clone());
+        ours.register(
+            "streams_cut",
+            "Open requests ended because their token had",
+            self.cuts.clone(),
+        );
+        if let Some(gossip) = &status.gossip {
+            let age = gossip.age_seconds.unwrap_or(status.uptime_seconds as f64);
+            ours.register(
+                "gossip_peers",
+                "Peers linked",
+                ConstGauge::new(status.links.peers.len() as i64),
+            );
+            ours.register(
+                "gossip_age_seconds",
+                "Time since a peer confirmed the revocations, or since the start",
+                ConstGauge::new(age),
+            );
+            ours.register(
+                "gossip_refused",
+                "Links, messages and records refused",
+                ConstCounter::new(gossip.refused),
+            );
+        }
+        if let Some(store) = &status.budget_store {
+            ours.register(
+                "budget_store_up",
+                "1 while Redis answers",
+                ConstGauge::new(i64::from(store.is_up())),
+            );
+        }
         for (name, help, value) in [
+            ("open_requests", "Requests and streams now open", status.open_requests),
             ("ready", "1 while the sidecar takes traffic", status.ready.into()),
             ("revocations", "Revocations in force", status.revocations),
             (
@@ -122,8 +163,7 @@ fn register_health(registry: &mut Registry, reports: &[FeedReport], uptime_secon
     let [up, age, events]: [LabelledGauge; 3] = Default::default();
     for report in reports {
         let labels = vec![("issuer", report.issuer.to_string()), ("feed", report.url.clone())];
-        up.get_or_create(&labels)
-            .set((report.age_seconds.is_some() && report.error.is_none()).into());
+        up.get_or_create(&labels).set(report.is_up().into());
         age.get_or_create(&labels).set(report.age_seconds.unwrap_or(uptime_seconds as f64));
         for (outcome, count) in &report.events {
             let labels = [labels.as_slice(), &[("outcome", outcome.to_string())]].concat();

@@ -123,7 +123,13 @@ fn parts(scope: &str) -> Parts<'_> {
 fn parts_of_needed(needed: &Needed) -> Parts<'_> {
     let (text, mut colons) = (needed.text(), needed.separators(b':'));
     let (first, second) = (colons.next()?, colons.next()?);
-    Some([&text[..first], &text[first + 1..second], &text[second + 1..]])
+    // Within `{a}:{b}`, a colon from the request would blur the two. Only a wildcard covers that.
+    let is_blurred = colons.next().is_some() && needed.adds_a_segment();
+    Some([
+        &text[..first],
+        &text[first + 1..second],
+        if is_blurred { "*" } else { &text[second + 1..] },
+    ])
 }
 
 fn includes(granted: &str, wanted: Parts) -> bool {
@@ -287,6 +293,7 @@ mod tests {
             ("read:notes:*", "read:<notes:x>:7", false),
             ("read:notes:*", "read:<notes:7>", false),
             ("read", "read", false),
+            ("read:doc:acme:x:y", "read:doc:<acme:x>:<y>", false),
         ] {
             assert_eq!(
                 (FORMAT.covers)(granted, &Needed::sketch(needed)),

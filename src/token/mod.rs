@@ -200,8 +200,16 @@ pub fn decode(text: &str) -> Result<(&'static Format, Claims), Unproven> {
     Ok((format, (format.decode)(text)?))
 }
 
-/// Whether a text that does not decode is more likely a damaged token than some id.
+/// Whether a text that does not decode is a damaged token, or has one inside, rather than an id.
 pub fn resembles_one(text: &str) -> bool {
+    let mut words = text
+        .split(|c: char| c.is_whitespace() || "\"'=:,;&".contains(c))
+        .filter(|word| word.len() > 80);
     text.contains("hntoken://")
-        || text.len() > 100 && FORMATS.iter().any(|format| (format.recognises)(text))
+        || words.any(|word| {
+            decode(word).is_ok()
+                || [&joy::FORMAT, &agentid::FORMAT, &jwt::FORMAT]
+                    .iter()
+                    .any(|format| (format.recognises)(word))
+        })
 }

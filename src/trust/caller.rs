@@ -33,6 +33,11 @@ impl Caller {
             grant,
         }
     }
+
+    /// Only for its own issuer's eyes, or to be verified again.
+    pub fn token(&self) -> &[u8] {
+        &self.token
+    }
 }
 
 impl Deref for Caller {

@@ -146,8 +146,10 @@ impl KeySource {
                 fetch.await.with_context(|| format!("its jwks_uri {}", quoted(&url)))?
             }
         };
-        self.ring.set_fetched(Some(read_keys(&reply)?));
-        Ok(())
+        let (keys, first_unusable) = read_keys(&reply)?;
+        let complaint = first_unusable.filter(|_| keys.is_empty());
+        self.ring.set_fetched(Some(keys));
+        complaint.map_or(Ok(()), |error| Err(error.context("the JWKS has no usable key")))
     }
 }
 
@@ -172,17 +174,18 @@ fn jwks_uri(reply: &[u8], document_url: &str, iss: Option<&str>) -> anyhow::Resu
 }
 
 /// Keys that are for something else, of a kind unknown here, or published with their private half
-/// are left out.
-fn read_keys(reply: &[u8]) -> anyhow::Result<Vec<JoseKey>> {
+/// are left out. Also returns why the first of those was.
+fn read_keys(reply: &[u8]) -> anyhow::Result<(Vec<JoseKey>, Option<anyhow::Error>)> {
     #[derive(Deserialize)]
     struct Jwks {
         keys: Vec<Value>,
     }
     let Jwks { keys } = serde_json::from_slice(reply).ok().context("the reply is not a JWKS")?;
     ensure!(keys.len() <= MOST_KEYS, "the JWKS has more than {MOST_KEYS} keys");
-    Ok(keys
-        .iter()
-        .filter(|jwk| jwk.get("d").is_none())
-        .filter_map(|jwk| JoseKey::from_jwk(jwk).ok())
-        .collect())
+    let read = |jwk: &Value| {
+        ensure!(jwk.get("d").is_none(), "a key is published with its private half");
+        JoseKey::from_jwk(jwk)
+    };
+    let (usable, unusable): (Vec<_>, Vec<_>) = keys.iter().map(read).partition(Result::is_ok);
+    Ok((usable.into_iter().flatten().collect(), unusable.into_iter().find_map(Result::err)))
 }

@@ -3,12 +3,16 @@
 mod cache;
 mod caller;
 mod identity;
+pub mod in_use;
 pub mod jwks;
 
 use std::sync::Arc;
 
+use futures_util::future::join_all;
+
 use self::cache::TokenCache;
 pub use self::caller::Caller;
+use self::in_use::InUse;
 use self::jwks::KeySource;
 use crate::denial::{Denial, Reason};
 use crate::time::Moment;
@@ -18,6 +22,7 @@ use crate::token::{self, Issuer, Unproven};
 pub struct Trust {
     issuers: Vec<Arc<Issuer>>,
     key_sources: Vec<Arc<KeySource>>,
+    in_use: Vec<Arc<InUse>>,
     cache: TokenCache,
 }
 
@@ -25,9 +30,10 @@ impl Trust {
     pub fn new(
         issuers: Vec<Arc<Issuer>>,
         key_sources: Vec<Arc<KeySource>>,
+        in_use: Vec<Arc<InUse>>,
         cache_size: usize,
     ) -> Self {
-        Self { issuers, key_sources, cache: TokenCache::new(cache_size) }
+        Self { issuers, key_sources, in_use, cache: TokenCache::new(cache_size) }
     }
 
     pub fn issuers(&self) -> &[Arc<Issuer>] {
@@ -38,14 +44,36 @@ impl Trust {
         &self.key_sources
     }
 
-    /// The source whose keys, fetched again, might turn this denial into a permit.
-    pub fn source_to_ask<T>(&self, verdict: &Result<T, Denial>) -> Option<&KeySource> {
-        let issuer = verdict.as_ref().err()?.unknown_key_of.as_ref()?;
-        self.key_sources.iter().map(Arc::as_ref).find(|source| source.health.issuer == *issuer)
+    /// The sources whose keys, fetched again, might turn this denial into a permit.
+    pub fn sources_to_ask<'a>(
+        &'a self,
+        denial: &'a Denial,
+    ) -> impl Iterator<Item = &'a Arc<KeySource>> {
+        self.key_sources
+            .iter()
+            .filter(|source| denial.unknown_key_of.contains(&source.health.issuer))
+    }
+
+    /// Whether `verdict` is a denial for an unknown key, and keys have been fetched since. This is
+    /// the one case in which a decision waits for a remote service, and is then made again.
+    pub async fn has_newer_keys<T>(&self, verdict: &Result<T, Denial>) -> bool {
+        let Some(denial) =
+            verdict.as_ref().err().filter(|denial| !denial.unknown_key_of.is_empty())
+        else {
+            return false;
+        };
+        join_all(self.sources_to_ask(denial).map(|source| source.refetch())).await.contains(&true)
     }
 
     pub fn cache(&self) -> &TokenCache {
         &self.cache
+    }
+
+    fn note_use(&self, caller: &Arc<Caller>) {
+        self.in_use
+            .iter()
+            .filter(|list| list.issuer == caller.issuer().name)
+            .for_each(|list| list.add(caller));
     }
 
     /// Proves that `text` is a token, valid at `now`, of an issuer that `accepted` lets in.
@@ -63,6 +91,7 @@ impl Trust {
             None => {
                 let caller = first_to_admit(self.issuers.iter(), text, now)?;
                 self.cache.insert(&caller);
+                self.note_use(&caller);
                 caller
             }
         };
@@ -70,13 +99,13 @@ impl Trust {
             return Ok(caller);
         }
         // Not cached: one route's view of a token must not become every route's.
-        first_to_admit(self.issuers.iter().filter(|issuer| accepted(issuer)), text, now).map_err(
-            |_| {
+        first_to_admit(self.issuers.iter().filter(|issuer| accepted(issuer)), text, now)
+            .inspect(|caller| self.note_use(caller))
+            .map_err(|Denial { unknown_key_of, .. }| {
                 let name = &caller.issuer().name;
-                Reason::TokenInvalid
-                    .because(format!("this route does not take tokens of issuer '{name}'"))
-            },
-        )
+                let why = format!("this route does not take tokens of issuer '{name}'");
+                Denial { unknown_key_of, ..Reason::TokenInvalid.because(why) }
+            })
     }
 }
 
@@ -86,21 +115,23 @@ fn first_to_admit<'a>(
     now: Moment,
 ) -> Result<Arc<Caller>, Denial> {
     let text = str::from_utf8(text).map_err(|_| Unproven::Malformed("the token is not text"))?;
-    let mut furthest: Option<(&Issuer, Unproven)> = None;
+    let (mut furthest, mut unknown_key_of): (Option<Unproven>, _) = (None, Vec::new());
     for issuer in issuers.filter(|issuer| issuer.format.fits(text)) {
-        match issuer.verify(text, now) {
+        let why = match issuer.verify(text, now) {
             Ok(grant) => return Ok(Arc::new(Caller::new(text.as_bytes(), grant))),
-            Err(why)
-                if furthest.as_ref().is_none_or(|(_, best)| best.progress() < why.progress()) =>
-            {
-                furthest = Some((issuer, why));
-            }
-            Err(_) => {}
+            Err(why) => why,
+        };
+        if matches!(why, Unproven::UnknownKey { .. }) {
+            unknown_key_of.push(issuer.name.clone());
+        }
+        if furthest.as_ref().is_none_or(|best| best.progress() < why.progress()) {
+            furthest = Some(why);
         }
     }
-    let Some((issuer, why)) = furthest else { return Err(no_issuer_for(text).into()) };
-    let unknown_key_of = matches!(why, Unproven::UnknownKey { .. }).then(|| issuer.name.clone());
-    Err(Denial { unknown_key_of, ..why.into() })
+    Err(Denial {
+        unknown_key_of: unknown_key_of.into(),
+        ..furthest.unwrap_or_else(|| no_issuer_for(text)).into()
+    })
 }
 
 fn no_issuer_for(text: &str) -> Unproven {

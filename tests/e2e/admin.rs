@@ -76,6 +76,10 @@ fn an_order_that_would_revoke_nothing_is_an_error() {
         (json!({"level": "token", "target": "t", "isuer": "home"}), "isuer"),
         (json!({"level": "issuer", "target": "home"}), "public key"),
         (json!({"level": "token", "target": token[..200]}), "looks like a token"),
+        (
+            json!({"level": "token", "target": format!("Bearer {}", jwt(json!({})))}),
+            "looks like a token",
+        ),
     ] {
         let reply = sidecar.try_revoke(&order);
         assert_eq!(reply.status(), 400, "{order}");
@@ -144,4 +148,24 @@ fn metrics_count_decisions_under_labels_that_callers_cannot_choose() {
         assert_contains(&metrics, line);
     }
     assert!(!metrics.contains("made"));
+}
+
+#[test]
+fn a_token_is_revoked_however_its_text_id_or_subject_is_spelled() {
+    let sidecar = Setup { issuer: &jwt_issuer(), ..Setup::default() }.start(&Server::ok());
+    let (long_id, padded) = (
+        jwt(json!({"jti": "x".repeat(128)})),
+        MEMBER.token(json!({"sub": format!("{}=", STRANGER.id())})),
+    );
+    sidecar.cli(&["revoke", &format!("\"{long_id}\"")]).ok();
+    sidecar.revoke("agent", &STRANGER.id());
+    assert_eq!([sidecar.verdict(&long_id), sidecar.verdict(&padded)], ["401 token_revoked"; 2]);
+
+    sidecar.site.write("member.hex", MEMBER.hex());
+    assert_contains(
+        &sidecar.cli(&words("revoke --level issuer member.hex")).fails(2),
+        "write @member.hex",
+    );
+    sidecar.cli(&words("revoke --level issuer @member.hex")).ok();
+    assert_eq!(sidecar.verdict(&token()), "403 token_issuer_revoked");
 }

@@ -148,7 +148,7 @@ fn traffic_and_readiness_wait_for_the_first_catch_up() {
     log.set_broken(Some(json_reply(500, &json!({}))));
     let site = Setup { top: "catch_up_timeout = '1h'", issuer: &log.subscription(), routes: "" }
         .site(&Server::ok().url());
-    let sidecar = site.spawn(site.command(BINARY).arg("run"));
+    let sidecar = site.launch();
     let mut early = sidecar.get("/notes").token(&token_with_id("t-1")).open();
     wait_until("a few retries", || log.server.seen().len() > 3);
     assert!(!sidecar.is_ready());

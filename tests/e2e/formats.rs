@@ -251,6 +251,7 @@ fn joys_private_key_appears_nowhere() {
         let reply = sidecar.get("/any").bearer(token).send();
         assert_eq!(reply.verdict(), verdict);
         sidecar.get("/public").bearer(token).send();
+        sidecar.get("/any").token(&crate::support::token()).bearer(token).send();
         seen += &format!(
             "{} {}",
             reply.text(),

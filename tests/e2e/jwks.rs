@@ -154,3 +154,20 @@ fn discovery_works_over_tls_and_trusts_only_the_right_server() {
         assert_contains(sidecar.status()["key_sources"][0]["error"].as_str().unwrap(), error);
     }
 }
+
+#[test]
+fn issuers_that_share_a_provider_all_follow_its_rotation() {
+    let provider = Provider::publishing(&[MEMBER]);
+    let second = format!(
+        "[[issuer]]\nname = 'second'\nformat = 'jwt'\niss = '{ISS}'\naudience = 'other'\n{}",
+        provider.settings("")
+    );
+    let sidecar = site(&provider.settings(&second)).start();
+    let for_second = |key: Key| key.jwt(json!({"kid": key.id()}), json!({"aud": "other"}));
+    assert_eq!(
+        [sidecar.verdict(&signed_by(MEMBER)), sidecar.verdict(&for_second(MEMBER))],
+        ["200"; 2]
+    );
+    provider.publish(&[OTHER_MEMBER]);
+    assert_eq!(sidecar.verdict(&for_second(OTHER_MEMBER)), "200");
+}

@@ -2,15 +2,20 @@
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 mod admin;
+mod broker;
 mod budgets;
 mod commands;
 mod docs;
 mod feeds;
 mod formats;
+mod gossip;
 mod jwks;
 mod jwt;
 mod mint;
+mod partition;
 mod proxy;
+mod redis;
 mod storage;
+mod streams;
 mod support;
 mod verification;

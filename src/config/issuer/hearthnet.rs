@@ -9,6 +9,7 @@ use super::Draft;
 use crate::config::units::Interval;
 use crate::fetch::Remote;
 use crate::key::{self, KeySet};
+use crate::revocation::Source;
 use crate::revocation::event::Community;
 use crate::revocation::feed::{EVENTS_PATH, Feed};
 use crate::telemetry::health::FeedHealth;
@@ -59,15 +60,13 @@ impl Draft<'_> {
             })?;
         let feed = |url: &String| {
             let url = url.trim().trim_end_matches(EVENTS_PATH);
-            Ok(Arc::new(Feed {
+            Ok(Arc::new(Source::EventLog(Feed {
                 node: Remote::new(url, self.ca_file().as_deref())?,
                 community: Arc::clone(community),
-                poll_interval: table
-                    .poll_interval
-                    .map_or(Duration::from_secs(1), |interval| interval.0),
+                poll_interval: self.poll_interval(),
                 reread_interval: reread_interval.unwrap_or(SLOWEST_REREAD),
                 health: FeedHealth::new("revocation feed", community.name.clone(), url.to_owned()),
-            }))
+            })))
         };
         let feeds: Option<Vec<_>> = source
             .at_optional(&table.revocations_from, |urls| urls.0.iter().map(feed).collect())?;

@@ -5,15 +5,20 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use jsonwebtoken::Algorithm;
+use zeroize::Zeroizing;
 
 use super::{Draft, IssuerTable};
 use crate::config::units::{Interval, Texts};
 use crate::fetch::Remote;
-use crate::key;
 use crate::key::jose::{self, JoseKey};
+use crate::revocation::Source;
+use crate::revocation::broker::Broker;
+use crate::telemetry::health::FeedHealth;
 use crate::token::keyring::KeyRing;
 use crate::token::{Verifier, agentwrit, jwt};
+use crate::trust::in_use::InUse;
 use crate::trust::jwks::{KeySource, Location, Timing};
+use crate::{files, key};
 
 impl Draft<'_> {
     pub(super) fn jwt(&mut self) -> anyhow::Result<Box<dyn Verifier>> {
@@ -54,6 +59,7 @@ impl Draft<'_> {
             );
             Ok(keys)
         })?;
+        self.follow_brokers()?;
         Ok(Box::new(agentwrit::Broker {
             iss: iss.map(str::to_owned),
             others: self
@@ -65,6 +71,41 @@ impl Draft<'_> {
             keys: self.key_ring(keys, &[Algorithm::EdDSA])?,
             scope_claim: self.table.scope_claim.clone(),
         }))
+    }
+
+    fn follow_brokers(&mut self) -> anyhow::Result<()> {
+        let (table, source) = (self.table, self.source);
+        let admin_secret = source.at_optional(&table.admin_secret_file, |path| {
+            Ok(Zeroizing::new(files::read_text(&source.base().join(path))?.trim().to_owned()))
+        })?;
+        let remotes: Option<Vec<_>> =
+            source.at_optional(&table.revocations_from, |Texts(urls)| {
+                urls.iter().map(|url| Remote::new(url.trim(), self.ca_file().as_deref())).collect()
+            })?;
+        for remote in remotes.into_iter().flatten() {
+            if remote.is_exposed() {
+                self.warn(
+                    "sends tokens to its broker over plain http, where they can be read on the way",
+                );
+            }
+            let in_use = Arc::new(InUse::new(self.name.clone()));
+            self.built.in_use.push(Arc::clone(&in_use));
+            self.built.feeds.push(Arc::new(Source::Broker(Broker {
+                health: FeedHealth::new(
+                    "revocation feed",
+                    self.name.clone(),
+                    remote.url().to_owned(),
+                ),
+                remote,
+                admin_secret: admin_secret.clone(),
+                in_use,
+                poll_interval: self.poll_interval(),
+                revalidate_interval: table
+                    .revalidate_interval
+                    .map_or(Duration::from_secs(5), |interval| interval.0),
+            })));
+        }
+        Ok(())
     }
 
     fn key_ring(

@@ -12,14 +12,16 @@ use anyhow::{Context, ensure};
 pub use self::table::IssuerTable;
 use super::source::{Source, nearest};
 use crate::key;
-use crate::revocation::feed::Feed;
+use crate::revocation;
 use crate::token::{FORMATS, Format, Issuer, Verifier, agentid, continuity, joy};
+use crate::trust::in_use::InUse;
 use crate::trust::jwks::KeySource;
 
 #[derive(Default)]
 pub struct Issuers {
     pub issuers: Vec<Arc<Issuer>>,
-    pub feeds: Vec<Arc<Feed>>,
+    pub feeds: Vec<Arc<revocation::Source>>,
+    pub in_use: Vec<Arc<InUse>>,
     pub key_sources: Vec<Arc<KeySource>>,
     pub warnings: Vec<String>,
 }
@@ -65,8 +67,8 @@ impl Issuers {
     fn fresh_name(&self, name: &str) -> anyhow::Result<Arc<str>> {
         let is_plain = |c: char| c.is_alphanumeric() || "-_.".contains(c);
         ensure!(
-            !name.is_empty() && name.chars().all(is_plain),
-            "an issuer's name is made of letters, digits, -, _ and ."
+            (1..=64).contains(&name.len()) && name.chars().all(is_plain),
+            "an issuer's name is made of up to 64 letters, digits, -, _ and ."
         );
         ensure!(
             self.issuers.iter().all(|issuer| *issuer.name != *name),
@@ -189,6 +191,10 @@ impl Draft<'_> {
             Ok(keys)
         });
         Ok(keys?.unwrap_or_default())
+    }
+
+    fn poll_interval(&self) -> Duration {
+        self.table.poll_interval.map_or(Duration::from_secs(1), |interval| interval.0)
     }
 
     fn ca_file(&self) -> Option<std::path::PathBuf> {

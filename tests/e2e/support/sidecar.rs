@@ -149,7 +149,12 @@ impl Site {
     }
 
     pub fn start(&self) -> Sidecar {
-        self.spawn(self.command(BINARY).arg("run")).ready()
+        self.launch().ready()
+    }
+
+    /// Starts it, and does not wait for it to be ready.
+    pub fn launch(&self) -> Sidecar {
+        self.spawn(self.command(BINARY).arg("run"))
     }
 
     /// Returns once the ports are open.
@@ -158,6 +163,7 @@ impl Site {
         let line = process.wait_for_log("\"listening\"");
         let port = |name: &str| line[name].as_str().unwrap().parse().unwrap();
         Sidecar {
+            gossip_address: line["gossip"].as_str().map(str::to_owned),
             address: port("listen"),
             admin_address: port("admin"),
             process,
@@ -241,6 +247,7 @@ pub struct Sidecar {
     pub process: Process,
     pub address: SocketAddr,
     pub admin_address: SocketAddr,
+    pub gossip_address: Option<String>,
     pub site: Site,
 }
 
@@ -294,6 +301,11 @@ impl Sidecar {
 
     pub fn status(&self) -> Value {
         self.admin("GET", "/v1/status").send().json()
+    }
+
+    pub fn peers(&self) -> usize {
+        let is_in_step = |peer: &&Value| peer["age_seconds"].is_number();
+        self.status()["peers"].as_array().unwrap().iter().filter(is_in_step).count()
     }
 
     pub fn metrics(&self) -> String {

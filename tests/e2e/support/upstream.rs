@@ -114,3 +114,30 @@ impl DeadPort {
         format!("http://{}", self.0.local_addr().unwrap())
     }
 }
+
+pub const SWITCHING: &str =
+    "HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n\r\n";
+
+impl Puppet {
+    /// The client's and the upstream's end of an open WebSocket.
+    pub fn websocket(&self, request: super::Request) -> (Wire, Wire) {
+        let mut client = request
+            .header("Connection", "keep-alive, Upgrade")
+            .header("Upgrade", "websocket")
+            .open();
+        let mut server = self.accept();
+        assert_eq!(server.head().unwrap().header("upgrade"), Some("websocket"));
+        server.send(SWITCHING);
+        assert_eq!(client.head().unwrap().status(), 101);
+        (client, server)
+    }
+
+    /// The two ends of an open event stream.
+    pub fn event_stream(&self, request: super::Request) -> (Wire, Wire) {
+        let mut client = request.open();
+        let mut server = self.asked();
+        server.send(EVENT_STREAM);
+        assert_eq!(client.head().unwrap().status(), 200);
+        (client, server)
+    }
+}

@@ -4,15 +4,16 @@ use std::time::Duration;
 use tokio::time::advance;
 
 use super::*;
+use crate::budget::RouteRate;
 use crate::store::StateLock;
 
 const SECOND: Duration = Duration::from_secs(1);
 
-fn budgets() -> (Budgets, tempfile::TempDir) {
+fn budgets() -> (Local, tempfile::TempDir) {
     let folder = tempfile::tempdir().unwrap();
     let (store, ()) =
         Store::open(&StateLock::acquire(folder.path()).unwrap(), |_, _| Ok(())).unwrap();
-    (Budgets::new(store, 200_000), folder)
+    (Local::new(store, 200_000), folder)
 }
 
 fn token(number: u128) -> Demand<'static> {
@@ -27,7 +28,7 @@ fn token(number: u128) -> Demand<'static> {
     }
 }
 
-async fn passes(budgets: &Budgets, demand: Demand<'_>, tries: usize) -> usize {
+async fn passes(budgets: &Local, demand: Demand<'_>, tries: usize) -> usize {
     let mut passed = 0;
     for _ in 0..tries {
         if let Ok(mut charge) = budgets.charge(demand).await {

@@ -1,0 +1,71 @@
+//! What a request asks of the budgets.
+
+use std::net::IpAddr;
+
+use super::{RouteRate, refusal, window};
+use crate::denial::Denial;
+use crate::fingerprint::Fingerprint;
+use crate::policy::Permit;
+use crate::time::Moment;
+use crate::trust::Caller;
+
+/// The budgets that one request counts against.
+#[derive(Clone, Copy)]
+pub struct Demand<'a> {
+    pub account: Fingerprint,
+    pub per_minute: Option<u64>,
+    pub total: Option<u64>,
+    /// Unix seconds; the total is remembered until then.
+    pub expires_at: i64,
+    pub rate: Option<&'a RouteRate>,
+    /// Counted by address, for a public route.
+    pub anonymous: bool,
+}
+
+impl<'a> Demand<'a> {
+    /// `None` if the request has no budget to count against.
+    pub fn of(permit: &Permit<'a>, client: IpAddr) -> Option<Self> {
+        let rate = permit.route().rule.rate.as_ref();
+        let demand = match permit.caller() {
+            Some(caller) => Self { rate, ..Self::of_token(caller) },
+            None => Self {
+                rate: Some(rate?),
+                account: Fingerprint(network_of(client).octets()),
+                per_minute: None,
+                total: None,
+                expires_at: i64::MAX,
+                anonymous: true,
+            },
+        };
+        (rate.is_some() || demand.per_minute.or(demand.total).is_some()).then_some(demand)
+    }
+
+    pub fn of_token(caller: &Caller) -> Self {
+        let claims = caller.claims();
+        Self {
+            account: caller.account,
+            per_minute: claims.per_minute,
+            total: claims.total,
+            expires_at: claims.expires_at.map_or(i64::MAX, Moment::seconds),
+            rate: None,
+            anonymous: false,
+        }
+    }
+
+    /// Refuses what cannot pass with `used` calls of the total made, however long it waits.
+    pub fn check_possible(&self, used: u64) -> Result<(), Denial> {
+        match (self.total, self.per_minute) {
+            (Some(total), _) if used >= total => Err(refusal::spent(total)),
+            (_, Some(0)) => Err(refusal::over_token_rate(0, window::MINUTE)),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// One IPv6 client has a whole /64 to choose from.
+fn network_of(client: IpAddr) -> std::net::Ipv6Addr {
+    match client.to_canonical() {
+        IpAddr::V4(address) => address.to_ipv6_mapped(),
+        IpAddr::V6(address) => (address.to_bits() >> 64 << 64).into(),
+    }
+}

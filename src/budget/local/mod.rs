@@ -1,0 +1,200 @@
+//! Budgets that one sidecar keeps for itself: in memory, with totals reserved on disk.
+
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use dashmap::DashMap;
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use super::account::{Account, Attempt, most_in_hand};
+use super::{Demand, Used, ledger, refusal};
+use crate::denial::{Denial, Reason};
+use crate::fingerprint::Fingerprint;
+use crate::store::{self, Store, StoreError};
+use crate::time::Moment;
+
+pub struct Local {
+    tokens: Table,
+    /// Apart, so that callers without a token cannot crowd out those with one.
+    addresses: Table,
+    store: Store,
+}
+
+struct Table {
+    entries: DashMap<Fingerprint, Arc<Entry>, foldhash::fast::RandomState>,
+    /// `DashMap::len` locks every shard.
+    count: AtomicUsize,
+    capacity: usize,
+}
+
+struct Entry {
+    account: Mutex<Account>,
+    /// One lease at a time, or a crash could forfeit several.
+    leasing: Arc<tokio::sync::Mutex<()>>,
+}
+
+/// A spend that is given back when dropped, unless the upstream may have seen the request.
+pub struct Spend<'a> {
+    budgets: &'a Local,
+    entry: Arc<Entry>,
+    demand: Demand<'a>,
+    spent_at: Instant,
+    pub delivered: bool,
+}
+
+impl Local {
+    pub fn new(store: Store, capacity: usize) -> Self {
+        let table = || Table { entries: DashMap::default(), count: AtomicUsize::new(0), capacity };
+        Self { tokens: table(), addresses: table(), store }
+    }
+
+    pub async fn charge<'a>(&'a self, demand: Demand<'a>) -> Result<Spend<'a>, Denial> {
+        let table = if demand.anonymous { &self.addresses } else { &self.tokens };
+        let entry = table.entry(demand.account)?;
+        loop {
+            let attempt = {
+                let mut account = entry.account.lock();
+                let attempt = account.spend(&demand, Instant::now());
+                if attempt.is_err() {
+                    self.trim_lease(&demand, &mut account);
+                }
+                attempt?
+            };
+            match attempt {
+                Attempt::Spent(spent_at) => {
+                    return Ok(Spend { budgets: self, entry, demand, spent_at, delivered: false });
+                }
+                Attempt::NeedsLease => {
+                    Box::pin(self.lease(&entry, &demand)).await.map_err(refusal::unrecorded)?
+                }
+            }
+        }
+    }
+
+    async fn lease(&self, entry: &Arc<Entry>, demand: &Demand<'_>) -> Result<(), StoreError> {
+        let turn = Arc::clone(&entry.leasing).lock_owned().await;
+        let (id, expires_at, total) =
+            (demand.account, demand.expires_at, demand.total.unwrap_or(0));
+        {
+            let account = entry.account.lock();
+            if account.in_hand > 0 || account.used >= Some(total) {
+                return Ok(());
+            }
+        }
+        let (reply, outcome) = oneshot::channel();
+        let entry = Arc::clone(entry);
+        // Finished on the store's thread, so that a caller who hangs up cannot lose the lease.
+        self.store.submit(
+            move |db| ledger::lease(db, id, expires_at, total, most_in_hand(total).max(1)),
+            move |lease| {
+                let outcome = lease.map(|lease| entry.account.lock().receive(&lease));
+                drop((turn, entry));
+                _ = reply.send(outcome);
+            },
+        );
+        outcome.await.unwrap_or_else(|_| Err(store::stopped()))
+    }
+
+    fn trim_lease(&self, demand: &Demand, account: &mut Account) {
+        if let Some(total) = demand.total {
+            self.give_back(demand.account, account.surplus(most_in_hand(total)));
+        }
+    }
+
+    /// Called with the account locked, so that the ledger sees this before any later lease.
+    fn give_back(&self, account: Fingerprint, calls: u64) {
+        if calls > 0 {
+            // If this fails the calls are forfeited, which is the safe side.
+            self.store.submit(move |db| ledger::give_back(db, account, calls), drop);
+        }
+    }
+
+    pub async fn used(&self, demand: &Demand<'_>) -> Result<Used, StoreError> {
+        let (id, expires_at) = (demand.account, demand.expires_at);
+        let (this_minute, used) = self.tokens.entries.get(&id).map_or((0, None), |entry| {
+            let mut account = entry.account.lock();
+            (account.window.calls(Instant::now()), account.used)
+        });
+        let total = match used {
+            Some(used) => used,
+            None => self.store.run(move |db| ledger::reserved(db, id, expires_at)).await?,
+        };
+        Ok(Used { total, this_minute })
+    }
+
+    /// Drops every account that holds nothing worth remembering.
+    pub fn sweep(&self) {
+        let now = Instant::now();
+        for table in [&self.tokens, &self.addresses] {
+            table.entries.retain(|id, entry| {
+                let mut account = entry.account.lock();
+                let keep = Arc::strong_count(entry) > 1 || !account.is_at_rest(now);
+                if !keep {
+                    self.give_back(*id, account.surplus(0));
+                    table.count.fetch_sub(1, Relaxed);
+                }
+                keep
+            });
+            if table.entries.capacity() > 4 * table.entries.len() {
+                table.entries.shrink_to_fit();
+            }
+        }
+    }
+
+    pub async fn purge_totals(&self, expired_before: Moment) -> Result<(), StoreError> {
+        self.store.run(move |db| ledger::purge(db, expired_before.seconds())).await
+    }
+
+    /// Returns all calls in hand to the ledger, so that a clean restart forfeits nothing.
+    pub async fn close(&self) -> Result<(), StoreError> {
+        // Leases still on their way land first.
+        self.store.run(|_| Ok(())).await?;
+        let in_hand = |entry: &Entry| entry.account.lock().surplus(0);
+        let all = self.tokens.entries.iter().map(|entry| (*entry.key(), in_hand(&entry)));
+        let all: Vec<_> = all.filter(|(_, calls)| *calls > 0).collect();
+        self.store
+            .run(move |db| {
+                all.into_iter().try_for_each(|(id, calls)| ledger::give_back(db, id, calls))
+            })
+            .await
+    }
+
+    pub fn tracked(&self) -> usize {
+        self.tokens.count.load(Relaxed) + self.addresses.count.load(Relaxed)
+    }
+}
+
+impl Table {
+    /// A full table refuses newcomers. Evicting instead would hand someone a fresh budget.
+    fn entry(&self, id: Fingerprint) -> Result<Arc<Entry>, Denial> {
+        if let Some(entry) = self.entries.get(&id) {
+            return Ok(Arc::clone(&entry));
+        }
+        let entry = self.entries.entry(id).or_try_insert_with(|| {
+            let one_more = |count| (count < self.capacity).then_some(count + 1);
+            self.count.fetch_update(Relaxed, Relaxed, one_more).map_err(|_| {
+                Reason::Unavailable
+                    .because("too many budgets are being tracked; try again shortly")
+                    .caused_by("limits.tracked_budgets is reached")
+            })?;
+            let account = Mutex::new(Account::new(Instant::now()));
+            Ok::<_, Denial>(Arc::new(Entry { account, leasing: Arc::default() }))
+        });
+        Ok(Arc::clone(&*entry?))
+    }
+}
+
+impl Drop for Spend<'_> {
+    fn drop(&mut self) {
+        if !self.delivered {
+            let mut account = self.entry.account.lock();
+            account.refund(&self.demand, self.spent_at);
+            self.budgets.trim_lease(&self.demand, &mut account);
+        }
+    }
+}

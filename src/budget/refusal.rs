@@ -1,0 +1,26 @@
+//! The ways in which a budget says no, wherever it is kept.
+
+use std::time::Duration;
+
+use crate::denial::{Denial, Reason};
+
+pub fn spent(total: u64) -> Denial {
+    Reason::TokenSpent.because(match total {
+        1 => "the token's one call has been made".into(),
+        _ => format!("the token's {total} calls have been made"),
+    })
+}
+
+pub fn over_token_rate(limit: u64, wait: Duration) -> Denial {
+    Reason::RateLimited
+        .because(format!("the token allows {limit} calls a minute"))
+        .retry_after(wait)
+}
+
+pub fn over_route_rate(wait: Duration) -> Denial {
+    Reason::RateLimited.because("the route's rate limit is reached").retry_after(wait)
+}
+
+pub fn unrecorded(cause: impl std::fmt::Display) -> Denial {
+    Reason::Unavailable.because("the token's budget cannot be recorded").caused_by(cause)
+}

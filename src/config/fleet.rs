@@ -1,0 +1,152 @@
+//! `[gossip]` and `[budgets]`: what a sidecar shares with its replicas.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use redis::{Client, ConnectionAddr, IntoConnectionInfo, TlsCertificates};
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::source::Source;
+use super::units::{Interval, Limit, Listen, Span, Texts};
+use crate::budget::fleet;
+use crate::revocation::Operators;
+use crate::{files, gossip, key, tls};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct GossipTable {
+    listen: Option<Listen>,
+    advertise: Option<Listen>,
+    peers: Option<Spanned<Texts>>,
+    secret_file: Spanned<PathBuf>,
+    operator_keys: Option<Spanned<Texts>>,
+    join_timeout: Option<Span>,
+    sync_interval: Option<Interval>,
+    max_staleness: Option<Spanned<Limit>>,
+}
+
+impl GossipTable {
+    pub fn settings(
+        &self,
+        source: &Source,
+        warnings: &mut Vec<String>,
+    ) -> anyhow::Result<gossip::Settings> {
+        let secret_file = source.base().join(self.secret_file.get_ref());
+        let secrets = source.at(&self.secret_file, |_| {
+            gossip::read_secrets(&secret_file)
+                .context("the fleet needs one secret, which `capgate key new --secret FILE` makes")
+        })?;
+        if secrets.iter().any(|secret| secret.len() < key::secret::STRONG_LENGTH) {
+            warnings.push("the fleet secret has under 32 bytes, and may be guessed".into());
+        }
+        let peers = source.at_optional(&self.peers, |Texts(peers)| {
+            peers.iter().map(|peer| host_and_port(peer)).collect()
+        })?;
+        let operators = source.at_optional(&self.operator_keys, |Texts(settings)| {
+            let keys =
+                settings.iter().map(|setting| key::file::public_keys(setting, source.base()));
+            Ok(keys.collect::<anyhow::Result<Vec<_>>>()?.concat())
+        })?;
+        let max_staleness = source.at_optional(&self.max_staleness, |limit| {
+            ensure!(
+                limit.0.is_none_or(|limit| limit >= Duration::from_secs(1)),
+                "`max_staleness` must be at least \"1s\""
+            );
+            Ok(limit.0)
+        })?;
+        let max_staleness = max_staleness.flatten();
+        let sync_interval =
+            self.sync_interval.map_or(Duration::from_secs(5), |interval| interval.0);
+        Ok(gossip::Settings {
+            listen: super::listen_or(self.listen, 7946),
+            advertise: self.advertise.map(|address| address.0),
+            peers: peers.unwrap_or_default(),
+            secret_file,
+            operators: Operators(operators.unwrap_or_default()),
+            join_timeout: self.join_timeout.map_or(Duration::from_secs(5), |span| span.0),
+            // A healthy fleet must never look stale.
+            sync_interval: max_staleness
+                .map_or(sync_interval, |limit| sync_interval.min(limit / 3)),
+            max_staleness,
+        })
+    }
+}
+
+fn host_and_port(text: &str) -> anyhow::Result<String> {
+    let text = text.trim();
+    let is_name = text
+        .split_once(':')
+        .is_some_and(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok());
+    ensure!(
+        is_name || text.parse::<SocketAddr>().is_ok(),
+        "write the peer \"{text}\" as \"host:port\", such as \"mesh.internal:7946\""
+    );
+    Ok(text.to_owned())
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct BudgetsTable {
+    redis: Option<Spanned<String>>,
+    password_file: Option<Spanned<PathBuf>>,
+    ca_file: Option<Spanned<PathBuf>>,
+    key_prefix: Option<String>,
+    timeout: Option<Interval>,
+    on_outage: Option<OnOutage>,
+}
+
+#[derive(Deserialize, PartialEq)]
+#[serde(rename_all = "lowercase")]
+enum OnOutage {
+    Deny,
+    Local,
+}
+
+impl BudgetsTable {
+    pub fn settings(
+        &self,
+        clock_skew: Duration,
+        source: &Source,
+    ) -> anyhow::Result<Option<fleet::Settings>> {
+        let password = source
+            .at_optional(&self.password_file, |path| files::read_text(&source.base().join(path)))?;
+        let authorities = source.at_optional(&self.ca_file, |path| {
+            let path = source.base().join(path);
+            tls::roots(Some(&path))?;
+            Ok(files::read_text(&path)?.as_bytes().to_vec())
+        })?;
+        let client = source.at_optional(&self.redis, |url| {
+            // Not the library's error, which may quote the password.
+            let info = url.trim().into_connection_info().ok();
+            let mut info = info.context(
+                "write it as \"redis://host:6379\", or as \"rediss://host:6379\" for TLS",
+            )?;
+            if let Some(password) = &password {
+                let login =
+                    info.redis_settings().clone().set_password(password.trim_end_matches('\n'));
+                info = info.set_redis_settings(login);
+            }
+            if !matches!(info.addr(), ConnectionAddr::TcpTls { .. }) {
+                ensure!(
+                    authorities.is_none(),
+                    "`ca_file` is for TLS, so the URL must start with rediss://"
+                );
+                return Ok(Client::open(info)?);
+            }
+            Ok(Client::build_with_tls(
+                info,
+                TlsCertificates { client_tls: None, root_cert: authorities },
+            )?)
+        })?;
+        Ok(client.map(|client| fleet::Settings {
+            client,
+            key_prefix: self.key_prefix.clone().unwrap_or_else(|| "capgate".into()),
+            timeout: self.timeout.map_or(Duration::from_millis(500), |timeout| timeout.0),
+            local_on_outage: self.on_outage == Some(OnOutage::Local),
+            clock_skew,
+        }))
+    }
+}

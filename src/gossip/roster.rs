@@ -1,0 +1,246 @@
+//! Which addresses to dial and which links to keep. No I/O; the time is an argument.
+//!
+//! A sidecar keeps links to its seeds and to a few peers picked at random, so that the fleet stays
+//! connected without every pair being linked. A link that it loses is retried however many others
+//! it has, which is what heals a partition.
+
+use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+const MOST_SEED_LINKS: usize = 16;
+const RANDOM_LINKS: usize = 6;
+const MOST_DIALS_AT_ONCE: usize = 16;
+const MOST_ADDRESSES: usize = 4096;
+
+/// Under the default wait of a joiner, so that a seed that comes back empty is found in time.
+const SLOWEST_SEED_RETRY: Duration = Duration::from_secs(2);
+const SLOWEST_RETRY: Duration = Duration::from_secs(10);
+const GIVE_UP_AFTER: Duration = Duration::from_hours(1);
+
+/// Long enough for both ends to have caught up.
+const SHORTEST_LINK: Duration = Duration::from_secs(20);
+
+#[derive(Default)]
+pub struct Roster {
+    known: HashMap<SocketAddr, Entry>,
+    /// This sidecar's own random order of addresses.
+    order: RandomState,
+}
+
+struct Entry {
+    is_seed: bool,
+    state: State,
+    error: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum State {
+    /// Dialled only if we are short of links.
+    Spare,
+    Wanted {
+        at: Instant,
+        failing_since: Instant,
+    },
+    Dialling {
+        failing_since: Instant,
+    },
+    Linked {
+        since: Instant,
+    },
+    Ourselves,
+}
+
+impl Roster {
+    /// Every new address is dialled at least once.
+    pub fn set_seeds(&mut self, seeds: &[SocketAddr], now: Instant) {
+        self.known.values_mut().for_each(|entry| entry.is_seed = false);
+        for &address in seeds {
+            let state = State::Wanted { at: now, failing_since: now };
+            self.known
+                .entry(address)
+                .or_insert(Entry { is_seed: true, state, error: None })
+                .is_seed = true;
+        }
+    }
+
+    pub fn learn(&mut self, address: SocketAddr) {
+        if self.known.len() < MOST_ADDRESSES {
+            self.known.entry(address).or_insert(Entry {
+                is_seed: false,
+                state: State::Spare,
+                error: None,
+            });
+        }
+    }
+
+    fn in_order(&self, chosen: impl Fn(&SocketAddr, &Entry) -> bool) -> Vec<SocketAddr> {
+        let mut addresses: Vec<_> = self
+            .known
+            .iter()
+            .filter(|(address, entry)| chosen(address, entry))
+            .map(|(address, _)| *address)
+            .collect();
+        addresses.sort_by_cached_key(|address| self.order.hash_one(address));
+        addresses
+    }
+
+    fn kept_seeds(&self) -> Vec<SocketAddr> {
+        let mut seeds = self.in_order(|_, entry| entry.is_seed && entry.state != State::Ourselves);
+        seeds.truncate(MOST_SEED_LINKS);
+        seeds
+    }
+
+    /// The addresses to dial now. `has_link` tells of peers that have dialled us.
+    pub fn dials(
+        &mut self,
+        has_link: impl Fn(&SocketAddr) -> bool,
+        now: Instant,
+    ) -> Vec<SocketAddr> {
+        self.known.retain(|_, entry| match entry.state {
+            State::Wanted { failing_since, .. } => {
+                entry.is_seed || now - failing_since < GIVE_UP_AFTER
+            }
+            _ => true,
+        });
+        let seeds = self.kept_seeds();
+        let count = |chosen: fn(State) -> bool, among_seeds: bool| {
+            let counts = |(address, entry): &(&SocketAddr, &Entry)| {
+                chosen(entry.state) && (among_seeds || !seeds.contains(address))
+            };
+            self.known.iter().filter(counts).count()
+        };
+        let dialling = count(|state| matches!(state, State::Dialling { .. }), true);
+        let random_links = count(|state| matches!(state, State::Linked { .. }), false);
+        let mut due = self.in_order(|address, entry| match entry.state {
+            State::Wanted { at, .. } => at <= now && !has_link(address),
+            State::Spare => seeds.contains(address) && !has_link(address),
+            _ => false,
+        });
+        // Dead addresses must not keep the seeds waiting.
+        due.sort_by_key(|address| !seeds.contains(address));
+        let spare = self.in_order(|address, entry| {
+            entry.state == State::Spare && !has_link(address) && !due.contains(address)
+        });
+        let spare = spare
+            .into_iter()
+            .take(RANDOM_LINKS.saturating_sub(random_links + dialling.min(RANDOM_LINKS - 1)));
+        let mut chosen: Vec<_> =
+            due.into_iter().take(MOST_DIALS_AT_ONCE.saturating_sub(dialling)).collect();
+        chosen.extend(spare);
+        for address in &chosen {
+            self.change(*address, |state| match state {
+                State::Wanted { failing_since, .. } => State::Dialling { failing_since },
+                _ => State::Dialling { failing_since: now },
+            });
+        }
+        chosen
+    }
+
+    /// Links that we made and no longer need. They count as closed from now on.
+    pub fn surplus(&mut self, now: Instant) -> Vec<SocketAddr> {
+        let seeds = self.kept_seeds();
+        let links = self.in_order(|address, entry| {
+            matches!(entry.state, State::Linked { .. }) && !seeds.contains(address)
+        });
+        let is_settled = |address: &SocketAddr| matches!(self.known.get(address), Some(Entry { state: State::Linked { since }, .. }) if now - *since >= SHORTEST_LINK);
+        let surplus: Vec<_> = links.into_iter().skip(RANDOM_LINKS).filter(is_settled).collect();
+        surplus.iter().for_each(|address| self.change(*address, |_| State::Spare));
+        surplus
+    }
+
+    pub fn linked(&mut self, address: SocketAddr, now: Instant) {
+        self.change(address, |_| State::Linked { since: now });
+        self.known.entry(address).and_modify(|entry| entry.error = None);
+    }
+
+    pub fn is_ourselves(&mut self, address: SocketAddr) {
+        self.learn(address);
+        self.change(address, |_| State::Ourselves);
+    }
+
+    pub fn closed(&mut self, address: SocketAddr, now: Instant) {
+        self.change(address, |state| match state {
+            State::Linked { .. } => State::Wanted { at: now, failing_since: now },
+            other => other,
+        });
+    }
+
+    /// True if the error is news.
+    pub fn failed(&mut self, address: SocketAddr, error: &str, now: Instant) -> bool {
+        let Some(entry) = self.known.get_mut(&address) else { return false };
+        if let State::Dialling { failing_since } = entry.state {
+            let slowest = if entry.is_seed { SLOWEST_SEED_RETRY } else { SLOWEST_RETRY };
+            entry.state =
+                State::Wanted { at: now + ((now - failing_since) / 4).min(slowest), failing_since };
+        }
+        entry.error.replace(error.to_owned()).as_deref() != Some(error)
+    }
+
+    pub fn errors(&self) -> impl Iterator<Item = (SocketAddr, &str)> {
+        self.known.iter().filter_map(|(address, entry)| Some((*address, entry.error.as_deref()?)))
+    }
+
+    fn change(&mut self, address: SocketAddr, change: impl FnOnce(State) -> State) {
+        self.known.entry(address).and_modify(|entry| entry.state = change(entry.state));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn addresses(ports: std::ops::Range<u16>) -> Vec<SocketAddr> {
+        ports.map(|port| ([127, 0, 0, 1], port).into()).collect()
+    }
+
+    /// Dials until nothing more is due, with every dial succeeding.
+    fn settle(roster: &mut Roster, now: Instant) -> Vec<SocketAddr> {
+        let mut dialled = Vec::new();
+        while let due @ [_, ..] = roster.dials(|_| false, now).as_slice() {
+            due.iter().for_each(|address| roster.linked(*address, now));
+            dialled.extend(due);
+        }
+        dialled
+    }
+
+    #[test]
+    fn every_address_behind_a_name_is_dialled_and_only_some_links_are_kept() {
+        let (mut roster, now) = (Roster::default(), Instant::now());
+        roster.set_seeds(&addresses(1..201), now);
+        assert_eq!(settle(&mut roster, now).len(), 200);
+        assert!(roster.surplus(now).is_empty());
+        assert_eq!(roster.surplus(now + SHORTEST_LINK).len(), 200 - MOST_SEED_LINKS - RANDOM_LINKS);
+
+        roster.set_seeds(&addresses(1..202), now);
+        assert_eq!(settle(&mut roster, now + SHORTEST_LINK), addresses(201..202));
+    }
+
+    #[test]
+    fn a_lost_link_is_replaced_and_still_retried_for_an_hour() {
+        let (mut roster, mut now) = (Roster::default(), Instant::now());
+        addresses(1..9).into_iter().for_each(|address| roster.learn(address));
+        let links = settle(&mut roster, now);
+        assert_eq!(links.len(), RANDOM_LINKS);
+
+        let (lost, mut tries, mut others) = (links[0], 0, 0);
+        roster.closed(lost, now);
+        for _ in 0..2 * 3600 / 5 {
+            for address in roster.dials(|_| false, now) {
+                if address == lost {
+                    tries += 1;
+                    roster.failed(lost, "refused", now);
+                } else {
+                    others += 1;
+                    roster.linked(address, now);
+                }
+            }
+            now += Duration::from_secs(5);
+        }
+        assert_eq!(others, 1);
+        assert!((360..400).contains(&tries), "{tries}");
+    }
+}

@@ -1,0 +1,89 @@
+//! The libp2p stack: TCP, the fleet handshake, yamux, gossipsub and request-response.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use libp2p::connection_limits::{self, ConnectionLimits};
+use libp2p::core::upgrade::Version;
+use libp2p::gossipsub::{self, IdentTopic, MessageAuthenticity, MessageId, ValidationMode};
+use libp2p::identity::Keypair;
+use libp2p::multiaddr::Protocol;
+use libp2p::request_response::{self, ProtocolSupport};
+use libp2p::swarm::{self, NetworkBehaviour};
+use libp2p::{Multiaddr, Swarm, Transport, tcp, yamux};
+use sha2::{Digest, Sha256};
+
+use super::handshake::{Handshake, Secrets};
+use super::wire;
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
+const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(5);
+
+#[derive(NetworkBehaviour)]
+pub struct Behaviour {
+    limits: connection_limits::Behaviour,
+    pub gossipsub: gossipsub::Behaviour,
+    pub sync: request_response::Behaviour<wire::Codec>,
+}
+
+pub fn listen(
+    address: SocketAddr,
+    secrets: Secrets,
+) -> anyhow::Result<(Swarm<Behaviour>, SocketAddr)> {
+    // It only tells links apart, so each run has a new one.
+    let identity = Keypair::generate_ed25519();
+    let transport = tcp::tokio::Transport::new(tcp::Config::new().nodelay(true))
+        .upgrade(Version::V1)
+        .authenticate(Handshake::new(&identity, secrets)?)
+        .multiplex(yamux::Config::default())
+        .timeout(HANDSHAKE_TIMEOUT)
+        .boxed();
+    // The roster decides when a link ends.
+    let config = swarm::Config::with_tokio_executor()
+        .with_idle_connection_timeout(Duration::from_hours(24 * 365));
+    let mut swarm = Swarm::new(transport, behaviour()?, identity.public().to_peer_id(), config);
+    // libp2p sets SO_REUSEPORT, and would share a port that another sidecar holds.
+    let address = crate::net::bind(address, "`listen` under [gossip]")?.local_addr()?;
+    swarm.listen_on(multiaddr(address)).with_context(|| format!("cannot listen on {address}"))?;
+    Ok((swarm, address))
+}
+
+fn behaviour() -> anyhow::Result<Behaviour> {
+    let config = gossipsub::ConfigBuilder::default()
+        .validate_messages()
+        // Every link is the fleet's own, so a signature for each message would add nothing.
+        .validation_mode(ValidationMode::Anonymous)
+        .message_id_fn(|message| MessageId::new(&Sha256::digest(&message.data)[..16]))
+        .max_transmit_size(wire::LARGEST_MESSAGE)
+        .heartbeat_initial_delay(Duration::from_millis(100))
+        .build()?;
+    let mut gossipsub = gossipsub::Behaviour::new(MessageAuthenticity::Anonymous, config)
+        .map_err(|why| anyhow!(why))?;
+    gossipsub.subscribe(&IdentTopic::new(wire::TOPIC))?;
+    let exchanges = request_response::Config::default()
+        .with_request_timeout(EXCHANGE_TIMEOUT)
+        .with_max_concurrent_streams(16);
+    Ok(Behaviour {
+        limits: connection_limits::Behaviour::new(
+            ConnectionLimits::default().with_max_pending_incoming(Some(256)),
+        ),
+        gossipsub,
+        sync: request_response::Behaviour::new(
+            [(wire::SYNC_PROTOCOL, ProtocolSupport::Full)],
+            exchanges,
+        ),
+    })
+}
+
+pub fn multiaddr(address: SocketAddr) -> Multiaddr {
+    Multiaddr::from(address.ip()).with(Protocol::Tcp(address.port()))
+}
+
+pub fn ip_of(address: &Multiaddr) -> Option<IpAddr> {
+    match address.iter().next()? {
+        Protocol::Ip4(ip) => Some(ip.into()),
+        Protocol::Ip6(ip) => Some(ip.to_canonical()),
+        _ => None,
+    }
+}

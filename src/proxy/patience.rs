@@ -1,0 +1,78 @@
+//! The wait for the head of the upstream's reply.
+
+use std::cell::Cell;
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use tokio::time::{Instant, Sleep, sleep_until};
+
+use super::request_body::{self, Progress};
+use super::watchlist::{SWEEP_INTERVAL, Watch};
+use crate::denial::{Denial, Reason};
+use crate::time;
+
+/// The route's timeout runs only while the upstream is the one being waited for, so a long upload
+/// does not use it up.
+pub struct Patience {
+    pub upstream: Duration,
+    pub client: Duration,
+    pub upload: Option<Rc<Cell<Progress>>>,
+}
+
+impl Patience {
+    pub async fn wait<T>(
+        &self,
+        watch: &Watch,
+        reply: impl Future<Output = T>,
+    ) -> Result<T, Denial> {
+        let (mut reply, sent, mut timer) = (pin!(reply), Instant::now(), None);
+        // Most replies come before the watchlist's first sweep, and so never need a timer.
+        let is_short = self.upstream.min(self.client) < 2 * SWEEP_INTERVAL;
+        poll_fn(|cx| {
+            if let Poll::Ready(reply) = reply.as_mut().poll(cx) {
+                return Poll::Ready(Ok(reply));
+            }
+            match watch.poll_cut(cx) {
+                Poll::Pending if is_short || watch.has_seen_a_sweep() => self
+                    .poll_overdue(
+                        sent,
+                        timer.get_or_insert_with(|| Box::pin(sleep_until(sent))),
+                        cx,
+                    )
+                    .map(Err),
+                cut => cut.map(Err),
+            }
+        })
+        .await
+    }
+
+    fn poll_overdue(
+        &self,
+        sent: Instant,
+        timer: &mut Pin<Box<Sleep>>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Denial> {
+        loop {
+            ready!(timer.as_mut().poll(cx));
+            let now = Instant::now();
+            let deadline = match self.upload.as_ref().map(|progress| progress.get()) {
+                Some(Progress { at, awaits_client: true }) if at + self.client <= now => {
+                    return Poll::Ready(request_body::stalled());
+                }
+                Some(Progress { at, awaits_client: true }) => at + self.client,
+                Some(Progress { at, .. }) => at.max(sent) + self.upstream,
+                None => sent + self.upstream,
+            };
+            if deadline <= now {
+                let why =
+                    format!("the upstream did not answer within {}", time::span(self.upstream));
+                return Poll::Ready(Reason::UpstreamTimeout.because(why));
+            }
+            // The upload can change whom we wait for without waking us.
+            timer.as_mut().reset(deadline.min(now + self.upstream.min(self.client)));
+        }
+    }
+}

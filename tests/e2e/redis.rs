@@ -1,0 +1,141 @@
+//! Budgets across replicas, on a real Redis that each test starts.
+
+use rustix::process::Signal;
+
+use crate::support::*;
+
+struct Redis {
+    site: Site,
+    ports: Ports,
+    process: Option<Process>,
+}
+
+impl Redis {
+    fn new() -> Self {
+        Self { site: Site::empty(), ports: Ports::reserve(), process: None }
+    }
+
+    fn start(&mut self, more: &str) -> &Process {
+        let line = format!(
+            "--bind 127.0.0.1 --port {} --appendonly yes --appendfsync always {more}",
+            self.ports.nth(0)
+        );
+        let process = self
+            .process
+            .insert(Process::spawn(self.site.command("redis-server").args(words(&line))));
+        process.wait_for_log("Ready to accept connections");
+        process
+    }
+
+    fn url(&self) -> String {
+        format!("redis = 'redis://127.0.0.1:{}'\ntimeout = '2s'", self.ports.nth(0))
+    }
+}
+
+fn site(upstream: &str, budgets: &str) -> Site {
+    let routes = format!(
+        "[[route]]\npath = '/search'\nscope = []\nrate_limit = {{ per_minute = 1, burst = 7 }}\n\
+         [[route]]\npath = '/login'\npublic = true\nrate_limit = {{ per_minute = 1, burst = 3 }}\n[budgets]\n{budgets}"
+    );
+    Setup { routes: &routes, ..Setup::default() }.site(upstream)
+}
+
+fn total(calls: u64) -> String {
+    token_with_scope(json!({"max_calls_total": calls}))
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn every_kind_of_budget_is_exact_across_replicas() {
+    let (mut redis, upstream) = (Redis::new(), Server::ok());
+    redis.start("");
+    let replicas = [(); 3].map(|()| site(&upstream.url(), &redis.url()).start());
+    let both = token_with_scope(json!({"max_calls_total": 9, "rate_limit_per_minute": 8}));
+    for (path, token, allowed, refusal) in [
+        ("/notes", total(1), 1, "410 token_spent"),
+        ("/notes", total(50), 50, "410 token_spent"),
+        ("/notes", token_with_scope(json!({"rate_limit_per_minute": 20})), 20, "429 rate_limited"),
+        ("/login", token(), 3, "429 rate_limited"),
+        ("/search", both.clone(), 7, "429 rate_limited"),
+        ("/notes", both.clone(), 1, "429 rate_limited"),
+    ] {
+        let passed = at_once(12, |thread| replicas[thread % 3].get(path).token(&token).passes(6));
+        assert_eq!(passed.iter().sum::<usize>(), allowed, "{path}");
+        let reply = replicas[0].get(path).token(&token).send();
+        assert_eq!(reply.verdict(), refusal);
+        assert!(
+            reply
+                .header("retry-after")
+                .is_none_or(|wait| (1..=60).contains(&wait.parse().unwrap()))
+        );
+    }
+    let report =
+        replicas[1].admin("POST", "/v1/introspect").json(&json!({"token": both})).send().json();
+    assert_eq!(report["remaining"], json!({"calls_this_minute": 0, "calls_total": 1}));
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_call_that_one_replica_could_not_deliver_is_good_at_another() {
+    let (mut redis, dead) = (Redis::new(), DeadPort::new());
+    redis.start("");
+    let (broken, sound) =
+        (site(&dead.url(), &redis.url()).start(), site(&Server::ok().url(), &redis.url()).start());
+    let token = token_with_scope(json!({"max_calls_total": 1, "rate_limit_per_minute": 1}));
+    assert_eq!(broken.verdict(&token), "503 upstream_unreachable");
+    assert_eq!(sound.get("/notes").token(&token).passes(2), 1);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn an_outage_stops_only_budgeted_tokens_and_ends_by_itself() {
+    let (mut redis, upstream) = (Redis::new(), Server::ok());
+    let denying = site(&upstream.url(), &redis.url()).start();
+    let lenient = site(&upstream.url(), &format!("{}\non_outage = 'local'", redis.url())).start();
+    let spent = total(1);
+    assert_eq!(denying.verdict(&spent), "503 unavailable");
+    redis.start("");
+    denying.wait_for_verdict(&spent, "200");
+
+    for signal in [Signal::STOP, Signal::KILL] {
+        redis.process.as_ref().unwrap().signal(signal);
+        assert_eq!(denying.verdict(&total(5)), "503 unavailable");
+        assert_eq!([denying.verdict(&token()), denying.get("/login").verdict()], ["200"; 2]);
+        assert_eq!(lenient.get("/notes").token(&total(2)).passes(4), 2);
+        wait_until("the outage to show", || {
+            denying.metrics().contains("capgate_budget_store_up 0")
+        });
+    }
+    redis.process = None;
+    redis.start("");
+    denying.wait_for_verdict(&spent, "410 token_spent");
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn tls_and_a_password_work_and_the_password_is_never_shown() {
+    let (mut redis, authority) = (Redis::new(), Authority::new());
+    let leaf = authority.issue();
+    redis.site.write("tls.crt", leaf.certificate);
+    redis.site.write("tls.key", leaf.key);
+    let port = redis.ports.nth(1);
+    redis.start(&format!("--tls-port {port} --tls-cert-file tls.crt --tls-key-file tls.key --tls-auth-clients no --requirepass sesame"));
+    for (login, password_file, trusted, verdict) in [
+        (":sesame@", "", &authority, "200"),
+        ("", "password_file = 'password'", &authority, "200"),
+        (":not-sesame@", "", &authority, "503 unavailable"),
+        (":sesame@", "", &Authority::new(), "503 unavailable"),
+    ] {
+        let site = site(
+            &Server::ok().url(),
+            &format!(
+                "redis = 'rediss://{login}localhost:{port}'\nca_file = 'ca.pem'\n{password_file}"
+            ),
+        );
+        site.write("ca.pem", trusted.pem());
+        site.write("password", "sesame\r\n");
+        let sidecar = site.start();
+        assert_eq!(sidecar.verdict(&total(1)), verdict);
+        assert!(!(sidecar.cli(&["status"]).ok() + &sidecar.process.log()).contains("sesame"));
+    }
+}
