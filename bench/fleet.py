@@ -178,7 +178,8 @@ def size(full: Member, empty: Member, count: int, rounds: int) -> Iterator[str]:
         memory = rss_mib([full_pid])
         yield (
             f"size, {count} revocations: {memory:.0f} MiB under load ({verdict(memory, 100)}),"
-            f" ready in {start:.1f} s, {statistics.median(costs[full_pid]):.1f} us of CPU a request;"
+            f" ready in {start:.1f} s,"
+            f" {statistics.median(costs[full_pid]):.1f} us of CPU a request;"
             f" with none, {rss_mib([empty_pid]):.0f} MiB"
             f" and {statistics.median(costs[empty_pid]):.1f} us"
         )

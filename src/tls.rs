@@ -5,11 +5,37 @@ use std::path::Path;
 use anyhow::{Context, ensure};
 use rustls::client::WantsClientCert;
 use rustls::crypto::aws_lc_rs::default_provider;
-use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
-use rustls::{ClientConfig, ConfigBuilder, RootCertStore};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::WebPkiClientVerifier;
+use rustls::{ClientConfig, ConfigBuilder, RootCertStore, ServerConfig};
 
 use crate::files;
+
+pub const MISMATCH: &str = "the key is not that of the first certificate in `cert_file`";
+
+/// With `clients`, every client must show a certificate from one of them.
+pub fn server(
+    chain: Vec<CertificateDer<'static>>,
+    key: PrivateKeyDer<'static>,
+    clients: Option<RootCertStore>,
+) -> anyhow::Result<ServerConfig> {
+    let provider = std::sync::Arc::new(default_provider());
+    let verifier = match clients {
+        Some(roots) => {
+            WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()).build()?
+        }
+        None => WebPkiClientVerifier::no_client_auth(),
+    };
+    let builder =
+        ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
+    let mut config = builder
+        .with_client_cert_verifier(verifier)
+        .with_single_cert(chain, key)
+        .context(MISMATCH)?;
+    config.alpn_protocols = ["h2", "http/1.1", "http/1.0"].map(Vec::from).into();
+    Ok(config)
+}
 
 pub fn client(
     roots: RootCertStore,
@@ -40,7 +66,12 @@ pub fn roots(ca_file: Option<&Path>) -> anyhow::Result<RootCertStore> {
     Ok(roots)
 }
 
-fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
+pub fn private_key(path: &Path) -> anyhow::Result<PrivateKeyDer<'static>> {
+    let key = PrivateKeyDer::from_pem_slice(files::read_text(path)?.as_bytes());
+    key.ok().with_context(|| format!("{} holds no unencrypted PEM private key", path.display()))
+}
+
+pub fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
     let text = files::read_text(path)?;
     let certificates: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(text.as_bytes()).collect();
     certificates

@@ -35,23 +35,23 @@ struct Failure {
 
 type Outcome = Result<Response<Bytes>, Failure>;
 
-pub async fn serve(sidecar: Arc<Sidecar>, listener: TcpListener, token: AdminToken) {
+pub async fn serve(sidecar: Arc<Sidecar>, listener: TcpListener) {
     net::serve(listener, move |request| {
         let sidecar = Arc::clone(&sidecar);
-        async move { answer(&sidecar, &token, request).await.unwrap_or_else(Failure::into_response) }
+        async move { answer(&sidecar, request).await.unwrap_or_else(Failure::into_response) }
     })
     .await;
 }
 
-async fn answer(sidecar: &Sidecar, token: &AdminToken, request: Request<Incoming>) -> Outcome {
+async fn answer(sidecar: &Arc<Sidecar>, request: Request<Incoming>) -> Outcome {
     let (head, body) = request.into_parts();
     let path = head.uri.path();
-    if path.starts_with("/v1/") && !token.is_presented(&head.headers) {
+    if path.starts_with("/v1/") && !sidecar.admin_token.lock().is_presented(&head.headers) {
         let message = "send the admin token as Authorization: Bearer";
         return Err(Failure::new(StatusCode::UNAUTHORIZED, "unauthorized", message));
     }
     let takes = match path {
-        "/v1/revoke" | "/v1/introspect" => Method::POST,
+        "/v1/revoke" | "/v1/introspect" | "/v1/reload" => Method::POST,
         _ => Method::GET,
     };
     if head.method != takes && (head.method != Method::HEAD || takes != Method::GET) {
@@ -79,6 +79,17 @@ async fn answer(sidecar: &Sidecar, token: &AdminToken, request: Request<Incoming
         }
         "/v1/status" => json_reply(StatusCode::OK, &sidecar.status()),
         "/v1/revoke" => revoke(sidecar, read(body).await?).await?,
+        "/v1/reload" => {
+            // In a task of its own, so that a caller who hangs up does not leave it half done.
+            let sidecar = Arc::clone(sidecar);
+            let reloaded = tokio::spawn(async move { sidecar.reload().await })
+                .await
+                .map_err(Failure::unavailable)?;
+            json_reply(
+                StatusCode::OK,
+                &json!({"reloaded": true, "needs_restart": reloaded.map_err(Failure::bad_request)?}),
+            )
+        }
         "/v1/revocations" => list(sidecar, head.uri.query().unwrap_or_default()).await?,
         "/v1/introspect" => introspect(sidecar, read(body).await?).await?,
         _ => {
@@ -92,8 +103,7 @@ async fn answer(sidecar: &Sidecar, token: &AdminToken, request: Request<Incoming
 }
 
 async fn revoke(sidecar: &Sidecar, order: Order) -> Outcome {
-    let revocation =
-        order.revocation(&sidecar.config, Moment::now()).map_err(Failure::bad_request)?;
+    let revocation = order.revocation(sidecar, Moment::now()).map_err(Failure::bad_request)?;
     let (level, target, reach) =
         (revocation.level, revocation.target.clone(), revocation.reach.clone());
     let is_new = sidecar.revocations.apply(revocation);
@@ -139,11 +149,12 @@ struct Introspection {
 
 async fn introspect(sidecar: &Sidecar, Introspection { token }: Introspection) -> Outcome {
     let mut findings = Findings::default();
-    let judge = sidecar.judge(&sidecar.config);
+    let config = Arc::clone(&sidecar.config());
+    let judge = sidecar.judge(&config);
     let mut identify =
         || judge.identify(token.trim().as_bytes(), |_| true, &mut findings).map(drop);
     let mut verdict = identify();
-    if sidecar.config.trust.has_newer_keys(&verdict).await {
+    if config.trust.has_newer_keys(&verdict).await {
         verdict = identify();
     }
     let mut body = json!({"active": false});

@@ -3,12 +3,12 @@
 use anyhow::{Context, bail, ensure};
 use serde::{Deserialize, Serialize};
 
-use crate::config::Config;
 use crate::denial::{Denial, quoted};
 use crate::key::{self, jose};
 use crate::revocation::{
     LONGEST_REASON, LONGEST_TARGET, Level, Operators, Proof, Reach, Revocation,
 };
+use crate::sidecar::Sidecar;
 use crate::time::Moment;
 use crate::token;
 
@@ -23,7 +23,8 @@ pub struct Order {
 }
 
 impl Order {
-    pub(super) fn revocation(self, config: &Config, now: Moment) -> anyhow::Result<Revocation> {
+    pub(super) fn revocation(self, sidecar: &Sidecar, now: Moment) -> anyhow::Result<Revocation> {
+        let config = sidecar.config();
         let reach = match self.issuer {
             None => Reach::All,
             Some(name) => {
@@ -44,10 +45,10 @@ impl Order {
             revoked_at: now,
             proof: self.proof,
         };
-        config
+        sidecar
             .gossip
             .as_ref()
-            .map_or(&Operators::default(), |gossip| &gossip.operators)
+            .map_or(&Operators::default(), |gossip| gossip.operators())
             .check(&revocation)?;
         ensure!(revocation.is_within_bounds(), "the proof is too long");
         Ok(revocation)

@@ -63,7 +63,7 @@ impl<'a> Demand<'a> {
 }
 
 /// One IPv6 client has a whole /64 to choose from.
-fn network_of(client: IpAddr) -> std::net::Ipv6Addr {
+pub fn network_of(client: IpAddr) -> std::net::Ipv6Addr {
     match client.to_canonical() {
         IpAddr::V4(address) => address.to_ipv6_mapped(),
         IpAddr::V6(address) => (address.to_bits() >> 64 << 64).into(),

@@ -13,6 +13,7 @@ use tracing::warn;
 
 use super::{Demand, Used, refusal};
 use crate::denial::Denial;
+use crate::fingerprint::Fingerprint;
 use crate::telemetry::health::FeedHealth;
 use crate::time::Moment;
 
@@ -34,6 +35,19 @@ pub struct Settings {
     pub timeout: Duration,
     pub local_on_outage: bool,
     pub clock_skew: Duration,
+}
+
+impl Settings {
+    pub fn fingerprint(&self) -> Fingerprint {
+        let info = self.client.get_connection_info();
+        let (login, rest) =
+            (info.redis_settings(), (&self.key_prefix, self.timeout, self.local_on_outage));
+        Fingerprint::of(&[&format!(
+            "{} {:?} {rest:?}",
+            info.addr(),
+            (login.db(), login.username(), login.password())
+        )])
+    }
 }
 
 pub struct Fleet {

@@ -11,7 +11,7 @@ mod window;
 
 use std::sync::Arc;
 
-pub use self::demand::Demand;
+pub use self::demand::{Demand, network_of};
 use self::fleet::{Fleet, Receipt};
 use self::local::{Local, Spend};
 pub use self::rate::RouteRate;

@@ -1,6 +1,5 @@
 //! A route's `rate_limit`, on governor.
 
-use std::num::NonZeroU32;
 use std::time::Duration;
 
 use governor::middleware::NoOpMiddleware;
@@ -18,14 +17,9 @@ pub struct RouteRate {
 }
 
 impl RouteRate {
-    /// `None` if the rate is beyond one call a nanosecond, or the burst takes years to refill.
-    pub fn new(route: &str, calls: NonZeroU32, per: Duration, burst: NonZeroU32) -> Option<Self> {
-        let quota = Quota::with_period(per / calls.get())?.allow_burst(burst);
-        if quota.replenish_interval().checked_mul(burst.get())? > Duration::from_hours(366 * 24) {
-            return None;
-        }
-        let id = Fingerprint::of(&[route, &format!("{calls} {} {burst}", per.as_secs())]);
-        Some(Self { id, quota })
+    pub fn new(route: &str, quota: Quota) -> Self {
+        let terms = format!("{} {}", quota.replenish_interval().as_nanos(), quota.burst_size());
+        Self { id: Fingerprint::of(&[route, &terms]), quota }
     }
 }
 

@@ -24,7 +24,10 @@ impl Check {
             "{} is valid: {}, {}, {}",
             self.file.config.display(),
             counted(config.trust.issuers().len(), "issuer"),
-            counted(config.router.routes().len(), "route"),
+            counted(
+                config.router.routes().iter().filter(|route| route.is_configured()).count(),
+                "route"
+            ),
             counted(config.feeds.len(), "revocation feed"),
         );
         Ok(())

@@ -65,7 +65,7 @@ impl Explain {
             None => RevocationSet::default(),
         };
         let at = self.at.unwrap_or_else(Moment::now);
-        let judge = Judge { config: &config, revoked: &revoked, clock: || at };
+        let judge = Judge { config: &config, revoked: &revoked, clock: || at, throttled_for: None };
 
         let mut findings = Findings { steps: Some(Vec::new()), ..Findings::default() };
         let mut permit = match proxy::normalise(&mut head) {
@@ -100,6 +100,9 @@ impl Explain {
             Err(denial) => Some(denial),
         };
         self.print(&head, &findings, denial.as_ref());
+        if denial.is_some() && judge.waive(&head, &findings).is_some() {
+            note("In shadow mode, the sidecar would forward it all the same.");
+        }
         denial.map_or(Ok(()), |_| Err(Failure::Refused))
     }
 
@@ -150,7 +153,7 @@ impl Explain {
                 "allow": denial.is_none(),
                 "reason": denial.map(|denial| denial.reason.name()),
                 "status": status,
-                "route": findings.route.map(|route| &route.path),
+                "route": findings.route.filter(|route| route.is_configured()).map(|route| &route.path),
                 "issuer": caller.map(|caller| &caller.issuer().name),
                 "subject": caller.map(|caller| &caller.claims().subject),
                 "token_id": caller.map(|caller| &caller.claims().id),

@@ -3,12 +3,14 @@ use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 
 use super::{ConfigFile, Failure, Outcome, StopSignals};
+use crate::files::watch;
 use crate::sidecar::Sidecar;
 use crate::telemetry::logs;
 
 /// Run the sidecar
 ///
 /// SIGTERM or Ctrl-C lets open requests finish and exits; a second one exits at once.
+/// SIGHUP, or a change to any of its files, reloads the configuration.
 /// CAPGATE_LOG sets the log level (error, warn, info, debug).
 #[derive(Args)]
 pub struct Run {
@@ -18,13 +20,23 @@ pub struct Run {
 
 impl Run {
     pub(super) async fn run(self) -> Outcome {
-        let config = self.file.load()?;
+        let (config, stamps) = watch::files_read_by(|| self.file.load());
+        let config = config?;
         let _flush = logs::start(LevelFilter::INFO).map_err(Failure::Usage)?;
         let mut signals = StopSignals::catch()?;
         // Caught, a file-size limit is a failed write like any other, and does not end the process.
         let _file_too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
-        let running = Sidecar::start(config)?;
-        signals.next().await;
+        let mut hangup = signal(SignalKind::hangup())?;
+        let running = Sidecar::start(config, Some((self.file.config, stamps))).await?;
+        let reload_when_asked = async {
+            while hangup.recv().await.is_some() {
+                _ = running.sidecar.reload().await;
+            }
+        };
+        tokio::select! {
+            () = signals.next() => {}
+            () = reload_when_asked => {}
+        }
         tokio::select! {
             stopped = running.stop() => Ok(stopped?),
             () = signals.next() => Err(anyhow::anyhow!("stopped before open requests had finished").into()),

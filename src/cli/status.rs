@@ -26,7 +26,25 @@ impl Status {
         let uptime = std::time::Duration::from_secs(status["uptime_seconds"].as_u64().unwrap_or(0));
         let state = if status["ready"] == true { "ready" } else { "NOT READY" };
         say!("capgate {}, {state}, up {}", text(&status["version"]), time::span(uptime));
-        say!("proxy        {} -> {}", text(&config["listen"]), text(&config["upstream"]));
+        if config["listen"].is_string() {
+            say!(
+                "proxy        {} -> {}",
+                text(&config["listen"]),
+                config["upstream"].as_str().map_or("by route".into(), printable)
+            );
+        }
+        if config["forward_auth"].is_string() {
+            say!("forward auth {}", text(&config["forward_auth"]));
+        }
+        if status["reload_error"].is_string() {
+            say!(
+                "reload       FAILED, so the old configuration stays: {}",
+                text(&status["reload_error"])
+            );
+        }
+        items(&status["warnings"])
+            .iter()
+            .for_each(|warning| say!("warning      {}", text(warning)));
         for issuer in items(&config["issuers"]) {
             say!("issuer       {} ({})", text(&issuer["name"]), text(&issuer["format"]));
         }
@@ -42,7 +60,11 @@ impl Status {
             status["cached_tokens"],
             status["tracked_budgets"]
         );
-        say!("open         {} requests", status["open_requests"]);
+        say!(
+            "open         {} requests on {} connections",
+            status["open_requests"],
+            status["connections"]
+        );
         if status["gossip"].is_object() {
             print_gossip(&status);
         }

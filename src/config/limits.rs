@@ -2,15 +2,31 @@
 
 use std::time::Duration;
 
+use governor::Quota;
 use serde::{Deserialize, Deserializer, de};
 
-use super::units::{Interval, Limit, Size};
+use super::units::{Interval, Limit, Rate, Size};
+
+/// Up to this many, hyper parses headers without allocating.
+const USUAL_HEADER_COUNT: usize = 100;
 
 #[derive(Clone, Debug, Deserialize, PartialEq)]
 #[serde(default, deny_unknown_fields)]
 pub struct Limits {
     #[serde(deserialize_with = "header_size")]
     pub headers: usize,
+    #[serde(deserialize_with = "header_count")]
+    header_count: usize,
+    #[serde(deserialize_with = "positive_count")]
+    pub connections: usize,
+    #[serde(deserialize_with = "stream_count")]
+    pub http2_streams: u32,
+    #[serde(deserialize_with = "size")]
+    pub inspected_total: usize,
+    #[serde(deserialize_with = "rate")]
+    pub failed_verifications: Option<Quota>,
+    #[serde(deserialize_with = "interval")]
+    pub upstream_max_age: Duration,
     #[serde(deserialize_with = "size")]
     pub inspected_body: usize,
     #[serde(deserialize_with = "interval")]
@@ -35,6 +51,12 @@ impl Default for Limits {
     fn default() -> Self {
         Self {
             headers: 64 << 10,
+            header_count: USUAL_HEADER_COUNT,
+            connections: 20_000,
+            http2_streams: 256,
+            inspected_total: 128 << 20,
+            failed_verifications: None,
+            upstream_max_age: Duration::from_secs(10),
             inspected_body: 1 << 20,
             header_timeout: Duration::from_secs(10),
             body_timeout: Duration::from_secs(60),
@@ -47,6 +69,16 @@ impl Default for Limits {
             tracked_budgets: 500_000,
         }
     }
+}
+
+impl Limits {
+    pub fn unusual_header_count(&self) -> Option<usize> {
+        (self.header_count != USUAL_HEADER_COUNT).then_some(self.header_count)
+    }
+}
+
+fn rate<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Quota>, D::Error> {
+    Rate::deserialize(deserializer).map(|rate| Some(rate.0))
 }
 
 fn size<'de, D: Deserializer<'de>>(deserializer: D) -> Result<usize, D::Error> {
@@ -69,8 +101,28 @@ fn interval_or_off<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duratio
 }
 
 fn count<'de, D: Deserializer<'de>>(deserializer: D) -> Result<usize, D::Error> {
-    match i64::deserialize(deserializer)? {
-        count @ 0..=100_000_000 => Ok(count as usize),
-        _ => Err(de::Error::custom("the number must be from 0 to 100000000")),
-    }
+    within(deserializer, 0, 100_000_000)
+}
+
+fn positive_count<'de, D: Deserializer<'de>>(deserializer: D) -> Result<usize, D::Error> {
+    within(deserializer, 1, 100_000_000)
+}
+
+fn header_count<'de, D: Deserializer<'de>>(deserializer: D) -> Result<usize, D::Error> {
+    within(deserializer, 10, 10_000)
+}
+
+fn stream_count<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u32, D::Error> {
+    within(deserializer, 1, 100_000).map(|count| count as u32)
+}
+
+fn within<'de, D: Deserializer<'de>>(
+    deserializer: D,
+    least: usize,
+    most: usize,
+) -> Result<usize, D::Error> {
+    let count = usize::try_from(i64::deserialize(deserializer)?)
+        .ok()
+        .filter(|count| (least..=most).contains(count));
+    count.ok_or_else(|| de::Error::custom(format!("the number must be from {least} to {most}")))
 }

@@ -3,6 +3,7 @@
 mod fleet;
 mod issuer;
 mod limits;
+mod network;
 mod route;
 mod source;
 #[cfg(test)]
@@ -13,6 +14,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::ensure;
@@ -22,18 +24,30 @@ use toml::Spanned;
 use self::fleet::{BudgetsTable, GossipTable};
 use self::issuer::{IssuerTable, Issuers};
 pub use self::limits::Limits;
+use self::network::{CorsTable, TlsTable, UpstreamTlsTable};
 use self::route::{RouteTable, Surroundings};
 use self::source::Source;
 use self::units::{Interval, Listen, Span, Texts};
 use crate::policy::constraints::{Duty, MustState};
 use crate::policy::router::Router;
-use crate::proxy::Upstream;
+use crate::proxy::{Cors, TrustedProxies, Upstream};
 use crate::trust::Trust;
 use crate::{budget, gossip, revocation};
 
 pub struct Config {
-    pub listen: SocketAddr,
-    pub upstream: Upstream,
+    /// Differs between any two loads.
+    pub serial: u64,
+    /// `None` if the sidecar only answers other proxies.
+    pub listen: Option<SocketAddr>,
+    pub forward_auth: Option<SocketAddr>,
+    /// For routes that have none of their own.
+    pub upstream: Option<Arc<Upstream>>,
+    pub tls: Option<tokio_rustls::TlsAcceptor>,
+    pub trusted_proxies: TrustedProxies,
+    pub cors: Option<Cors>,
+    pub via: bool,
+    pub timeout: Duration,
+    pub reload_on_change: bool,
     pub state_dir: PathBuf,
     pub workers: usize,
     pub clock_skew: Duration,
@@ -73,6 +87,15 @@ struct File {
     drain_timeout: Option<Span>,
     #[serde(default)]
     admin: AdminTable,
+    trusted_proxies: Option<Spanned<Texts>>,
+    #[serde(default)]
+    via: bool,
+    reload_on_change: Option<bool>,
+    forward_auth: Option<ForwardAuthTable>,
+    tls: Option<TlsTable>,
+    #[serde(default)]
+    upstream_tls: UpstreamTlsTable,
+    cors: Option<CorsTable>,
     gossip: Option<GossipTable>,
     #[serde(default)]
     budgets: BudgetsTable,
@@ -86,10 +109,17 @@ struct File {
     must_state: Vec<DutyTable>,
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Copy, Deserialize, PartialEq)]
 #[serde(rename_all = "lowercase")]
 enum Mode {
     Enforce,
+    Shadow,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ForwardAuthTable {
+    listen: Option<Listen>,
 }
 
 #[derive(Default, Deserialize)]
@@ -121,16 +151,26 @@ impl Config {
         Self::build(&Source::new(pretend_path, text, std::iter::empty()))
     }
 
+    /// The settings that a reload cannot change, each with a text that changes when it does.
+    pub fn fixed_settings(&self) -> Vec<(&'static str, String)> {
+        let budgets = self.shared_budgets.as_ref().map(budget::fleet::Settings::fingerprint);
+        vec![
+            ("listen", format!("{:?}", self.listen)),
+            ("forward_auth.listen", format!("{:?}", self.forward_auth)),
+            ("admin.listen", self.admin.listen.to_string()),
+            ("state_dir", format!("{:?}", self.state_dir)),
+            ("workers", self.workers.to_string()),
+            ("gossip", format!("{:?}", self.gossip)),
+            ("budgets", format!("{budgets:?}")),
+            ("limits.tracked_budgets", self.limits.tracked_budgets.to_string()),
+        ]
+    }
+
     fn build(source: &Source) -> anyhow::Result<Self> {
         let (file, ignored): (File, _) = source.settings()?;
-        let (None | Some(Mode::Enforce)) = file.mode;
+        static LOADS: AtomicU64 = AtomicU64::new(0);
         let upstream =
-            source.at_optional(&file.upstream, |url| Upstream::parse(url))?.ok_or_else(|| {
-                source.error(
-                    None,
-                    "there is no `upstream`; add upstream = \"http://127.0.0.1:7080\" at the top",
-                )
-            })?;
+            source.at_optional(&file.upstream, |url| file.upstream_tls.upstream(url, source))?;
         let workers = source.at_optional(&file.workers, |&count| {
             ensure!((1..=1024).contains(&count), "`workers` must be from 1 to 1024");
             Ok(count)
@@ -140,8 +180,13 @@ impl Config {
         let mut warnings = issuers.warnings;
         warnings
             .extend(ignored.iter().map(|name| format!("{name} names no setting and is ignored")));
-        let timeout = file.timeout.map_or(Duration::from_secs(60), |timeout| timeout.0);
-        let around = Surroundings { source, issuers: &issuers.issuers, timeout };
+        let mode = file.mode.unwrap_or(Mode::Enforce);
+        let around = Surroundings {
+            source,
+            issuers: &issuers.issuers,
+            upstream_tls: &file.upstream_tls,
+            mode,
+        };
         let duties = file.must_state.into_iter().map(|table| Duty {
             capability: table.capability,
             except: table.except.0,
@@ -157,9 +202,32 @@ impl Config {
                 ));
             }
         }
+        let is_proxy = file.forward_auth.is_none() || file.listen.is_some() || upstream.is_some();
+        if is_proxy
+            && upstream.is_none()
+            && router.routes().iter().any(|route| route.upstream.is_none())
+        {
+            return Err(source.error(
+                None,
+                "there is no `upstream`; add upstream = \"http://127.0.0.1:7080\" at the top",
+            ));
+        }
+        if router.routes().iter().any(|route| route.rule.shadow) {
+            warnings.push("in shadow mode, requests that would be refused are forwarded".into());
+        }
         Ok(Self {
-            listen: listen_or(file.listen, 8080),
+            serial: LOADS.fetch_add(1, Relaxed),
+            listen: is_proxy.then(|| listen_or(file.listen, 8080)),
+            forward_auth: file.forward_auth.map(|table| listen_or(table.listen, 8081)),
             upstream,
+            tls: file.tls.map(|table| table.acceptor(source)).transpose()?,
+            trusted_proxies: source
+                .at_optional(&file.trusted_proxies, network::trusted_proxies)?
+                .unwrap_or_default(),
+            cors: file.cors.map(|table| table.cors(source)).transpose()?,
+            via: file.via,
+            timeout: file.timeout.map_or(Duration::from_secs(60), |timeout| timeout.0),
+            reload_on_change: file.reload_on_change.unwrap_or(true),
             workers: workers.unwrap_or_else(|| {
                 std::thread::available_parallelism().map_or(1, NonZeroUsize::get)
             }),

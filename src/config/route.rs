@@ -1,16 +1,16 @@
 //! `[[route]]` tables to a router.
 
-use std::num::NonZeroU32;
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use http::Method;
 use serde::Deserialize;
 use toml::Spanned;
 
+use super::Mode;
+use super::network::UpstreamTlsTable;
 use super::source::{Source, nearest};
-use super::units::{Interval, Texts};
+use super::units::{Interval, Rate, Texts};
 use crate::budget::RouteRate;
 use crate::policy::pattern::Pattern;
 use crate::policy::route::{Access, Route, Rule};
@@ -31,26 +31,21 @@ pub struct RouteTable {
     any_scope: Option<Spanned<Texts>>,
     issuers: Option<Spanned<Texts>>,
     subject: Option<Spanned<String>>,
-    rate_limit: Option<Spanned<RateTable>>,
+    rate_limit: Option<Rate>,
     token_query: Option<Spanned<String>>,
     token_cookie: Option<Spanned<String>>,
     timeout: Option<Interval>,
     cut_at_expiry: Option<bool>,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct RateTable {
-    per_second: Option<NonZeroU32>,
-    per_minute: Option<NonZeroU32>,
-    burst: Option<NonZeroU32>,
+    upstream: Option<Spanned<String>>,
+    mode: Option<Mode>,
 }
 
 /// What a route may refer to or inherit.
 pub struct Surroundings<'a> {
     pub source: &'a Source,
     pub issuers: &'a [Arc<Issuer>],
-    pub timeout: Duration,
+    pub upstream_tls: &'a UpstreamTlsTable,
+    pub mode: Mode,
 }
 
 pub fn router(tables: &[RouteTable], around: &Surroundings) -> anyhow::Result<Router> {
@@ -60,7 +55,11 @@ pub fn router(tables: &[RouteTable], around: &Surroundings) -> anyhow::Result<Ro
             source.error(None, "there is no [[route]], so every request would be refused; add one")
         );
     }
-    let routes = tables.iter().map(|table| table.route(around)).collect::<Result<_, _>>()?;
+    let mut routes: Vec<_> =
+        tables.iter().map(|table| table.route(around)).collect::<Result<_, _>>()?;
+    if around.mode == Mode::Shadow {
+        routes.push(Route::for_the_unrouted()?);
+    }
     Router::new(routes).map_err(|Clash { earlier, later }| {
         let line = source.line(&tables[earlier].path.span());
         let message = format!(
@@ -84,11 +83,14 @@ impl RouteTable {
             issuers: source
                 .at_optional(&self.issuers, |names| known_issuers(names, around.issuers))?,
             subject: source.at_optional(&self.subject, |text| Template::parse(text, &pattern))?,
-            rate: source.at_optional(&self.rate_limit, |table| table.rate(name))?,
+            rate: self.rate_limit.map(|Rate(quota)| RouteRate::new(name, quota)),
+            shadow: self.mode.unwrap_or(around.mode) == Mode::Shadow,
             token_query: source.at_optional(&self.token_query, |name| plain_name(name))?,
             token_cookie: source.at_optional(&self.token_cookie, |name| plain_name(name))?,
         };
-        let timeout = self.timeout.map_or(around.timeout, |timeout| timeout.0);
+        let timeout = self.timeout.map(|timeout| timeout.0);
+        let upstream =
+            source.at_optional(&self.upstream, |url| around.upstream_tls.upstream(url, source))?;
         Ok(Route {
             name: name.into(),
             path: self.path.get_ref().clone(),
@@ -96,6 +98,7 @@ impl RouteTable {
             methods,
             rule,
             timeout,
+            upstream,
             cut_at_expiry: self.cut_at_expiry.unwrap_or(true),
         })
     }
@@ -136,18 +139,6 @@ impl RouteTable {
             ensure!(!around.issuers.is_empty(), "this route needs a token, but there is no [[issuer]]; add one");
             Ok(access)
         })
-    }
-}
-
-impl RateTable {
-    fn rate(&self, route: &str) -> anyhow::Result<RouteRate> {
-        let (calls, per) = match (self.per_second, self.per_minute) {
-            (Some(calls), None) => (calls, Duration::from_secs(1)),
-            (None, Some(calls)) => (calls, Duration::from_secs(60)),
-            _ => bail!("a rate_limit needs one of `per_second` and `per_minute`"),
-        };
-        RouteRate::new(route, calls, per, self.burst.unwrap_or(calls))
-            .context("the rate or the burst is too high to count; lower it, or remove the limit")
     }
 }
 

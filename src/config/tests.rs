@@ -61,6 +61,17 @@ fn an_error_gives_the_file_the_line_and_the_remedy() {
         ),
         ("[[route]]\npath = '/a'\nscope = '{body:name}'", 8, "JSON Pointer"),
         ("[[route]]\npath = '/a'\npublic = true\ntoken_query = 't'", 7, "looks at no token"),
+        ("[cors]\norigins = ['app.example']", 7, "https://app.example"),
+        ("[cors]\norigins = '*'\nallow_credentials = true", 7, "any site"),
+        ("[tls]\ncert_file = 'no.crt'\nkey_file = 'no.key'", 7, "cannot read etc/no.crt"),
+        ("[gossip]\npeers = []", 6, "has no `secret_file`"),
+        ("[budgets]\nredis = 'localhost'", 7, "redis://host:6379"),
+        ("[[route]]\npath = '/a'\nscope = []\nupstream = 'http://a/v1'", 9, "own path"),
+        (
+            "[[route]]\npath = '/a'\nscope = []\nrate_limit = { per_minute = 1, burst = 4000000000 }",
+            9,
+            "too high",
+        ),
         ("[limits]\nheaders = 'big'", 7, "such as \"64KiB\""),
         ("[admin]\nlisten = '9901'", 7, "an address with a port"),
         ("[[route]]\npublic = true", 6, "has no `path`"),
@@ -107,7 +118,7 @@ fn the_environment_overrides_the_file() {
         ],
     );
     let config = config.unwrap();
-    assert_eq!(config.upstream.to_string(), "http://[::1]:9");
+    assert_eq!(config.upstream.as_ref().unwrap().to_string(), "http://[::1]:9");
     assert_eq!((config.workers, config.forward_token, config.limits.headers), (3, true, 8192));
     assert_eq!(config.admin.listen.to_string(), "0.0.0.0:1");
     assert_eq!(config.admin.token_file, Path::new("etc/state/admin.token"));

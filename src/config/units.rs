@@ -3,9 +3,11 @@
 use std::fmt;
 use std::marker::PhantomData;
 use std::net::{SocketAddr, ToSocketAddrs};
+use std::num::NonZeroU32;
 use std::str::FromStr;
 use std::time::Duration;
 
+use governor::Quota;
 use serde::{Deserialize, Deserializer, de};
 
 /// Far beyond any use, and small enough to add to any clock.
@@ -172,5 +174,35 @@ impl<'de> Deserialize<'de> for Texts {
         }
 
         deserializer.deserialize_any(Visitor)
+    }
+}
+
+/// `{ per_second = 10, burst = 20 }`, or with `per_minute`.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "RateTable")]
+pub struct Rate(pub Quota);
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RateTable {
+    per_second: Option<NonZeroU32>,
+    per_minute: Option<NonZeroU32>,
+    burst: Option<NonZeroU32>,
+}
+
+impl TryFrom<RateTable> for Rate {
+    type Error = &'static str;
+
+    fn try_from(table: RateTable) -> Result<Self, Self::Error> {
+        let (calls, per) = match (table.per_second, table.per_minute) {
+            (Some(calls), None) => (calls, Duration::from_secs(1)),
+            (None, Some(calls)) => (calls, Duration::from_secs(60)),
+            _ => return Err("a rate needs one of `per_second` and `per_minute`"),
+        };
+        let (period, burst) = (per / calls.get(), table.burst.unwrap_or(calls));
+        let quota = Quota::with_period(period).filter(|_| period * burst.get() <= LONGEST / 100);
+        quota
+            .map(|quota| Self(quota.allow_burst(burst)))
+            .ok_or("the rate or the burst is too high to count; lower it, or remove the limit")
     }
 }

@@ -30,7 +30,7 @@ use crate::revocation::{Operators, Revocations};
 use crate::store::Store;
 
 /// `[gossip]`, validated.
-#[derive(Clone, PartialEq)]
+#[derive(Clone, Debug)]
 pub struct Settings {
     pub listen: SocketAddr,
     pub advertise: Option<SocketAddr>,
@@ -139,6 +139,10 @@ impl Gossip {
 
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    pub fn operators(&self) -> &Operators {
+        &self.settings.operators
     }
 
     fn advertised(&self) -> SocketAddr {

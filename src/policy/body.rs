@@ -5,17 +5,19 @@ use http::HeaderMap;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 
 use super::credential::one_value;
+use crate::config::Limits;
 use crate::denial::{Denial, Reason};
 use crate::json::{self, JsonError, Object};
 
 /// Hands over the body, and is asked only once the token has been verified.
 pub trait BodySource {
-    /// The whole body, or `body_too_large` if it has more than `limit` bytes.
-    async fn read(&mut self, limit: usize) -> Result<Bytes, Denial>;
+    /// The whole body, or `body_too_large` if it is over the limit.
+    async fn read(&mut self, limits: &Limits) -> Result<Bytes, Denial>;
 }
 
 impl BodySource for Bytes {
-    async fn read(&mut self, limit: usize) -> Result<Bytes, Denial> {
+    async fn read(&mut self, limits: &Limits) -> Result<Bytes, Denial> {
+        let limit = limits.inspected_body;
         if self.len() > limit { Err(too_large(limit)) } else { Ok(self.clone()) }
     }
 }
@@ -44,6 +46,9 @@ pub(super) fn as_json<'b>(headers: &HeaderMap, body: &'b [u8]) -> Result<Object<
         || content_type.contains("x-www-form-urlencoded") && body.contains(&b'=')
     {
         return refuse("the body could be read as a form; send Content-Type: application/json");
+    }
+    if body.is_empty() {
+        return refuse("this route judges the body, and there is none");
     }
     Ok(json::parse_object(body)?)
 }

@@ -33,7 +33,7 @@ pub(super) fn check<'a>(
     let (rule, constraints) = (&facts.matched.route.rule, &grant.claims().constraints);
     let mut scopes = Scopes::new();
     match &rule.access {
-        Access::Public => {}
+        Access::Nobody | Access::Public => return Err(lacking("this route takes no token".into())),
         Access::CapabilityCall => {
             for call in Call::read(&facts.head.headers, facts.body)?.unwrapped()? {
                 scopes.push(require(grant, Cow::Owned(call.scope()))?);

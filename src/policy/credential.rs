@@ -103,7 +103,7 @@ pub(super) fn may_hold_private_key(name: &HeaderName, value: &HeaderValue) -> bo
 }
 
 /// A header's value. It may be repeated, but not with different values.
-pub(super) fn one_value<'h>(
+pub fn one_value<'h>(
     headers: &'h HeaderMap,
     name: &HeaderName,
 ) -> Result<Option<&'h HeaderValue>, Denial> {

@@ -19,7 +19,7 @@ mod upgrade;
 use std::sync::Arc;
 
 use http::request::Parts;
-use http::{HeaderName, HeaderValue};
+use http::{HeaderName, HeaderValue, Method};
 
 use self::body::BodySource;
 use self::coverage::Facts;
@@ -32,7 +32,7 @@ use crate::time::Moment;
 use crate::token::Issuer;
 use crate::trust::Caller;
 
-/// Proof that a request may be forwarded, budgets allowing. Only [`Judge::decide`] makes one.
+/// Proof that a request may be forwarded, budgets allowing. Only a [`Judge`] makes one.
 pub struct Permit<'c> {
     route: &'c Route,
     caller: Option<Arc<Caller>>,
@@ -46,7 +46,7 @@ impl<'c> Permit<'c> {
         self.route
     }
 
-    /// `None` on a public route.
+    /// `None` on a public route, and for a request that shadow mode lets through.
     pub fn caller(&self) -> Option<&Arc<Caller>> {
         self.caller.as_ref()
     }
@@ -78,6 +78,7 @@ pub struct Findings<'c> {
     pub caller: Option<Arc<Caller>>,
     /// Whether the token covered the request, if the decision got that far.
     pub scope_match: Option<bool>,
+    pub failed_to_verify: bool,
     /// The checks passed, in words. Kept only when this starts as `Some`.
     pub steps: Option<Vec<(&'static str, String)>>,
 }
@@ -94,6 +95,8 @@ pub struct Judge<'c, Clock> {
     pub config: &'c Config,
     pub revoked: &'c RevocationSet,
     pub clock: Clock,
+    /// Set if the client has sent so many bad tokens that only one seen before is looked at.
+    pub throttled_for: Option<std::time::Duration>,
 }
 
 impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
@@ -103,29 +106,26 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         body: &mut impl BodySource,
         findings: &mut Findings<'c>,
     ) -> Result<Permit<'c>, Denial> {
-        let matched = self.config.router.resolve(&head.method, head.uri.path().as_bytes())?;
+        // `OPTIONS *` asks about the server as a whole.
+        let is_about_server = head.method == Method::OPTIONS && head.uri.path() == "*";
+        let path = if is_about_server { b"/" } else { head.uri.path().as_bytes() };
+        let matched = self.config.router.resolve(&head.method, path)?;
+        overrides::check(&self.config.router, head, path, &matched)?;
         let route = *findings.route.insert(matched.route);
-        overrides::check(&self.config.router, head, &matched)?;
+        if !route.is_configured() {
+            return Err(router::no_route(&head.method, path));
+        }
         findings.passed("route", || route.name.to_string());
-        let upgrade = upgrade::offered(head);
         if matches!(route.rule.access, Access::Public) {
             findings.passed("access", || "the route is public".into());
-            let withheld_header =
-                credential::unmistakable(&head.headers).filter(|_| !self.config.forward_token);
-            return Ok(Permit {
-                route,
-                caller: None,
-                withheld_header,
-                withholds_token: false,
-                upgrade: upgrade.cloned(),
-            });
+            return Ok(self.permit_without_caller(head, route));
         }
 
         let (token, header) = credential::find(head, &route.rule)?;
         let caller = self.identify(&token, |issuer| route.rule.accepts(issuer), findings)?;
 
         let body = if route.rule.reads_body() {
-            let body = body.read(self.config.limits.inspected_body).await?;
+            let body = body.read(&self.config.limits).await?;
             // The caller chose how long that took.
             self.check_still_good(&caller)?;
             Some(body)
@@ -136,7 +136,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         // would be escaped by what follows an upgrade.
         let opens_call = matches!(route.rule.access, Access::CapabilityCall)
             && body.as_ref().is_some_and(|body| body.is_empty());
-        let upgrade = upgrade.filter(|_| body.is_none() || opens_call);
+        let upgrade = upgrade::offered(head).filter(|_| body.is_none() || opens_call);
         let body = body.filter(|_| upgrade.is_none());
         if upgrade.is_some() && opens_call && !caller.claims().constraints.is_empty() {
             let why = "the token constrains parameters, which cannot be checked inside a WebSocket";
@@ -166,6 +166,32 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         })
     }
 
+    /// Shadow mode's leave to forward a refused request, as from nobody. A request whose route is
+    /// in doubt could be meant for an enforced one, unless there are none.
+    pub fn waive(&self, head: &Parts, findings: &Findings<'c>) -> Option<Permit<'c>> {
+        let routes = self.config.router.routes();
+        let unrouted = || {
+            routes.last().filter(|last| {
+                !last.is_configured() && routes.iter().all(|route| route.rule.shadow)
+            })
+        };
+        let route = findings.route.or_else(unrouted).filter(|route| route.rule.shadow)?;
+        Some(self.permit_without_caller(head, route))
+    }
+
+    fn permit_without_caller(&self, head: &Parts, route: &'c Route) -> Permit<'c> {
+        let withholds_token = !self.config.forward_token;
+        let withheld_header =
+            withholds_token.then(|| credential::unmistakable(&head.headers)).flatten();
+        Permit {
+            route,
+            caller: None,
+            withheld_header,
+            withholds_token,
+            upgrade: upgrade::offered(head).cloned(),
+        }
+    }
+
     /// Whose token this is, if it is genuine, in date and not revoked.
     pub fn identify(
         &self,
@@ -173,7 +199,14 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         accepted: impl Fn(&Issuer) -> bool,
         findings: &mut Findings<'c>,
     ) -> Result<Arc<Caller>, Denial> {
-        let caller = self.config.trust.verify(token, accepted, (self.clock)())?;
+        if let Some(wait) = self.throttled_for.filter(|_| !self.config.trust.cache().holds(token)) {
+            return Err(Reason::RateLimited
+                .because("too many bad tokens have come from this address")
+                .retry_after(wait));
+        }
+        let verified = self.config.trust.verify(token, accepted, (self.clock)());
+        findings.failed_to_verify = verified.is_err();
+        let caller = verified?;
         findings.caller = Some(Arc::clone(&caller));
         findings.passed("signature", || {
             let issuer = caller.issuer();

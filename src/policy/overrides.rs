@@ -11,12 +11,16 @@ const METHOD_HEADERS: [&str; 3] = ["x-http-method-override", "x-http-method", "x
 const PATH_HEADERS: [&str; 2] = ["x-original-url", "x-rewrite-url"];
 
 /// Refuses a request whose override would take it out from under the rule that judges it.
-pub(super) fn check(router: &Router, head: &Parts, matched: &Matched) -> Result<(), Denial> {
+pub(super) fn check(
+    router: &Router,
+    head: &Parts,
+    path: &[u8],
+    matched: &Matched,
+) -> Result<(), Denial> {
     // Some servers upper-case the method, and would run `delete` as DELETE.
     if head.method.as_str().bytes().any(|byte| byte.is_ascii_lowercase()) {
         return Err(Reason::BadRequest.because("the method must be in upper case"));
     }
-    let path = head.uri.path().as_bytes();
     let keeps_rule = |method: &[u8]| {
         let method = Method::from_bytes(&method.to_ascii_uppercase()).ok();
         let other = method.and_then(|method| router.resolve(&method, path).ok());

@@ -8,6 +8,7 @@ use http::Method;
 use super::pattern::Pattern;
 use super::template::Template;
 use crate::budget::RouteRate;
+use crate::proxy::Upstream;
 use crate::token::Issuer;
 
 pub struct Route {
@@ -19,7 +20,8 @@ pub struct Route {
     /// Empty for all.
     pub methods: Vec<Method>,
     pub rule: Rule,
-    pub timeout: Duration,
+    pub timeout: Option<Duration>,
+    pub upstream: Option<Arc<Upstream>>,
     pub cut_at_expiry: bool,
 }
 
@@ -33,10 +35,14 @@ pub struct Rule {
     pub rate: Option<RouteRate>,
     pub token_query: Option<String>,
     pub token_cookie: Option<String>,
+    /// A request that fails is forwarded all the same.
+    pub shadow: bool,
 }
 
 #[derive(PartialEq)]
 pub enum Access {
+    /// Stands for having no route, where shadow mode must forward that too.
+    Nobody,
     Public,
     CapabilityCall,
     AllScopes(Vec<Template>),
@@ -46,14 +52,45 @@ pub enum Access {
 /// How closely a route's `methods` fit a request, worst first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Fit {
+    LastResort,
     AnyMethod,
     HeadAsGet,
     Named,
 }
 
 impl Route {
+    /// As a route, it is held to the same test for paths that could be read as another route's.
+    pub fn for_the_unrouted() -> anyhow::Result<Self> {
+        let rule = Rule {
+            access: Access::Nobody,
+            issuers: Some(Vec::new()),
+            subject: None,
+            rate: None,
+            token_query: None,
+            token_cookie: None,
+            shadow: true,
+        };
+        let pattern = Pattern::parse("/{*rest}")?;
+        Ok(Self {
+            name: "(none)".into(),
+            path: String::new(),
+            pattern,
+            methods: Vec::new(),
+            rule,
+            timeout: None,
+            upstream: None,
+            cut_at_expiry: false,
+        })
+    }
+
+    pub fn is_configured(&self) -> bool {
+        self.rule.access != Access::Nobody
+    }
+
     pub(super) fn fit(&self, method: &Method) -> Option<Fit> {
-        if self.methods.is_empty() {
+        if !self.is_configured() {
+            Some(Fit::LastResort)
+        } else if self.methods.is_empty() {
             Some(Fit::AnyMethod)
         } else if self.methods.contains(method) {
             Some(Fit::Named)
@@ -65,14 +102,16 @@ impl Route {
 
     /// Whether some method fits both routes equally well.
     pub(super) fn competes_with(&self, other: &Self) -> bool {
-        self.methods == other.methods || self.methods.iter().any(|m| other.methods.contains(m))
+        other.is_configured()
+            && (self.methods == other.methods
+                || self.methods.iter().any(|m| other.methods.contains(m)))
     }
 }
 
 impl Rule {
     pub fn reads_body(&self) -> bool {
         let scopes = match &self.access {
-            Access::Public => return false,
+            Access::Nobody | Access::Public => return false,
             Access::CapabilityCall => return true,
             Access::AllScopes(scopes) | Access::AnyScope(scopes) => scopes,
         };

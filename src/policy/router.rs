@@ -70,10 +70,7 @@ impl Router {
 
     pub fn resolve<'p>(&self, method: &Method, path: &'p [u8]) -> Result<Matched<'_, 'p>, Denial> {
         let readings = spelling::other_readings(path)?;
-        let route = self.find(&self.exact, method, path).ok_or_else(|| {
-            let (method, path) = (method.as_str(), String::from_utf8_lossy(path));
-            Reason::NoRoute.because(format!("no route takes {} {}", quoted(method), quoted(&path)))
-        })?;
+        let route = self.find(&self.exact, method, path).ok_or_else(|| no_route(method, path))?;
         let mut other_readings = Vec::new();
         other_readings.extend(self.found_loosely(route, method, path));
         for reading in readings {
@@ -166,6 +163,11 @@ impl<'p> Matched<'_, 'p> {
                 .because(format!("servers read the path's {} in different ways", quoted(name)))),
         }
     }
+}
+
+pub(super) fn no_route(method: &Method, path: &[u8]) -> Denial {
+    let (method, path) = (method.as_str(), String::from_utf8_lossy(path));
+    Reason::NoRoute.because(format!("no route takes {} {}", quoted(method), quoted(&path)))
 }
 
 fn loosen(segments: &[Segment]) -> Vec<Segment> {

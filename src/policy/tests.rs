@@ -46,8 +46,12 @@ impl Gate {
             headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
         let (head, ()) = request.body(()).unwrap().into_parts();
         let revoked = RevocationSet::default();
-        let judge =
-            Judge { config: &self.config, revoked: &revoked, clock: || Moment::from_seconds(NOW) };
+        let judge = Judge {
+            config: &self.config,
+            revoked: &revoked,
+            clock: || Moment::from_seconds(NOW),
+            throttled_for: None,
+        };
         let verdict =
             judge.decide(&head, &mut Bytes::from(body.to_owned()), &mut Findings::default()).await;
         verdict.map_or_else(|denial| denial.reason.name(), |_| ALLOWED)

@@ -9,6 +9,7 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::time::{Instant, sleep};
 
+use super::head_tap::HeadScan;
 use crate::config::Limits;
 
 /// A client that has left and one that has only finished sending look the same. The second kind
@@ -26,7 +27,20 @@ pub struct State {
     write_blocked: bool,
     input_ended: Option<Instant>,
     left_input_unread: bool,
-    is_tunnel: bool,
+    style: Style,
+    head_scan: HeadScan,
+    /// When the last request of a multiplexed connection ended.
+    idle_since: Instant,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Style {
+    /// Plain HTTP/1. hyper does not read while a reply is due, so we watch for the client leaving.
+    HalfClosing,
+    /// HTTP/1 over TLS, and tunnels.
+    AlwaysReading,
+    /// HTTP/2, where traffic between requests is no sign of one.
+    Multiplexed,
 }
 
 /// Counts as an open request until dropped.
@@ -43,7 +57,9 @@ impl Activity {
             write_blocked: false,
             input_ended: None,
             left_input_unread: false,
-            is_tunnel: false,
+            style: Style::AlwaysReading,
+            head_scan: HeadScan::default(),
+            idle_since: now,
         })))
     }
 
@@ -51,17 +67,18 @@ impl Activity {
         self.0.lock()
     }
 
-    pub fn begin_request(self: &Arc<Self>) -> Busy {
+    /// Also tells whether the request's head stated a `Content-Length`.
+    pub fn begin_request(self: &Arc<Self>) -> (Busy, bool) {
         let mut state = self.state();
         state.open_requests += 1;
         state.head_began = None;
         state.left_input_unread = false;
-        Busy(Arc::clone(self))
+        (Busy(Arc::clone(self)), std::mem::take(&mut state.head_scan).states_length)
     }
 
     pub fn begin_tunnel(self: &Arc<Self>) -> Busy {
-        self.state().is_tunnel = true;
-        self.begin_request()
+        self.state().set_style(Style::AlwaysReading);
+        self.begin_request().0
     }
 
     /// Completes when the connection has overstayed a limit. Poll it after the connection, in the
@@ -88,9 +105,24 @@ impl Activity {
 impl State {
     pub fn note_read(&mut self) {
         self.last_read = Instant::now();
-        if self.open_requests == 0 && !self.left_input_unread {
+        if self.awaits_head() {
             self.head_began.get_or_insert(self.last_read);
         }
+    }
+
+    fn awaits_head(&self) -> bool {
+        self.open_requests == 0 && !self.left_input_unread && self.style != Style::Multiplexed
+    }
+
+    pub fn scan_head(&mut self, bytes: &[u8]) {
+        if self.awaits_head() {
+            self.head_scan.feed(bytes);
+        }
+    }
+
+    pub fn set_style(&mut self, style: Style) {
+        self.style = style;
+        self.head_began = self.head_began.filter(|_| style != Style::Multiplexed);
     }
 
     pub fn note_write(&mut self, blocked: bool) {
@@ -105,11 +137,11 @@ impl State {
     }
 
     pub fn leave_input_unread(&mut self) {
-        self.left_input_unread = true;
+        self.left_input_unread = self.style != Style::Multiplexed;
     }
 
     pub fn awaits_reply(&self) -> bool {
-        self.open_requests > 0 && self.input_ended.is_none() && !self.is_tunnel
+        self.open_requests > 0 && self.input_ended.is_none() && self.style == Style::HalfClosing
     }
 
     pub fn is_write_blocked(&self) -> bool {
@@ -127,7 +159,9 @@ impl State {
             return self.last_write + limits.body_timeout;
         }
         if self.open_requests == 0 {
-            let idle_end = last_transfer + limits.idle_timeout;
+            let idle_since =
+                if self.style == Style::Multiplexed { self.idle_since } else { last_transfer };
+            let idle_end = idle_since + limits.idle_timeout;
             return self.head_began.map_or(idle_end, |began| began + limits.header_timeout);
         }
         match self.input_ended {
@@ -140,6 +174,10 @@ impl State {
 
 impl Drop for Busy {
     fn drop(&mut self) {
-        self.0.state().open_requests -= 1;
+        let mut state = self.0.state();
+        state.open_requests -= 1;
+        if state.style == Style::Multiplexed {
+            state.idle_since = Instant::now();
+        }
     }
 }

@@ -1,78 +1,164 @@
-//! One client connection, from accept to close.
+//! One client connection, from accept to close: TLS, the choice of protocol, and draining.
 
 use std::cell::Cell;
-use std::net::{IpAddr, SocketAddr};
-use std::pin::pin;
+use std::net::IpAddr;
+use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::sync::Arc;
 
 use http::{HeaderMap, HeaderValue};
-use hyper::server::conn::http1;
+use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
+use smallvec::SmallVec;
+use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 use tokio::sync::watch;
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::server::TlsStream;
+use tokio_util::either::Either;
 
-use super::activity::Activity;
+use super::activity::{Activity, Style};
+use super::head_tap::HeadTap;
+use super::listener::{Accepted, Place, Port};
 use super::watched::Watched;
 use super::worker::Worker;
-use super::{BUFFER, request};
+use super::{BUFFER, HTTP2_STREAM_WINDOW, request};
 use crate::config::Limits;
+
+type Io = HeadTap<Either<Watched, Box<TlsStream<Watched>>>>;
 
 pub struct Client {
     pub worker: Rc<Worker>,
-    pub address: IpAddr,
-    pub address_text: HeaderValue,
+    pub port: Port,
+    pub place: Place,
+    pub peer: IpAddr,
+    pub peer_text: HeaderValue,
+    pub is_secure: bool,
     pub activity: Arc<Activity>,
+    /// As they were when the connection began.
     pub limits: Limits,
-    /// Held by whatever carries this client's requests, so that draining waits for it.
-    _draining: watch::Receiver<()>,
     /// The last request's map, emptied. Allocating one each time fragments the heap.
     pub spare_headers: Cell<HeaderMap>,
+    /// Held by whatever carries this client's requests, so that draining waits for it.
+    draining: watch::Receiver<()>,
 }
 
 pub async fn serve(
     worker: Rc<Worker>,
-    stream: std::net::TcpStream,
-    peer: SocketAddr,
-    mut draining: watch::Receiver<()>,
+    accepted: Accepted,
+    draining: watch::Receiver<()>,
 ) -> anyhow::Result<()> {
-    let stream = TcpStream::from_std(stream)?;
-    stream.set_nodelay(true)?;
-    let limits = worker.sidecar.config.limits.clone();
-    let (address, activity) = (peer.ip().to_canonical(), Activity::new());
-    let address_text = address.to_string().try_into()?;
+    let Accepted { stream, peer, port, place } = accepted;
+    let (tls, limits) = {
+        let config = worker.config();
+        (config.tls.clone().filter(|_| port == Port::Traffic), config.limits.clone())
+    };
+    let peer = peer.ip().to_canonical();
     let client = Rc::new(Client {
         worker,
-        address,
-        address_text,
-        activity: Arc::clone(&activity),
-        limits: limits.clone(),
-        _draining: draining.clone(),
+        port,
+        place,
+        peer,
+        peer_text: peer.to_string().try_into()?,
+        is_secure: tls.is_some(),
+        activity: Activity::new(),
+        limits,
         spare_headers: Cell::default(),
+        draining,
     });
+    let stream = TcpStream::from_std(stream)?;
+    stream.set_nodelay(true)?;
 
-    let mut connection = pin!(
-        http1::Builder::new()
-            .header_read_timeout(None)
-            .half_close(true)
-            .max_header_size(limits.headers)
-            .max_buf_size(limits.headers.max(BUFFER))
-            .serve_connection(
-                TokioIo::new(Watched::new(stream, Arc::clone(&activity))),
-                service_fn(move |request| request::answer(Rc::clone(&client), request)),
-            )
-            .with_upgrades()
-    );
-    let mut overdue = pin!(activity.overdue(&limits));
+    let mut draining = client.draining.clone();
+    let (io, style) = tokio::select! {
+        biased;
+        opened = Box::pin(open(stream, tls, &client.activity)) => opened?,
+        () = client.activity.overdue(&client.limits) => return Ok(()),
+        _ = draining.changed() => return Ok(()),
+    };
+    client.activity.state().set_style(style);
+    match style {
+        Style::Multiplexed => Box::pin(serve_http2(&client, io)).await,
+        _ => serve_http1(&client, io).await,
+    }
+}
+
+async fn open(
+    stream: TcpStream,
+    tls: Option<TlsAcceptor>,
+    activity: &Arc<Activity>,
+) -> std::io::Result<(Io, Style)> {
+    const HTTP2_START: &[u8; 4] = b"PRI ";
+    let (mut watched, activity) =
+        (Watched::new(stream, Arc::clone(activity)), Arc::clone(activity));
+    let mut unread = SmallVec::new();
+    if let Some(tls) = tls {
+        let secure = Box::new(tls.accept(watched).await?);
+        let style = if secure.get_ref().1.alpn_protocol() == Some(b"h2") {
+            Style::Multiplexed
+        } else {
+            Style::AlwaysReading
+        };
+        return Ok((HeadTap { io: Either::Right(secure), unread, activity }, style));
+    }
+    let mut start = [0; HTTP2_START.len()];
+    watched.read_exact(&mut start).await?;
+    unread.extend(start);
+    let style = if start == *HTTP2_START { Style::Multiplexed } else { Style::HalfClosing };
+    Ok((HeadTap { io: Either::Left(watched), unread, activity }, style))
+}
+
+async fn serve_http1(client: &Rc<Client>, io: Io) -> anyhow::Result<()> {
+    let limits = &client.limits;
+    let mut builder = http1::Builder::new();
+    builder
+        .header_read_timeout(None)
+        .half_close(!client.is_secure)
+        .keep_alive(client.place.is_within_limit());
+    builder.max_header_size(limits.headers).max_buf_size(limits.headers.max(BUFFER));
+    builder.preserve_header_case(true).title_case_headers(true);
+    if let Some(count) = limits.unusual_header_count() {
+        builder.max_headers(count);
+    }
+    let service = service_fn(|request| request::answer(Rc::clone(client), request));
+    let connection = pin!(builder.serve_connection(TokioIo::new(io), service).with_upgrades());
+    drive(client, connection, |connection| connection.graceful_shutdown()).await
+}
+
+async fn serve_http2(client: &Rc<Client>, io: Io) -> anyhow::Result<()> {
+    let service = service_fn(|request| request::answer(Rc::clone(client), request));
+    let connection = http2::Builder::new(client.worker.watchlist.spawner())
+        .max_concurrent_streams(client.limits.http2_streams)
+        // Above our own limit: h2 ends the whole connection where we would answer 431.
+        .max_header_list_size(2 * client.limits.headers as u32)
+        .initial_stream_window_size(HTTP2_STREAM_WINDOW)
+        .initial_connection_window_size(8 * HTTP2_STREAM_WINDOW)
+        .max_send_buf_size(BUFFER)
+        .serve_connection(TokioIo::new(io), service);
+    let mut connection = pin!(connection);
+    if !client.place.is_within_limit() {
+        connection.as_mut().graceful_shutdown();
+    }
+    drive(client, connection, |connection| connection.graceful_shutdown()).await
+}
+
+async fn drive<C: Future<Output = hyper::Result<()>>>(
+    client: &Client,
+    mut connection: Pin<&mut C>,
+    wind_down: impl FnOnce(Pin<&mut C>),
+) -> anyhow::Result<()> {
+    let (mut overdue, mut draining) =
+        (pin!(client.activity.overdue(&client.limits)), client.draining.clone());
     tokio::select! {
         biased;
         outcome = &mut connection => return Ok(outcome?),
         () = &mut overdue => return Ok(()),
-        _ = draining.changed() => connection.as_mut().graceful_shutdown(),
+        _ = draining.changed() => wind_down(connection.as_mut()),
     }
     tokio::select! {
-    biased;       outcome = connection => Ok(outcome?),
-           () = overdue => Ok(()),
-       }
+        biased;
+        outcome = connection => Ok(outcome?),
+        () = overdue => Ok(()),
+    }
 }

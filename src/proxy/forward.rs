@@ -3,18 +3,19 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
+use http::header::{CONNECTION, HOST, TE, TRAILER, TRANSFER_ENCODING};
 use http::request::Parts;
-use http::{Request, Response, StatusCode, Version};
-use hyper::body::Body;
+use http::{HeaderValue, Request, Response, StatusCode, Uri, Version};
+use hyper::body::{Body, Incoming};
 
 use super::connection::Client;
-use super::headers::{self, Hop};
 use super::patience::Patience;
-use super::pool::Borrowed;
+use super::pool::{Borrowed, Pool};
 use super::request_body::{self, RequestBody};
 use super::response_body::Content;
-use super::tunnel;
+use super::upstream::Protocol;
 use super::watchlist::{Holder, Watch};
+use super::{Upstream, grpc, headers, tunnel};
 use crate::budget::Charge;
 use crate::config::Config;
 use crate::denial::{Denial, Reason};
@@ -29,53 +30,47 @@ pub async fn forward(
     head: &mut Parts,
     mut body: RequestBody,
 ) -> Result<Response<Content>, Denial> {
-    let pool = &client.worker.pool;
-    let watch = client.worker.watchlist.watch(permit.caller().map(|caller| Holder {
-        caller: Arc::clone(caller),
-        outlives_expiry: !permit.route().cut_at_expiry || caller.issuer().format.resumes_session,
-    }));
-    let patience = Patience {
-        upstream: permit.route().timeout,
-        client: config.limits.body_timeout,
-        upload: body.progress(),
-    };
+    let upstream = permit.route().upstream.as_ref().or(config.upstream.as_ref());
+    let upstream = upstream.ok_or_else(|| unreachable("no upstream is configured"))?;
+    let (pool, is_grpc) = (client.worker.pools.of(upstream), grpc::is_call(&head.headers));
+    let protocol = upstream.protocol_for(is_grpc, permit.upgrade().is_some());
+    let watch = client.worker.watchlist.watch(holder(config, permit));
+    let patience = Patience::new(config, permit.route(), is_grpc, &body);
+    let from_client =
+        permit.upgrade().and_then(|offered| Some((offered, head.extensions.remove()?)));
+
     let mut set_delivered =
         |delivered| charge.iter_mut().for_each(|charge| charge.set_delivered(delivered));
     // An idle connection can fail in a way that leaves delivery in doubt. A token with one call
     // can afford neither to lose it nor to have it repeated.
     let is_one_shot = permit.caller().is_some_and(|caller| caller.claims().total == Some(1));
-    let mut reused = if is_one_shot { None } else { pool.reuse() };
+    let mut reused = if is_one_shot { None } else { pool.reuse(protocol) };
     let mut may_have_arrived = false;
     loop {
         let is_reused = reused.is_some();
         let mut connection = match reused.take() {
             Some(connection) => connection,
-            None => Box::pin(connect(client, config, &watch)).await?,
+            None => Box::pin(connect(&pool, protocol, client, config, &watch)).await?,
         };
         let replay = if is_reused && head.method.is_safe() { body.replay() } else { None };
         let request = upstream_request(client, config, permit, head, body);
+        let request = address(request, upstream, connection.is_http2());
         set_delivered(true);
-        let mut failure =
-            match patience.wait(&watch, connection.sender().try_send_request(request)).await? {
-                Ok(response) if response.status() == StatusCode::SWITCHING_PROTOCOLS => {
-                    let asked = permit.upgrade().zip(head.extensions.remove());
-                    let opened = asked
-                        .and_then(|asked| tunnel::open(client, asked, response, connection, watch));
-                    return opened.ok_or_else(|| {
-                        unreachable("it switched to a protocol that was not offered")
-                    });
-                }
-                Ok(mut response) => {
-                    *response.version_mut() = Version::HTTP_11;
-                    headers::clean_response(response.headers_mut());
-                    return Ok(response.map(|incoming| Content::Upstream {
-                        incoming,
-                        hold: Some((connection, watch)),
-                    }));
-                }
-                Err(failure) => failure,
-            };
-        let unsent = failure.take_message().map(Request::into_body);
+        let mut failure = match patience.wait(&watch, connection.send(request)).await? {
+            Ok(response) if response.status() == StatusCode::SWITCHING_PROTOCOLS => {
+                let opened = from_client
+                    .and_then(|asked| tunnel::open(client, asked, response, connection, watch));
+                return opened
+                    .ok_or_else(|| unreachable("it switched to a protocol that was not offered"));
+            }
+            Ok(response) => return Ok(relay(response, head.version, is_grpc, (connection, watch))),
+            Err(failure) => failure,
+        };
+        let unsent = failure.take_message().map(|request| {
+            let (sent_head, body) = request.into_parts();
+            head.extensions = sent_head.extensions;
+            body
+        });
         may_have_arrived |= unsent.is_none();
         set_delivered(may_have_arrived);
         let error = failure.into_error();
@@ -87,9 +82,24 @@ pub async fn forward(
     }
 }
 
-async fn connect(client: &Client, config: &Config, watch: &Watch) -> Result<Borrowed, Denial> {
+/// Shadow mode ends no request.
+fn holder(config: &Config, permit: &Permit) -> Option<Holder> {
+    permit.caller().filter(|_| !permit.route().rule.shadow).map(|caller| Holder {
+        caller: Arc::clone(caller),
+        outlives_expiry: !permit.route().cut_at_expiry || caller.issuer().format.resumes_session,
+        verified_under: config.serial,
+    })
+}
+
+async fn connect(
+    pool: &Rc<Pool>,
+    protocol: Protocol,
+    client: &Client,
+    config: &Config,
+    watch: &Watch,
+) -> Result<Borrowed, Denial> {
     tokio::select! {
-        connection = client.worker.pool.connect(&config.upstream, &config.limits) => connection.map_err(unreachable),
+        connection = pool.connect(protocol, &config.limits, client.worker.watchlist.spawner()) => connection.map_err(unreachable),
         denial = watch.cut() => Err(denial),
     }
 }
@@ -98,20 +108,63 @@ fn upstream_request(
     client: &Client,
     config: &Config,
     permit: &Permit,
-    head: &Parts,
+    head: &mut Parts,
     body: RequestBody,
 ) -> Request<RequestBody> {
-    let hop = Hop {
-        client: &client.address_text,
-        default_host: &config.upstream.host_header,
-        chunked: body.size_hint().exact().is_none(),
-    };
     let mut request = Request::new(body);
     *request.method_mut() = head.method.clone();
     *request.uri_mut() = headers::target_for_upstream(&head.uri, permit);
     *request.headers_mut() = client.spare_headers.take();
-    headers::for_upstream(request.headers_mut(), &head.headers, permit, &hop);
+    headers::for_upstream(request.headers_mut(), head, permit, client, config);
+    // hyper keeps the letter case of the headers here. A copy for a rare retry would cost every request.
+    *request.extensions_mut() = std::mem::take(&mut head.extensions);
     request
+}
+
+/// Names the host, and the body's framing, as the connection's protocol wants them.
+fn address(
+    mut request: Request<RequestBody>,
+    upstream: &Upstream,
+    is_http2: bool,
+) -> Request<RequestBody> {
+    if is_http2 {
+        let host =
+            request.headers_mut().remove(HOST).and_then(|host| host.as_bytes().try_into().ok());
+        let mut parts = request.uri().clone().into_parts();
+        (parts.scheme, parts.authority) =
+            (Some(upstream.scheme()), host.or_else(|| Some(upstream.authority.clone())));
+        *request.uri_mut() = Uri::from_parts(parts).unwrap_or_default();
+        *request.version_mut() = Version::HTTP_2;
+        return request;
+    }
+    if !request.headers().contains_key(HOST) {
+        request
+            .headers_mut()
+            .extend(upstream.authority.as_str().parse().ok().map(|host: HeaderValue| (HOST, host)));
+    }
+    if request.headers().contains_key(TE) {
+        request.headers_mut().append(CONNECTION, HeaderValue::from_static("TE"));
+    }
+    if request.body().size_hint().exact().is_none() {
+        request.headers_mut().append(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+    }
+    request
+}
+
+fn relay(
+    mut response: Response<Incoming>,
+    client_speaks: Version,
+    is_grpc: bool,
+    hold: (Borrowed, Watch),
+) -> Response<Content> {
+    *response.version_mut() = Version::HTTP_11;
+    headers::clean_response(response.headers_mut());
+    if is_grpc && client_speaks == Version::HTTP_11 {
+        response.headers_mut().entry(TRAILER).or_insert(grpc::TRAILERS);
+    }
+    // Only there are trailers sure to arrive.
+    let is_grpc = is_grpc && client_speaks == Version::HTTP_2;
+    response.map(|incoming| Content::Upstream { incoming, hold: Some(hold), is_grpc })
 }
 
 fn unreachable(cause: impl std::fmt::Display) -> Denial {

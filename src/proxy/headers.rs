@@ -2,60 +2,40 @@
 
 use http::header::{
     CONNECTION, CONTENT_LENGTH, COOKIE, EXPECT, FORWARDED, HOST, PROXY_AUTHENTICATE,
-    PROXY_AUTHORIZATION, TE, TRANSFER_ENCODING, UPGRADE,
+    PROXY_AUTHORIZATION, TE, TRANSFER_ENCODING, UPGRADE, VIA,
 };
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Uri, Version};
 
-use crate::denial::{Denial, Reason};
+use super::connection::Client;
+use crate::config::Config;
 use crate::headers::{folds_to, folds_to_prefix};
 use crate::policy::Permit;
 use crate::policy::credential::value_if_named;
 
-const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+pub const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
-/// Refuses what two servers could frame or address differently, and removes the headers that
-/// `Connection` names. That comes before the decision, so that it judges what the upstream gets.
-pub fn normalise(head: &mut Parts) -> Result<(), Denial> {
-    let refuse = |why| Err(Reason::BadRequest.because(why));
-    let headers = &mut head.headers;
-    match headers.get_all(HOST).iter().count() {
-        1 => {}
-        0 if head.version != Version::HTTP_11 => {}
-        _ => return refuse("a request needs exactly one Host header"),
-    }
-    if headers.contains_key(TRANSFER_ENCODING) && !is_only_chunked(headers) {
-        return refuse("the only Transfer-Encoding understood is chunked");
-    }
-    if let Some(named) = connection_options(headers) {
-        retain(headers, |name| !named.contains(name) || name == HOST);
-    }
-    // RFC 9112 3.2.2: an absolute target outranks Host.
-    if let Some(authority) = head.uri.authority() {
-        let host = authority.as_str().rsplit('@').next().and_then(|host| host.parse().ok());
-        headers.extend(host.map(|host: HeaderValue| (HOST, host)));
-    }
-    Ok(())
-}
-
-/// What the proxy knows of a request beyond its head.
-pub struct Hop<'a> {
-    pub client: &'a HeaderValue,
-    pub default_host: &'a HeaderValue,
-    pub chunked: bool,
-}
-
-pub fn for_upstream(headers: &mut HeaderMap, received: &HeaderMap, permit: &Permit, hop: &Hop) {
-    let host = received.get(HOST);
-    if host.is_none() {
-        headers.append(HOST, hop.default_host.clone());
-    }
-    for (name, value) in received {
-        // hyper answers Expect itself, once the upstream is ready for the body.
-        let dropped = permit.withholds(name, value) || is_hop_by_hop(name) || name == EXPECT;
-        if dropped || is_ours_to_set(name) {
+/// The end-to-end headers of a request, and then ours.
+pub fn for_upstream(
+    headers: &mut HeaderMap,
+    head: &Parts,
+    permit: &Permit,
+    client: &Client,
+    config: &Config,
+) {
+    let is_believed = config.trusted_proxies.include(client.peer);
+    let mut wants_trailers = false;
+    for (name, value) in &head.headers {
+        wants_trailers |= name == TE
+            && value
+                .as_bytes()
+                .split(|&byte| byte == b',')
+                .any(|it| it.trim_ascii().eq_ignore_ascii_case(b"trailers"));
+        // hyper answers Expect itself, once the upstream is there to take the body.
+        let is_dropped = permit.withholds(name, value) || is_hop_by_hop(name) || name == EXPECT;
+        if is_dropped || is_ours_to_set(name) && !(is_believed && is_plain_forwarding(name)) {
             continue;
         }
         match permit.withheld_cookie().filter(|_| name == COOKIE) {
@@ -65,21 +45,65 @@ pub fn for_upstream(headers: &mut HeaderMap, received: &HeaderMap, permit: &Perm
             None => _ = headers.append(name, value.clone()),
         }
     }
+    if head.version == Version::HTTP_2 {
+        join(headers, COOKIE, b"; ", None);
+    }
+    if wants_trailers {
+        headers.append(TE, HeaderValue::from_static("trailers"));
+    }
     if let Some(protocols) = permit.upgrade() {
         headers.append(UPGRADE, protocols.clone());
-        headers.append(CONNECTION, HeaderValue::from_static("Upgrade"));
+        headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
     }
-    if hop.chunked {
-        headers.append(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
-    }
-    headers.append(FORWARDED_FOR, hop.client.clone());
-    headers.append(FORWARDED_PROTO, HeaderValue::from_static("http"));
-    if let Some(host) = host {
-        headers.append(FORWARDED_HOST, host.clone());
+    add_forwarding(headers, head, client, is_believed);
+    if config.via {
+        headers.append(VIA, via(head.version));
     }
     if let Some(caller) = permit.caller() {
         caller.identity.add_to(headers);
     }
+}
+
+fn add_forwarding(headers: &mut HeaderMap, head: &Parts, client: &Client, is_believed: bool) {
+    match is_believed {
+        true => join(headers, FORWARDED_FOR, b", ", Some(&client.peer_text)),
+        false => _ = headers.append(FORWARDED_FOR, client.peer_text.clone()),
+    }
+    let scheme = if client.is_secure {
+        const { HeaderValue::from_static("https") }
+    } else {
+        const { HeaderValue::from_static("http") }
+    };
+    headers.entry(FORWARDED_PROTO).or_insert(scheme);
+    if let Some(host) = head.headers.get(HOST) {
+        headers.entry(FORWARDED_HOST).or_insert_with(|| host.clone());
+    }
+}
+
+fn via(version: Version) -> HeaderValue {
+    HeaderValue::from_static(match version {
+        Version::HTTP_10 => "1.0 capgate",
+        Version::HTTP_2 => "2 capgate",
+        _ => "1.1 capgate",
+    })
+}
+
+/// Makes a header's values, and `more`, into one line.
+fn join(headers: &mut HeaderMap, name: HeaderName, separator: &[u8], more: Option<&HeaderValue>) {
+    let values: Vec<_> =
+        headers.get_all(&name).iter().chain(more).map(HeaderValue::as_bytes).collect();
+    if let (Ok(line), false) = (HeaderValue::from_bytes(&values.join(separator)), values.is_empty())
+    {
+        headers.insert(name, line);
+    }
+}
+
+/// A forwarding header in the one spelling that a proxy would have cleaned.
+fn is_plain_forwarding(name: &HeaderName) -> bool {
+    let name = name.as_str();
+    name == "forwarded"
+        || name == "x-real-ip"
+        || name.starts_with("x-forwarded-") && !name.contains(['_', '.'])
 }
 
 /// The request target in origin form, without the parameter that holds the token.
@@ -132,14 +156,14 @@ fn is_ours_to_set(name: &HeaderName) -> bool {
         || folds_to(name, "x-real-ip")
 }
 
-fn is_only_chunked(headers: &HeaderMap) -> bool {
+pub fn is_only_chunked(headers: &HeaderMap) -> bool {
     let mut codings = headers.get_all(TRANSFER_ENCODING).into_iter();
     codings.next().is_some_and(|first| first.as_bytes().eq_ignore_ascii_case(b"chunked"))
         && codings.next().is_none()
 }
 
 /// The further headers that `Connection` makes hop-by-hop, if there are any.
-fn connection_options(headers: &HeaderMap) -> Option<Vec<HeaderName>> {
+pub fn connection_options(headers: &HeaderMap) -> Option<Vec<HeaderName>> {
     const USUAL: [&[u8]; 3] = [b"keep-alive", b"close", b"upgrade"];
     let values = headers.get_all(CONNECTION).into_iter();
     let options = values.flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
@@ -152,7 +176,7 @@ fn connection_options(headers: &HeaderMap) -> Option<Vec<HeaderName>> {
 }
 
 /// Unlike `HeaderMap::remove` alone, this keeps the order of what stays.
-fn retain(headers: &mut HeaderMap, keep: impl Fn(&HeaderName) -> bool) {
+pub fn retain(headers: &mut HeaderMap, keep: impl Fn(&HeaderName) -> bool) {
     let mut unwanted = headers.keys().enumerate().filter(|(_, name)| !keep(name));
     let Some((position, name)) = unwanted.next() else { return };
     if position + 1 == headers.keys_len() {

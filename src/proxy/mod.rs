@@ -1,15 +1,23 @@
 //! The traffic port: workers, connections, and the way to the upstream.
 
 mod activity;
+mod address;
 mod connection;
+mod cors;
 mod forward;
+mod forward_auth;
+mod framing;
+mod grpc;
+mod head_tap;
 mod headers;
+mod listener;
 mod patience;
 mod pool;
 mod refusal;
 mod request;
 mod request_body;
 mod response_body;
+mod throttle;
 mod tunnel;
 mod upstream;
 mod watched;
@@ -23,11 +31,17 @@ use tokio::net::TcpListener;
 use tokio::runtime::{Builder, LocalOptions};
 use tokio::sync::mpsc;
 
-pub use self::headers::normalise;
+pub use self::address::TrustedProxies;
+pub use self::cors::Cors;
+pub use self::framing::normalise;
+pub use self::listener::Port;
 pub use self::refusal::Dialect;
-pub use self::upstream::Upstream;
-use crate::net;
-use crate::sidecar::{Phase, Sidecar};
+pub use self::throttle::Throttle;
+pub use self::upstream::{Upstream, UpstreamTls};
+use crate::sidecar::Sidecar;
+
+/// What one HTTP/2 stream may have on its way to us.
+const HTTP2_STREAM_WINDOW: u32 = 256 << 10;
 
 /// Bounds each of a connection's buffers, unless the header limit is larger.
 const BUFFER: usize = 128 << 10;
@@ -35,11 +49,15 @@ const BUFFER: usize = 128 << 10;
 /// Starts the workers. They accept once the sidecar is ready, and end when it has drained.
 pub fn start(
     sidecar: &Arc<Sidecar>,
-    listener: std::net::TcpListener,
+    listeners: [(Port, Option<TcpListener>); 2],
 ) -> anyhow::Result<Vec<JoinHandle<()>>> {
     let (senders, inboxes): (Vec<_>, Vec<_>) =
-        (0..sidecar.config.workers).map(|_| mpsc::channel(256)).unzip();
-    let mut dealing = Some((listener, senders));
+        (0..sidecar.config().workers).map(|_| mpsc::channel(256)).unzip();
+    // Each moves to the first worker's runtime.
+    let listeners = listeners
+        .into_iter()
+        .filter_map(|(port, listener)| Some(listener?.into_std().map(|it| (port, it))));
+    let mut dealing = Some((listeners.collect::<Result<Vec<_>, _>>()?, senders));
     let mut threads = Vec::new();
     for inbox in inboxes {
         let (sidecar, dealing) = (Arc::clone(sidecar), dealing.take());
@@ -47,11 +65,14 @@ pub fn start(
         let run = move || -> std::io::Result<()> {
             let runtime =
                 Builder::new_current_thread().enable_all().build_local(LocalOptions::default())?;
-            if let Some((listener, workers)) = dealing {
+            if let Some((listeners, workers)) = dealing {
                 let _entered = runtime.enter();
-                runtime.spawn_local(deal(
+                let listeners = listeners
+                    .into_iter()
+                    .map(|(port, it)| TcpListener::from_std(it).map(|it| (port, it)));
+                runtime.spawn_local(listener::deal(
                     Arc::clone(&sidecar),
-                    TcpListener::from_std(listener)?,
+                    listeners.collect::<Result<_, _>>()?,
                     workers,
                 ));
             }
@@ -73,27 +94,4 @@ pub fn start(
         threads.push(thread);
     }
     Ok(threads)
-}
-
-/// Hands connections out in turn. Left to accept for themselves, one worker would take most;
-/// with `SO_REUSEPORT`, a second capgate could share the port unnoticed.
-async fn deal(
-    sidecar: Arc<Sidecar>,
-    listener: TcpListener,
-    workers: Vec<mpsc::Sender<worker::Accepted>>,
-) {
-    let accepting = async {
-        sidecar.reached(Phase::Ready).await;
-        for worker in workers.iter().cycle() {
-            let (stream, peer) = net::accept(&listener).await;
-            if let Ok(stream) = stream.into_std() {
-                _ = worker.send((stream, peer)).await;
-            }
-        }
-    };
-    tokio::select! {
-        biased;
-        () = sidecar.reached(Phase::Draining) => {}
-        () = accepting => {}
-    }
 }

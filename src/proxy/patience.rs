@@ -9,20 +9,32 @@ use std::time::Duration;
 
 use tokio::time::{Instant, Sleep, sleep_until};
 
-use super::request_body::{self, Progress};
+use super::request_body::{self, Progress, RequestBody};
 use super::watchlist::{SWEEP_INTERVAL, Watch};
+use crate::config::Config;
 use crate::denial::{Denial, Reason};
+use crate::policy::route::Route;
 use crate::time;
 
 /// The route's timeout runs only while the upstream is the one being waited for, so a long upload
 /// does not use it up.
 pub struct Patience {
-    pub upstream: Duration,
-    pub client: Duration,
-    pub upload: Option<Rc<Cell<Progress>>>,
+    upstream: Duration,
+    client: Duration,
+    upload: Option<Rc<Cell<Progress>>>,
 }
 
 impl Patience {
+    /// A gRPC stream may rightly be silent for long in either direction, and has its own deadline.
+    pub fn new(config: &Config, route: &Route, is_grpc: bool, body: &RequestBody) -> Self {
+        let limits = &config.limits;
+        let (upstream, client) = match is_grpc {
+            true => (limits.stream_idle_timeout, limits.stream_idle_timeout),
+            false => (config.timeout, limits.body_timeout),
+        };
+        Self { upstream: route.timeout.unwrap_or(upstream), client, upload: body.progress() }
+    }
+
     pub async fn wait<T>(
         &self,
         watch: &Watch,

@@ -1,100 +1,233 @@
-//! One worker's connections to the upstream. No other thread sees them, so there is no lock.
+//! One worker's connections to the upstreams. No other thread sees them, so there is no lock.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use hyper::client::conn::http1::{self, SendRequest};
+use http::{Request, Response};
+use hyper::body::Incoming;
+use hyper::client::conn::{TrySendError, http1, http2};
 use hyper_util::rt::TokioIo;
+use tokio::sync::oneshot;
 use tokio::task::{AbortHandle, spawn_local};
 use tokio::time::{Instant, timeout};
 
 use super::request_body::RequestBody;
-use super::watchlist::Watch;
-use super::{BUFFER, Upstream};
+use super::upstream::{Protocol, Stream};
+use super::watchlist::{Spawner, Watch};
+use super::{BUFFER, HTTP2_STREAM_WINDOW, Upstream};
 use crate::config::Limits;
 
+/// The least that HTTP/2 servers are advised to allow. Past it, a request would queue behind
+/// streams that may never end.
+const STREAMS_PER_CONNECTION: usize = 100;
+
+/// Replies are trusted with larger heads than requests.
+const LARGEST_REPLY_HEAD: usize = 1 << 20;
+
+#[derive(Default)]
+pub struct Pools(RefCell<Vec<Rc<Pool>>>);
+
 pub struct Pool {
+    upstream: Arc<Upstream>,
     /// Oldest first. The newest is reused first, so that spare ones age out.
-    idle: RefCell<VecDeque<(Instant, Connection)>>,
-    idle_timeout: Duration,
+    idle: RefCell<VecDeque<Exclusive>>,
+    shared: RefCell<Vec<Rc<Shared>>>,
 }
 
-struct Connection {
-    sender: SendRequest<RequestBody>,
+/// An HTTP/1.1 connection.
+struct Exclusive {
+    sender: http1::SendRequest<RequestBody>,
     driver: AbortHandle,
+    age: Age,
 }
 
-/// A connection in use. Dropping it without [`Borrowed::release`] closes it.
-pub struct Borrowed {
-    connection: Connection,
-    pool: Rc<Pool>,
+/// An HTTP/2 connection. Each open stream holds a reference.
+struct Shared {
+    sender: http2::SendRequest<RequestBody>,
+    age: Age,
+}
+
+struct Age {
+    /// Set if the upstream has a name, so that traffic follows the name when it moves.
+    retire_at: Option<Instant>,
+    idle_sweeps: Cell<u32>,
+}
+
+/// A connection in use. Dropping it without [`Borrowed::release`] ends the exchange.
+pub struct Borrowed(Use);
+
+enum Use {
+    Http1 {
+        connection: Exclusive,
+        pool: Rc<Pool>,
+    },
+    /// hyper sends a body from a task of its own, which only the leash can stop.
+    Http2 {
+        connection: Rc<Shared>,
+        leash: Option<oneshot::Sender<()>>,
+    },
+}
+
+impl Pools {
+    pub fn of(&self, upstream: &Arc<Upstream>) -> Rc<Pool> {
+        let mut pools = self.0.borrow_mut();
+        let known = pools.iter().find(|pool| Arc::ptr_eq(&pool.upstream, upstream)).cloned();
+        known.unwrap_or_else(|| {
+            let pool = Rc::new(Pool {
+                upstream: Arc::clone(upstream),
+                idle: RefCell::default(),
+                shared: RefCell::default(),
+            });
+            pools.push(Rc::clone(&pool));
+            pool
+        })
+    }
+
+    /// Closes what has been idle for `idle_timeout`. To be called every `interval`.
+    pub fn sweep(&self, interval: Duration, idle_timeout: Duration) {
+        let now = Instant::now();
+        let is_kept = |age: &Age, is_idle: bool| {
+            age.idle_sweeps.set(if is_idle { age.idle_sweeps.get() + 1 } else { 0 });
+            interval * age.idle_sweeps.get() < idle_timeout
+                && age.retire_at.is_none_or(|at| now < at)
+        };
+        self.0.borrow_mut().retain(|pool| {
+            let (mut idle, mut shared) = (pool.idle.borrow_mut(), pool.shared.borrow_mut());
+            idle.retain(|connection| is_kept(&connection.age, true));
+            shared.retain(|connection| {
+                !connection.sender.is_closed()
+                    && is_kept(&connection.age, Rc::strong_count(connection) == 1)
+            });
+            Rc::strong_count(pool) > 1 || !idle.is_empty() || !shared.is_empty()
+        });
+    }
 }
 
 impl Pool {
-    pub fn new(idle_timeout: Duration) -> Rc<Self> {
-        Rc::new(Self { idle: RefCell::default(), idle_timeout })
-    }
-
-    pub fn reuse(self: &Rc<Self>) -> Option<Borrowed> {
+    pub fn reuse(self: &Rc<Self>, protocol: Protocol) -> Option<Borrowed> {
+        if protocol != Protocol::Http1 {
+            let has_room = |it: &&Rc<Shared>| {
+                Rc::strong_count(it) <= STREAMS_PER_CONNECTION && !it.sender.is_closed()
+            };
+            let connection = self.shared.borrow().iter().find(has_room).cloned()?;
+            connection.age.idle_sweeps.set(0);
+            return Some(Borrowed(Use::Http2 { connection, leash: None }));
+        }
         let mut idle = self.idle.borrow_mut();
-        let (_, connection) =
-            std::iter::from_fn(|| idle.pop_back()).find(|(since, connection)| {
-                connection.sender.is_ready() && since.elapsed() < self.idle_timeout
-            })?;
-        Some(Borrowed { connection, pool: Rc::clone(self) })
+        let connection = std::iter::from_fn(|| idle.pop_back())
+            .find(|connection| connection.sender.is_ready())?;
+        Some(Borrowed(Use::Http1 { connection, pool: Rc::clone(self) }))
     }
 
     pub async fn connect(
         self: &Rc<Self>,
-        upstream: &Upstream,
+        protocol: Protocol,
         limits: &Limits,
+        spawner: Spawner,
     ) -> anyhow::Result<Borrowed> {
-        let stream = timeout(limits.connect_timeout, upstream.connect()).await;
-        let stream = stream.ok().context("connecting timed out")??;
-        let (sender, driver) = http1::Builder::new()
-            // Copying head and body together costs less than `writev`'s way through the kernel.
-            .writev(false)
-            .max_buf_size(limits.headers.max(BUFFER))
+        let connecting = timeout(limits.connect_timeout, self.upstream.connect(protocol));
+        let (stream, is_http2) = connecting.await.ok().context("connecting timed out")??;
+        let retire_at = self.upstream.is_named().then(|| Instant::now() + limits.upstream_max_age);
+        let age = Age { retire_at, idle_sweeps: Cell::new(0) };
+        if is_http2 {
+            return self.open_http2(stream, age, spawner).await;
+        }
+        let mut builder = http1::Builder::new();
+        // Copying head and body together costs less than `writev`'s way through the kernel.
+        builder.writev(false).max_buf_size(limits.headers.max(BUFFER));
+        builder.preserve_header_case(true).title_case_headers(true);
+        // RFC 9112 has a proxy repair these two habits of old servers.
+        builder
+            .allow_spaces_after_header_name_in_responses(true)
+            .allow_obsolete_multiline_headers_in_responses(true);
+        if let Some(count) = limits.unusual_header_count() {
+            builder.max_headers(count);
+        }
+        let (sender, driver) = builder.handshake(TokioIo::new(stream)).await?;
+        let driver = spawn_local(driver.with_upgrades()).abort_handle();
+        Ok(Borrowed(Use::Http1 {
+            connection: Exclusive { sender, driver, age },
+            pool: Rc::clone(self),
+        }))
+    }
+
+    async fn open_http2(
+        &self,
+        stream: Stream,
+        age: Age,
+        spawner: Spawner,
+    ) -> anyhow::Result<Borrowed> {
+        let (sender, driver) = http2::Builder::new(spawner)
+            .max_header_list_size(LARGEST_REPLY_HEAD as u32)
+            .initial_stream_window_size(HTTP2_STREAM_WINDOW)
+            // Room for every stream, so that clients that do not read cannot hold up those that do.
+            .initial_connection_window_size(
+                HTTP2_STREAM_WINDOW * (STREAMS_PER_CONNECTION as u32 + 1),
+            )
             .handshake(TokioIo::new(stream))
             .await?;
-        let driver = spawn_local(driver.with_upgrades()).abort_handle();
-        Ok(Borrowed { connection: Connection { sender, driver }, pool: Rc::clone(self) })
+        spawn_local(driver);
+        let connection = Rc::new(Shared { sender, age });
+        self.shared.borrow_mut().push(Rc::clone(&connection));
+        Ok(Borrowed(Use::Http2 { connection, leash: None }))
     }
 
-    pub fn close_stale(&self) {
-        let mut idle = self.idle.borrow_mut();
-        while idle.pop_front_if(|(since, _)| since.elapsed() >= self.idle_timeout).is_some() {}
-    }
-}
-
-impl Borrowed {
-    pub fn sender(&mut self) -> &mut SendRequest<RequestBody> {
-        &mut self.connection.sender
-    }
-
-    /// Returns the connection once its reply has been read to the end.
-    pub fn release(self, watch: Watch) {
-        let Self { mut connection, pool } = self;
-        if connection.sender.is_ready() {
-            pool.idle.borrow_mut().push_back((Instant::now(), connection));
-        } else if !connection.sender.is_closed() {
-            // The upstream may have answered before the upload was over.
-            Rc::clone(watch.list()).spawn(async move {
-                tokio::select! {
-                    ready = connection.sender.ready() => if ready.is_ok() {
-                        pool.idle.borrow_mut().push_back((Instant::now(), connection));
-                    },
-                    _ = watch.cut() => {}
-                }
-            });
+    fn take_back(&self, connection: Exclusive) {
+        if connection.age.retire_at.is_none_or(|at| Instant::now() < at) {
+            connection.age.idle_sweeps.set(0);
+            self.idle.borrow_mut().push_back(connection);
         }
     }
 }
 
-impl Drop for Connection {
+impl Borrowed {
+    pub fn is_http2(&self) -> bool {
+        matches!(self.0, Use::Http2 { .. })
+    }
+
+    pub fn send(
+        &mut self,
+        mut request: Request<RequestBody>,
+    ) -> impl Future<Output = Result<Response<Incoming>, TrySendError<Request<RequestBody>>>> {
+        use futures_util::future::Either;
+        match &mut self.0 {
+            Use::Http1 { connection, .. } => {
+                Either::Left(connection.sender.try_send_request(request))
+            }
+            Use::Http2 { connection, leash } => {
+                *leash = request.body_mut().leash();
+                let mut sender = connection.sender.clone();
+                Either::Right(Box::pin(async move { sender.try_send_request(request).await }))
+            }
+        }
+    }
+
+    /// Gives the connection back once its reply has been read to the end. The upstream may have
+    /// answered before the upload was over; that goes on for as long as its token is good.
+    pub fn release(self, watch: Watch) {
+        match self.0 {
+            Use::Http1 { connection, pool } if connection.sender.is_ready() => {
+                pool.take_back(connection)
+            }
+            Use::Http1 { mut connection, pool } if !connection.sender.is_closed() => watch
+                .go_on_with(async move {
+                    if connection.sender.ready().await.is_ok() {
+                        pool.take_back(connection);
+                    }
+                }),
+            Use::Http2 { leash: Some(mut leash), .. } if !leash.is_closed() => {
+                watch.go_on_with(async move { leash.closed().await });
+            }
+            _ => {}
+        }
+    }
+}
+
+impl Drop for Exclusive {
     fn drop(&mut self) {
         // Left alone, hyper would notice only when the upstream next sends something.
         self.driver.abort();

@@ -9,6 +9,7 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 use serde_json::json;
 
+use super::grpc;
 use crate::denial::{Denial, Reason};
 use crate::policy::credential;
 use crate::policy::route::{Access, Route};
@@ -72,6 +73,24 @@ impl Dialect {
         );
         response
     }
+}
+
+/// A refusal in the form that this client can read.
+pub fn for_client(
+    head: &Parts,
+    route: Option<&Route>,
+    denial: &Denial,
+    request_id: &str,
+) -> Response<Bytes> {
+    if !grpc::is_call(&head.headers) {
+        return Dialect::of(head, route).respond(denial, request_id);
+    }
+    let mut response = Response::new(Bytes::new());
+    *response.headers_mut() = grpc::status(denial);
+    response
+        .headers_mut()
+        .extend(head.headers.get(CONTENT_TYPE).map(|kind| (CONTENT_TYPE, kind.clone())));
+    response
 }
 
 fn challenge(reason: Reason) -> Option<&'static str> {

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 
 use super::activity::Busy;
+use super::grpc;
 use super::pool::Borrowed;
 use super::watchlist::Watch;
 
@@ -17,7 +18,7 @@ pub struct ResponseBody {
 
 pub enum Content {
     Ours(Bytes),
-    Upstream { incoming: Incoming, hold: Option<(Borrowed, Watch)> },
+    Upstream { incoming: Incoming, hold: Option<(Borrowed, Watch)>, is_grpc: bool },
 }
 
 impl ResponseBody {
@@ -31,7 +32,7 @@ impl Content {
     /// A connection that is dropped instead is closed, which is how the upstream learns that the
     /// client has left.
     fn release_if(&mut self, is_over: impl FnOnce(&Incoming) -> bool) {
-        if let Self::Upstream { incoming, hold } = self
+        if let Self::Upstream { incoming, hold, .. } = self
             && let Some((connection, watch)) = hold.take_if(|_| is_over(incoming))
         {
             connection.release(watch);
@@ -51,10 +52,14 @@ impl Body for ResponseBody {
             Content::Ours(bytes) => {
                 (!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes))))
             }
-            Content::Upstream { incoming, hold } => {
+            Content::Upstream { incoming, hold, is_grpc } => {
                 if let Some(Poll::Ready(denial)) =
                     hold.as_ref().map(|(_, watch)| watch.poll_cut(cx))
                 {
+                    if *is_grpc {
+                        self.content = Content::Ours(Bytes::new());
+                        return Poll::Ready(Some(Ok(Frame::trailers(grpc::status(&denial)))));
+                    }
                     // An error, so that the client cannot take the part for the whole.
                     return Poll::Ready(Some(Err(denial.into())));
                 }

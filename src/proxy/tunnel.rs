@@ -36,14 +36,13 @@ pub fn open(
         .extend([(UPGRADE, chosen), (CONNECTION, HeaderValue::from_static("Upgrade"))]);
 
     let (client, busy) = (Rc::clone(client), client.activity.begin_tunnel());
-    Rc::clone(watch.list()).spawn(async move {
+    watch.go_on_with(async move {
         let relay = async {
             let (near, far) = tokio::try_join!(from_client, from_upstream).ok()?;
             copy_bidirectional(&mut TokioIo::new(near), &mut TokioIo::new(far)).await.ok()
         };
         tokio::select! {
             biased;
-            _ = watch.cut() => {}
             _ = relay => {}
             () = client.activity.overdue(&client.limits) => {}
         }

@@ -1,46 +1,160 @@
-//! Where allowed requests go.
+//! Where allowed requests go, and how to open a connection there.
 
 use std::fmt;
-use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use anyhow::{Context, ensure};
-use http::uri::Authority;
-use http::{HeaderValue, Uri};
-use tokio::net::TcpStream;
+use anyhow::{Context, bail, ensure};
+use http::Uri;
+use http::uri::{Authority, Scheme};
+use rustls::ClientConfig;
+use rustls::pki_types::ServerName;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpStream, UnixStream};
+use tokio_rustls::TlsConnector;
+use tokio_util::either::Either;
 
-#[derive(Clone, Debug, PartialEq)]
+const EXAMPLE: &str = "write the upstream as \"http://127.0.0.1:7080\", or with https://, h2://, h2c://, unix: or unix+h2c:";
+
 pub struct Upstream {
-    authority: Authority,
+    url: String,
+    place: Place,
+    tls: Option<Tls>,
+    is_http2: bool,
     /// For a request that names no host.
-    pub(super) host_header: HeaderValue,
+    pub(super) authority: Authority,
 }
 
+enum Place {
+    Tcp { host: String, port: u16 },
+    Unix(PathBuf),
+}
+
+struct Tls {
+    /// By [`Protocol`].
+    connectors: [TlsConnector; 3],
+    name: ServerName<'static>,
+}
+
+/// How to trust an upstream, and prove ourselves to it.
+pub struct UpstreamTls {
+    pub config: ClientConfig,
+    pub server_name: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Protocol {
+    Http1,
+    Http2,
+    Http2IfOffered,
+}
+
+pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
+
+/// Plain TCP, the usual case, is not behind a pointer.
+pub type Stream = Either<TcpStream, Box<dyn Duplex>>;
+
 impl Upstream {
-    pub fn parse(url: &str) -> anyhow::Result<Self> {
-        const EXAMPLE: &str = "write the upstream as \"http://127.0.0.1:7080\"";
-        let uri = url.trim().parse::<Uri>().ok().filter(|uri| uri.scheme_str() == Some("http"));
-        let uri = uri.context(EXAMPLE)?;
-        let authority = uri.authority().context(EXAMPLE)?.clone();
-        let is_plain = authority.port().is_some() || authority.as_str() == authority.host();
-        ensure!(is_plain && !authority.host().is_empty() && !url.contains('@'), EXAMPLE);
-        ensure!(
-            uri.path() == "/" && uri.query().is_none(),
-            "requests keep their own path, so the upstream cannot have one; {EXAMPLE}"
-        );
-        Ok(Self { host_header: authority.as_str().parse()?, authority })
+    pub fn parse(
+        url: &str,
+        base: &Path,
+        tls: impl FnOnce() -> anyhow::Result<UpstreamTls>,
+    ) -> anyhow::Result<Self> {
+        let url = url.trim();
+        let (scheme, rest) = url.split_once(':').context(EXAMPLE)?;
+        let (is_secure, is_http2) = match scheme {
+            "http" | "unix" => (false, false),
+            "h2c" | "unix+h2c" => (false, true),
+            "https" => (true, false),
+            "h2" => (true, true),
+            _ => bail!(EXAMPLE),
+        };
+        let (place, authority) = if scheme.starts_with("unix") {
+            let path = rest.strip_prefix("//").unwrap_or(rest);
+            ensure!(!path.is_empty(), "write the socket's path after {scheme}:");
+            (Place::Unix(base.join(path)), Authority::from_static("localhost"))
+        } else {
+            let authority = authority_of(url)?;
+            let host = authority.host().trim_matches(['[', ']']).to_owned();
+            (
+                Place::Tcp {
+                    host,
+                    port: authority.port_u16().unwrap_or(if is_secure { 443 } else { 80 }),
+                },
+                authority,
+            )
+        };
+        let tls = is_secure.then(|| Tls::new(tls()?, authority.host())).transpose()?;
+        Ok(Self { url: url.to_owned(), place, tls, is_http2, authority })
     }
 
-    /// A name is resolved afresh for each connection.
-    pub(super) async fn connect(&self) -> io::Result<TcpStream> {
-        let host = self.authority.host().trim_matches(['[', ']']);
-        let stream = TcpStream::connect((host, self.authority.port_u16().unwrap_or(80))).await?;
-        stream.set_nodelay(true)?;
-        Ok(stream)
+    /// HTTP/1.1 where there is a choice, since only it keeps the case of headers.
+    pub(super) fn protocol_for(&self, is_grpc: bool, is_upgrade: bool) -> Protocol {
+        match (self.is_http2, &self.tls) {
+            _ if is_upgrade => Protocol::Http1,
+            (true, _) => Protocol::Http2,
+            (false, Some(_)) if is_grpc => Protocol::Http2IfOffered,
+            (false, _) => Protocol::Http1,
+        }
     }
+
+    pub(super) fn scheme(&self) -> Scheme {
+        if self.tls.is_some() { Scheme::HTTPS } else { Scheme::HTTP }
+    }
+
+    /// Whether its address can change.
+    pub(super) fn is_named(&self) -> bool {
+        matches!(&self.place, Place::Tcp { host, .. } if host.parse::<std::net::IpAddr>().is_err())
+    }
+
+    /// A connection, and whether it speaks HTTP/2. A name is resolved afresh each time.
+    pub(super) async fn connect(&self, protocol: Protocol) -> std::io::Result<(Stream, bool)> {
+        let is_http2 = protocol == Protocol::Http2;
+        let tcp = match &self.place {
+            Place::Unix(path) => {
+                return Ok((Either::Right(Box::new(UnixStream::connect(path).await?)), is_http2));
+            }
+            Place::Tcp { host, port } => TcpStream::connect((host.as_str(), *port)).await?,
+        };
+        tcp.set_nodelay(true)?;
+        let Some(tls) = &self.tls else { return Ok((Either::Left(tcp), is_http2)) };
+        let secure = tls.connectors[protocol as usize].connect(tls.name.clone(), tcp).await?;
+        let is_http2 = is_http2 || secure.get_ref().1.alpn_protocol() == Some(b"h2");
+        Ok((Either::Right(Box::new(secure)), is_http2))
+    }
+}
+
+impl Tls {
+    fn new(UpstreamTls { config, server_name }: UpstreamTls, host: &str) -> anyhow::Result<Self> {
+        let name = server_name.unwrap_or_else(|| host.trim_matches(['[', ']']).to_owned());
+        let offers: [&[&str]; 3] = [&["http/1.1"], &["h2"], &["h2", "http/1.1"]];
+        let connectors = offers.map(|offer| {
+            let mut config = config.clone();
+            config.alpn_protocols = offer.iter().map(|name| name.as_bytes().to_vec()).collect();
+            TlsConnector::from(Arc::new(config))
+        });
+        let name = ServerName::try_from(name)
+            .context("no certificate can have this name; set server_name under [upstream_tls]")?;
+        Ok(Self { connectors, name })
+    }
+}
+
+fn authority_of(url: &str) -> anyhow::Result<Authority> {
+    let uri = url.parse::<Uri>().ok().context(EXAMPLE)?;
+    let authority = uri.authority().context(EXAMPLE)?.clone();
+    let is_plain = authority.port().is_some() || authority.as_str() == authority.host();
+    ensure!(is_plain && !authority.host().is_empty() && !url.contains('@'), EXAMPLE);
+    ensure!(
+        uri.path() == "/" && uri.query().is_none(),
+        "requests keep their own path, so the upstream cannot have one"
+    );
+    Ok(authority)
 }
 
 impl fmt::Display for Upstream {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "http://{}", self.authority)
+        f.write_str(&self.url)
     }
 }

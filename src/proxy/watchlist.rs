@@ -25,6 +25,8 @@ pub struct Watchlist {
 pub struct Holder {
     pub caller: Arc<Caller>,
     pub outlives_expiry: bool,
+    /// The serial of the configuration that last verified the token.
+    pub verified_under: u64,
 }
 
 struct Open {
@@ -41,7 +43,21 @@ pub struct Watch {
     slot: usize,
 }
 
+/// hyper's way to start a task for an HTTP/2 stream.
+#[derive(Clone)]
+pub struct Spawner(Rc<Watchlist>);
+
+impl<F: Future + 'static> hyper::rt::Executor<F> for Spawner {
+    fn execute(&self, work: F) {
+        self.0.spawn(async { _ = work.await });
+    }
+}
+
 impl Watchlist {
+    pub fn spawner(self: &Rc<Self>) -> Spawner {
+        Spawner(Rc::clone(self))
+    }
+
     /// Every task that carries requests is spawned here, so that it can be aborted.
     pub fn spawn(self: &Rc<Self>, work: impl Future<Output = ()> + 'static) {
         struct Registered(Rc<Watchlist>, task::Id);
@@ -98,8 +114,15 @@ impl Watch {
         use_it(&mut self.list.open.borrow_mut()[self.slot])
     }
 
-    pub fn list(&self) -> &Rc<Watchlist> {
-        &self.list
+    /// Moves the request to a task of its own, which ends when it is cut.
+    pub fn go_on_with(self, work: impl Future<Output = ()> + 'static) {
+        Rc::clone(&self.list).spawn(async move {
+            tokio::select! {
+                biased;
+                _ = self.cut() => {}
+                () = work => {}
+            }
+        });
     }
 
     /// Ready once the request must end. The task is also woken by the request's first sweep.

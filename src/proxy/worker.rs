@@ -1,8 +1,9 @@
 //! A thread with its own runtime and upstream pool. A connection stays on one worker for life.
 
-use std::net::SocketAddr;
+use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
@@ -10,31 +11,40 @@ use tokio::time::{sleep, timeout};
 use tracing::{debug, info, warn};
 
 use super::connection;
-use super::pool::Pool;
+use super::listener::Accepted;
+use super::pool::Pools;
 use super::watchlist::{Holder, SWEEP_INTERVAL, Watchlist};
+use crate::config::Config;
 use crate::denial::Denial;
 use crate::sidecar::Sidecar;
 use crate::telemetry::metrics::Counters;
-
-pub type Accepted = (std::net::TcpStream, SocketAddr);
+use crate::time::Moment;
 
 pub struct Worker {
     pub sidecar: Arc<Sidecar>,
-    pub pool: Rc<Pool>,
+    /// Behind a count of this thread's own, so that workers do not contend for the shared one.
+    config: RefCell<Rc<Arc<Config>>>,
+    pub pools: Pools,
     pub counters: Counters,
     pub watchlist: Rc<Watchlist>,
 }
 
 /// Serves connections until no more can come, then lets open requests finish.
 pub async fn run(sidecar: Arc<Sidecar>, mut inbox: mpsc::Receiver<Accepted>) {
-    let pool = Pool::new(sidecar.config.limits.upstream_idle_timeout);
-    let worker =
-        Rc::new(Worker { sidecar, pool, counters: Counters::default(), watchlist: Rc::default() });
+    let config = RefCell::new(Rc::new(Arc::clone(&sidecar.config())));
+    let worker = Rc::new(Worker {
+        sidecar,
+        config,
+        pools: Pools::default(),
+        counters: Counters::default(),
+        watchlist: Rc::default(),
+    });
     // Each connection holds a receiver, so the channel also counts them.
     let (drain, _) = watch::channel(());
     spawn_local(Rc::clone(&worker).keep_watch());
-    while let Some((stream, peer)) = inbox.recv().await {
-        let serving = connection::serve(Rc::clone(&worker), stream, peer, drain.subscribe());
+    while let Some(accepted) = inbox.recv().await {
+        let peer = accepted.peer;
+        let serving = connection::serve(Rc::clone(&worker), accepted, drain.subscribe());
         worker.watchlist.spawn(async move {
             if let Err(error) = serving.await {
                 debug!(%peer, error = format!("{error:#}"), "connection ended badly");
@@ -42,7 +52,7 @@ pub async fn run(sidecar: Arc<Sidecar>, mut inbox: mpsc::Receiver<Accepted>) {
         });
     }
     drain.send_replace(());
-    if timeout(worker.sidecar.config.drain_timeout, drain.closed()).await.is_err() {
+    if timeout(worker.config().drain_timeout, drain.closed()).await.is_err() {
         warn!(
             connections = drain.receiver_count(),
             "drain_timeout has passed; closing what is still open"
@@ -51,27 +61,36 @@ pub async fn run(sidecar: Arc<Sidecar>, mut inbox: mpsc::Receiver<Accepted>) {
 }
 
 impl Worker {
+    pub fn config(&self) -> Rc<Arc<Config>> {
+        let (current, mut ours) = (self.sidecar.config(), self.config.borrow_mut());
+        if !Arc::ptr_eq(&current, &ours) {
+            *ours = Rc::new(Arc::clone(&current));
+            self.counters.forget();
+        }
+        Rc::clone(&ours)
+    }
+
     async fn keep_watch(self: Rc<Self>) {
         let mut reported = 0;
         loop {
             sleep(SWEEP_INTERVAL).await;
-            self.pool.close_stale();
-            self.watchlist.sweep(|holder| self.check(holder));
+            let config = self.config();
+            self.pools.sweep(SWEEP_INTERVAL, config.limits.upstream_idle_timeout);
+            self.watchlist.sweep(|holder| self.check(&config, holder));
             let open = self.watchlist.len() as i64;
             self.sidecar.metrics.open.inc_by(open - std::mem::replace(&mut reported, open));
         }
     }
 
-    fn check(&self, Holder { caller, outlives_expiry }: &mut Holder) -> Result<(), Denial> {
-        let judge = self.sidecar.judge(&self.sidecar.config);
-        let verdict = if *outlives_expiry {
-            judge.check_not_withdrawn(caller)
-        } else {
-            judge.check_still_good(caller)
-        };
+    fn check(&self, config: &Config, holder: &mut Holder) -> Result<(), Denial> {
+        let judge = self.sidecar.judge(config);
+        let verdict = verify_anew(config, holder).and_then(|()| match holder.outlives_expiry {
+            true => judge.check_not_withdrawn(&holder.caller),
+            false => judge.check_still_good(&holder.caller),
+        });
         verdict.inspect_err(|denial| {
             self.sidecar.metrics.count_cut(denial.reason);
-            let (issuer, claims) = (&*caller.issuer().name, caller.claims());
+            let (issuer, claims) = (&*holder.caller.issuer().name, holder.caller.claims());
             info!(
                 reason = denial.reason.name(),
                 issuer,
@@ -81,4 +100,16 @@ impl Worker {
             );
         })
     }
+}
+
+/// After a reload, a token counts only if the new trust admits it too.
+fn verify_anew(config: &Config, holder: &mut Holder) -> Result<(), Denial> {
+    if std::mem::replace(&mut holder.verified_under, config.serial) != config.serial {
+        // Whether expiry ends the request is not decided here.
+        let last_moment =
+            holder.caller.claims().expires_at.map(|end| end - Duration::from_nanos(1));
+        let at = last_moment.into_iter().fold(Moment::now(), Moment::min);
+        holder.caller = config.trust.verify(holder.caller.token(), |_| true, at)?;
+    }
+    Ok(())
 }

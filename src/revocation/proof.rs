@@ -27,7 +27,7 @@ impl Proof {
 }
 
 /// The keys of which one must have signed. Empty if revocations need no signature.
-#[derive(Clone, Default, PartialEq)]
+#[derive(Clone, Debug, Default)]
 pub struct Operators(pub Vec<PublicKey>);
 
 impl Operators {

@@ -27,9 +27,9 @@ pub async fn run(sidecar: Arc<Sidecar>) {
         sleep(INTERVAL).await;
         let now = Moment::now();
         sidecar.refusals.report_unlogged();
-        sidecar.config.trust.cache().sweep(IDLE_TOKEN_SWEEPS);
+        sidecar.config().trust.cache().sweep(IDLE_TOKEN_SWEEPS);
         sidecar.budgets.local.sweep();
-        let held = sidecar.config.trust.cache().len() + sidecar.budgets.local.tracked();
+        let held = sidecar.config().trust.cache().len() + sidecar.budgets.local.tracked();
         peak = peak.max(held);
         if peak - held > MANY.max(held) {
             return_freed_memory();
@@ -41,7 +41,7 @@ pub async fn run(sidecar: Arc<Sidecar>) {
         }
         // A wall clock that jumps ahead must not purge the totals of live tokens.
         let surely_past = now.min(began + sidecar.started.elapsed());
-        let expired_before = surely_past - sidecar.config.clock_skew - TOTALS_GRACE;
+        let expired_before = surely_past - sidecar.config().clock_skew - TOTALS_GRACE;
         if let Err(error) = sidecar.budgets.local.purge_totals(expired_before).await {
             error!(%error, "expired totals could not be purged");
         }

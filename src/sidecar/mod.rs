@@ -1,24 +1,33 @@
 //! A running sidecar: what its parts share, and its life from start to drained.
 
 mod housekeeping;
+mod reload;
 mod status;
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::thread::JoinHandle;
 
 use anyhow::Context;
+use arc_swap::{ArcSwap, Guard};
 use futures_util::future::OptionFuture;
+use parking_lot::Mutex;
+use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
 use tracing::{info, warn};
 
+use self::reload::Loaded;
 pub use self::status::Status;
 use crate::admin::{self, AdminToken};
 use crate::budget::Budgets;
 use crate::config::Config;
+use crate::files::watch::Stamps;
 use crate::gossip::Gossip;
 use crate::policy::Judge;
+use crate::proxy::{Port, Throttle};
 use crate::revocation::{self, Reach, Revocations};
 use crate::store::{StateLock, Store};
 use crate::telemetry::logs::RefusalLog;
@@ -34,13 +43,21 @@ pub enum Phase {
 }
 
 pub struct Sidecar {
-    pub config: Config,
+    config: ArcSwap<Config>,
+    loaded: tokio::sync::Mutex<Option<Loaded>>,
+    reload_error: Mutex<Option<String>>,
+    pub admin_token: Mutex<AdminToken>,
+    pub throttle: Throttle,
+    pub connections: AtomicUsize,
+    /// Bytes of request bodies held for a decision.
+    pub inspected: Arc<AtomicUsize>,
     pub revocations: Arc<Revocations>,
     pub gossip: Option<Arc<Gossip>>,
     pub budgets: Budgets,
     pub metrics: Metrics,
     pub refusals: RefusalLog,
-    pub address: SocketAddr,
+    pub address: Option<SocketAddr>,
+    pub forward_auth_address: Option<SocketAddr>,
     pub admin_address: SocketAddr,
     phase: watch::Sender<Phase>,
     started: Instant,
@@ -54,12 +71,16 @@ pub struct Running {
 
 impl Sidecar {
     /// Opens the store and the ports. Traffic waits in the backlog until the feeds have caught up.
-    pub fn start(config: Config) -> anyhow::Result<Running> {
+    pub async fn start(config: Config, file: Option<(PathBuf, Stamps)>) -> anyhow::Result<Running> {
         raise_open_file_limit();
         let state_lock = StateLock::acquire(&config.state_dir)?;
         let (store, revoked) = Store::open(&state_lock, revocation::load)?;
         let admin_token = AdminToken::read_or_create(&config.admin.token_file)?;
-        let traffic = net::bind(config.listen, "`listen`")?;
+        let traffic = config.listen.map(|address| net::bind(address, "`listen`")).transpose()?;
+        let forward_auth = config
+            .forward_auth
+            .map(|address| net::bind(address, "`listen` under [forward_auth]"))
+            .transpose()?;
         let admin = net::bind(config.admin.listen, "`listen` under [admin]")?;
         let revocations = Arc::new(Revocations::new(revoked, store.clone()));
         let gossip = config
@@ -76,31 +97,38 @@ impl Sidecar {
             ),
             metrics: Metrics::default(),
             refusals: RefusalLog::new(),
-            address: traffic.local_addr()?,
+            address: traffic.as_ref().map(TcpListener::local_addr).transpose()?,
+            forward_auth_address: forward_auth.as_ref().map(TcpListener::local_addr).transpose()?,
             admin_address: admin.local_addr()?,
             phase: watch::Sender::new(Phase::CatchingUp),
             started: Instant::now(),
-            config,
+            config: ArcSwap::from_pointee(config),
+            loaded: tokio::sync::Mutex::default(),
+            reload_error: Mutex::default(),
+            admin_token: Mutex::new(admin_token),
+            throttle: Throttle::new(),
+            connections: AtomicUsize::new(0),
+            inspected: Arc::default(),
             _state_lock: state_lock,
         });
         sidecar.announce();
-        let workers = proxy::start(&sidecar, traffic.into_std()?)?;
-        tokio::spawn(admin::serve(Arc::clone(&sidecar), admin, admin_token));
+        let workers =
+            proxy::start(&sidecar, [(Port::Traffic, traffic), (Port::ForwardAuth, forward_auth)])?;
+        tokio::spawn(admin::serve(Arc::clone(&sidecar), admin));
         tokio::spawn(housekeeping::run(Arc::clone(&sidecar)));
-        for feed in &sidecar.config.feeds {
-            let (feed, sidecar) = (Arc::clone(feed), Arc::clone(&sidecar));
-            tokio::spawn(async move { feed.follow(&sidecar.revocations).await });
-        }
-        for source in sidecar.config.trust.key_sources() {
-            let source = Arc::clone(source);
-            tokio::spawn(async move { source.follow().await });
-        }
+        *sidecar.loaded.lock().await = Some(Loaded::first(&sidecar, file));
+        tokio::spawn(Arc::clone(&sidecar).reload_on_change());
         tokio::spawn(Arc::clone(&sidecar).catch_up());
         Ok(Running { sidecar, workers })
     }
 
+    /// The configuration now in force. Hold it briefly, or clone it.
+    pub fn config(&self) -> Guard<Arc<Config>> {
+        self.config.load()
+    }
+
     pub fn judge<'c>(&'c self, config: &'c Config) -> Judge<'c, impl Fn() -> Moment> {
-        Judge { config, revoked: self.revocations.set(), clock: Moment::now }
+        Judge { config, revoked: self.revocations.set(), clock: Moment::now, throttled_for: None }
     }
 
     pub fn phase(&self) -> Phase {
@@ -118,22 +146,29 @@ impl Sidecar {
     }
 
     fn announce(&self) {
-        let (config, revoked) = (&self.config, self.revocations.set());
+        let config = self.config();
         info!(
-            version = env!("CARGO_PKG_VERSION"),
-            listen = %self.address,
-            admin = %self.admin_address,
-            gossip = self.gossip.as_ref().map(|gossip| gossip.address().to_string()),
-            upstream = %config.upstream,
-            workers = config.workers,
-            revocations = revoked.len(),
-            "listening"
-        );
+                   version = env!("CARGO_PKG_VERSION"),
+                   listen = self.address.map(display),
+        forward_auth = self.forward_auth_address.map(display),
+                   admin = %self.admin_address,
+                   gossip = self.gossip.as_ref().map(|gossip| gossip.address().to_string()),
+                   upstream = config.upstream.as_ref().map(display),
+                   workers = config.workers,
+                   revocations = self.revocations.set().len(),
+                   "listening"
+               );
+        self.warn_about(&config);
+    }
+
+    fn warn_about(&self, config: &Config) {
         for warning in &config.warnings {
             warn!("{warning}");
         }
         let is_configured = |name| config.trust.issuers().iter().any(|issuer| issuer.name == name);
-        let count = revoked
+        let count = self
+            .revocations
+            .set()
             .count(|reach| matches!(reach, Reach::Issuer(name) if !is_configured(name.clone())));
         if count > 0 {
             warn!(
@@ -144,8 +179,9 @@ impl Sidecar {
     }
 
     async fn catch_up(self: Arc<Self>) {
+        let config = Arc::clone(&self.config());
         let all_feeds = async {
-            for feed in &self.config.feeds {
+            for feed in &config.feeds {
                 feed.health().caught_up().await;
             }
             if let Some(fleet) = &self.budgets.fleet {
@@ -153,7 +189,7 @@ impl Sidecar {
             }
         };
         let fleet = OptionFuture::from(self.gossip.as_ref().map(|gossip| gossip.catch_up()));
-        if tokio::join!(timeout(self.config.catch_up_timeout, all_feeds), fleet).0.is_err() {
+        if tokio::join!(timeout(config.catch_up_timeout, all_feeds), fleet).0.is_err() {
             warn!(
                 "not every revocation feed caught up within catch_up_timeout; serving from the stored revocations"
             );

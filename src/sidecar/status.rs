@@ -19,6 +19,9 @@ pub struct Status {
     #[serde(flatten)]
     pub links: gossip::Links,
     pub budget_store: Option<FeedReport>,
+    pub reload_error: Option<String>,
+    pub warnings: Vec<String>,
+    pub connections: usize,
     pub open_requests: usize,
     pub feeds: Vec<FeedReport>,
     pub key_sources: Vec<FeedReport>,
@@ -30,8 +33,9 @@ pub struct Status {
 
 #[derive(Serialize)]
 struct Configuration {
-    listen: SocketAddr,
-    upstream: String,
+    listen: Option<SocketAddr>,
+    forward_auth: Option<SocketAddr>,
+    upstream: Option<String>,
     workers: usize,
     issuers: Vec<IssuerReport>,
     routes: Vec<Arc<str>>,
@@ -45,7 +49,7 @@ struct IssuerReport {
 
 impl Sidecar {
     pub fn status(&self) -> Status {
-        let config = &self.config;
+        let config = self.config();
         let issuers = config.trust.issuers().iter();
         let issuers = issuers
             .map(|issuer| IssuerReport { name: issuer.name.clone(), format: issuer.format.name });
@@ -55,14 +59,24 @@ impl Sidecar {
             uptime_seconds: self.started.elapsed().as_secs(),
             configuration: Configuration {
                 listen: self.address,
-                upstream: config.upstream.to_string(),
+                forward_auth: self.forward_auth_address,
+                upstream: config.upstream.as_ref().map(ToString::to_string),
                 workers: config.workers,
                 issuers: issuers.collect(),
-                routes: config.router.routes().iter().map(|route| route.name.clone()).collect(),
+                routes: config
+                    .router
+                    .routes()
+                    .iter()
+                    .filter(|route| route.is_configured())
+                    .map(|route| route.name.clone())
+                    .collect(),
             },
             gossip: self.gossip.as_ref().map(|gossip| gossip.report()),
             links: self.gossip.as_ref().map(|gossip| gossip.links()).unwrap_or_default(),
             budget_store: self.budgets.fleet.as_ref().map(|fleet| fleet.health.report()),
+            reload_error: self.reload_error.lock().clone(),
+            warnings: config.warnings.clone(),
+            connections: self.connections.load(std::sync::atomic::Ordering::Relaxed),
             open_requests: self.metrics.open_requests(),
             feeds: config.feeds.iter().map(|feed| feed.health().report()).collect(),
             key_sources: config

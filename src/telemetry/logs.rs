@@ -57,6 +57,7 @@ impl RefusalLog {
 
     pub fn record(
         &self,
+        what: &str,
         denial: &Denial,
         findings: &Findings,
         client: std::net::IpAddr,
@@ -84,7 +85,7 @@ impl RefusalLog {
                     token_id = caller.map(|caller| &*caller.claims().id),
                     %client,
                     request_id,
-                    "refused"
+                    "{what}"
                 )
             };
         }

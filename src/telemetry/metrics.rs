@@ -36,6 +36,8 @@ type LabelledGauge = Family<Vec<(&'static str, String)>, Gauge<f64, AtomicU64>>;
 #[derive(Default)]
 pub struct Metrics {
     requests: Family<Decision, Counter>,
+    waived: Family<Decision, Counter>,
+    reloads: Family<[(&'static str, &'static str); 1], Counter>,
     token_calls: Family<TokenCall, Counter>,
     cuts: Family<[(&'static str, &'static str); 1], Counter>,
     pub open: Gauge,
@@ -45,8 +47,16 @@ pub struct Metrics {
 #[derive(Default)]
 pub struct Counters(RefCell<foldhash::HashMap<CounterKey, Handles>>);
 
-/// The addresses of the route's and the issuer's name, the refusal, and the scope match.
-type CounterKey = ([Option<*const str>; 2], Option<Reason>, Option<bool>);
+/// The addresses of the route's and the issuer's name, the outcome, and the scope match.
+type CounterKey = ([Option<*const str>; 2], Outcome, Option<bool>);
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Outcome {
+    Allowed,
+    Refused(Reason),
+    /// Forwarded by shadow mode.
+    Waived(Reason),
+}
 
 struct Handles {
     /// Keeps the names alive, so that their addresses stay theirs.
@@ -56,29 +66,31 @@ struct Handles {
 }
 
 impl Counters {
-    pub fn count(&self, metrics: &Metrics, findings: &Findings, refusal: Option<Reason>) {
+    /// After a reload the names are new.
+    pub fn forget(&self) {
+        self.0.borrow_mut().clear();
+    }
+
+    pub fn count(&self, metrics: &Metrics, findings: &Findings, outcome: Outcome) {
         let issuer = findings.caller.as_ref().map(|caller| caller.issuer());
         let names = [findings.route.map(|route| &route.name), issuer.map(|issuer| &issuer.name)];
-        let key = (names.map(|name| name.map(Arc::as_ptr)), refusal, findings.scope_match);
+        let key = (names.map(|name| name.map(Arc::as_ptr)), outcome, findings.scope_match);
         let mut known = self.0.borrow_mut();
         let handles = known.entry(key).or_insert_with(|| {
             let [route, issuer_name] = names.map(Option::<&_>::cloned);
-            let labels = Decision {
-                route,
-                issuer: issuer_name,
-                reason: refusal.map_or("allowed", Reason::name),
+            let (family, reason) = match outcome {
+                Outcome::Allowed => (&metrics.requests, "allowed"),
+                Outcome::Refused(reason) => (&metrics.requests, reason.name()),
+                Outcome::Waived(reason) => (&metrics.waived, reason.name()),
             };
+            let labels = Decision { route, issuer: issuer_name, reason };
             let hearthnet = issuer.filter(|issuer| std::ptr::eq(issuer.format, &hearthnet::FORMAT));
             let token_calls = hearthnet.zip(findings.scope_match).map(|(issuer, scope_match)| {
                 metrics
                     .token_calls
                     .get_or_create_owned(&TokenCall { issuer: issuer.name.clone(), scope_match })
             });
-            Handles {
-                requests: metrics.requests.get_or_create_owned(&labels),
-                token_calls,
-                _labels: labels,
-            }
+            Handles { requests: family.get_or_create_owned(&labels), token_calls, _labels: labels }
         });
         handles.requests.inc();
         handles.token_calls.as_ref().map(Counter::inc);
@@ -86,6 +98,10 @@ impl Counters {
 }
 
 impl Metrics {
+    pub fn count_reload(&self, applied: bool) {
+        self.reloads.get_or_create(&[("result", if applied { "applied" } else { "failed" })]).inc();
+    }
+
     pub fn count_cut(&self, reason: Reason) {
         self.cuts.get_or_create(&[("reason", reason.name())]).inc();
     }
@@ -103,6 +119,12 @@ impl Metrics {
         );
         let ours = registry.sub_registry_with_prefix("capgate");
         ours.register("requests", "Requests, by route, issuer and outcome", self.requests.clone());
+        ours.register(
+            "shadow_refusals",
+            "Requests that only shadow mode let through",
+            self.waived.clone(),
+        );
+        ours.register("reloads", "Reloads, by result", self.reloads.clone());
         ours.register(
             "streams_cut",
             "Open requests ended because their token had",
@@ -134,6 +156,12 @@ impl Metrics {
             );
         }
         for (name, help, value) in [
+            ("connections", "Client connections now open", status.connections),
+            (
+                "config_current",
+                "0 while the last reload has failed",
+                status.reload_error.is_none().into(),
+            ),
             ("open_requests", "Requests and streams now open", status.open_requests),
             ("ready", "1 while the sidecar takes traffic", status.ready.into()),
             ("revocations", "Revocations in force", status.revocations),

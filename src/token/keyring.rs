@@ -44,6 +44,13 @@ impl KeyRing {
         Self { fixed: fixed.into_iter().map(Trusted::new).collect(), fetched, algorithms }
     }
 
+    pub fn fetched(&self) -> Option<Vec<JoseKey>> {
+        self.fetched
+            .read()
+            .keys()
+            .map(|keys| keys.iter().map(|trusted| trusted.key.clone()).collect())
+    }
+
     /// Replaces the fetched keys. Tokens verified by one that is gone lose their standing.
     pub fn set_fetched(&self, keys: Option<Vec<JoseKey>>) {
         let mut fetched = self.fetched.write();

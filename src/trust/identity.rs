@@ -12,7 +12,7 @@ const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
 /// Room for a token of M16's 800 bytes and its identity.
 const USUAL_SIZE: usize = 1088;
 
-static NAMES: [HeaderName; 4] = [
+pub static NAMES: [HeaderName; 4] = [
     HeaderName::from_static("x-capgate-subject"),
     HeaderName::from_static("x-capgate-issuer"),
     HeaderName::from_static("x-capgate-token-id"),

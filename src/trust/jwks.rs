@@ -47,6 +47,7 @@ pub struct KeySource {
     pub health: FeedHealth,
     asked: Mutex<Asked>,
     wanted: Notify,
+    fetched_at: watch::Sender<Option<Instant>>,
     /// The highest ticket for which a fetch has begun and ended.
     served: watch::Sender<u64>,
 }
@@ -67,19 +68,27 @@ impl KeySource {
             // The first fetch is owed from the start, and uses up no cool-down.
             asked: Mutex::new(Asked { ticket: 1, quiet_until: Instant::now() }),
             wanted: Notify::new(),
+            fetched_at: watch::Sender::new(None),
             served: watch::Sender::new(0),
         }
     }
 
+    pub(super) fn inherit(&self, old: &Self) {
+        if (&self.health.issuer, &self.health.url) == (&old.health.issuer, &old.health.url) {
+            self.ring.set_fetched(old.ring.fetched());
+            self.fetched_at.send_replace(*old.fetched_at.borrow());
+        }
+    }
+
     pub async fn follow(&self) {
-        let (fresh_until, mut deadline) = watch::channel(None);
+        let mut fetched_at = self.fetched_at.subscribe();
         let refresh = async {
             loop {
                 let ticket = self.asked.lock().ticket;
                 let outcome = self.fetch_once().await;
                 self.health.record("fetch", outcome.as_ref().map(drop));
                 if outcome.is_ok() {
-                    fresh_until.send_replace(Some(Instant::now() + self.timing.max_age));
+                    self.fetched_at.send_replace(Some(Instant::now()));
                 }
                 self.served.send_replace(ticket);
                 let pause = if outcome.is_ok() {
@@ -96,11 +105,11 @@ impl KeySource {
         // Apart from the fetching, so that a server that hangs cannot stretch the age.
         let expire = async {
             loop {
-                let until = *deadline.borrow_and_update();
+                let until = fetched_at.borrow_and_update().map(|at| at + self.timing.max_age);
                 if let Some(until) = until {
                     tokio::select! {
                         biased;
-                        _ = deadline.changed() => continue,
+                        _ = fetched_at.changed() => continue,
                         () = sleep_until(until) => self.ring.set_fetched(None),
                     }
                     warn!(
@@ -108,7 +117,7 @@ impl KeySource {
                         "the fetched keys are older than jwks_max_age, and no longer count"
                     );
                 }
-                _ = deadline.changed().await;
+                _ = fetched_at.changed().await;
             }
         };
         tokio::join!(refresh, expire);

@@ -2,7 +2,7 @@
 
 mod cache;
 mod caller;
-mod identity;
+pub mod identity;
 pub mod in_use;
 pub mod jwks;
 
@@ -63,6 +63,13 @@ impl Trust {
             return false;
         };
         join_all(self.sources_to_ask(denial).map(|source| source.refetch())).await.contains(&true)
+    }
+
+    /// Takes over the keys that were fetched, so that a reload during an outage loses none.
+    pub fn inherit_keys(&self, old: &Self) {
+        for source in &self.key_sources {
+            old.key_sources.iter().for_each(|old| source.inherit(old));
+        }
     }
 
     pub fn cache(&self) -> &TokenCache {

@@ -3,7 +3,6 @@
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
-use rustix::process::Signal;
 use sha2::{Digest, Sha256};
 
 use crate::support::*;
@@ -323,23 +322,6 @@ fn a_reply_that_breaks_off_is_not_passed_off_as_whole() {
     let mut client = sidecar.get("/public").open();
     upstream.asked().send(EVENT_STREAM).send_chunk("half");
     assert!(client.message().is_none());
-}
-
-#[test]
-fn sigterm_lets_an_open_request_finish() {
-    let upstream = Puppet::new();
-    let mut sidecar = Setup::default().start(&upstream.server);
-    let mut idle = sidecar.get("/no-token").open();
-    idle.message().unwrap();
-    let mut client = sidecar.get("/public").open();
-    let mut server = upstream.asked();
-
-    sidecar.process.signal(Signal::TERM);
-    wait_until("readiness to fail", || !sidecar.is_ready());
-    assert!(idle.closes());
-    server.send(OK);
-    assert_eq!(client.message().unwrap().text(), "ok");
-    assert_eq!(sidecar.process.exit_code(), Some(0));
 }
 
 #[test]

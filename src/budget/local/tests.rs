@@ -56,7 +56,10 @@ async fn the_window_slides_and_neither_refills_nor_resets() {
 #[tokio::test(start_paused = true)]
 async fn a_routes_bucket_refills_and_is_kept_until_it_is_full() {
     let (budgets, _folder) = budgets();
-    let rate = RouteRate::new("/", NonZeroU32::MIN, 60 * SECOND, 3.try_into().unwrap()).unwrap();
+    let rate = RouteRate::new(
+        "/",
+        governor::Quota::per_minute(NonZeroU32::MIN).allow_burst(3.try_into().unwrap()),
+    );
     let demand = Demand { rate: Some(&rate), ..token(1) };
     assert_eq!(passes(&budgets, demand, 9).await, 3);
     advance(125 * SECOND).await;

@@ -51,7 +51,8 @@ impl Demo {
             route = [{{ path = "/bus/v1/call", capability_call = true }}]"#
         );
         let running =
-            Sidecar::start(Config::from_text(&folder.path().join("capgate.toml"), text)?)?;
+            Sidecar::start(Config::from_text(&folder.path().join("capgate.toml"), text)?, None)
+                .await?;
         running.sidecar.reached(Phase::Ready).await;
         let tour = Tour::new(&running.sidecar, &node_url, root)?;
         let mut outcome = tour.run().await;

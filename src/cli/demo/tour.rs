@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use ed25519_dalek::SigningKey;
 use serde_json::{Value, json};
 
@@ -30,7 +30,10 @@ struct Token {
 
 impl<'a> Tour<'a> {
     pub fn new(sidecar: &'a Sidecar, node_url: &str, root: SigningKey) -> anyhow::Result<Self> {
-        let proxy = Remote::new(&format!("http://{}", sidecar.address), None)?;
+        let proxy = Remote::new(
+            &format!("http://{}", sidecar.address.context("the sidecar has no traffic port")?),
+            None,
+        )?;
         Ok(Self { sidecar, proxy, node: Remote::new(node_url, None)?, root })
     }
 
@@ -62,7 +65,7 @@ impl<'a> Tour<'a> {
         say!("\nBob's token is revoked on the admin port.");
         let bob = self.mint("bob", 1000)?;
         self.expect("before", &bob.text, &query, "allowed").await?;
-        let admin_token = admin::token::read(&self.sidecar.config.admin.token_file)?;
+        let admin_token = admin::token::read(&self.sidecar.config().admin.token_file)?;
         let admin = Remote::new(&format!("http://{}", self.sidecar.admin_address), None)?;
         admin
             .post("/v1/revoke", &json!({"level": "token", "target": bob.id}))
@@ -107,7 +110,7 @@ impl<'a> Tour<'a> {
         say!("TOKEN={}\n{}\n{}", token.text, curl("rag.query"), curl("rag.ingest"));
         say!(
             "curl -H \"Authorization: Bearer $(cat '{}')\" -d '{}' http://{admin}/v1/revoke",
-            self.sidecar.config.admin.token_file.display(),
+            self.sidecar.config().admin.token_file.display(),
             json!({"level": "token", "target": token.id})
         );
         say!("curl http://{admin}/metrics\n\nCtrl-C stops the demo.");

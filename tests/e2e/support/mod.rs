@@ -2,6 +2,7 @@
 
 mod client;
 mod event_log;
+mod http2;
 mod sidecar;
 mod tls;
 mod tokens;
@@ -11,6 +12,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 pub use client::*;
 pub use event_log::*;
+pub use http2::*;
 pub use serde_json::{Value, json};
 pub use sidecar::*;
 pub use tls::*;

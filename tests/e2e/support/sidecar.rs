@@ -164,7 +164,7 @@ impl Site {
         let port = |name: &str| line[name].as_str().unwrap().parse().unwrap();
         Sidecar {
             gossip_address: line["gossip"].as_str().map(str::to_owned),
-            address: port("listen"),
+            address: port(if line["listen"].is_null() { "forward_auth" } else { "listen" }),
             admin_address: port("admin"),
             process,
             site: self.clone(),

@@ -65,13 +65,7 @@ impl Authority {
                 });
             }
         };
-        std::thread::spawn(|| {
-            tokio::runtime::Builder::new_current_thread()
-                .enable_all()
-                .build()
-                .unwrap()
-                .block_on(relay)
-        });
+        super::BACKGROUND.spawn(relay);
         url
     }
 }

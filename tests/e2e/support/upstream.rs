@@ -7,6 +7,7 @@ use std::thread;
 
 use super::{Message, Value, Wire, wait_for};
 
+const ANY_PORT: &str = "127.0.0.1:0";
 pub const OK: &str = "HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok";
 pub const EVENT_STREAM: &str =
     "HTTP/1.1 200 OK\r\nContent-Type: text/event-stream\r\nTransfer-Encoding: chunked\r\n\r\n";
@@ -25,14 +26,25 @@ pub fn json_reply(status: u16, body: &Value) -> String {
 impl Server {
     /// Answers 200 to everything.
     pub fn ok() -> Self {
-        Self::answering(|_| Some(OK.into()))
+        Self::ok_at(ANY_PORT)
+    }
+
+    pub fn ok_at(address: &str) -> Self {
+        Self::answering_at(address, |_| Some(OK.into()))
     }
 
     /// Answers each whole request with the returned text, or closes on `None`.
     pub fn answering(answer: impl Fn(&Message) -> Option<String> + Send + Sync + 'static) -> Self {
+        Self::answering_at(ANY_PORT, answer)
+    }
+
+    fn answering_at(
+        address: &str,
+        answer: impl Fn(&Message) -> Option<String> + Send + Sync + 'static,
+    ) -> Self {
         let seen = Arc::new(Mutex::new(Vec::new()));
         let record = Arc::clone(&seen);
-        let server = Self::raw(move |mut wire| {
+        let server = Self::raw_at(address, move |mut wire| {
             while let Some(request) = wire.message() {
                 record.lock().unwrap().push(request.clone());
                 if answer(&request).is_none_or(|reply| wire.try_send(reply).is_err()) {
@@ -44,7 +56,11 @@ impl Server {
     }
 
     pub fn raw(serve: impl Fn(Wire) + Send + Sync + 'static) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        Self::raw_at(ANY_PORT, serve)
+    }
+
+    fn raw_at(address: &str, serve: impl Fn(Wire) + Send + Sync + 'static) -> Self {
+        let listener = TcpListener::bind(address).unwrap();
         let (address, connections) =
             (listener.local_addr().unwrap(), Arc::new(AtomicUsize::new(0)));
         let (count, serve) = (Arc::clone(&connections), Arc::new(serve));

@@ -1,5 +1,7 @@
 //! Reads text files as editors save them, and writes files that must not be half there.
 
+pub mod watch;
+
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::PermissionsExt;
@@ -12,6 +14,7 @@ use zeroize::Zeroizing;
 const LARGEST_FILE: u64 = 16 << 20;
 
 pub fn read_bytes(path: &Path) -> anyhow::Result<Zeroizing<Vec<u8>>> {
+    watch::note(path);
     let context = || format!("cannot read {}", path.display());
     read_bounded(File::open(path).with_context(context)?).with_context(context)
 }

@@ -1,0 +1,130 @@
+//! `[tls]`, `[upstream_tls]`, `[cors]` and `trusted_proxies`.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, bail, ensure};
+use http::Uri;
+use ipnet::IpNet;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use serde::Deserialize;
+use tokio_rustls::TlsAcceptor;
+use toml::Spanned;
+
+use super::source::Source;
+use super::units::{Span, Texts};
+use crate::proxy::{Cors, TrustedProxies, Upstream, UpstreamTls};
+use crate::tls;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TlsTable {
+    cert_file: Spanned<PathBuf>,
+    key_file: Spanned<PathBuf>,
+    client_ca_file: Option<Spanned<PathBuf>>,
+}
+
+impl TlsTable {
+    pub fn acceptor(&self, source: &Source) -> anyhow::Result<TlsAcceptor> {
+        let (chain, key) = identity(&self.cert_file, &self.key_file, source)?;
+        let clients = source.at_optional(&self.client_ca_file, |path| {
+            tls::roots(Some(&source.base().join(path)))
+        })?;
+        source.at(&self.key_file, |_| Ok(Arc::new(tls::server(chain, key, clients)?).into()))
+    }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct UpstreamTlsTable {
+    ca_file: Option<PathBuf>,
+    cert_file: Option<Spanned<PathBuf>>,
+    key_file: Option<Spanned<PathBuf>>,
+    server_name: Option<String>,
+}
+
+impl UpstreamTlsTable {
+    pub fn upstream(&self, url: &str, source: &Source) -> anyhow::Result<Arc<Upstream>> {
+        Upstream::parse(url, source.base(), || self.settings(source)).map(Arc::new)
+    }
+
+    fn settings(&self, source: &Source) -> anyhow::Result<UpstreamTls> {
+        let builder = tls::client(tls::roots(
+            self.ca_file.as_ref().map(|path| source.base().join(path)).as_deref(),
+        )?)?;
+        let config = match (&self.cert_file, &self.key_file) {
+            (None, None) => builder.with_no_client_auth(),
+            (Some(cert_file), Some(key_file)) => {
+                let (chain, key) = identity(cert_file, key_file, source)?;
+                builder.with_client_auth_cert(chain, key).context(tls::MISMATCH)?
+            }
+            _ => bail!("under [upstream_tls], set both `cert_file` and `key_file`, or neither"),
+        };
+        Ok(UpstreamTls { config, server_name: self.server_name.clone() })
+    }
+}
+
+fn identity(
+    cert_file: &Spanned<PathBuf>,
+    key_file: &Spanned<PathBuf>,
+    source: &Source,
+) -> anyhow::Result<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)> {
+    let chain = source.at(cert_file, |path| tls::certificates(&source.base().join(path)))?;
+    Ok((chain, source.at(key_file, |path| tls::private_key(&source.base().join(path)))?))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct CorsTable {
+    origins: Spanned<Texts>,
+    #[serde(default)]
+    allow_credentials: bool,
+    expose_headers: Option<Spanned<Texts>>,
+    max_age: Option<Span>,
+}
+
+impl CorsTable {
+    pub fn cors(&self, source: &Source) -> anyhow::Result<Cors> {
+        const ALWAYS_EXPOSED: &str = "WWW-Authenticate, Retry-After, grpc-status, grpc-message";
+        let origin = |text: &String| {
+            let uri = text
+                .parse::<Uri>()
+                .ok()
+                .filter(|uri| uri.scheme().is_some() && uri.path() == "/" && !text.contains('*'));
+            ensure!(
+                uri.is_some() || text == "*",
+                "write \"{text}\" as \"https://app.example\", or use \"*\""
+            );
+            ensure!(
+                text != "*" || !self.allow_credentials,
+                "\"*\" with allow_credentials would let any site use a visitor's cookies"
+            );
+            Ok(text.trim_end_matches('/').to_owned())
+        };
+        let exposed = source.at_optional(&self.expose_headers, |Texts(names)| {
+            format!("{ALWAYS_EXPOSED}, {}", names.join(", "))
+                .parse()
+                .context("these are not header names")
+        })?;
+        Ok(Cors {
+            origins: source
+                .at(&self.origins, |Texts(origins)| origins.iter().map(origin).collect())?,
+            allow_credentials: self.allow_credentials,
+            expose_headers: exposed.unwrap_or(http::HeaderValue::from_static(ALWAYS_EXPOSED)),
+            max_age: self.max_age.map_or(Duration::from_mins(10), |span| span.0),
+        })
+    }
+}
+
+pub fn trusted_proxies(Texts(entries): &Texts) -> anyhow::Result<TrustedProxies> {
+    let network = |text: &String| {
+        let network =
+            text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
+        network.ok().with_context(|| {
+            format!("\"{text}\" is not an address, or a network such as \"10.0.0.0/8\"")
+        })
+    };
+    entries.iter().map(network).collect::<Result<_, _>>().map(TrustedProxies)
+}

@@ -1,0 +1,46 @@
+//! Which files a configuration was made from, and whether they have changed since.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+thread_local! {
+    /// Here, so that no setting can read a file without its being watched.
+    static READ: RefCell<Option<Stamps>> = const { RefCell::new(None) };
+}
+
+/// Follows links, so swapping a ConfigMap's `..data` is a change. `None` if there is no file.
+type Stamp = Option<(u64, u64, i64, i64)>;
+
+#[derive(Clone, Default, PartialEq)]
+pub struct Stamps(BTreeMap<PathBuf, Stamp>);
+
+fn stamp(path: &Path) -> Stamp {
+    path.metadata().ok().map(|file| (file.ino(), file.size(), file.ctime(), file.ctime_nsec()))
+}
+
+pub(super) fn note(path: &Path) {
+    READ.with_borrow_mut(|read| {
+        if let Some(Stamps(stamps)) = read {
+            stamps.entry(path.to_owned()).or_insert_with(|| stamp(path));
+        }
+    });
+}
+
+pub fn files_read_by<T>(work: impl FnOnce() -> T) -> (T, Stamps) {
+    READ.set(Some(Stamps::default()));
+    (work(), READ.take().unwrap_or_default())
+}
+
+impl Stamps {
+    /// The same files as they are now.
+    pub fn now(&self) -> Self {
+        Self(self.0.keys().map(|path| (path.clone(), stamp(path))).collect())
+    }
+
+    pub fn with(mut self, more: Self) -> Self {
+        self.0.extend(more.0);
+        self
+    }
+}

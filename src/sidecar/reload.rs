@@ -1,0 +1,132 @@
+//! A new configuration for a running sidecar: all of it at once, or none.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use tokio::task::{JoinSet, spawn_blocking};
+use tokio::time::{sleep, timeout};
+use tracing::{error, info, warn};
+
+use super::Sidecar;
+use crate::admin::AdminToken;
+use crate::config::Config;
+use crate::files::watch::{self, Stamps};
+
+/// A change counts once two looks agree, so that a file is not read while it is being written.
+const LOOK_INTERVAL: Duration = Duration::from_millis(400);
+
+/// What belongs to the configuration in force.
+pub struct Loaded {
+    path: Option<PathBuf>,
+    stamps: Stamps,
+    /// The feeds and key sources. Dropping them stops them.
+    followers: JoinSet<()>,
+    /// The values that this process was started with.
+    fixed: Vec<(&'static str, String)>,
+}
+
+impl Loaded {
+    pub(super) fn first(sidecar: &Sidecar, file: Option<(PathBuf, Stamps)>) -> Self {
+        let ((path, stamps), config) = (file.unzip(), sidecar.config());
+        Self {
+            path,
+            stamps: stamps.unwrap_or_default(),
+            followers: sidecar.follow(&config),
+            fixed: config.fixed_settings(),
+        }
+    }
+}
+
+impl Sidecar {
+    /// Returns the changed settings that only a restart applies.
+    pub async fn reload(&self) -> anyhow::Result<Vec<&'static str>> {
+        let outcome = self.try_reload().await;
+        self.metrics.count_reload(outcome.is_ok());
+        *self.reload_error.lock() = outcome.as_ref().err().map(|error| format!("{error:#}"));
+        match &outcome {
+            Ok(fixed) if fixed.is_empty() => info!("configuration reloaded"),
+            Ok(fixed) => warn!(
+                settings = fixed.join(", "),
+                "configuration reloaded, but some settings need a restart"
+            ),
+            Err(error) => error!(
+                error = format!("{error:#}"),
+                "the new configuration is ignored, and the old one stays"
+            ),
+        }
+        outcome
+    }
+
+    async fn try_reload(&self) -> anyhow::Result<Vec<&'static str>> {
+        let mut loaded = self.loaded.lock().await;
+        let loaded = loaded.as_mut().context("the sidecar is still starting")?;
+        let path = loaded.path.clone().context("this sidecar's configuration is not in a file")?;
+        let read = move || {
+            let config = Config::load(&path)?;
+            anyhow::Ok((AdminToken::read_or_create(&config.admin.token_file)?, config))
+        };
+        let (outcome, stamps) = spawn_blocking(|| watch::files_read_by(read)).await?;
+        let (admin_token, config) = match outcome {
+            Ok(read) => read,
+            Err(error) => {
+                // The mistake may be mended in any file of the old configuration or the new.
+                loaded.stamps = loaded.stamps.now().with(stamps);
+                return Err(error);
+            }
+        };
+        let old = self.config();
+        config.trust.inherit_keys(&old.trust);
+        let followers = self.follow(&config);
+        // A newly trusted key must not count before its revocations are known.
+        let is_down = |url: &str| {
+            old.feeds.iter().any(|feed| feed.health().url == url && !feed.health().report().is_up())
+        };
+        let caught_up = async {
+            for feed in config.feeds.iter().filter(|feed| !is_down(&feed.health().url)) {
+                feed.health().caught_up().await;
+            }
+        };
+        _ = timeout(config.catch_up_timeout, caught_up).await;
+
+        let changed =
+            config.fixed_settings().into_iter().filter(|setting| !loaded.fixed.contains(setting));
+        let changed = changed.map(|(name, _)| name).collect();
+        self.warn_about(&config);
+        self.config.store(Arc::new(config));
+        *self.admin_token.lock() = admin_token;
+        (loaded.stamps, loaded.followers) = (stamps, followers);
+        Ok(changed)
+    }
+
+    fn follow(&self, config: &Config) -> JoinSet<()> {
+        let mut followers = JoinSet::new();
+        for feed in &config.feeds {
+            let (feed, revocations) = (Arc::clone(feed), Arc::clone(&self.revocations));
+            followers.spawn(async move { feed.follow(&revocations).await });
+        }
+        for source in config.trust.key_sources() {
+            let source = Arc::clone(source);
+            followers.spawn(async move { source.follow().await });
+        }
+        followers
+    }
+
+    pub(super) async fn reload_on_change(self: Arc<Self>) {
+        let mut last_look = None;
+        loop {
+            sleep(LOOK_INTERVAL).await;
+            let Some(stamps) =
+                self.loaded.lock().await.as_ref().map(|loaded| loaded.stamps.clone())
+            else {
+                continue;
+            };
+            let look = Some(stamps.now()).filter(|look| *look != stamps);
+            if look.is_some() && look == last_look && self.config().reload_on_change {
+                _ = self.reload().await;
+            }
+            last_look = look;
+        }
+    }
+}
