@@ -17,6 +17,9 @@ pub enum Reason {
     TokenRevoked,
     TokenIssuerRevoked,
     TokenScopeInsufficient,
+    InvalidSignature,
+    NotFederated,
+    FederationForbidden,
     RateLimited,
     BadRequest,
     BodyTooLarge,
@@ -51,6 +54,9 @@ impl Reason {
             Self::TokenScopeInsufficient => {
                 ("token_scope_insufficient", "token_scope_insufficient", 403, 403)
             }
+            Self::InvalidSignature => ("invalid_signature", "invalid_signature", 401, 401),
+            Self::NotFederated => ("not_federated", "not_federated", 404, 403),
+            Self::FederationForbidden => ("federation_forbidden", "federation_forbidden", 403, 403),
             Self::RateLimited => ("rate_limited", "rate_limited", 429, 429),
             Self::BadRequest => ("bad_request", "bad_request", 400, 400),
             Self::BodyTooLarge => ("body_too_large", "bad_request", 413, 413),

@@ -29,6 +29,7 @@ pub struct Pending<'a> {
     request: http::request::Builder,
     body: Vec<u8>,
     limit: usize,
+    timeout: Duration,
 }
 
 impl Remote {
@@ -76,7 +77,7 @@ impl Remote {
         let request = Request::get(format!("{base}{path}"))
             .header(USER_AGENT, concat!("capgate/", env!("CARGO_PKG_VERSION")))
             .header(ACCEPT, "application/json");
-        Pending { remote: self, request, body: Vec::new(), limit: USUAL_LIMIT }
+        Pending { remote: self, request, body: Vec::new(), limit: USUAL_LIMIT, timeout: TIMEOUT }
     }
 
     pub fn post(&self, path: &str, json: &impl Serialize) -> Pending<'_> {
@@ -99,6 +100,10 @@ impl Pending<'_> {
         Self { limit, ..self }
     }
 
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
     pub async fn send(self) -> anyhow::Result<Response<Bytes>> {
         let exchange = async {
             let request = self.request.body(Full::from(self.body))?;
@@ -113,7 +118,8 @@ impl Pending<'_> {
             })?;
             Ok(Response::from_parts(head, body.to_bytes()))
         };
-        tokio::time::timeout(TIMEOUT, exchange).await.ok().context("no answer within 10 s")?
+        let reply = tokio::time::timeout(self.timeout, exchange).await.ok();
+        reply.with_context(|| format!("no answer within {}", crate::time::span(self.timeout)))?
     }
 
     /// The body of a 2xx reply.

@@ -73,7 +73,10 @@ pub fn target(level: Level, text: &str) -> anyhow::Result<String> {
         Err(why) if token::resembles_one(text) => {
             bail!("the target looks like a token, but {}", Denial::from(why).message)
         }
-        Err(_) if level == Level::Issuer => signer(text)?,
+        Err(_) if level == Level::Issuer => match text.strip_prefix(token::peer::PREFIX) {
+            Some(community) => token::peer::revocation_target(&signer(community)?),
+            None => signer(text)?,
+        },
         Err(_) => text.to_owned(),
     };
     ensure!(

@@ -6,7 +6,9 @@ use super::{RouteRate, refusal, window};
 use crate::denial::Denial;
 use crate::fingerprint::Fingerprint;
 use crate::policy::Permit;
+use crate::policy::signature::Nonce;
 use crate::time::Moment;
+use crate::token::Issuer;
 use crate::trust::Caller;
 
 /// The budgets that one request counts against.
@@ -18,8 +20,18 @@ pub struct Demand<'a> {
     /// Unix seconds; the total is remembered until then.
     pub expires_at: i64,
     pub rate: Option<&'a RouteRate>,
-    /// Counted by address, for a public route.
-    pub anonymous: bool,
+    pub payer: Payer,
+}
+
+/// Each kind has its own room in memory, so that one cannot crowd out another.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Payer {
+    Token,
+    /// A client of a public route.
+    Address,
+    /// A signed request's id, which has a total of one.
+    Request,
+    Peer,
 }
 
 impl<'a> Demand<'a> {
@@ -34,7 +46,7 @@ impl<'a> Demand<'a> {
                 per_minute: None,
                 total: None,
                 expires_at: i64::MAX,
-                anonymous: true,
+                payer: Payer::Address,
             },
         };
         (rate.is_some() || demand.per_minute.or(demand.total).is_some()).then_some(demand)
@@ -48,8 +60,32 @@ impl<'a> Demand<'a> {
             total: claims.total,
             expires_at: claims.expires_at.map_or(i64::MAX, Moment::seconds),
             rate: None,
-            anonymous: false,
+            payer: Payer::Token,
         }
+    }
+
+    pub(super) fn of_nonce(nonce: &Nonce) -> Self {
+        let expires_at = nonce.stale_at.seconds() + 1;
+        Self {
+            account: nonce.id,
+            per_minute: None,
+            total: Some(1),
+            expires_at,
+            rate: None,
+            payer: Payer::Request,
+        }
+    }
+
+    pub(super) fn of_peer(issuer: &'a Issuer) -> Option<Self> {
+        let peer = issuer.peer.as_ref()?;
+        Some(Self {
+            rate: Some(peer.rate.as_ref()?),
+            account: Fingerprint::of(&["peer", issuer.audience.as_deref()?, &peer.community]),
+            per_minute: None,
+            total: None,
+            expires_at: i64::MAX,
+            payer: Payer::Peer,
+        })
     }
 
     /// Refuses what cannot pass with `used` calls of the total made, however long it waits.

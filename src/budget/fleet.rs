@@ -11,7 +11,7 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
-use super::{Demand, Used, refusal};
+use super::{Demand, Payer, Used, refusal};
 use crate::denial::Denial;
 use crate::fingerprint::Fingerprint;
 use crate::telemetry::health::FeedHealth;
@@ -26,6 +26,9 @@ const RECONNECT_PAUSE: Duration = Duration::from_millis(200);
 
 /// How long a total outlives its token, for replicas whose clocks lag.
 const TOTALS_GRACE: Duration = Duration::from_hours(1);
+
+/// Shorter for request ids, of which there is one for every call.
+const REQUEST_GRACE: Duration = Duration::from_mins(2);
 
 /// `[budgets]`, validated.
 #[derive(Clone)]
@@ -158,7 +161,8 @@ impl Fleet {
         let or_none = |number: Option<String>| number.unwrap_or_else(|| "-1".into());
         // Relative, because Redis's clock may be ahead of the token's.
         let life = Moment::from_seconds(demand.expires_at).since(Moment::now());
-        let keep = life.saturating_add(self.settings.clock_skew + TOTALS_GRACE).as_secs();
+        let grace = if demand.payer == Payer::Request { REQUEST_GRACE } else { TOTALS_GRACE };
+        let keep = life.saturating_add(self.settings.clock_skew + grace).as_secs();
         Call {
             keys: [
                 format!("{account}:total"),

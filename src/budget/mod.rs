@@ -5,13 +5,14 @@ mod demand;
 pub mod fleet;
 pub mod ledger;
 mod local;
+mod permit;
 mod rate;
 mod refusal;
 mod window;
 
 use std::sync::Arc;
 
-pub use self::demand::{Demand, network_of};
+pub use self::demand::{Demand, Payer, network_of};
 use self::fleet::{Fleet, Receipt};
 use self::local::{Local, Spend};
 pub use self::rate::RouteRate;
@@ -45,7 +46,7 @@ impl Budgets {
         Self { local: Local::new(store, capacity), fleet: fleet.map(Fleet::start) }
     }
 
-    pub async fn charge<'a>(&'a self, demand: Demand<'a>) -> Result<Charge<'a>, Denial> {
+    async fn charge<'a>(&'a self, demand: Demand<'a>) -> Result<Charge<'a>, Denial> {
         demand.check_possible(0)?;
         if let Some(fleet) = &self.fleet {
             match Box::pin(fleet.charge(&demand)).await {
@@ -56,7 +57,7 @@ impl Budgets {
                     }));
                 }
                 // A public route has no token whose budget could be overspent.
-                Err(_) if fleet.settings.local_on_outage || demand.anonymous => {}
+                Err(_) if fleet.settings.local_on_outage || demand.payer == Payer::Address => {}
                 Err(outage) => return Err(refusal::unrecorded(outage)),
             }
         }

@@ -20,7 +20,7 @@ use crate::{files, store};
 /// Judge one request offline, by the code that the proxy runs, and print each step
 ///
 /// Sees the revocations and totals under state_dir. Spends no budget. Goes online only to
-/// fetch the keys of an issuer that publishes them.
+/// fetch the keys or the manifest of an issuer that publishes them.
 #[derive(Args)]
 #[command(after_help = "\
 Example:
@@ -64,6 +64,12 @@ impl Explain {
             Some((db, path)) => revocation::load(db, path)?,
             None => RevocationSet::default(),
         };
+        for membership in &config.memberships {
+            state.iter().try_for_each(|(db, _)| membership.recall(db))?;
+            if let Err(error) = membership.fetch_once().await {
+                note(format_args!("{}: {error:#}", membership.health.url));
+            }
+        }
         let at = self.at.unwrap_or_else(Moment::now);
         let judge = Judge { config: &config, revoked: &revoked, clock: || at, throttled_for: None };
 

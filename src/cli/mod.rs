@@ -9,9 +9,11 @@ macro_rules! say {
 }
 
 mod admin_port;
+mod call;
 mod check;
 mod demo;
 mod explain;
+mod federation;
 mod init;
 mod inspect;
 mod key;
@@ -57,6 +59,10 @@ enum Command {
     Token(Token),
     Revoke(revoke::Revoke),
     Status(status::Status),
+    Call(call::Call),
+    /// Set up peer communities
+    #[command(subcommand)]
+    Federation(federation::Federation),
 }
 
 #[derive(Subcommand)]
@@ -81,6 +87,19 @@ struct ConfigFile {
 impl ConfigFile {
     fn load(&self) -> Result<Config, Failure> {
         Config::load(&self.config).map_err(Failure::Usage)
+    }
+
+    /// The community of the issuer of this name, or else our own.
+    fn community(&self, issuer_name: Option<&str>) -> Result<String, Failure> {
+        let config = self.load()?;
+        let issuers = config.trust.issuers().iter();
+        let issuers = issuers.filter(|issuer| {
+            issuer_name.map_or(issuer.peer.is_none(), |name| *name == *issuer.name)
+        });
+        match issuers.filter_map(|issuer| issuer.community.as_deref()).collect::<Vec<_>>()[..] {
+            [id] => Ok(id.to_owned()),
+            _ => Err(usage("say which community is meant, with --community")),
+        }
     }
 }
 
@@ -116,6 +135,8 @@ pub fn main() -> ExitCode {
         Command::Token(Token::Inspect(inspect)) => inspect.run(),
         Command::Revoke(revoke) => block_on(revoke.run()),
         Command::Status(status) => block_on(status.run()),
+        Command::Call(call) => block_on(call.run()),
+        Command::Federation(federation) => federation.run(),
     };
     let (status, error) = match outcome {
         Ok(()) => return ExitCode::SUCCESS,

@@ -20,6 +20,7 @@ Examples:
   capgate revoke 01KTNXS4G0A7B2C9D4E6F8G1H3            by id
   capgate revoke @token.txt                            by the token's text
   capgate revoke --level issuer ed25519:JG9J...        all that a key signed
+  capgate revoke --level issuer peer:ed25519:_ruX...   all of a peer community
   capgate revoke @token.txt --publish http://127.0.0.1:7080 --key issuer.key")]
 pub struct Revoke {
     /// An id, a subject, a key, or a whole token; `-` for standard input, or @FILE
@@ -119,13 +120,17 @@ impl Revoke {
     async fn publish(&self, url: &str, key_file: &Path, target: &str) -> Outcome {
         let key = key::file::private_key(key_file).map_err(Failure::Usage)?;
         let node = Remote::new(url, self.ca_file.as_deref()).map_err(Failure::Usage)?;
-        let (event_type, field) = match self.level {
-            Level::Token => (event::TOKEN_REVOKED, "token_id"),
-            Level::Agent | Level::Issuer => (event::MEMBER_REVOKED, "target_node_id"),
-            Level::Task | Level::Chain => {
-                return Err(usage("a HearthNet log can revoke only tokens and members"));
-            }
-        };
+        let (event_type, field, target) =
+            match (self.level, target.strip_prefix(crate::token::peer::PREFIX)) {
+                (Level::Token, _) => (event::TOKEN_REVOKED, "token_id", target),
+                (Level::Issuer, Some(peer)) => (event::PEER_REMOVED, "peer_community_id", peer),
+                (Level::Agent | Level::Issuer, _) => {
+                    (event::MEMBER_REVOKED, "target_node_id", target)
+                }
+                (Level::Task | Level::Chain, _) => {
+                    return Err(usage("a HearthNet log can revoke only tokens, members and peers"));
+                }
+            };
         let payload = json!({field: target, "reason": self.reason});
         Ok(append(&node, &self.community()?, event_type, &payload, &key).await?)
     }
@@ -134,14 +139,7 @@ impl Revoke {
         if let Some(id) = &self.community {
             return Ok(id.clone());
         }
-        let config = self.port.file.load()?;
-        let issuers = config.trust.issuers().iter();
-        let issuers = issuers
-            .filter(|issuer| self.issuer.as_deref().is_none_or(|name| *name == *issuer.name));
-        match issuers.filter_map(|issuer| issuer.community.as_deref()).collect::<Vec<_>>()[..] {
-            [id] => Ok(id.to_owned()),
-            _ => Err(usage("say whose log it is, with --issuer or --community")),
-        }
+        self.port.file.community(self.issuer.as_deref())
     }
 }
 

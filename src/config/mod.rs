@@ -31,7 +31,9 @@ use self::units::{Interval, Listen, Span, Texts};
 use crate::policy::constraints::{Duty, MustState};
 use crate::policy::router::Router;
 use crate::proxy::{Cors, TrustedProxies, Upstream};
+use crate::telemetry::health::FeedHealth;
 use crate::trust::Trust;
+use crate::trust::membership::Membership;
 use crate::{budget, gossip, revocation};
 
 pub struct Config {
@@ -60,6 +62,7 @@ pub struct Config {
     pub router: Router,
     pub must_state: MustState,
     pub feeds: Vec<Arc<revocation::Source>>,
+    pub memberships: Vec<Arc<Membership>>,
     pub gossip: Option<gossip::Settings>,
     pub shared_budgets: Option<budget::fleet::Settings>,
     /// Things that are allowed but probably not meant.
@@ -149,6 +152,12 @@ impl Config {
     /// As [`Self::load`], for a text that is not in a file and that no variable overrides.
     pub fn from_text(pretend_path: &Path, text: String) -> anyhow::Result<Self> {
         Self::build(&Source::new(pretend_path, text, std::iter::empty()))
+    }
+
+    /// What must have been read before this configuration judges a request.
+    pub fn awaited(&self) -> impl Iterator<Item = &FeedHealth> {
+        let manifests = self.memberships.iter().map(|membership| &membership.health);
+        manifests.chain(self.feeds.iter().map(|feed| feed.health()))
     }
 
     /// The settings that a reload cannot change, each with a text that changes when it does.
@@ -243,6 +252,7 @@ impl Config {
                 file.limits.token_cache,
             ),
             feeds: issuers.feeds,
+            memberships: issuers.memberships,
             gossip: file.gossip.map(|table| table.settings(source, &mut warnings)).transpose()?,
             shared_budgets: file.budgets.settings(clock_skew, source)?,
             must_state: MustState::with(duties),

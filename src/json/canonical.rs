@@ -3,9 +3,11 @@
 use std::collections::BTreeMap;
 use std::fmt::Write;
 
+use ed25519_dalek::Signature;
 use serde_json::value::RawValue;
 
 use super::{Json, JsonError};
+use crate::key::PublicKey;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Style {
@@ -15,6 +17,10 @@ pub enum Style {
     CanonicalRounded,
     /// Python's `json.dumps` with sorted keys: ASCII only, and floats as they are.
     PythonAscii,
+}
+
+impl Style {
+    pub const BOTH_ROUNDINGS: [Self; 2] = [Self::CanonicalRounded, Self::Canonical];
 }
 
 /// An object's members, still as text, so that integers keep every digit.
@@ -30,6 +36,17 @@ pub fn object(members: &Members<'_>, style: Style) -> Result<String, JsonError> 
     let mut out = String::new();
     write_object(&mut out, members, style)?;
     Ok(out)
+}
+
+/// Whether `key` signed the object in one of these styles.
+pub fn is_signed(
+    members: &Members<'_>,
+    styles: &[Style],
+    key: &PublicKey,
+    signature: &Signature,
+) -> bool {
+    let mut texts = styles.iter().filter_map(|&style| object(members, style).ok());
+    texts.any(|text| key.signed(text.as_bytes(), signature))
 }
 
 fn write_object(out: &mut String, members: &Members<'_>, style: Style) -> Result<(), JsonError> {

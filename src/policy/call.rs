@@ -9,8 +9,8 @@ use crate::json::{Json, Object};
 use crate::token::hearthnet::Version;
 use crate::token::scope::Needed;
 
-const CAPABILITY: HeaderName = HeaderName::from_static("x-hearthnet-capability");
-const VERSION: HeaderName = HeaderName::from_static("x-hearthnet-capability-version");
+pub(super) const CAPABILITY: HeaderName = HeaderName::from_static("x-hearthnet-capability");
+pub(super) const VERSION: HeaderName = HeaderName::from_static("x-hearthnet-capability-version");
 
 const FEDERATION_PROXY: &str = "federation.proxy";
 const TOOL_CALL: &str = "llm.tools.call";
@@ -107,7 +107,10 @@ fn agreed<T: PartialEq>(one: Option<T>, other: Option<T>) -> Result<Option<T>, D
     }
 }
 
-fn header<'h>(headers: &'h HeaderMap, name: &HeaderName) -> Result<Option<&'h str>, Denial> {
+pub(super) fn header<'h>(
+    headers: &'h HeaderMap,
+    name: &HeaderName,
+) -> Result<Option<&'h str>, Denial> {
     if headers.keys().any(|other| other != name && folds_to(other, name.as_str())) {
         return Err(bad(format!("a header could be read as {name}")));
     }

@@ -8,7 +8,13 @@ use super::router::Matched;
 use crate::denial::{Denial, Reason, quoted};
 use crate::json::Json;
 
-type Constraints = BTreeMap<String, Vec<String>>;
+/// Parameter names, and the values that they may take.
+#[derive(Clone, Copy)]
+pub(super) struct Constraints<'a> {
+    /// "the token" or "the grant".
+    pub set_by: &'static str,
+    pub allowed: &'a BTreeMap<String, Vec<String>>,
+}
 
 /// Parameters that a call must state if the token constrains them, because the service would
 /// otherwise fall back to any corpus or to its default model.
@@ -51,16 +57,18 @@ impl MustState {
         })
     }
 
-    pub(super) fn check_call(&self, constraints: &Constraints, call: &Call) -> Result<(), Denial> {
-        for (name, allowed) in constraints {
+    pub(super) fn check_call(&self, constraints: Constraints, call: &Call) -> Result<(), Denial> {
+        for (name, allowed) in constraints.allowed {
             let duties = || self.duties(call.capability);
             for (place, object, required) in [
                 ("params", call.params, duties().any(|duty| duty.params.contains(name))),
                 ("input", call.input, duties().any(|duty| duty.input.contains(name))),
             ] {
                 match object.get(name)? {
-                    None if required => return Err(unstated(name, place)),
-                    Some(value) if !holds_only(value, allowed) => return Err(outside(name)),
+                    None if required => return Err(constraints.unstated(name, place)),
+                    Some(value) if !holds_only(value, allowed) => {
+                        return Err(constraints.outside(name));
+                    }
                     _ => {}
                 }
             }
@@ -71,22 +79,22 @@ impl MustState {
     /// `capabilities` are the scopes by which the route admitted the request.
     pub(super) fn check_target<'a>(
         &self,
-        constraints: &Constraints,
+        constraints: Constraints,
         capabilities: impl Iterator<Item = &'a str> + Clone,
         matched: &Matched,
         query: &str,
     ) -> Result<(), Denial> {
-        for (name, allowed) in constraints {
+        for (name, allowed) in constraints.allowed {
             let in_path = matched.param(name)?;
             if in_path.as_ref().is_some_and(|value| !is_allowed(value, allowed))
                 || query::values(query, name).any(|value| !is_allowed(&value, allowed))
             {
-                return Err(outside(name));
+                return Err(constraints.outside(name));
             }
             let mut duties = capabilities.clone().flat_map(|capability| self.duties(capability));
             let required = duties.any(|duty| duty.params.contains(name));
             if required && in_path.is_none() && !query::states(query, name) {
-                return Err(unstated(name, "the path or query"));
+                return Err(constraints.unstated(name, "the path or query"));
             }
         }
         Ok(())
@@ -107,13 +115,18 @@ fn is_allowed(value: &str, allowed: &[String]) -> bool {
     !value.is_empty() && allowed.iter().any(|candidate| candidate == value)
 }
 
-fn outside(name: &str) -> Denial {
-    let why = format!("the token does not allow this value of {}", quoted(name));
-    Reason::TokenScopeInsufficient.because(why)
-}
+impl Constraints<'_> {
+    fn outside(self, name: &str) -> Denial {
+        let why = format!("{} does not allow this value of {}", self.set_by, quoted(name));
+        Reason::TokenScopeInsufficient.because(why)
+    }
 
-fn unstated(name: &str, place: &str) -> Denial {
-    let why =
-        format!("the token constrains {}, so the call must state it in {place}", quoted(name));
-    Reason::TokenScopeInsufficient.because(why)
+    fn unstated(self, name: &str, place: &str) -> Denial {
+        let why = format!(
+            "{} constrains {}, so the call must state it in {place}",
+            self.set_by,
+            quoted(name)
+        );
+        Reason::TokenScopeInsufficient.because(why)
+    }
 }

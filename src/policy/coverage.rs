@@ -1,12 +1,13 @@
 //! Whether a token covers what a request asks for: scopes, parameters and subject.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
 use http::request::Parts;
 use smallvec::SmallVec;
 
 use super::call::Call;
-use super::constraints::MustState;
+use super::constraints::{Constraints, MustState};
 use super::route::Access;
 use super::router::Matched;
 use super::template::Template;
@@ -20,79 +21,140 @@ pub(super) struct Facts<'a> {
     pub matched: &'a Matched<'a, 'a>,
     /// Empty unless the route reads the body.
     pub body: &'a Object<'a>,
+    /// The capability is named in the headers of a WebSocket.
+    pub opens_socket: bool,
 }
 
 type Scopes<'a> = SmallVec<[Cow<'a, Needed>; 2]>;
 
-/// The scopes by which the token covers the request.
-pub(super) fn check<'a>(
-    grant: &Grant,
-    facts: &Facts<'a>,
-    must_state: &MustState,
-) -> Result<Scopes<'a>, Denial> {
-    let (rule, constraints) = (&facts.matched.route.rule, &grant.claims().constraints);
-    let mut scopes = Scopes::new();
-    match &rule.access {
-        Access::Nobody | Access::Public => return Err(lacking("this route takes no token".into())),
-        Access::CapabilityCall => {
-            for call in Call::read(&facts.head.headers, facts.body)?.unwrapped()? {
-                scopes.push(require(grant, Cow::Owned(call.scope()))?);
-                must_state.check_call(constraints, &call)?;
-            }
-        }
-        Access::AllScopes(templates) => {
-            for template in templates {
-                scopes.push(require(grant, template.fill(facts)?)?);
-            }
-        }
-        Access::AnyScope(templates) => scopes.push(require_any(grant, templates, facts)?),
-    }
-    if !constraints.is_empty() && !matches!(rule.access, Access::CapabilityCall) {
-        let capabilities = scopes.iter().map(|scope| hearthnet::capability(scope).0);
-        must_state.check_target(
-            constraints,
-            capabilities,
-            facts.matched,
-            facts.head.uri.query().unwrap_or_default(),
-        )?;
-    }
-    if let Some(subject) = &rule.subject {
-        let subject = subject.fill(facts)?;
-        if subject.text().is_empty() || subject.text() != grant.claims().subject {
-            return Err(lacking(format!(
-                "this is only for the subject {}",
-                quoted(subject.text())
-            )));
-        }
-    }
-    Ok(scopes)
+/// Holds one request against a token and, if that is a peer's, against the peer's grant.
+pub(super) struct Coverage<'g> {
+    grant: &'g Grant,
+    /// The last capability asked for that the peer is granted.
+    pub granted: Option<&'g Arc<str>>,
 }
 
-fn require<'a>(grant: &Grant, scope: Cow<'a, Needed>) -> Result<Cow<'a, Needed>, Denial> {
-    if grant.covers(&scope) {
-        return Ok(scope);
+impl<'g> Coverage<'g> {
+    pub fn of(grant: &'g Grant) -> Self {
+        Self { grant, granted: None }
     }
-    Err(lacking(format!("the token lacks the scope {}", quoted(scope.text()))))
-}
 
-fn require_any<'a>(
-    grant: &Grant,
-    templates: &'a [Template],
-    facts: &Facts,
-) -> Result<Cow<'a, Needed>, Denial> {
-    let mut tried = Scopes::new();
-    for template in templates {
-        // One that the body has no value for is simply not among the choices.
-        let Ok(scope) = template.try_fill(facts)? else { continue };
-        if grant.covers(&scope) {
-            return Ok(scope);
+    /// The scopes by which the token covers the request.
+    pub fn check<'a>(
+        &mut self,
+        facts: &Facts<'a>,
+        must_state: &MustState,
+    ) -> Result<Scopes<'a>, Denial> {
+        let covered = self.check_rule(facts, must_state);
+        if self.grant.issuer().peer.is_none() {
+            return covered;
         }
-        tried.push(scope);
+        match covered {
+            Ok(scopes) if scopes.is_empty() => Err(Reason::FederationForbidden
+                .because("this route names no capability that a grant could cover")),
+            Err(denial) if denial.reason == Reason::TokenScopeInsufficient => {
+                Err(Denial { reason: Reason::FederationForbidden, ..denial })
+            }
+            covered => covered,
+        }
     }
-    if let ([], [first, ..]) = (tried.as_slice(), templates) {
-        first.fill(facts)?;
+
+    fn check_rule<'a>(
+        &mut self,
+        facts: &Facts<'a>,
+        must_state: &MustState,
+    ) -> Result<Scopes<'a>, Denial> {
+        let rule = &facts.matched.route.rule;
+        let mut scopes = Scopes::new();
+        match &rule.access {
+            Access::Nobody | Access::Public => {
+                return Err(lacking("this route takes no token".into()));
+            }
+            Access::CapabilityCall => {
+                for call in Call::read(&facts.head.headers, facts.body)?.unwrapped()? {
+                    scopes.push(self.require(Cow::Owned(call.scope()))?);
+                    self.constraints().try_for_each(|constraints| match facts.opens_socket {
+                        true => Err(lacking(format!(
+                            "{} constrains parameters, which cannot be checked inside a WebSocket",
+                            constraints.set_by
+                        ))),
+                        false => must_state.check_call(constraints, &call),
+                    })?;
+                }
+            }
+            Access::AllScopes(templates) => {
+                for template in templates {
+                    scopes.push(self.require(template.fill(facts)?)?);
+                }
+            }
+            Access::AnyScope(templates) => scopes.push(self.require_any(templates, facts)?),
+        }
+        if !matches!(rule.access, Access::CapabilityCall) {
+            for constraints in self.constraints() {
+                let capabilities = scopes.iter().map(|scope| hearthnet::capability(scope).0);
+                let query = facts.head.uri.query().unwrap_or_default();
+                must_state.check_target(constraints, capabilities, facts.matched, query)?;
+            }
+        }
+        if let Some(subject) = &rule.subject {
+            let subject = subject.fill(facts)?;
+            if subject.text().is_empty() || subject.text() != self.grant.claims().subject {
+                return Err(lacking(format!(
+                    "this is only for the subject {}",
+                    quoted(subject.text())
+                )));
+            }
+        }
+        Ok(scopes)
     }
-    Err(lacking(format!("the token has none of the scopes {}", listed(&tried))))
+
+    fn constraints(&self) -> impl Iterator<Item = Constraints<'g>> + use<'g> {
+        let of_token =
+            Constraints { set_by: "the token", allowed: &self.grant.claims().constraints };
+        let peer = self.grant.issuer().peer.as_ref();
+        let of_grant = peer.map(|peer| Constraints { set_by: "the grant", allowed: &peer.params });
+        of_grant.into_iter().chain([of_token]).filter(|constraints| !constraints.allowed.is_empty())
+    }
+
+    /// Which of the two does not cover `scope`.
+    fn lacker(&mut self, scope: &Needed) -> Option<&'static str> {
+        if let Some(peer) = &self.grant.issuer().peer {
+            self.granted = peer.granting(scope);
+            if self.granted.is_none() {
+                return Some("the grant");
+            }
+        }
+        (!self.grant.covers(scope)).then_some("the token")
+    }
+
+    fn require<'a>(&mut self, scope: Cow<'a, Needed>) -> Result<Cow<'a, Needed>, Denial> {
+        match self.lacker(&scope) {
+            Some(lacker) => {
+                Err(lacking(format!("{lacker} lacks the scope {}", quoted(scope.text()))))
+            }
+            None => Ok(scope),
+        }
+    }
+
+    fn require_any<'a>(
+        &mut self,
+        templates: &'a [Template],
+        facts: &Facts,
+    ) -> Result<Cow<'a, Needed>, Denial> {
+        let mut tried = Scopes::new();
+        for template in templates {
+            // One that the body has no value for is simply not among the choices.
+            let Ok(scope) = template.try_fill(facts)? else { continue };
+            if self.lacker(&scope).is_none() {
+                return Ok(scope);
+            }
+            tried.push(scope);
+        }
+        if let ([], [first, ..]) = (tried.as_slice(), templates) {
+            first.fill(facts)?;
+        }
+        Err(lacking(format!("the token has none of the scopes {}", listed(&tried))))
+    }
 }
 
 fn lacking(why: String) -> Denial {

@@ -2,6 +2,7 @@
 
 pub mod body;
 mod call;
+mod community;
 pub mod constraints;
 mod coverage;
 pub mod credential;
@@ -10,6 +11,7 @@ pub mod pattern;
 mod query;
 pub mod route;
 pub mod router;
+pub mod signature;
 mod spelling;
 pub mod template;
 #[cfg(test)]
@@ -18,18 +20,21 @@ mod upgrade;
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, Method};
 
 use self::body::BodySource;
-use self::coverage::Facts;
+use self::coverage::{Coverage, Facts};
 use self::route::{Access, Route};
+use self::router::Matched;
+use self::signature::Nonce;
 use crate::config::Config;
 use crate::denial::{Denial, Reason};
 use crate::json::Object;
 use crate::revocation::RevocationSet;
 use crate::time::Moment;
-use crate::token::Issuer;
+use crate::token::{Issuer, hearthnet};
 use crate::trust::Caller;
 
 /// Proof that a request may be forwarded, budgets allowing. Only a [`Judge`] makes one.
@@ -39,6 +44,7 @@ pub struct Permit<'c> {
     withheld_header: Option<HeaderName>,
     withholds_token: bool,
     upgrade: Option<HeaderValue>,
+    nonce: Option<Box<Nonce>>,
 }
 
 impl<'c> Permit<'c> {
@@ -49,6 +55,11 @@ impl<'c> Permit<'c> {
     /// `None` on a public route, and for a request that shadow mode lets through.
     pub fn caller(&self) -> Option<&Arc<Caller>> {
         self.caller.as_ref()
+    }
+
+    /// The request's id, if it may be used only once.
+    pub fn nonce(&self) -> Option<&Nonce> {
+        self.nonce.as_deref()
     }
 
     /// Whether this header holds a token that the upstream is not to see.
@@ -78,6 +89,8 @@ pub struct Findings<'c> {
     pub caller: Option<Arc<Caller>>,
     /// Whether the token covered the request, if the decision got that far.
     pub scope_match: Option<bool>,
+    /// For a peer's call: the capability in its grant that the call asks for.
+    pub granted: Option<Arc<str>>,
     pub failed_to_verify: bool,
     /// The checks passed, in words. Kept only when this starts as `Some`.
     pub steps: Option<Vec<(&'static str, String)>>,
@@ -122,38 +135,24 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         }
 
         let (token, header) = credential::find(head, &route.rule)?;
-        let caller = self.identify(&token, |issuer| route.rule.accepts(issuer), findings)?;
+        let mut caller = self.identify_on(route, head, &token, findings)?;
 
-        let body = if route.rule.reads_body() {
-            let body = body.read(&self.config.limits).await?;
+        let is_signed = signature::is_due(&head.headers, &caller)?;
+        let mut whole_body = Bytes::new();
+        if is_signed || route.rule.reads_body() {
+            whole_body = body.read(&self.config.limits).await?;
             // The caller chose how long that took.
+            if !caller.key_still_counts() {
+                caller = self.identify_on(route, head, &token, findings)?;
+            }
             self.check_still_good(&caller)?;
-            Some(body)
-        } else {
-            None
-        };
-        // A capability can be named in the headers of a WebSocket. Any other rule about the body
-        // would be escaped by what follows an upgrade.
-        let opens_call = matches!(route.rule.access, Access::CapabilityCall)
-            && body.as_ref().is_some_and(|body| body.is_empty());
-        let upgrade = upgrade::offered(head).filter(|_| body.is_none() || opens_call);
-        let body = body.filter(|_| upgrade.is_none());
-        if upgrade.is_some() && opens_call && !caller.claims().constraints.is_empty() {
-            let why = "the token constrains parameters, which cannot be checked inside a WebSocket";
-            return Err(Reason::TokenScopeInsufficient.because(why));
         }
-        let json = body.as_ref().map(|body| body::as_json(&head.headers, body)).transpose()?;
-        let facts = Facts { head, matched: &matched, body: json.as_ref().unwrap_or(Object::EMPTY) };
-        let covered = coverage::check(&caller, &facts, &self.config.must_state);
-        findings.scope_match = match &covered {
-            Ok(_) => Some(true),
-            Err(denial) => (denial.reason == Reason::TokenScopeInsufficient).then_some(false),
-        };
-        let covered = covered?;
-        findings.passed("scope", || match covered.as_slice() {
-            [] => "the route takes any valid token".into(),
-            scopes => format!("the token covers {}", coverage::listed(scopes)),
-        });
+        let mut nonce = None;
+        if is_signed {
+            nonce = signature::check(head, &whole_body, &caller, (self.clock)())?.map(Box::new);
+            findings.passed("request", || "signed by the key in X-HearthNet-From".into());
+        }
+        let upgrade = self.check_covered(head, &whole_body, &matched, &caller, findings)?;
         let withholds_token =
             !self.config.forward_token || caller.issuer().format.may_hold_private_key;
         let withheld_header = header.filter(|_| withholds_token);
@@ -163,7 +162,70 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
             withheld_header,
             withholds_token,
             upgrade: upgrade.cloned(),
+            nonce,
         })
+    }
+
+    fn identify_on(
+        &self,
+        route: &Route,
+        head: &Parts,
+        token: &[u8],
+        findings: &mut Findings<'c>,
+    ) -> Result<Arc<Caller>, Denial> {
+        let identified = self.identify(token, |issuer| route.rule.accepts(issuer), findings);
+        match &identified {
+            Ok(caller) => community::check(&head.headers, [caller.issuer()])?,
+            // An unknown community explains an unknown signer.
+            Err(denial)
+                if denial.reason == Reason::TokenInvalid
+                    && str::from_utf8(token).is_ok_and(|text| hearthnet::FORMAT.fits(text)) =>
+            {
+                community::check(
+                    &head.headers,
+                    self.config.trust.issuers().iter().map(Arc::as_ref),
+                )?;
+            }
+            Err(_) => {}
+        }
+        identified
+    }
+
+    /// Returns the protocols that the connection may switch to.
+    fn check_covered<'h>(
+        &self,
+        head: &'h Parts,
+        body: &[u8],
+        matched: &Matched,
+        caller: &Caller,
+        findings: &mut Findings,
+    ) -> Result<Option<&'h HeaderValue>, Denial> {
+        let rule = &matched.route.rule;
+        // A capability can be named in the headers of a WebSocket. Any other rule about the body
+        // would be escaped by what follows an upgrade.
+        let may_open_call = matches!(rule.access, Access::CapabilityCall) && body.is_empty();
+        let reads_body = rule.reads_body();
+        let upgrade = upgrade::offered(head).filter(|_| !reads_body || may_open_call);
+        let json = (reads_body && upgrade.is_none())
+            .then(|| body::as_json(&head.headers, body))
+            .transpose()?;
+        let body = json.as_ref().unwrap_or(Object::EMPTY);
+        let facts = Facts { head, matched, body, opens_socket: upgrade.is_some() };
+
+        let mut coverage = Coverage::of(caller);
+        let covered = coverage.check(&facts, &self.config.must_state);
+        findings.granted = coverage.granted.cloned();
+        findings.scope_match = match covered.as_ref().map_err(|denial| denial.reason) {
+            Ok(_) => Some(true),
+            Err(Reason::TokenScopeInsufficient | Reason::FederationForbidden) => Some(false),
+            Err(_) => None,
+        };
+        let covered = covered?;
+        findings.passed("scope", || match covered.as_slice() {
+            [] => "the route takes any valid token".into(),
+            scopes => format!("the token covers {}", coverage::listed(scopes)),
+        });
+        Ok(upgrade)
     }
 
     /// Shadow mode's leave to forward a refused request, as from nobody. A request whose route is
@@ -189,6 +251,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
             withheld_header,
             withholds_token,
             upgrade: upgrade::offered(head).cloned(),
+            nonce: None,
         }
     }
 
@@ -204,7 +267,8 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
                 .because("too many bad tokens have come from this address")
                 .retry_after(wait));
         }
-        let verified = self.config.trust.verify(token, accepted, (self.clock)());
+        let now = (self.clock)();
+        let verified = self.config.trust.verify(token, accepted, now);
         findings.failed_to_verify = verified.is_err();
         let caller = verified?;
         findings.caller = Some(Arc::clone(&caller));
@@ -217,6 +281,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
                 issuer.name
             )
         });
+        caller.check_signer(now)?;
         findings.passed("validity", || match caller.claims().expires_at {
             Some(end) => format!("in date until {end}; audience and lifetime accepted"),
             None => "never expires; audience accepted".into(),
@@ -239,6 +304,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
                 Reason::TokenInvalid.because("the token's signing key is no longer trusted")
             );
         }
+        caller.check_signer((self.clock)())?;
         self.revoked.check(caller, &caller.marks)
     }
 }

@@ -42,14 +42,14 @@ pub fn adopt(head: &mut Parts) -> Result<bool, Denial> {
     Ok(head.headers.get("x-envoy-auth-partial-body").is_none_or(|partial| partial == "false"))
 }
 
-/// All four identity headers, empty if there is no caller, so that a client's own are overwritten.
+/// Every identity header, empty if it has no value, so that a client's own are overwritten.
 pub fn allow(permit: &Permit) -> Response<Bytes> {
     let mut response = Response::new(Bytes::new());
-    match permit.caller() {
-        Some(caller) => caller.identity.add_to(response.headers_mut()),
-        None => response.headers_mut().extend(
-            identity::NAMES.iter().map(|name| (name.clone(), HeaderValue::from_static(""))),
-        ),
+    if let Some(caller) = permit.caller() {
+        caller.identity.add_to(response.headers_mut());
+    }
+    for name in &identity::NAMES {
+        response.headers_mut().entry(name).or_insert(HeaderValue::from_static(""));
     }
     response
 }

@@ -16,7 +16,7 @@ use super::refusal::{self, Dialect};
 use super::request_body::RequestBody;
 use super::response_body::{Content, ResponseBody};
 use super::{forward_auth, framing};
-use crate::budget::{Charge, Demand};
+use crate::budget::Charge;
 use crate::config::Config;
 use crate::denial::{Denial, Reason};
 use crate::policy::{Findings, Judge, Permit};
@@ -131,10 +131,8 @@ impl<'c> Exchange<'c> {
             sidecar.throttle.note_failure(self.address, quota);
         }
         let permit = verdict?;
-        match Demand::of(&permit, self.address) {
-            Some(demand) => Ok((permit, Some(sidecar.budgets.charge(demand).await?))),
-            None => Ok((permit, None)),
-        }
+        let charge = sidecar.budgets.charge_for(&permit, self.address).await?;
+        Ok((permit, charge))
     }
 
     fn waive(&mut self, denial: Denial) -> Result<Permit<'c>, Denial> {

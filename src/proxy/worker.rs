@@ -20,10 +20,13 @@ use crate::sidecar::Sidecar;
 use crate::telemetry::metrics::Counters;
 use crate::time::Moment;
 
+/// Behind a count of this thread's own, so that workers do not contend for the shared one.
+#[allow(clippy::redundant_allocation)]
+type LocalConfig = Rc<Arc<Config>>;
+
 pub struct Worker {
     pub sidecar: Arc<Sidecar>,
-    /// Behind a count of this thread's own, so that workers do not contend for the shared one.
-    config: RefCell<Rc<Arc<Config>>>,
+    config: RefCell<LocalConfig>,
     pub pools: Pools,
     pub counters: Counters,
     pub watchlist: Rc<Watchlist>,
@@ -61,7 +64,7 @@ pub async fn run(sidecar: Arc<Sidecar>, mut inbox: mpsc::Receiver<Accepted>) {
 }
 
 impl Worker {
-    pub fn config(&self) -> Rc<Arc<Config>> {
+    pub fn config(&self) -> LocalConfig {
         let (current, mut ours) = (self.sidecar.config(), self.config.borrow_mut());
         if !Arc::ptr_eq(&current, &ours) {
             *ours = Rc::new(Arc::clone(&current));
@@ -102,9 +105,11 @@ impl Worker {
     }
 }
 
-/// After a reload, a token counts only if the new trust admits it too.
+/// After a reload or a new manifest, a token counts only if the new trust admits it too.
 fn verify_anew(config: &Config, holder: &mut Holder) -> Result<(), Denial> {
-    if std::mem::replace(&mut holder.verified_under, config.serial) != config.serial {
+    if std::mem::replace(&mut holder.verified_under, config.serial) != config.serial
+        || !holder.caller.key_still_counts()
+    {
         // Whether expiry ends the request is not decided here.
         let last_moment =
             holder.caller.claims().expires_at.map(|end| end - Duration::from_nanos(1));

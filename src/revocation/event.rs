@@ -8,11 +8,14 @@ use serde_json::{Value, json};
 
 use super::{LONGEST_REASON, LONGEST_TARGET, Level, Reach, Revocation, RevocationSet};
 use crate::json::canonical::{self, Members, Style};
-use crate::key::{self, KeySet, PublicKey};
+use crate::key::{self, PublicKey};
 use crate::time::Moment;
+use crate::token::peer;
+use crate::token::roster::Roster;
 
 pub const TOKEN_REVOKED: &str = "auth.token.revoked";
 pub const MEMBER_REVOKED: &str = "community.member.revoked";
+pub const PEER_REMOVED: &str = "federation.peer.removed";
 
 /// Keeps one ordinary member from filling the sidecar's memory and disk.
 const MOST_PER_MEMBER: usize = 100_000;
@@ -22,9 +25,7 @@ pub struct Community {
     /// The issuer's name in the configuration.
     pub name: Arc<str>,
     pub root: PublicKey,
-    pub revokers: KeySet,
-    /// Includes the root and the revokers.
-    pub signers: KeySet,
+    pub roster: Arc<Roster>,
 }
 
 /// Why an event changes nothing.
@@ -74,6 +75,7 @@ struct Envelope {
 struct Content {
     token_id: Option<String>,
     target_node_id: Option<String>,
+    peer_community_id: Option<String>,
     #[serde(default)]
     reason: Value,
 }
@@ -87,21 +89,21 @@ impl Community {
         known: &RevocationSet,
         now: Moment,
     ) -> Result<Vec<Revocation>, Skip> {
-        if ![TOKEN_REVOKED, MEMBER_REVOKED].contains(&outline.event_type.as_str()) {
+        if ![TOKEN_REVOKED, MEMBER_REVOKED, PEER_REMOVED].contains(&outline.event_type.as_str()) {
             return Err(Skip::Unrelated);
         }
         let event: Envelope = serde_json::from_str(text).map_err(|_| Skip::Malformed)?;
         let signature = event.signature.filter(|text| !text.is_empty()).ok_or(Skip::Unsigned)?;
-        if self.signers.named(&event.community_id) != Some(&self.root) {
+        if key::canonical(&event.community_id) != **self.root.node_id() {
             return Err(Skip::OtherCommunity);
         }
         let (content, styles): (_, &[_]) = match (event.payload, event.data) {
             (Some(payload), None) => (payload, &[Style::PythonAscii]),
-            (None, Some(data)) => (data, &[Style::CanonicalRounded, Style::Canonical]),
+            (None, Some(data)) => (data, &Style::BOTH_ROUNDINGS),
             _ => return Err(Skip::Malformed),
         };
-        let author = self.signers.named(&event.author).ok_or(Skip::NotPermitted)?;
-        let (targets, reach) = self.order(&outline.event_type, &content, author)?;
+        let (author, is_revoker) = &self.roster.author(&event.author).ok_or(Skip::NotPermitted)?;
+        let (targets, reach) = self.order(&outline.event_type, &content, author, *is_revoker)?;
         let revocation = |(level, target)| Revocation {
             level,
             target,
@@ -131,8 +133,9 @@ impl Community {
         event_type: &str,
         content: &Content,
         author: &PublicKey,
+        is_revoker: bool,
     ) -> Result<(Vec<(Level, String)>, Reach), Skip> {
-        let may_revoke_any = *author == self.root || self.revokers.get(author.bytes()).is_some();
+        let may_revoke_any = *author == self.root || is_revoker;
         let community = Reach::Community(self.root.node_id().clone());
         let usable = |target: &&String| (1..=LONGEST_TARGET).contains(&target.len());
         if event_type == TOKEN_REVOKED {
@@ -143,6 +146,13 @@ impl Community {
         }
         if !may_revoke_any {
             return Err(Skip::NotPermitted);
+        }
+        if event_type == PEER_REMOVED {
+            let id = content.peer_community_id.as_ref().filter(usable).ok_or(Skip::Malformed)?;
+            return Ok((
+                vec![(Level::Issuer, peer::revocation_target(&key::canonical(id)))],
+                community,
+            ));
         }
         let member = content.target_node_id.as_ref().filter(usable).ok_or(Skip::Malformed)?;
         let member = key::canonical(member);
@@ -170,9 +180,7 @@ fn check_signature(
     let signature = key::tagged_signature(signature).ok_or(Skip::BadSignature)?;
     let mut members: Members = canonical::members(text).map_err(|_| Skip::Malformed)?;
     members.remove("signature");
-    let mut texts = styles.iter().filter_map(|&style| canonical::object(&members, style).ok());
-    texts
-        .any(|text| author.signed(text.as_bytes(), &signature))
+    canonical::is_signed(&members, styles, author, &signature)
         .then_some(())
         .ok_or(Skip::BadSignature)
 }
@@ -220,8 +228,11 @@ mod tests {
         let community = Community {
             name: "home".into(),
             root: key("community_root"),
-            revokers: KeySet::default(),
-            signers: ["community_root", "issuer", "subject"].map(key).into_iter().collect(),
+            roster: Roster::new(
+                ["community_root", "issuer", "subject"].map(key).into_iter().collect(),
+                Default::default(),
+                false,
+            ),
         };
         let items = vectors["events"]["items"].as_array().unwrap();
         assert_eq!(items.len(), 6);

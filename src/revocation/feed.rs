@@ -12,7 +12,7 @@ use bytes::Bytes;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::Revocations;
 use super::event::{Community, Outline, Skip};
@@ -66,6 +66,8 @@ pub async fn sync(
 impl Feed {
     pub async fn follow(&self, revocations: &Revocations) {
         let cursor = AtomicI64::new(0);
+        let mut roster_changes = self.community.roster.changes();
+        _ = roster_changes.wait_for(|settled| *settled).await;
         let reread = async {
             loop {
                 let started = Instant::now();
@@ -77,7 +79,8 @@ impl Feed {
                     }
                     None => self.poll_interval,
                 };
-                sleep_until(started + pause).await;
+                // A new member's events were skipped until now.
+                _ = timeout_at(started + pause, roster_changes.changed()).await;
             }
         };
         let tail = async {

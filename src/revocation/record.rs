@@ -51,7 +51,8 @@ pub enum Reach {
     All,
     /// The `[[issuer]]` of this name.
     Issuer(Arc<str>),
-    /// The HearthNet community with this id, whatever each sidecar calls it.
+    /// The HearthNet community with this id, whatever each sidecar calls it: its members' tokens,
+    /// and those that its peers address to it.
     Community(Arc<str>),
     /// Only what this key signed.
     Signer(Arc<str>),
@@ -62,7 +63,11 @@ impl Reach {
         match self {
             Self::All => true,
             Self::Issuer(name) => *name == grant.issuer().name,
-            Self::Community(id) => Some(id) == grant.issuer().community.as_ref(),
+            Self::Community(id) => {
+                let issuer = grant.issuer();
+                issuer.community.as_ref() == Some(id)
+                    || issuer.peer.is_some() && issuer.audience.as_deref() == Some(id)
+            }
             Self::Signer(key) => key == grant.signer(),
         }
     }

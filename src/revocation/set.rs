@@ -12,7 +12,7 @@ use super::summary::{BUCKETS, Digest, Selection};
 use super::{Level, Reach, Revocation};
 use crate::denial::{Denial, Reason};
 use crate::fingerprint::Fingerprint;
-use crate::token::Grant;
+use crate::token::{Grant, peer};
 
 /// The places in the set where a revocation of one token could stand.
 pub struct Marks(SmallVec<[(Level, Fingerprint); 4]>);
@@ -21,8 +21,11 @@ impl Marks {
     pub fn of(grant: &Grant) -> Self {
         let claims = grant.claims();
         let subject = crate::key::canonical(&claims.subject);
-        // A revoked key comes first, because it has a reason of its own.
+        let peer =
+            grant.issuer().peer.as_ref().map(|peer| peer::revocation_target(&peer.community));
+        // A removed peer and a revoked key come first, because they have reasons of their own.
         let targets = [
+            (Level::Issuer, peer.as_deref()),
             (Level::Issuer, Some(&**grant.signer())),
             (Level::Issuer, grant.cosigner()),
             (Level::Token, Some(&claims.id)),
@@ -77,10 +80,12 @@ impl RevocationSet {
 
     /// As [`Self::check`], however old the set may be.
     pub fn check_marks(&self, grant: &Grant, marks: &Marks) -> Result<(), Denial> {
-        let hit =
-            marks.0.iter().find(|(_, mark)| self.any(mark, |terms| terms.reach.includes(grant)));
-        let Some((level, _)) = hit else { return Ok(()) };
-        Err(match level {
+        let is_hit = |(_, mark): &(_, _)| self.any(mark, |terms| terms.reach.includes(grant));
+        let Some(index) = marks.0.iter().position(is_hit) else { return Ok(()) };
+        Err(match marks.0[index].0 {
+            Level::Issuer if index == 0 && grant.issuer().peer.is_some() => {
+                Reason::NotFederated.because("the community is no longer a peer")
+            }
             Level::Issuer => {
                 Reason::TokenIssuerRevoked.because("the token's signer has been revoked")
             }

@@ -33,6 +33,7 @@ use crate::store::{StateLock, Store};
 use crate::telemetry::logs::RefusalLog;
 use crate::telemetry::metrics::Metrics;
 use crate::time::Moment;
+use crate::trust::membership;
 use crate::{net, proxy};
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -59,6 +60,7 @@ pub struct Sidecar {
     pub address: Option<SocketAddr>,
     pub forward_auth_address: Option<SocketAddr>,
     pub admin_address: SocketAddr,
+    store: Store,
     phase: watch::Sender<Phase>,
     started: Instant,
     _state_lock: StateLock,
@@ -75,6 +77,7 @@ impl Sidecar {
         raise_open_file_limit();
         let state_lock = StateLock::acquire(&config.state_dir)?;
         let (store, revoked) = Store::open(&state_lock, revocation::load)?;
+        membership::recall_all(&config.memberships, &store).await?;
         let admin_token = AdminToken::read_or_create(&config.admin.token_file)?;
         let traffic = config.listen.map(|address| net::bind(address, "`listen`")).transpose()?;
         let forward_auth = config
@@ -90,6 +93,7 @@ impl Sidecar {
         let sidecar = Arc::new(Self {
             gossip: gossip.transpose()?,
             revocations,
+            store: store.clone(),
             budgets: Budgets::new(
                 store,
                 config.limits.tracked_budgets,
@@ -148,16 +152,16 @@ impl Sidecar {
     fn announce(&self) {
         let config = self.config();
         info!(
-                   version = env!("CARGO_PKG_VERSION"),
-                   listen = self.address.map(display),
-        forward_auth = self.forward_auth_address.map(display),
-                   admin = %self.admin_address,
-                   gossip = self.gossip.as_ref().map(|gossip| gossip.address().to_string()),
-                   upstream = config.upstream.as_ref().map(display),
-                   workers = config.workers,
-                   revocations = self.revocations.set().len(),
-                   "listening"
-               );
+            version = env!("CARGO_PKG_VERSION"),
+            listen = self.address.map(display),
+            forward_auth = self.forward_auth_address.map(display),
+            admin = %self.admin_address,
+            gossip = self.gossip.as_ref().map(|gossip| gossip.address().to_string()),
+            upstream = config.upstream.as_ref().map(display),
+            workers = config.workers,
+            revocations = self.revocations.set().len(),
+            "listening"
+        );
         self.warn_about(&config);
     }
 
@@ -181,8 +185,8 @@ impl Sidecar {
     async fn catch_up(self: Arc<Self>) {
         let config = Arc::clone(&self.config());
         let all_feeds = async {
-            for feed in &config.feeds {
-                feed.health().caught_up().await;
+            for source in config.awaited() {
+                source.caught_up().await;
             }
             if let Some(fleet) = &self.budgets.fleet {
                 fleet.health.caught_up().await;

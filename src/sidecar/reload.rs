@@ -13,6 +13,7 @@ use super::Sidecar;
 use crate::admin::AdminToken;
 use crate::config::Config;
 use crate::files::watch::{self, Stamps};
+use crate::trust::membership;
 
 /// A change counts once two looks agree, so that a file is not read while it is being written.
 const LOOK_INTERVAL: Duration = Duration::from_millis(400);
@@ -21,7 +22,7 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(400);
 pub struct Loaded {
     path: Option<PathBuf>,
     stamps: Stamps,
-    /// The feeds and key sources. Dropping them stops them.
+    /// The feeds, manifests and key sources. Dropping them stops them.
     followers: JoinSet<()>,
     /// The values that this process was started with.
     fixed: Vec<(&'static str, String)>,
@@ -78,14 +79,14 @@ impl Sidecar {
         };
         let old = self.config();
         config.trust.inherit_keys(&old.trust);
+        membership::recall_all(&config.memberships, &self.store).await?;
         let followers = self.follow(&config);
         // A newly trusted key must not count before its revocations are known.
-        let is_down = |url: &str| {
-            old.feeds.iter().any(|feed| feed.health().url == url && !feed.health().report().is_up())
-        };
+        let is_down =
+            |url: &str| old.awaited().any(|source| source.url == url && !source.report().is_up());
         let caught_up = async {
-            for feed in config.feeds.iter().filter(|feed| !is_down(&feed.health().url)) {
-                feed.health().caught_up().await;
+            for source in config.awaited().filter(|source| !is_down(&source.url)) {
+                source.caught_up().await;
             }
         };
         _ = timeout(config.catch_up_timeout, caught_up).await;
@@ -105,6 +106,10 @@ impl Sidecar {
         for feed in &config.feeds {
             let (feed, revocations) = (Arc::clone(feed), Arc::clone(&self.revocations));
             followers.spawn(async move { feed.follow(&revocations).await });
+        }
+        for membership in &config.memberships {
+            let (membership, store) = (Arc::clone(membership), self.store.clone());
+            followers.spawn(async move { membership.follow(&store).await });
         }
         for source in config.trust.key_sources() {
             let source = Arc::clone(source);

@@ -84,6 +84,7 @@ impl Sidecar {
                 .key_sources()
                 .iter()
                 .map(|source| source.health.report())
+                .chain(config.memberships.iter().map(|membership| membership.health.report()))
                 .collect(),
             revocations: self.revocations.set().len(),
             unsaved_revocations: self.revocations.unsaved(),

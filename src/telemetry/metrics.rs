@@ -31,6 +31,13 @@ struct TokenCall {
     scope_match: bool,
 }
 
+#[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
+struct FederationCall {
+    peer: Arc<str>,
+    capability: Arc<str>,
+    result: &'static str,
+}
+
 type LabelledGauge = Family<Vec<(&'static str, String)>, Gauge<f64, AtomicU64>>;
 
 #[derive(Default)]
@@ -39,6 +46,7 @@ pub struct Metrics {
     waived: Family<Decision, Counter>,
     reloads: Family<[(&'static str, &'static str); 1], Counter>,
     token_calls: Family<TokenCall, Counter>,
+    federation_calls: Family<FederationCall, Counter>,
     cuts: Family<[(&'static str, &'static str); 1], Counter>,
     pub open: Gauge,
 }
@@ -56,6 +64,15 @@ pub enum Outcome {
     Refused(Reason),
     /// Forwarded by shadow mode.
     Waived(Reason),
+}
+
+impl Outcome {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Allowed => "allowed",
+            Self::Refused(reason) | Self::Waived(reason) => reason.name(),
+        }
+    }
 }
 
 struct Handles {
@@ -78,12 +95,12 @@ impl Counters {
         let mut known = self.0.borrow_mut();
         let handles = known.entry(key).or_insert_with(|| {
             let [route, issuer_name] = names.map(Option::<&_>::cloned);
-            let (family, reason) = match outcome {
-                Outcome::Allowed => (&metrics.requests, "allowed"),
-                Outcome::Refused(reason) => (&metrics.requests, reason.name()),
-                Outcome::Waived(reason) => (&metrics.waived, reason.name()),
+            let family = if matches!(outcome, Outcome::Waived(_)) {
+                &metrics.waived
+            } else {
+                &metrics.requests
             };
-            let labels = Decision { route, issuer: issuer_name, reason };
+            let labels = Decision { route, issuer: issuer_name, reason: outcome.name() };
             let hearthnet = issuer.filter(|issuer| std::ptr::eq(issuer.format, &hearthnet::FORMAT));
             let token_calls = hearthnet.zip(findings.scope_match).map(|(issuer, scope_match)| {
                 metrics
@@ -94,10 +111,29 @@ impl Counters {
         });
         handles.requests.inc();
         handles.token_calls.as_ref().map(Counter::inc);
+        metrics.count_if_federated(findings, outcome);
     }
 }
 
 impl Metrics {
+    fn count_if_federated(&self, findings: &Findings, outcome: Outcome) {
+        use Outcome::{Refused, Waived};
+        let peer = match (findings.caller.as_ref().map(|caller| caller.issuer()), outcome) {
+            (Some(issuer), _) if issuer.peer.is_some() => issuer.name.clone(),
+            (None, Refused(Reason::NotFederated) | Waived(Reason::NotFederated)) => {
+                "(unknown)".into()
+            }
+            _ => return,
+        };
+        let capability = findings.granted.as_deref().and_then(|granted| granted.split('@').next());
+        let labels = FederationCall {
+            peer,
+            capability: capability.unwrap_or("(other)").into(),
+            result: outcome.name(),
+        };
+        self.federation_calls.get_or_create(&labels).inc();
+    }
+
     pub fn count_reload(&self, applied: bool) {
         self.reloads.get_or_create(&[("result", if applied { "applied" } else { "failed" })]).inc();
     }
@@ -116,6 +152,11 @@ impl Metrics {
             "hearthnet_token_calls",
             "Calls with a valid HearthNet token, by whether its scope covered them",
             self.token_calls.clone(),
+        );
+        registry.register(
+            "hearthnet_federation_calls",
+            "Calls from other communities, by peer, granted capability and result",
+            self.federation_calls.clone(),
         );
         let ours = registry.sub_registry_with_prefix("capgate");
         ours.register("requests", "Requests, by route, issuer and outcome", self.requests.clone());

@@ -6,6 +6,7 @@ use std::time::Duration;
 use compact_str::CompactString;
 use smallvec::SmallVec;
 
+use super::peer::Peer;
 use super::scope::Needed;
 use super::{Claims, Format, Signed, Standing, Unproven, Verifier};
 use crate::denial::{Denial, Reason};
@@ -27,6 +28,9 @@ pub struct Issuer {
     pub clock_skew: Duration,
     /// The HearthNet community whose members sign these tokens.
     pub community: Option<Arc<str>>,
+    /// Set if that community is not ours.
+    pub peer: Option<Peer>,
+    pub require_signature: bool,
 }
 
 /// A token that a trusted key signed for us.
@@ -42,13 +46,14 @@ pub struct Grant {
 
 impl Issuer {
     pub fn verify(self: &Arc<Self>, text: &str, now: Moment) -> Result<Grant, Unproven> {
-        let Signed { mut claims, signer, cosigner, standing } = self.verifier.authenticate(text)?;
+        let Signed { mut claims, signer, cosigner, standing, longest_life } =
+            self.verifier.authenticate(text)?;
         claims.total = claims.total.into_iter().chain(self.single_use.then_some(1)).min();
         let scopes = claims.scopes.iter().map(CompactString::new).collect();
         let grant = Grant { claims, scopes, signer, cosigner, standing, issuer: Arc::clone(self) };
         grant.check_time(now)?;
         self.check_audience(&grant.claims)?;
-        self.check_life(&grant.claims, now)?;
+        self.check_life(&grant.claims, longest_life, now)?;
         if grant.claims.bearer && !self.allow_bearer_tokens {
             let why = "bearer tokens (sub \"*\") are not accepted here";
             return Err(Reason::TokenInvalid.because(why).into());
@@ -66,8 +71,13 @@ impl Issuer {
         Err(Reason::TokenAudienceMismatch.because(why))
     }
 
-    fn check_life(&self, claims: &Claims, now: Moment) -> Result<(), Denial> {
-        let Some(longest) = self.max_ttl else { return Ok(()) };
+    fn check_life(
+        &self,
+        claims: &Claims,
+        cap: Option<Duration>,
+        now: Moment,
+    ) -> Result<(), Denial> {
+        let Some(longest) = self.max_ttl.into_iter().chain(cap).min() else { return Ok(()) };
         // An issue time in the future must not make a long life look short.
         let latest_start = now + self.clock_skew + ISSUER_CLOCK_LEAD;
         let start = claims.issued_at.or(claims.not_before).unwrap_or(latest_start);
@@ -120,6 +130,22 @@ impl Grant {
             }
             _ => Ok(()),
         }
+    }
+
+    /// Whether what the signer is trusted by has run out: a manifest, or a peer's grant.
+    pub fn check_signer(&self, now: Moment) -> Result<(), Denial> {
+        if let Some(end) =
+            self.issuer.peer.as_ref().and_then(|peer| peer.expires_at).filter(|end| *end <= now)
+        {
+            return Err(
+                Reason::NotFederated.because(format!("the community's grant ended at {end}"))
+            );
+        }
+        if self.standing.as_ref().is_some_and(|standing| standing.has_lapsed(now)) {
+            return Err(Reason::Unavailable
+                .because("the manifest that names the token's signer is out of date"));
+        }
+        Ok(())
     }
 
     pub fn covers(&self, needed: &Needed) -> bool {

@@ -2,17 +2,19 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use ed25519_dalek::{Signature, SigningKey};
 use serde::{Deserialize, Serialize};
 
 use super::jws::{self, Jws};
+use super::roster::{Doubt, Roster};
 use super::scope::Needed;
 use super::{Claims, Format, Signed, Unproven, Verifier};
 use crate::denial::quoted;
 use crate::json;
-use crate::key::{self, KeySet};
+use crate::key;
 use crate::time::Moment;
 
 const PREFIX: &str = "hntoken://v1/";
@@ -118,20 +120,27 @@ impl From<Payload> for Claims {
 }
 
 /// The members of a community who may sign tokens.
-pub struct Signers(pub KeySet);
+pub struct Signers {
+    pub roster: Arc<Roster>,
+    pub is_peer: bool,
+}
 
 impl Verifier for Signers {
     fn authenticate(&self, text: &str) -> Result<Signed, Unproven> {
         let Token { mut payload, signed, signature } = parse(text)?;
-        let key = self.0.named(&payload.iss).ok_or_else(|| {
-            Unproven::Foreign(format!("the signer {} is not trusted", quoted(&payload.iss)).into())
-        })?;
-        if !key.signed(signed.as_bytes(), &signature) {
-            return Err(Unproven::Forged);
-        }
-        // A bearer token's subject must have the spelling that revocations use.
-        payload.iss = key.node_id().to_string();
-        Ok(Signed::by(key.node_id().clone(), payload.into()))
+        let signer = std::mem::take(&mut payload.iss);
+        let vouched = self.roster.vouch(&signer, |key| {
+            // A bearer token's subject must have the spelling that revocations use.
+            payload.iss = key.node_id().to_string();
+            key.signed(signed.as_bytes(), &signature).then(|| payload.into())
+        });
+        vouched.map_err(|doubt| match doubt {
+            Doubt::Stranger if self.is_peer => Unproven::Unfederated,
+            Doubt::Stranger => {
+                Unproven::Foreign(format!("the signer {} is not trusted", quoted(&signer)).into())
+            }
+            Doubt::Other(why) => why,
+        })
     }
 }
 

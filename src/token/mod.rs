@@ -9,20 +9,23 @@ pub mod joy;
 mod jws;
 pub mod jwt;
 pub mod keyring;
+pub mod peer;
+pub mod roster;
 pub mod scope;
+mod standing;
 #[cfg(test)]
 mod tests;
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use serde::Serialize;
 
 pub use self::grant::{Grant, Issuer};
 use self::scope::Needed;
+pub use self::standing::Standing;
 use crate::denial::{Denial, Reason};
 use crate::time::Moment;
 
@@ -99,25 +102,13 @@ pub struct Signed {
     pub cosigner: Option<Arc<str>>,
     /// Set if trust in the key can end while the configuration stays the same.
     pub standing: Option<Standing>,
+    /// A cap on the token's life that comes with the key.
+    pub longest_life: Option<Duration>,
 }
 
 impl Signed {
     fn by(signer: Arc<str>, claims: Claims) -> Self {
-        Self { claims, signer, cosigner: None, standing: None }
-    }
-}
-
-/// Shared by a key and every token that it verified, so that they all fall with it.
-#[derive(Clone, Default)]
-pub struct Standing(Arc<AtomicBool>);
-
-impl Standing {
-    fn withdraw(&self) {
-        self.0.store(true, Ordering::Release);
-    }
-
-    fn is_withdrawn(&self) -> bool {
-        self.0.load(Ordering::Acquire)
+        Self { claims, signer, cosigner: None, standing: None, longest_life: None }
     }
 }
 
@@ -131,6 +122,8 @@ pub trait Verifier: Send + Sync {
 pub enum Unproven {
     /// The token may well be another issuer's.
     Foreign(Cow<'static, str>),
+    /// As foreign, at a gateway to other communities.
+    Unfederated,
     /// Static text only: a parser's own message could quote the token.
     Malformed(&'static str),
     Forged,
@@ -146,11 +139,12 @@ impl Unproven {
     pub fn progress(&self) -> u8 {
         match self {
             Self::Foreign(_) => 0,
-            Self::Malformed(_) => 1,
-            Self::Forged => 2,
-            Self::UnknownKey { .. } => 3,
-            Self::Refused(denial) if denial.reason == Reason::TokenAudienceMismatch => 4,
-            Self::Refused(_) => 5,
+            Self::Unfederated => 1,
+            Self::Malformed(_) => 2,
+            Self::Forged => 3,
+            Self::UnknownKey { .. } => 4,
+            Self::Refused(denial) if denial.reason == Reason::TokenAudienceMismatch => 5,
+            Self::Refused(_) => 6,
         }
     }
 }
@@ -165,6 +159,8 @@ impl From<Unproven> for Denial {
     fn from(unproven: Unproven) -> Self {
         match unproven {
             Unproven::Foreign(why) => Reason::TokenInvalid.because(why),
+            Unproven::Unfederated => Reason::NotFederated
+                .because("the token's signer is in neither this community nor a peer"),
             Unproven::Malformed(why) => Reason::TokenMalformed.because(why),
             Unproven::Forged => Reason::TokenSignatureBad.because("the token's signature is wrong"),
             Unproven::UnknownKey { source_is_down: true } => {

@@ -48,7 +48,14 @@ fn minted(format: &'static Format, claims: &Claims) -> (String, Arc<Issuer>) {
                 hearthnet::Extras { max_uses: None, issued_via: "manual".into() },
                 &key,
             ),
-            Box::new(hearthnet::Signers([public].into_iter().collect())),
+            Box::new(hearthnet::Signers {
+                roster: super::roster::Roster::new(
+                    [public].into_iter().collect(),
+                    Default::default(),
+                    false,
+                ),
+                is_peer: false,
+            }),
         ),
         "agentid" => (
             agentid::mint(claims, &key).map(hex::encode),
@@ -102,6 +109,8 @@ fn minted(format: &'static Format, claims: &Claims) -> (String, Arc<Issuer>) {
         max_ttl: format.default_max_ttl,
         clock_skew: Duration::ZERO,
         community: None,
+        peer: None,
+        require_signature: false,
     };
     (token.unwrap(), Arc::new(issuer))
 }

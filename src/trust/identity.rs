@@ -12,11 +12,12 @@ const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
 /// Room for a token of M16's 800 bytes and its identity.
 const USUAL_SIZE: usize = 1088;
 
-pub static NAMES: [HeaderName; 4] = [
+pub static NAMES: [HeaderName; 5] = [
     HeaderName::from_static("x-capgate-subject"),
     HeaderName::from_static("x-capgate-issuer"),
     HeaderName::from_static("x-capgate-token-id"),
     HeaderName::from_static("x-capgate-scopes"),
+    HeaderName::from_static("x-capgate-community"),
 ];
 
 pub struct Identity([Option<HeaderValue>; NAMES.len()]);
@@ -27,8 +28,14 @@ impl Identity {
     pub(super) fn beside(token: &[u8], grant: &Grant) -> (Self, Bytes) {
         let claims = grant.claims();
         let scopes: Vec<&str> = claims.scopes.iter().map(String::as_str).collect();
-        let values: [&[&str]; _] =
-            [&[&claims.subject], &[&grant.issuer().name], &[&claims.id], &scopes];
+        let community = grant.issuer().community.as_deref();
+        let values: [&[&str]; _] = [
+            &[&claims.subject],
+            &[&grant.issuer().name],
+            &[&claims.id],
+            &scopes,
+            community.as_slice(),
+        ];
         let mut text = String::new();
         let ranges = values.map(|words| {
             let start = text.len();
@@ -41,7 +48,10 @@ impl Identity {
         let mut buffer = SmallVec::<[u8; USUAL_SIZE]>::from_slice(text.as_bytes());
         buffer.extend_from_slice(token);
         let buffer = Bytes::from_owner(buffer);
-        let values = ranges.map(|range| HeaderValue::from_maybe_shared(buffer.slice(range)).ok());
+        let mut values =
+            ranges.map(|range| HeaderValue::from_maybe_shared(buffer.slice(range)).ok());
+        let [.., community] = &mut values;
+        community.take_if(|id| id.is_empty());
         (Self(values), buffer.slice(text.len()..))
     }
 

@@ -20,6 +20,7 @@ use crate::token::keyring::KeyRing;
 
 /// A token without a `kid` is tried against every key, so their number is bounded too.
 const MOST_KEYS: usize = 100;
+const JUST_NOW: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_secs(2);
 const LONGEST_WAIT_OF_A_REQUEST: Duration = Duration::from_secs(3);
 
@@ -131,7 +132,8 @@ impl KeySource {
             let (mut asked, now) = (self.asked.lock(), Instant::now());
             if asked.ticket == *served.borrow() {
                 if now < asked.quiet_until {
-                    return false;
+                    // A fetch may have ended between the request's verdict and now.
+                    return self.fetched_at.borrow().is_some_and(|at| now < at + JUST_NOW);
                 }
                 *asked =
                     Asked { ticket: asked.ticket + 1, quiet_until: now + self.timing.cooldown };

@@ -2,9 +2,12 @@
 
 mod cache;
 mod caller;
+pub mod federation;
 pub mod identity;
 pub mod in_use;
 pub mod jwks;
+mod manifest;
+pub mod membership;
 
 use std::sync::Arc;
 

@@ -139,3 +139,32 @@ fn tls_and_a_password_work_and_the_password_is_never_shown() {
         assert!(!(sidecar.cli(&["status"]).ok() + &sidecar.process.log()).contains("sesame"));
     }
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn request_ids_and_a_peers_rate_hold_across_replicas() {
+    let (mut redis, upstream) = (Redis::new(), Server::ok());
+    redis.start("");
+    let issuer =
+        peer_issuer("require_signature = true\ngrants.rate_limit = { per_minute = 1, burst = 2 }");
+    let setup = Setup {
+        issuer: &issuer,
+        routes: &format!("[budgets]\n{}", redis.url()),
+        ..Setup::default()
+    };
+    let (replicas, token) = (
+        [setup.start(&upstream), setup.start(&upstream)],
+        PEER_MEMBER.token(json!({"sub": CALLER.id()})),
+    );
+    let call = SignedCall::new(CALLER, json!({}));
+    assert_eq!(
+        at_once(8, |index| call.request(&replicas[index % 2], &token).passes(1))
+            .iter()
+            .sum::<usize>(),
+        1
+    );
+    let statuses = replicas
+        .each_ref()
+        .map(|replica| SignedCall::new(CALLER, json!({})).send(replica, &token).status());
+    assert_eq!(statuses, [200, 429]);
+}

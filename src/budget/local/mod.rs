@@ -12,16 +12,15 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::account::{Account, Attempt, most_in_hand};
-use super::{Demand, Used, ledger, refusal};
+use super::{Demand, Payer, Used, ledger, refusal};
 use crate::denial::{Denial, Reason};
 use crate::fingerprint::Fingerprint;
 use crate::store::{self, Store, StoreError};
 use crate::time::Moment;
 
 pub struct Local {
-    tokens: Table,
-    /// Apart, so that callers without a token cannot crowd out those with one.
-    addresses: Table,
+    /// By [`Payer`].
+    tables: [Table; 4],
     store: Store,
 }
 
@@ -49,13 +48,16 @@ pub struct Spend<'a> {
 
 impl Local {
     pub fn new(store: Store, capacity: usize) -> Self {
-        let table = || Table { entries: DashMap::default(), count: AtomicUsize::new(0), capacity };
-        Self { tokens: table(), addresses: table(), store }
+        let table = |_| Table { entries: DashMap::default(), count: AtomicUsize::new(0), capacity };
+        Self { tables: std::array::from_fn(table), store }
+    }
+
+    fn table(&self, payer: Payer) -> &Table {
+        &self.tables[payer as usize]
     }
 
     pub async fn charge<'a>(&'a self, demand: Demand<'a>) -> Result<Spend<'a>, Denial> {
-        let table = if demand.anonymous { &self.addresses } else { &self.tokens };
-        let entry = table.entry(demand.account)?;
+        let entry = self.table(demand.payer).entry(demand.account)?;
         loop {
             let attempt = {
                 let mut account = entry.account.lock();
@@ -116,10 +118,11 @@ impl Local {
 
     pub async fn used(&self, demand: &Demand<'_>) -> Result<Used, StoreError> {
         let (id, expires_at) = (demand.account, demand.expires_at);
-        let (this_minute, used) = self.tokens.entries.get(&id).map_or((0, None), |entry| {
-            let mut account = entry.account.lock();
-            (account.window.calls(Instant::now()), account.used)
-        });
+        let (this_minute, used) =
+            self.table(demand.payer).entries.get(&id).map_or((0, None), |entry| {
+                let mut account = entry.account.lock();
+                (account.window.calls(Instant::now()), account.used)
+            });
         let total = match used {
             Some(used) => used,
             None => self.store.run(move |db| ledger::reserved(db, id, expires_at)).await?,
@@ -130,7 +133,7 @@ impl Local {
     /// Drops every account that holds nothing worth remembering.
     pub fn sweep(&self) {
         let now = Instant::now();
-        for table in [&self.tokens, &self.addresses] {
+        for table in &self.tables {
             table.entries.retain(|id, entry| {
                 let mut account = entry.account.lock();
                 let keep = Arc::strong_count(entry) > 1 || !account.is_at_rest(now);
@@ -155,7 +158,8 @@ impl Local {
         // Leases still on their way land first.
         self.store.run(|_| Ok(())).await?;
         let in_hand = |entry: &Entry| entry.account.lock().surplus(0);
-        let all = self.tokens.entries.iter().map(|entry| (*entry.key(), in_hand(&entry)));
+        let all =
+            self.table(Payer::Token).entries.iter().map(|entry| (*entry.key(), in_hand(&entry)));
         let all: Vec<_> = all.filter(|(_, calls)| *calls > 0).collect();
         self.store
             .run(move |db| {
@@ -165,7 +169,7 @@ impl Local {
     }
 
     pub fn tracked(&self) -> usize {
-        self.tokens.count.load(Relaxed) + self.addresses.count.load(Relaxed)
+        self.tables.iter().map(|table| table.count.load(Relaxed)).sum()
     }
 }
 

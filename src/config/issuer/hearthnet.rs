@@ -1,4 +1,4 @@
-//! A HearthNet issuer: its community's keys and event logs.
+//! A HearthNet issuer: its community's keys, manifest and event logs.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,44 +8,104 @@ use anyhow::{Context, ensure};
 use super::Draft;
 use crate::config::units::Interval;
 use crate::fetch::Remote;
-use crate::key::{self, KeySet};
+use crate::files;
+use crate::key::{self, KeySet, PublicKey};
 use crate::revocation::Source;
 use crate::revocation::event::Community;
 use crate::revocation::feed::{EVENTS_PATH, Feed};
 use crate::telemetry::health::FeedHealth;
+use crate::time::Moment;
+use crate::token::peer::Peer;
+use crate::token::roster::Roster;
 use crate::token::{Verifier, hearthnet};
+use crate::trust::membership::{Membership, Origin};
 
 const SLOWEST_REREAD: Duration = Duration::from_secs(30);
+const MANIFEST_REFRESH: Duration = Duration::from_secs(30);
+const MANIFEST_MAX_AGE: Duration = Duration::from_hours(24);
 
 impl Draft<'_> {
     pub(super) fn hearthnet(&mut self) -> anyhow::Result<Box<dyn Verifier>> {
         let (table, source) = (self.table, self.source);
-        let root = source.at_optional(&table.audience, |id| {
+        let ours = source.at_optional(&table.audience, |id| {
             key::file::one_public_key(id, source.base())
                 .context("the audience of a hearthnet issuer is the community id")
         })?;
+        self.audience = ours.as_ref().map(|root| root.node_id().to_string());
+        let theirs = source
+            .at_optional(&table.community, |id| key::file::one_public_key(id, source.base()))?;
+        let theirs = theirs.filter(|root| Some(root) != ours.as_ref());
+        self.peer = self.peer(theirs.as_ref())?;
+        let root = theirs.or(ours);
+        self.community = root.as_ref().map(|root| root.node_id().clone());
+
         let revokers = self.each_key(&table.revokers, key::file::public_keys)?;
         let members = self.each_key(&table.keys, key::file::public_keys)?;
         let signers: KeySet = root.iter().chain(&revokers).chain(&members).cloned().collect();
         if signers.is_empty() {
             return Err(self.incomplete("this issuer trusts no key; set `audience` or `keys`"));
         }
-        self.community = root.as_ref().map(|root| root.node_id().clone());
-        self.audience = self.community.as_deref().map(str::to_owned);
+        let roster = Roster::new(signers, revokers.into_iter().collect(), table.manifest.is_some());
 
-        if table.revocations_from.as_ref().is_some_and(|nodes| !nodes.get_ref().0.is_empty()) {
+        let has_feeds =
+            table.revocations_from.as_ref().is_some_and(|nodes| !nodes.get_ref().0.is_empty());
+        if has_feeds || table.manifest.is_some() {
             let root = root.ok_or_else(|| {
-                self.incomplete("an event log belongs to a community; set `audience` to its id")
+                self.incomplete(
+                    "an event log or a manifest belongs to a community; set `audience` to its id",
+                )
             })?;
-            let revokers = revokers.into_iter().collect();
-            self.subscribe(&Arc::new(Community {
-                name: self.name.clone(),
-                root,
-                revokers,
-                signers: signers.clone(),
-            }))?;
+            let community =
+                Arc::new(Community { name: self.name.clone(), root, roster: Arc::clone(&roster) });
+            self.follow_manifest(&community)?;
+            self.subscribe(&community)?;
         }
-        Ok(Box::new(hearthnet::Signers(signers)))
+        Ok(Box::new(hearthnet::Signers { roster, is_peer: self.peer.is_some() }))
+    }
+
+    fn peer(&mut self, root: Option<&PublicKey>) -> anyhow::Result<Option<Peer>> {
+        let (root, grants) = match (root, &self.table.grants) {
+            (None, None) => return Ok(None),
+            (Some(root), Some(grants)) if self.audience.is_some() => (root, grants),
+            _ => {
+                return Err(self.incomplete(
+                    "a peer needs all of `audience` (our community's id), `community` (its own, which differs) and `grants`",
+                ));
+            }
+        };
+        let peer = grants.peer(root.node_id().clone());
+        let peer = peer.map_err(|error| self.incomplete(&format!("`grants`: {error}")))?;
+        match peer.expires_at {
+            None => self.warn("has a grant that never ends; set `grants.expires`"),
+            Some(end) if end <= Moment::now() => {
+                self.warn(&format!("has a grant that ended at {end}"))
+            }
+            Some(_) => {}
+        }
+        Ok(Some(peer))
+    }
+
+    fn follow_manifest(&mut self, community: &Community) -> anyhow::Result<()> {
+        let (table, source) = (self.table, self.source);
+        let membership = source.at_optional(&table.manifest, |place| {
+            let origin = if place.contains("://") {
+                Origin::Url {
+                    remote: Box::new(Remote::new(place.trim(), self.ca_file().as_deref())?),
+                    refresh: table.manifest_refresh_interval.map_or(MANIFEST_REFRESH, |it| it.0),
+                    max_age: table.manifest_max_age.map_or(Some(MANIFEST_MAX_AGE), |it| it.0),
+                }
+            } else {
+                Origin::File(files::read_text(&source.base().join(place))?.to_string())
+            };
+            let health = FeedHealth::new("manifest", self.name.clone(), place.clone());
+            Membership::new(community.root.clone(), origin, Arc::clone(&community.roster), health)
+        })?;
+        if let Some(Err(expired)) = membership.as_ref().map(|it| it.check_unexpired(Moment::now()))
+        {
+            self.warn(&format!("needs a new manifest: {expired}"));
+        }
+        self.built.memberships.extend(membership.map(Arc::new));
+        Ok(())
     }
 
     fn subscribe(&mut self, community: &Arc<Community>) -> anyhow::Result<()> {

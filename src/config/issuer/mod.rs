@@ -1,5 +1,6 @@
 //! `[[issuer]]` tables to issuers, with their feeds and key sources.
 
+mod grants;
 mod hearthnet;
 mod jose;
 mod table;
@@ -13,9 +14,11 @@ pub use self::table::IssuerTable;
 use super::source::{Source, nearest};
 use crate::key;
 use crate::revocation;
+use crate::token::peer::Peer;
 use crate::token::{FORMATS, Format, Issuer, Verifier, agentid, continuity, joy};
 use crate::trust::in_use::InUse;
 use crate::trust::jwks::KeySource;
+use crate::trust::membership::Membership;
 
 #[derive(Default)]
 pub struct Issuers {
@@ -23,6 +26,7 @@ pub struct Issuers {
     pub feeds: Vec<Arc<revocation::Source>>,
     pub in_use: Vec<Arc<InUse>>,
     pub key_sources: Vec<Arc<KeySource>>,
+    pub memberships: Vec<Arc<Membership>>,
     pub warnings: Vec<String>,
 }
 
@@ -33,6 +37,7 @@ struct Draft<'a> {
     name: Arc<str>,
     audience: Option<String>,
     community: Option<Arc<str>>,
+    peer: Option<Peer>,
     source: &'a Source,
     built: &'a mut Issuers,
 }
@@ -55,12 +60,15 @@ impl Issuers {
                 name,
                 audience,
                 community: None,
+                peer: None,
                 source,
                 built: &mut built,
             };
             let issuer = draft.finish(format, clock_skew)?;
             built.issuers.push(Arc::new(issuer));
         }
+        // The first to admit a token has it, and a peer must not claim our members by listing them.
+        built.issuers.sort_by_key(|issuer| issuer.peer.is_some());
         Ok(built)
     }
 
@@ -114,6 +122,8 @@ impl Draft<'_> {
             max_ttl: table.max_ttl.map_or(format.default_max_ttl, |limit| limit.0),
             clock_skew,
             community: self.community,
+            peer: self.peer,
+            require_signature: table.require_signature.unwrap_or(false),
         })
     }
 

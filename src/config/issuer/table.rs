@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use serde::Deserialize;
 use toml::Spanned;
 
+use super::grants::GrantsTable;
 use crate::config::source::Source;
 use crate::config::units::{Interval, Limit, Texts};
 use crate::token::Format;
@@ -27,6 +28,12 @@ pub struct IssuerTable {
     pub(super) admin_secret_file: Option<Spanned<PathBuf>>,
     pub(super) ca_file: Option<PathBuf>,
     pub(super) allow_bearer_tokens: Option<bool>,
+    pub(super) require_signature: Option<bool>,
+    pub(super) manifest: Option<Spanned<String>>,
+    pub(super) manifest_refresh_interval: Option<Interval>,
+    pub(super) manifest_max_age: Option<Limit>,
+    pub(super) community: Option<Spanned<String>>,
+    pub(super) grants: Option<GrantsTable>,
     pub(super) allow_derived_keys: Option<bool>,
     pub(super) delegations: Option<Vec<DelegationTable>>,
     pub(super) secret_files: Option<Spanned<Texts>>,
@@ -62,6 +69,8 @@ impl IssuerTable {
             keys => "hearthnet, agentid, agentwrit, jwt",
             ca_file => "hearthnet, agentwrit, jwt",
             revokers allow_bearer_tokens reread_interval => "hearthnet",
+            require_signature community grants => "hearthnet",
+            manifest manifest_refresh_interval manifest_max_age => "hearthnet",
             revocations_from poll_interval => "hearthnet, agentwrit",
             revalidate_interval admin_secret_file => "agentwrit",
             allow_derived_keys => "agentid",

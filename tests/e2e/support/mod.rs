@@ -1,6 +1,7 @@
 //! What the tests stand on. Nothing here shares code with the product.
 
 mod client;
+mod community;
 mod event_log;
 mod http2;
 mod sidecar;
@@ -11,6 +12,7 @@ mod upstream;
 use std::time::{Duration, Instant, SystemTime};
 
 pub use client::*;
+pub use community::*;
 pub use event_log::*;
 pub use http2::*;
 pub use serde_json::{Value, json};

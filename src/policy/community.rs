@@ -1,0 +1,31 @@
+//! The community that a request says it is about, in `X-HearthNet-Community`.
+
+use http::HeaderMap;
+
+use super::call;
+use super::signature::COMMUNITY;
+use crate::denial::{Denial, Reason, quoted};
+use crate::key;
+use crate::token::{Issuer, hearthnet};
+
+/// It must be the audience or the community of one of `issuers`, if they have any.
+pub(super) fn check<'a>(
+    headers: &HeaderMap,
+    issuers: impl IntoIterator<Item = &'a Issuer>,
+) -> Result<(), Denial> {
+    if !headers.contains_key(COMMUNITY) {
+        return Ok(());
+    }
+    let Some(named) = call::header(headers, &COMMUNITY)?.filter(|named| !named.is_empty()) else {
+        return Ok(());
+    };
+    let known: Vec<_> = (issuers.into_iter())
+        .filter(|issuer| issuer.format.name == hearthnet::FORMAT.name)
+        .flat_map(|issuer| [issuer.audience.as_deref(), issuer.community.as_deref()])
+        .flatten()
+        .collect();
+    if known.is_empty() || known.contains(&key::canonical(named).as_str()) {
+        return Ok(());
+    }
+    Err(Reason::NotFederated.because(format!("the call is not federated as {}", quoted(named))))
+}

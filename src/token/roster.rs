@@ -1,0 +1,132 @@
+//! Who belongs to a HearthNet community: by the configuration, and by its latest manifest.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use tokio::sync::watch;
+
+use super::{Claims, Signed, Standing, Unproven};
+use crate::denial::{Reason, quoted};
+use crate::key::{KeySet, PublicKey};
+use crate::time::Moment;
+
+/// What a manifest says.
+#[derive(Clone, Default)]
+pub struct Listing {
+    pub members: KeySet,
+    pub revokers: KeySet,
+    pub removed: KeySet,
+    pub longest_life: Option<Duration>,
+}
+
+impl Listing {
+    /// Whether it allows nothing that `other` does not.
+    pub fn is_within(&self, other: &Self) -> bool {
+        self.members.is_subset(&other.members)
+            && self.revokers.is_subset(&other.revokers)
+            && other.removed.is_subset(&self.removed)
+            && self.longest_life.unwrap_or(Duration::MAX)
+                <= other.longest_life.unwrap_or(Duration::MAX)
+    }
+}
+
+pub struct Roster {
+    /// Includes the root and the revokers.
+    signers: KeySet,
+    revokers: KeySet,
+    has_manifest: bool,
+    edition: ArcSwap<Edition>,
+    /// False until the manifest has been asked for. Changes with every new one.
+    settled: watch::Sender<bool>,
+}
+
+/// Tokens fall with the edition that verified them, and are then verified again.
+#[derive(Default)]
+struct Edition {
+    listing: Option<Listing>,
+    of_configured: Standing,
+    of_listed: Standing,
+}
+
+/// Why a roster does not vouch for a token.
+pub(super) enum Doubt {
+    Stranger,
+    Other(Unproven),
+}
+
+impl Roster {
+    pub fn new(signers: KeySet, revokers: KeySet, has_manifest: bool) -> Arc<Self> {
+        let settled = watch::Sender::new(!has_manifest);
+        Arc::new(Self { signers, revokers, has_manifest, edition: ArcSwap::default(), settled })
+    }
+
+    /// The listed members count until `until`. What the listing forbids stays forbidden.
+    pub fn install(&self, listing: Listing, until: Option<Moment>) {
+        let edition = Edition { listing: Some(listing), ..Edition::default() };
+        edition.of_listed.last_until(until);
+        let old = self.edition.swap(Arc::new(edition));
+        old.of_configured.withdraw();
+        old.of_listed.withdraw();
+        self.settled.send_modify(|_| {});
+    }
+
+    pub fn extend(&self, until: Option<Moment>) {
+        self.edition.load().of_listed.last_until(until);
+    }
+
+    pub fn declare_settled(&self) {
+        self.settled.send_if_modified(|settled| !std::mem::replace(settled, true));
+    }
+
+    pub fn changes(&self) -> watch::Receiver<bool> {
+        self.settled.subscribe()
+    }
+
+    /// The member of this name, and whether it may revoke any token. A manifest that has run out
+    /// still counts here: it can only end tokens.
+    pub fn author(&self, node_id: &str) -> Option<(PublicKey, bool)> {
+        let edition = self.edition.load();
+        let in_listing =
+            |part: fn(&Listing) -> &KeySet| part(edition.listing.as_ref()?).named(node_id);
+        let key = self.signers.named(node_id).or_else(|| in_listing(|it| &it.members));
+        let key = key.filter(|_| in_listing(|it| &it.removed).is_none())?;
+        let revokes = self.revokers.named(node_id).or_else(|| in_listing(|it| &it.revokers));
+        Some((key.clone(), revokes.is_some()))
+    }
+
+    /// `claims_under` gives a token's claims if this key signed it.
+    pub(super) fn vouch(
+        &self,
+        signer: &str,
+        claims_under: impl FnOnce(&PublicKey) -> Option<Claims>,
+    ) -> Result<Signed, Doubt> {
+        let edition = self.edition.load();
+        let listing = edition.listing.as_ref();
+        let removed = |node_id: &str| listing?.removed.named(node_id);
+        let (key, standing) = match self.signers.named(signer).or_else(|| removed(signer)) {
+            Some(key) => (key, &edition.of_configured),
+            None if self.has_manifest && listing.is_none() => {
+                return Err(Doubt::Other(Unproven::UnknownKey { source_is_down: true }));
+            }
+            None => (
+                listing.and_then(|it| it.members.named(signer)).ok_or(Doubt::Stranger)?,
+                &edition.of_listed,
+            ),
+        };
+        let claims = claims_under(key).ok_or(Doubt::Other(Unproven::Forged))?;
+        for (node_id, reason) in
+            [(signer, Reason::TokenIssuerRevoked), (&claims.subject, Reason::TokenRevoked)]
+        {
+            if removed(node_id).is_some() {
+                let why = format!("the community's manifest revokes {}", quoted(node_id));
+                return Err(Doubt::Other(reason.because(why).into()));
+            }
+        }
+        Ok(Signed {
+            standing: self.has_manifest.then(|| standing.clone()),
+            longest_life: listing.and_then(|listing| listing.longest_life),
+            ..Signed::by(key.node_id().clone(), claims)
+        })
+    }
+}
