@@ -1,4 +1,4 @@
-//! Links release builds with `link.ld`, which saves some 2 MiB of resident memory.
+//! Links release builds with `link.ld`, which saves some 3 MiB of resident memory.
 
 use std::env;
 

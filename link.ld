@@ -11,9 +11,15 @@ SECTIONS {
     /* TLS, JWTs and HTTP/2 */
     *(.text.*rustls* .text.*webpki* .text.*jsonwebtoken* .text.*jwks* .text.*2h2* .text.*h2..*)
     *aws_lc_sys*:(.text .text.*)
-    /* Remote sources, other commands, and backtraces */
-    *(.text.*hyper_util*client* .text.*10revocation4feed* .text.*10revocation6broker*)
-    *(.text.*3cli4demo* .text.*3cli4mint* .text.*3cli6revoke* .text.*3cli7explain* .text.*3cli4call*)
-    *(.text.*gimli* .text.*addr2line* .text.*demangle*)
+    /* Remote sources and other token formats */
+    *(.text.*hyper_util*client* .text.*10revocation4feed* .text.*10revocation6broker* .text.*5fetch*)
+    *(.text.*7agentid* .text.*9agentwrit* .text.*3joy* .text.*3jwt* .text.*10continuity*)
+    /* Other commands, and what only errors print */
+    *(.text.*cli*demo* .text.*cli*mint* .text.*cli*revoke* .text.*cli*explain* .text.*cli*4call*)
+    *(.text.*clap_builder*output* .text.*clap_builder*error* .text.*jiff*error*)
+    *(.text.*core..fmt..Debug* .text.*gimli* .text.*addr2line* .text.*demangle*)
+    /* What only those above use, and SQLite's extensions */
+    *(.text._ZN4time* .text._ZN3url* .text._ZN4idna* .text.*icu_* .text._ZN4ring* .text.*5slice4sort*)
+    *(.text.*fts3* .text.*fts5* .text.*Fts3* .text.*Fts5* .text.rtree* .text.json*)
   }
 } INSERT BEFORE .text;

@@ -21,6 +21,8 @@ pub struct Demand<'a> {
     pub expires_at: i64,
     pub rate: Option<&'a RouteRate>,
     pub payer: Payer,
+    /// Set for a peer, which mints its own tokens and so has room of its own for all kinds.
+    pub peer: Option<Fingerprint>,
 }
 
 /// Each kind has its own room in memory, so that one cannot crowd out another.
@@ -31,7 +33,6 @@ pub enum Payer {
     Address,
     /// A signed request's id, which has a total of one.
     Request,
-    Peer,
 }
 
 impl<'a> Demand<'a> {
@@ -47,6 +48,7 @@ impl<'a> Demand<'a> {
                 total: None,
                 expires_at: i64::MAX,
                 payer: Payer::Address,
+                peer: None,
             },
         };
         (rate.is_some() || demand.per_minute.or(demand.total).is_some()).then_some(demand)
@@ -61,10 +63,11 @@ impl<'a> Demand<'a> {
             expires_at: claims.expires_at.map_or(i64::MAX, Moment::seconds),
             rate: None,
             payer: Payer::Token,
+            peer: caller.issuer().peer.as_ref().map(|peer| peer.account),
         }
     }
 
-    pub(super) fn of_nonce(nonce: &Nonce) -> Self {
+    pub(super) fn of_nonce(nonce: &Nonce, issuer: &Issuer) -> Self {
         let expires_at = nonce.stale_at.seconds() + 1;
         Self {
             account: nonce.id,
@@ -73,6 +76,7 @@ impl<'a> Demand<'a> {
             expires_at,
             rate: None,
             payer: Payer::Request,
+            peer: issuer.peer.as_ref().map(|peer| peer.account),
         }
     }
 
@@ -80,11 +84,12 @@ impl<'a> Demand<'a> {
         let peer = issuer.peer.as_ref()?;
         Some(Self {
             rate: Some(peer.rate.as_ref()?),
-            account: Fingerprint::of(&["peer", issuer.audience.as_deref()?, &peer.community]),
+            account: peer.account,
             per_minute: None,
             total: None,
             expires_at: i64::MAX,
-            payer: Payer::Peer,
+            payer: Payer::Token,
+            peer: None,
         })
     }
 

@@ -5,7 +5,6 @@ use std::net::IpAddr;
 use super::{Budgets, Charge, Demand};
 use crate::denial::{Denial, Reason};
 use crate::policy::Permit;
-use crate::policy::signature::Nonce;
 
 impl Budgets {
     /// In this order, a replay uses up nothing, and a token over its own limit nothing of its peer's.
@@ -14,8 +13,8 @@ impl Budgets {
         permit: &Permit<'a>,
         client: IpAddr,
     ) -> Result<Option<Charge<'a>>, Denial> {
-        if let Some(nonce) = permit.nonce() {
-            Box::pin(self.use_up(nonce)).await?;
+        if let (Some(nonce), Some(caller)) = (permit.nonce(), permit.caller()) {
+            Box::pin(self.use_up(Demand::of_nonce(nonce, caller.issuer()))).await?;
         }
         let charge = match Demand::of(permit, client) {
             Some(demand) => Some(self.charge(demand).await?),
@@ -27,14 +26,11 @@ impl Budgets {
         }
     }
 
-    async fn use_up(&self, nonce: &Nonce) -> Result<(), Denial> {
-        let mut charge =
-            self.charge(Demand::of_nonce(nonce)).await.map_err(|denial| match denial.reason {
-                Reason::TokenSpent => {
-                    Reason::InvalidSignature.because("the request id has been used")
-                }
-                _ => denial,
-            })?;
+    async fn use_up(&self, nonce: Demand<'_>) -> Result<(), Denial> {
+        let mut charge = self.charge(nonce).await.map_err(|denial| match denial.reason {
+            Reason::TokenSpent => Reason::InvalidSignature.because("the request id has been used"),
+            _ => denial,
+        })?;
         charge.set_delivered(true);
         Ok(())
     }

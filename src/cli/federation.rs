@@ -1,11 +1,16 @@
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::Context;
 use clap::{Args, Subcommand};
 use toml::Value;
 
 use super::{ConfigFile, Failure, Outcome, note, printable, usage};
+use crate::config::Config;
+use crate::key::PublicKey;
 use crate::time::Moment;
+use crate::token::Issuer;
 use crate::trust::federation::Agreement;
 use crate::{files, key};
 
@@ -54,21 +59,47 @@ impl Federation {
                 "the grant would end at {expires}; give a date ahead as --expires"
             )));
         }
+        let issuer = issuer_table(&import.name, &ours, &agreement, expires);
+        let trial = format!(
+            "upstream = 'http://localhost'\nroute = [{{ path = '/', scope = [] }}]\n{issuer}"
+        );
+        Config::from_text(Path::new("the new issuer"), trial)
+            .context("this manifest makes no valid issuer")?;
+        if let Ok(config) = import.file.load() {
+            let clashes = |old: &&Arc<Issuer>| {
+                *old.name == import.name || old.community.as_ref() == Some(agreement.peer.node_id())
+            };
+            if let Some(old) = config.trust.issuers().iter().find(clashes) {
+                return Err(usage(format!(
+                    "the issuer '{}' has this name or community; delete it first, or give another --name",
+                    old.name
+                )));
+            }
+        }
         report(&agreement, import.expires.is_none());
-
-        let scope = agreement.scope;
-        say!("\n[[issuer]]\nname = {}\nformat = \"hearthnet\"", Value::from(import.name));
-        say!("audience = \"{}\"\ncommunity = \"{}\"", ours.node_id(), agreement.peer.node_id());
-        say!("grants.capabilities = {}", Value::from(scope.capabilities));
-        if let Some(params) = scope.params_constraints {
-            say!("grants.params = {}", Value::from(params));
-        }
-        if let Some(calls) = scope.rate_limit_per_minute {
-            say!("grants.rate_limit = {{ per_minute = {calls} }}");
-        }
-        say!("grants.expires = \"{expires}\"");
+        say!("\n{issuer}");
         Ok(())
     }
+}
+
+fn issuer_table(name: &str, ours: &PublicKey, agreement: &Agreement, expires: Moment) -> String {
+    let scope = &agreement.scope;
+    let mut lines = vec![
+        format!("[[issuer]]\nname = {}\nformat = \"hearthnet\"", Value::from(name)),
+        format!("audience = \"{}\"\ncommunity = \"{}\"", ours.node_id(), agreement.peer.node_id()),
+        format!("grants.capabilities = {}", Value::from(scope.capabilities.clone())),
+        format!("grants.expires = \"{expires}\""),
+    ];
+    let constraints = scope.params_constraints.iter().flatten();
+    let params: BTreeMap<_, _> =
+        constraints.filter_map(|(name, values)| Some((name.clone(), values.clone()?))).collect();
+    lines.extend((!params.is_empty()).then(|| format!("grants.params = {}", Value::from(params))));
+    lines.extend(
+        scope
+            .rate_limit_per_minute
+            .map(|calls| format!("grants.rate_limit = {{ per_minute = {calls} }}")),
+    );
+    lines.join("\n")
 }
 
 fn report(agreement: &Agreement, uses_its_expiry: bool) {

@@ -97,6 +97,12 @@ impl<'g> Coverage<'g> {
             }
         }
         if let Some(subject) = &rule.subject {
+            // A peer chooses its subjects, and could name one of ours.
+            if self.grant.issuer().peer.is_some() && rule.issuers.is_none() {
+                return Err(lacking(
+                    "this route is bound to a subject, and does not name the peer".into(),
+                ));
+            }
             let subject = subject.fill(facts)?;
             if subject.text().is_empty() || subject.text() != self.grant.claims().subject {
                 return Err(lacking(format!(

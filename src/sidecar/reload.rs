@@ -109,7 +109,8 @@ impl Sidecar {
         }
         for membership in &config.memberships {
             let (membership, store) = (Arc::clone(membership), self.store.clone());
-            followers.spawn(async move { membership.follow(&store).await });
+            let cache = Arc::clone(config.trust.cache());
+            followers.spawn(async move { membership.follow(&store, &cache).await });
         }
         for source in config.trust.key_sources() {
             let source = Arc::clone(source);

@@ -9,7 +9,7 @@ use ed25519_dalek::{Signature, SigningKey};
 use serde::{Deserialize, Serialize};
 
 use super::jws::{self, Jws};
-use super::roster::{Doubt, Roster};
+use super::roster::{Doubt, Roster, Tie};
 use super::scope::Needed;
 use super::{Claims, Format, Signed, Unproven, Verifier};
 use crate::denial::quoted;
@@ -142,6 +142,10 @@ impl Verifier for Signers {
             Doubt::Other(why) => why,
         })
     }
+
+    fn tie(&self, text: &str) -> Option<Tie> {
+        self.roster.tie(&parse(text).ok()?.payload.iss)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -179,9 +183,25 @@ pub fn capability(needed: &Needed) -> (&str, Version) {
     (name, version.unwrap_or(Version::DEFAULT))
 }
 
+fn offer(granted: &str) -> (&str, Option<Version>) {
+    name_and_version(granted, granted.bytes().rposition(|byte| byte == b'@'))
+}
+
+/// The narrower of two scopes, if they have anything in common.
+pub fn overlap<'a>(one: &'a str, other: &'a str) -> Option<&'a str> {
+    match (offer(one), offer(other)) {
+        ((a, _), (b, _)) if a != b => None,
+        ((_, Some(a)), (_, Some(b))) => {
+            (a.major == b.major).then_some(if a.minor <= b.minor { one } else { other })
+        }
+        ((_, None), _) => Some(other),
+        (_, (_, None)) => Some(one),
+    }
+}
+
 fn covers(granted: &str, needed: &Needed) -> bool {
     let (wanted_name, wanted) = capability(needed);
-    let (name, offered) = name_and_version(granted, granted.bytes().rposition(|byte| byte == b'@'));
+    let (name, offered) = offer(granted);
     name == wanted_name
         && !needed.adds_a_segment()
         && offered

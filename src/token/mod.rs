@@ -115,6 +115,11 @@ impl Signed {
 /// The keys of one configured issuer, and its format's way of checking a token against them.
 pub trait Verifier: Send + Sync {
     fn authenticate(&self, text: &str) -> Result<Signed, Unproven>;
+
+    /// How the key that the token names is tied to this issuer's community, if it has one.
+    fn tie(&self, _text: &str) -> Option<roster::Tie> {
+        None
+    }
 }
 
 /// Why one issuer does not admit a token.

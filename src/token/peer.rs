@@ -6,12 +6,15 @@ use std::sync::Arc;
 use super::hearthnet;
 use super::scope::Needed;
 use crate::budget::RouteRate;
+use crate::fingerprint::Fingerprint;
 use crate::time::Moment;
 
 pub const PREFIX: &str = "peer:";
 
 pub struct Peer {
     pub community: Arc<str>,
+    /// Names its budgets.
+    pub account: Fingerprint,
     pub capabilities: Vec<Arc<str>>,
     pub params: BTreeMap<String, Vec<String>>,
     pub expires_at: Option<Moment>,

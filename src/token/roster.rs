@@ -49,6 +49,16 @@ struct Edition {
     of_listed: Standing,
 }
 
+/// How a key is tied to a community.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Tie {
+    Configured,
+    /// As a member, or as a revoked one.
+    Listed,
+    /// The manifest has yet to be fetched.
+    Unknown,
+}
+
 /// Why a roster does not vouch for a token.
 pub(super) enum Doubt {
     Stranger,
@@ -93,6 +103,16 @@ impl Roster {
         let key = key.filter(|_| in_listing(|it| &it.removed).is_none())?;
         let revokes = self.revokers.named(node_id).or_else(|| in_listing(|it| &it.revokers));
         Some((key.clone(), revokes.is_some()))
+    }
+
+    pub(super) fn tie(&self, node_id: &str) -> Option<Tie> {
+        match (self.signers.named(node_id), &self.edition.load().listing) {
+            (Some(_), _) => Some(Tie::Configured),
+            (None, Some(it)) => {
+                it.members.named(node_id).or(it.removed.named(node_id)).map(|_| Tie::Listed)
+            }
+            (None, None) => self.has_manifest.then_some(Tie::Unknown),
+        }
     }
 
     /// `claims_under` gives a token's claims if this key signed it.

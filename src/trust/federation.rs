@@ -36,7 +36,7 @@ pub struct Agreement {
 #[derive(Deserialize)]
 pub struct Scope {
     pub capabilities: Vec<String>,
-    pub params_constraints: Option<BTreeMap<String, Vec<String>>>,
+    pub params_constraints: Option<BTreeMap<String, Option<Vec<String>>>>,
     pub rate_limit_per_minute: Option<u32>,
     pub data_visibility: Option<String>,
 }

@@ -5,7 +5,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use smallvec::SmallVec;
 
-use crate::token::Grant;
+use crate::token::{Grant, hearthnet};
 
 const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
 
@@ -27,7 +27,17 @@ impl Identity {
     /// them all, and with many tokens in use each further allocation is a cache miss.
     pub(super) fn beside(token: &[u8], grant: &Grant) -> (Self, Bytes) {
         let claims = grant.claims();
-        let scopes: Vec<&str> = claims.scopes.iter().map(String::as_str).collect();
+        let scopes = claims.scopes.iter().map(String::as_str);
+        let scopes: Vec<_> = match &grant.issuer().peer {
+            Some(peer) => scopes
+                .flat_map(|scope| {
+                    peer.capabilities
+                        .iter()
+                        .filter_map(|granted| hearthnet::overlap(scope, granted))
+                })
+                .collect(),
+            None => scopes.collect(),
+        };
         let community = grant.issuer().community.as_deref();
         let values: [&[&str]; _] = [
             &[&claims.subject],

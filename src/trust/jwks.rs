@@ -20,6 +20,7 @@ use crate::token::keyring::KeyRing;
 
 /// A token without a `kid` is tried against every key, so their number is bounded too.
 const MOST_KEYS: usize = 100;
+
 const JUST_NOW: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_secs(2);
 const LONGEST_WAIT_OF_A_REQUEST: Duration = Duration::from_secs(3);

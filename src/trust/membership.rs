@@ -9,6 +9,7 @@ use rusqlite::{Connection, OptionalExtension};
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
+use super::cache::TokenCache;
 use super::manifest::Manifest;
 use crate::fetch::Remote;
 use crate::key::PublicKey;
@@ -78,9 +79,15 @@ impl Membership {
         Ok(())
     }
 
-    pub async fn follow(&self, store: &Store) {
+    pub async fn follow(&self, store: &Store, cache: &TokenCache) {
+        let mut changes = self.roster.changes();
         loop {
             let outcome = self.refresh(store).await;
+            if changes.has_changed().unwrap_or(false) {
+                changes.mark_unchanged();
+                // A key may have moved here from another community.
+                cache.sweep(0);
+            }
             self.health.record("refresh", outcome.as_ref().map(drop));
             self.health.declare_caught_up();
             self.roster.declare_settled();

@@ -19,6 +19,7 @@ use self::in_use::InUse;
 use self::jwks::KeySource;
 use crate::denial::{Denial, Reason};
 use crate::time::Moment;
+use crate::token::roster::Tie;
 use crate::token::{self, Issuer, Unproven};
 
 /// The cache lives here so that it cannot outlive the trust that filled it.
@@ -26,7 +27,7 @@ pub struct Trust {
     issuers: Vec<Arc<Issuer>>,
     key_sources: Vec<Arc<KeySource>>,
     in_use: Vec<Arc<InUse>>,
-    cache: TokenCache,
+    cache: Arc<TokenCache>,
 }
 
 impl Trust {
@@ -36,7 +37,7 @@ impl Trust {
         in_use: Vec<Arc<InUse>>,
         cache_size: usize,
     ) -> Self {
-        Self { issuers, key_sources, in_use, cache: TokenCache::new(cache_size) }
+        Self { issuers, key_sources, in_use, cache: Arc::new(TokenCache::new(cache_size)) }
     }
 
     pub fn issuers(&self) -> &[Arc<Issuer>] {
@@ -75,7 +76,7 @@ impl Trust {
         }
     }
 
-    pub fn cache(&self) -> &TokenCache {
+    pub fn cache(&self) -> &Arc<TokenCache> {
         &self.cache
     }
 
@@ -99,7 +100,7 @@ impl Trust {
                 caller
             }
             None => {
-                let caller = first_to_admit(self.issuers.iter(), text, now)?;
+                let caller = first_to_admit(&self.issuers, |_| true, text, now)?;
                 self.cache.insert(&caller);
                 self.note_use(&caller);
                 caller
@@ -109,7 +110,7 @@ impl Trust {
             return Ok(caller);
         }
         // Not cached: one route's view of a token must not become every route's.
-        first_to_admit(self.issuers.iter().filter(|issuer| accepted(issuer)), text, now)
+        first_to_admit(&self.issuers, accepted, text, now)
             .inspect(|caller| self.note_use(caller))
             .map_err(|Denial { unknown_key_of, .. }| {
                 let name = &caller.issuer().name;
@@ -119,14 +120,35 @@ impl Trust {
     }
 }
 
-fn first_to_admit<'a>(
-    issuers: impl Iterator<Item = &'a Arc<Issuer>>,
+/// The issuer whose community a token belongs to, where there are peers. A peer writes its own
+/// manifest, so a key that is configured, or that ours lists, is not for it to claim.
+fn owner<'a>(issuers: &'a [Arc<Issuer>], text: &str) -> Option<&'a Arc<Issuer>> {
+    issuers.iter().find(|issuer| issuer.peer.is_some())?;
+    let ties = issuers.iter().filter_map(|issuer| Some((issuer, issuer.verifier.tie(text)?)));
+    let strongest = ties.min_by_key(|&(issuer, tie)| {
+        (tie != Tie::Configured, issuer.peer.is_some(), tie == Tie::Unknown)
+    });
+    strongest.map(|(issuer, _)| issuer)
+}
+
+fn first_to_admit(
+    issuers: &[Arc<Issuer>],
+    accepted: impl Fn(&Issuer) -> bool,
     text: &[u8],
     now: Moment,
 ) -> Result<Arc<Caller>, Denial> {
     let text = str::from_utf8(text).map_err(|_| Unproven::Malformed("the token is not text"))?;
     let (mut furthest, mut unknown_key_of): (Option<Unproven>, _) = (None, Vec::new());
-    for issuer in issuers.filter(|issuer| issuer.format.fits(text)) {
+    let owner = owner(issuers, text);
+    let may_have_it = |issuer: &Issuer| {
+        owner.is_none_or(|owner| {
+            owner.community == issuer.community || owner.peer.is_none() && issuer.peer.is_none()
+        })
+    };
+    for issuer in issuers
+        .iter()
+        .filter(|issuer| issuer.format.fits(text) && accepted(issuer) && may_have_it(issuer))
+    {
         let why = match issuer.verify(text, now) {
             Ok(grant) => return Ok(Arc::new(Caller::new(text.as_bytes(), grant))),
             Err(why) => why,

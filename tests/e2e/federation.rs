@@ -124,27 +124,61 @@ fn only_a_configured_peer_with_a_grant_in_date_is_federated() {
 }
 
 #[test]
-fn a_peers_manifest_names_its_members_but_cannot_claim_ours() {
+fn a_peers_manifest_names_its_members_but_cannot_claim_anyone_elses() {
+    const NORTH_ROOT: Key = Key(9);
     let upstream = Server::ok();
+    let north =
+        peer_issuer("").replace("south", "north").replace(&PEER_ROOT.id(), &NORTH_ROOT.id());
     let home = format!(
-        "[[issuer]]\nname = 'home'\nformat = 'hearthnet'\naudience = '{}'\nkeys = ['{}']",
-        ROOT.id(),
-        MEMBER.id()
+        "[[issuer]]\nname = 'home'\nformat = 'hearthnet'\naudience = '{}'\nmanifest = 'home.json'",
+        ROOT.id()
     );
     let route = "[[route]]\npath = '/bus/v1/call'\ncapability_call = true";
     let site = Site::serving(
         &upstream.url(),
-        &format!("{}{home}\n{route}", peer_issuer("manifest = 'south.json'")),
+        &format!("{}{north}{home}\n{route}", peer_issuer("manifest = 'south.json'")),
     );
+    let claimed = [CALLER, MEMBER, OTHER_MEMBER, NORTH_ROOT].map(|key| (key, "member"));
+    site.write("south.json", PEER_ROOT.manifest(1, &claimed, json!({})).to_string());
     site.write(
-        "south.json",
-        PEER_ROOT.manifest(1, &[(CALLER, "member"), (MEMBER, "member")], json!({})).to_string(),
+        "home.json",
+        ROOT.manifest(1, &[(MEMBER, "member")], json!({"revoked": [OTHER_MEMBER.id()]}))
+            .to_string(),
     );
     let sidecar = site.start();
-    for (signer, issuer) in [(CALLER, "south"), (MEMBER, "home")] {
+    for (signer, issuer) in [(CALLER, "south"), (MEMBER, "home"), (NORTH_ROOT, "north")] {
         assert_eq!(asks(&sidecar, &signer.token(json!({}))), ALLOWED);
         assert_eq!(upstream.last().header("x-capgate-issuer"), Some(issuer));
     }
+    assert_eq!(asks(&sidecar, &OTHER_MEMBER.token(json!({}))), "403 token_issuer_revoked");
+    sidecar.revoke("issuer", &format!("peer:{}", NORTH_ROOT.id()));
+    assert_eq!(asks(&sidecar, &NORTH_ROOT.token(json!({}))), NOT_FEDERATED);
+}
+
+#[test]
+fn a_peer_is_shown_with_granted_scopes_only_and_passes_for_no_subject_of_ours() {
+    let upstream = Server::ok();
+    let routes = "[[route]]\npath = '/inbox/{user}'\nscope = 'notes'\nsubject = '{user}'\n\
+                  [[route]]\npath = '/guests/{user}'\nscope = 'notes'\nsubject = '{user}'\nissuers = ['south']";
+    let sidecar = Setup { issuer: &peer_issuer(""), routes, ..Setup::default() }.start(&upstream);
+    let token = peers_token(json!({"capabilities": ["rag.query", "admin.delete", "notes@1.2"]}));
+    assert_eq!(sidecar.get("/inbox/alice").token(&token).verdict(), FORBIDDEN);
+    assert_eq!(sidecar.get("/guests/alice").token(&token).verdict(), ALLOWED);
+    assert_eq!(upstream.last().header("x-capgate-scopes"), Some("rag.query@1.0 notes@1.2"));
+}
+
+#[test]
+fn a_peer_that_fills_its_room_for_request_ids_locks_out_nobody_else() {
+    let (upstream, signed) = (Server::ok(), "require_signature = true");
+    let issuer = format!("{signed}\n{}", peer_issuer(signed));
+    let sidecar = Setup { top: "limits.tracked_budgets = 2", issuer: &issuer, ..Setup::default() }
+        .start(&upstream);
+    let status = |signer: Key| {
+        SignedCall::new(CALLER, json!({}))
+            .send(&sidecar, &signer.token(json!({"sub": "*"})))
+            .status()
+    };
+    assert_eq!([PEER_MEMBER, PEER_MEMBER, PEER_MEMBER, MEMBER].map(status), [200, 200, 503, 200]);
 }
 
 #[test]
@@ -254,12 +288,23 @@ fn the_recorded_federation_manifests_import_and_say_what_was_signed() {
     );
     import(as_built, json!({"created_at": 1781000009}), "--proposed-at 1781000000").ok();
     assert_contains(
-        &import(whole, json!({}), &format!("--community {}", id("peer_root"))).ok(),
+        &import(whole, json!({}), &format!("--config theirs.toml --community {}", id("peer_root")))
+            .ok(),
         r#"["embed.text@1.0"]"#,
     );
 
+    assert_contains(&import(whole, json!({}), "--name a/b").fails(1), "no valid issuer");
     let issuer = import(whole, json!({}), "").ok();
     site.write("capgate.toml", format!("{}\n{issuer}", site.read("capgate.toml")));
+    assert_contains(&import(whole, json!({}), "--name again").fails(2), "delete it first");
+    site.write(
+        "twice.toml",
+        format!("{}\n{}", site.read("capgate.toml"), issuer.replace("\"peer\"", "'again'")),
+    );
+    assert_contains(
+        &site.run(&words("check --config twice.toml")).fails(2),
+        "already the peer 'peer'",
+    );
     site.write("peer.key", vectors["keys"]["peer_root"]["seed_hex"].as_str().unwrap());
     let token = site.mint(&format!(
         "--key peer.key --audience {} --subject a --scope rag.query --scope embed.text",

@@ -12,15 +12,16 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::account::{Account, Attempt, most_in_hand};
-use super::{Demand, Payer, Used, ledger, refusal};
+use super::{Demand, Used, ledger, refusal};
 use crate::denial::{Denial, Reason};
 use crate::fingerprint::Fingerprint;
 use crate::store::{self, Store, StoreError};
 use crate::time::Moment;
 
 pub struct Local {
-    /// By [`Payer`].
-    tables: [Table; 4],
+    /// By `Payer`.
+    tables: [Table; 3],
+    of_peers: DashMap<Fingerprint, Table>,
     store: Store,
 }
 
@@ -48,16 +49,30 @@ pub struct Spend<'a> {
 
 impl Local {
     pub fn new(store: Store, capacity: usize) -> Self {
-        let table = |_| Table { entries: DashMap::default(), count: AtomicUsize::new(0), capacity };
-        Self { tables: std::array::from_fn(table), store }
+        Self {
+            tables: std::array::from_fn(|_| Table::new(capacity)),
+            of_peers: DashMap::default(),
+            store,
+        }
     }
 
-    fn table(&self, payer: Payer) -> &Table {
-        &self.tables[payer as usize]
+    fn in_table<T>(&self, demand: &Demand, use_it: impl FnOnce(&Table) -> T) -> T {
+        let ours = &self.tables[demand.payer as usize];
+        match demand.peer {
+            Some(peer) => {
+                use_it(&self.of_peers.entry(peer).or_insert_with(|| Table::new(ours.capacity)))
+            }
+            None => use_it(ours),
+        }
+    }
+
+    fn each_table(&self, mut visit: impl FnMut(&Table)) {
+        self.tables.iter().for_each(&mut visit);
+        self.of_peers.iter().for_each(|table| visit(&table));
     }
 
     pub async fn charge<'a>(&'a self, demand: Demand<'a>) -> Result<Spend<'a>, Denial> {
-        let entry = self.table(demand.payer).entry(demand.account)?;
+        let entry = self.in_table(&demand, |table| table.entry(demand.account))?;
         loop {
             let attempt = {
                 let mut account = entry.account.lock();
@@ -118,11 +133,11 @@ impl Local {
 
     pub async fn used(&self, demand: &Demand<'_>) -> Result<Used, StoreError> {
         let (id, expires_at) = (demand.account, demand.expires_at);
-        let (this_minute, used) =
-            self.table(demand.payer).entries.get(&id).map_or((0, None), |entry| {
-                let mut account = entry.account.lock();
-                (account.window.calls(Instant::now()), account.used)
-            });
+        let entry = self.in_table(demand, |table| table.entries.get(&id).as_deref().cloned());
+        let (this_minute, used) = entry.map_or((0, None), |entry| {
+            let mut account = entry.account.lock();
+            (account.window.calls(Instant::now()), account.used)
+        });
         let total = match used {
             Some(used) => used,
             None => self.store.run(move |db| ledger::reserved(db, id, expires_at)).await?,
@@ -133,7 +148,7 @@ impl Local {
     /// Drops every account that holds nothing worth remembering.
     pub fn sweep(&self) {
         let now = Instant::now();
-        for table in &self.tables {
+        self.each_table(|table| {
             table.entries.retain(|id, entry| {
                 let mut account = entry.account.lock();
                 let keep = Arc::strong_count(entry) > 1 || !account.is_at_rest(now);
@@ -146,7 +161,7 @@ impl Local {
             if table.entries.capacity() > 4 * table.entries.len() {
                 table.entries.shrink_to_fit();
             }
-        }
+        });
     }
 
     pub async fn purge_totals(&self, expired_before: Moment) -> Result<(), StoreError> {
@@ -158,9 +173,11 @@ impl Local {
         // Leases still on their way land first.
         self.store.run(|_| Ok(())).await?;
         let in_hand = |entry: &Entry| entry.account.lock().surplus(0);
-        let all =
-            self.table(Payer::Token).entries.iter().map(|entry| (*entry.key(), in_hand(&entry)));
-        let all: Vec<_> = all.filter(|(_, calls)| *calls > 0).collect();
+        let mut all = Vec::new();
+        self.each_table(|table| {
+            let held = table.entries.iter().map(|entry| (*entry.key(), in_hand(&entry)));
+            all.extend(held.filter(|(_, calls)| *calls > 0));
+        });
         self.store
             .run(move |db| {
                 all.into_iter().try_for_each(|(id, calls)| ledger::give_back(db, id, calls))
@@ -169,11 +186,17 @@ impl Local {
     }
 
     pub fn tracked(&self) -> usize {
-        self.tables.iter().map(|table| table.count.load(Relaxed)).sum()
+        let mut count = 0;
+        self.each_table(|table| count += table.count.load(Relaxed));
+        count
     }
 }
 
 impl Table {
+    fn new(capacity: usize) -> Self {
+        Self { entries: DashMap::default(), count: AtomicUsize::new(0), capacity }
+    }
+
     /// A full table refuses newcomers. Evicting instead would hand someone a fresh budget.
     fn entry(&self, id: Fingerprint) -> Result<Arc<Entry>, Denial> {
         if let Some(entry) = self.entries.get(&id) {

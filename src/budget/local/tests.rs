@@ -24,7 +24,8 @@ fn token(number: u128) -> Demand<'static> {
         total: None,
         expires_at: 1000,
         rate: None,
-        payer: Payer::Token,
+        payer: crate::budget::Payer::Token,
+        peer: None,
     }
 }
 
@@ -79,7 +80,7 @@ async fn case_17_a_hundred_thousand_tokens_used_once_are_forgotten() {
     assert_eq!(budgets.tracked(), 100_000);
     advance(61 * SECOND).await;
     budgets.sweep();
-    assert_eq!((budgets.tracked(), budgets.table(Payer::Token).entries.capacity()), (0, 0));
+    assert_eq!((budgets.tracked(), budgets.tables[0].entries.capacity()), (0, 0));
 }
 
 #[tokio::test(start_paused = true)]

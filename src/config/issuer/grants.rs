@@ -8,6 +8,7 @@ use serde::Deserialize;
 
 use crate::budget::RouteRate;
 use crate::config::units::{Rate, Texts};
+use crate::fingerprint::Fingerprint;
 use crate::time::Moment;
 use crate::token::hearthnet::Version;
 use crate::token::peer::Peer;
@@ -33,6 +34,7 @@ impl GrantsTable {
             );
         }
         Ok(Peer {
+            account: Fingerprint::of(&["peer", &community]),
             community,
             capabilities: self.capabilities.0.iter().map(|text| text.as_str().into()).collect(),
             params: self

@@ -17,7 +17,7 @@ use crate::telemetry::health::FeedHealth;
 use crate::time::Moment;
 use crate::token::peer::Peer;
 use crate::token::roster::Roster;
-use crate::token::{Verifier, hearthnet};
+use crate::token::{Issuer, Verifier, hearthnet};
 use crate::trust::membership::{Membership, Origin};
 
 const SLOWEST_REREAD: Duration = Duration::from_secs(30);
@@ -73,6 +73,15 @@ impl Draft<'_> {
                 ));
             }
         };
+        let is_twin = |other: &&Arc<Issuer>| {
+            other.audience == self.audience && other.community.as_ref() == Some(root.node_id())
+        };
+        if let Some(twin) = self.built.issuers.iter().find(is_twin) {
+            return Err(self.incomplete(&format!(
+                "this community is already the peer '{}'; keep one of the two",
+                twin.name
+            )));
+        }
         let peer = grants.peer(root.node_id().clone());
         let peer = peer.map_err(|error| self.incomplete(&format!("`grants`: {error}")))?;
         match peer.expires_at {

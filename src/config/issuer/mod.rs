@@ -67,8 +67,6 @@ impl Issuers {
             let issuer = draft.finish(format, clock_skew)?;
             built.issuers.push(Arc::new(issuer));
         }
-        // The first to admit a token has it, and a peer must not claim our members by listing them.
-        built.issuers.sort_by_key(|issuer| issuer.peer.is_some());
         Ok(built)
     }
 
