@@ -17,6 +17,11 @@ impl Moment {
         Self(0) + SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
     }
 
+    /// Now, for formats that carry no fractions.
+    pub fn this_second() -> Self {
+        Self::from_seconds(Self::now().seconds())
+    }
+
     pub fn from_seconds(seconds: i64) -> Self {
         Self(i128::from(seconds) * NANOS_PER_SECOND)
     }

@@ -43,12 +43,7 @@ impl<'a> Demand<'a> {
             Some(caller) => Self { rate, ..Self::of_token(caller) },
             None => Self {
                 rate: Some(rate?),
-                account: Fingerprint(network_of(client).octets()),
-                per_minute: None,
-                total: None,
-                expires_at: i64::MAX,
-                payer: Payer::Address,
-                peer: None,
+                ..Self::unlimited(Fingerprint(network_of(client).octets()), Payer::Address)
             },
         };
         (rate.is_some() || demand.per_minute.or(demand.total).is_some()).then_some(demand)
@@ -57,26 +52,20 @@ impl<'a> Demand<'a> {
     pub fn of_token(caller: &Caller) -> Self {
         let claims = caller.claims();
         Self {
-            account: caller.account,
             per_minute: claims.per_minute,
             total: claims.total,
             expires_at: claims.expires_at.map_or(i64::MAX, Moment::seconds),
-            rate: None,
-            payer: Payer::Token,
             peer: caller.issuer().peer.as_ref().map(|peer| peer.account),
+            ..Self::unlimited(caller.account, Payer::Token)
         }
     }
 
     pub(super) fn of_nonce(nonce: &Nonce, issuer: &Issuer) -> Self {
-        let expires_at = nonce.stale_at.seconds() + 1;
         Self {
-            account: nonce.id,
-            per_minute: None,
             total: Some(1),
-            expires_at,
-            rate: None,
-            payer: Payer::Request,
+            expires_at: nonce.stale_at.seconds() + 1,
             peer: issuer.peer.as_ref().map(|peer| peer.account),
+            ..Self::unlimited(nonce.id, Payer::Request)
         }
     }
 
@@ -84,13 +73,20 @@ impl<'a> Demand<'a> {
         let peer = issuer.peer.as_ref()?;
         Some(Self {
             rate: Some(peer.rate.as_ref()?),
-            account: peer.account,
+            ..Self::unlimited(peer.account, Payer::Token)
+        })
+    }
+
+    fn unlimited(account: Fingerprint, payer: Payer) -> Self {
+        Self {
+            account,
             per_minute: None,
             total: None,
             expires_at: i64::MAX,
-            payer: Payer::Token,
+            rate: None,
+            payer,
             peer: None,
-        })
+        }
     }
 
     /// Refuses what cannot pass with `used` calls of the total made, however long it waits.

@@ -7,17 +7,16 @@ use clap::Args;
 use serde::Serialize;
 use serde_json::value::{RawValue, to_raw_value};
 
-use super::{Failure, Outcome, argument_text, note, usage};
+use super::{Failure, Outcome, argument_text, bad_token, note, usage};
 use crate::config::units::Interval;
 use crate::fetch::Remote;
 use crate::json::canonical;
 use crate::policy::credential::HEARTHNET_TOKEN;
 use crate::policy::signature::Envelope;
 use crate::time::Moment;
-use crate::token::hearthnet::Version;
+use crate::token::hearthnet::{CALL_PATH, Version};
 use crate::{key, random, token};
 
-const CALL_PATH: &str = "/bus/v1/call";
 const LARGEST_REPLY: usize = 64 << 20;
 
 /// Sign a HearthNet capability call, send it, and print the reply
@@ -71,8 +70,7 @@ impl Call {
         let remote = Remote::new(url, self.ca_file.as_deref()).map_err(Failure::Usage)?;
         let key = key::file::private_key(&self.key).map_err(Failure::Usage)?;
         let token = argument_text(&self.token)?;
-        let (_, claims) =
-            token::decode(&token).map_err(|why| usage(crate::denial::Denial::from(why).message))?;
+        let (_, claims) = token::decode(&token).map_err(bad_token)?;
         let (capability, version) =
             self.capability.split_once('@').unwrap_or((&self.capability, "1.0"));
         let version = Version::parse(version)
@@ -91,7 +89,7 @@ impl Call {
                 .as_ref()
                 .or(claims.audiences.first())
                 .map_or("", String::as_str),
-            timestamp: &Moment::from_seconds(Moment::now().seconds()).to_string(),
+            timestamp: &Moment::this_second().to_string(),
         };
         let mut request = remote.post(CALL_PATH, &body).header(HEARTHNET_TOKEN.as_str(), &token);
         for (name, value) in envelope.sign(&body, &key)? {

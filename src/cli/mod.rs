@@ -32,8 +32,9 @@ use clap::{Args, Parser, Subcommand};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::config::Config;
+use crate::denial::Denial;
 use crate::files;
-use crate::token::{FORMATS, Format};
+use crate::token::{FORMATS, Format, Unproven};
 
 /// Enforces capability tokens in front of an HTTP service.
 #[derive(Parser)]
@@ -121,6 +122,10 @@ impl<E: Into<anyhow::Error>> From<E> for Failure {
 
 fn usage(message: impl std::fmt::Display) -> Failure {
     Failure::Usage(anyhow::anyhow!("{message:#}"))
+}
+
+fn bad_token(why: Unproven) -> Failure {
+    usage(Denial::from(why).message)
 }
 
 pub fn main() -> ExitCode {

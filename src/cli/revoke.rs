@@ -91,8 +91,7 @@ impl Revoke {
         }
         let text = argument_text(argument)?;
         if self.token.is_some() {
-            crate::token::decode(&text)
-                .map_err(|why| usage(crate::denial::Denial::from(why).message))?;
+            crate::token::decode(&text).map_err(super::bad_token)?;
         }
         if self.level == Level::Issuer && Path::new(&text).is_file() {
             if key::hex_key(&argument_text(&format!("@{text}"))?).is_some() {

@@ -88,10 +88,8 @@ impl<'c> Exchange<'c> {
         if let Some(response) = config.cors.as_ref().and_then(|cors| cors.preflight(&self.head)) {
             return Ok(response.map(|()| Content::Ours(Bytes::new())));
         }
-        let (permit, mut charge) = match self.admit(&mut body).await {
-            Ok(admitted) => admitted,
-            Err(denial) => (self.waive(denial)?, None),
-        };
+        let (permit, mut charge) =
+            self.admit(&mut body).await.or_else(|denial| self.waive(denial))?;
         let result = forward(client, config, &permit, &mut charge, &mut self.head, body).await;
         if let (Err(_), Some(charge)) = (&result, charge) {
             charge.settle().await;
@@ -106,10 +104,8 @@ impl<'c> Exchange<'c> {
         if !forward_auth::adopt(&mut self.head)? {
             body = RequestBody::Whole(Bytes::new());
         }
-        let (permit, mut charge) = match self.admit(&mut body).await {
-            Ok(admitted) => admitted,
-            Err(denial) => (self.waive(denial)?, None),
-        };
+        let (permit, mut charge) =
+            self.admit(&mut body).await.or_else(|denial| self.waive(denial))?;
         charge.iter_mut().for_each(|charge| charge.set_delivered(true));
         Ok(forward_auth::allow(&permit).map(Content::Ours))
     }
@@ -135,7 +131,7 @@ impl<'c> Exchange<'c> {
         Ok((permit, charge))
     }
 
-    fn waive(&mut self, denial: Denial) -> Result<Permit<'c>, Denial> {
+    fn waive(&mut self, denial: Denial) -> Result<(Permit<'c>, Option<Charge<'c>>), Denial> {
         let sidecar = &self.client.worker.sidecar;
         let Some(permit) = sidecar.judge(self.config).waive(&self.head, &self.findings) else {
             return Err(denial);
@@ -149,7 +145,7 @@ impl<'c> Exchange<'c> {
             &request_id,
         );
         self.waived = Some(denial.reason);
-        Ok(permit)
+        Ok((permit, None))
     }
 
     fn refuse(&self, denial: &Denial) -> Response<Bytes> {

@@ -197,7 +197,7 @@ pub fn sign(
     lamport: i64,
     key: &SigningKey,
 ) -> anyhow::Result<Value> {
-    let now = Moment::from_seconds(Moment::now().seconds());
+    let now = Moment::this_second();
     let mut event = json!({
         "schema_version": 1,
         "event_id": crate::random::ulid()?,

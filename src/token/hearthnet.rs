@@ -17,6 +17,8 @@ use crate::json;
 use crate::key;
 use crate::time::Moment;
 
+pub const CALL_PATH: &str = "/bus/v1/call";
+
 const PREFIX: &str = "hntoken://v1/";
 const ANY_HOLDER: &str = "*";
 

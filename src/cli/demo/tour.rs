@@ -11,10 +11,9 @@ use crate::fetch::Remote;
 use crate::revocation::event::TOKEN_REVOKED;
 use crate::sidecar::Sidecar;
 use crate::time::Moment;
+use crate::token::hearthnet::CALL_PATH;
 use crate::token::{Claims, hearthnet};
 use crate::{admin, key, random};
-
-const CALL_PATH: &str = "/bus/v1/call";
 
 pub struct Tour<'a> {
     sidecar: &'a Sidecar,

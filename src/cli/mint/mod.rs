@@ -10,7 +10,7 @@ use clap::builder::NonEmptyStringValueParser;
 use super::{ConfigFile, Failure, Outcome, note, printable, usage};
 use crate::config::Config;
 use crate::config::units::Limit;
-use crate::denial::{Denial, Reason};
+use crate::denial::Reason;
 use crate::random;
 use crate::time::Moment;
 use crate::token::{Claims, Format};
@@ -132,8 +132,7 @@ impl Mint {
         };
         let claims = self.claims(audiences)?;
         let token = self.sign(&claims)?;
-        let minted =
-            (self.format.decode)(&token).map_err(|why| usage(Denial::from(why).message))?;
+        let minted = (self.format.decode)(&token).map_err(super::bad_token)?;
 
         let usable_from = claims.not_before.or(claims.issued_at).unwrap_or_else(Moment::now);
         let verdict =
@@ -193,8 +192,7 @@ impl Mint {
     }
 
     fn claims(&self, audiences: Vec<String>) -> anyhow::Result<Claims> {
-        let issued_at =
-            self.issued_at.unwrap_or_else(|| Moment::from_seconds(Moment::now().seconds()));
+        let issued_at = self.issued_at.unwrap_or_else(Moment::this_second);
         let mut constraints: BTreeMap<String, Vec<String>> = BTreeMap::new();
         for (name, value) in &self.param {
             constraints.entry(name.clone()).or_default().push(value.clone());
