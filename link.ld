@@ -14,6 +14,12 @@ SECTIONS {
     /* Remote sources and other token formats */
     *(.text.*hyper_util*client* .text.*10revocation4feed* .text.*10revocation6broker* .text.*5fetch*)
     *(.text.*7agentid* .text.*9agentwrit* .text.*3joy* .text.*3jwt* .text.*10continuity*)
+    /* Kubernetes, the token service, traces, and searching the audit log */
+    *(.text.*4kube* .text.*..kube..* .text.*saphyr* .text.*9authority* .text.*..authority..*)
+    *(.text.*telemetry*5trace* .text.*audit*5query* .text.*audit*6verify* .text.*clap_complete*)
+    *(.text.*cli*4test* .text.*cli..test..* .text.*cli*7offline* .text.*cli*6status* .text.*cli*5audit*)
+    *(.text.*toml*value* .text.*toml..table* .text.*toml*3ser* .text.*simple_asn1* .text.*num_bigint*)
+    *(.text.*Window* .text.window* .text.rename* .text.*Alter* .text.*Vtab* .text.*Trigger* .text.fk*)
     /* Other commands, and what only errors print */
     *(.text.*cli*demo* .text.*cli*mint* .text.*cli*revoke* .text.*cli*explain* .text.*cli*4call*)
     *(.text.*clap_builder*output* .text.*clap_builder*error* .text.*jiff*error*)

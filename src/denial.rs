@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 use std::fmt;
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
 use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -39,6 +41,31 @@ pub struct Wire {
 }
 
 impl Reason {
+    pub const ALL: [Self; 22] = [
+        Self::TokenMissing,
+        Self::TokenMalformed,
+        Self::TokenInvalid,
+        Self::TokenSignatureBad,
+        Self::TokenExpired,
+        Self::TokenNotYetValid,
+        Self::TokenSpent,
+        Self::TokenAudienceMismatch,
+        Self::TokenRevoked,
+        Self::TokenIssuerRevoked,
+        Self::TokenScopeInsufficient,
+        Self::InvalidSignature,
+        Self::NotFederated,
+        Self::FederationForbidden,
+        Self::RateLimited,
+        Self::BadRequest,
+        Self::BodyTooLarge,
+        Self::HeadersTooLarge,
+        Self::NoRoute,
+        Self::UpstreamUnreachable,
+        Self::UpstreamTimeout,
+        Self::Unavailable,
+    ];
+
     pub fn wire(self) -> Wire {
         let (reason, error, hearthnet_status, standard_status) = match self {
             Self::TokenMissing => ("token_missing", "unauthorized", 401, 401),
@@ -74,44 +101,77 @@ impl Reason {
     }
 
     /// The message goes to the caller and to the log, so it never holds a token or a secret.
+    #[cold]
+    #[inline(never)]
     pub fn because(self, message: impl Into<Cow<'static, str>>) -> Denial {
-        Denial {
+        Denial(Box::new(Particulars {
             reason: self,
             message: message.into(),
             retry_after: None,
             cause: None,
-            unknown_key_of: Box::default(),
-        }
+            unknown_key_of: Vec::new(),
+        }))
     }
 }
 
+/// Behind a pointer, so that the results on a request's way are small.
 #[derive(Clone, Debug, thiserror::Error)]
-#[error("{}: {message}", reason.name())]
-pub struct Denial {
+#[error("{}: {}", self.reason.name(), self.message)]
+pub struct Denial(Box<Particulars>);
+
+#[derive(Clone, Debug)]
+pub struct Particulars {
     pub reason: Reason,
     pub message: Cow<'static, str>,
     pub retry_after: Option<Duration>,
     /// What went wrong on our side. For the log only.
     pub cause: Option<Box<str>>,
     /// The issuers whose published keys, fetched again, might change the answer.
-    pub unknown_key_of: Box<[std::sync::Arc<str>]>,
+    pub unknown_key_of: Vec<Arc<str>>,
 }
 
 impl Denial {
-    pub fn retry_after(self, wait: Duration) -> Self {
-        Self { retry_after: Some(wait), ..self }
+    pub fn retry_after(mut self, wait: Duration) -> Self {
+        self.retry_after = Some(wait);
+        self
     }
 
-    pub fn caused_by(self, cause: impl fmt::Display) -> Self {
-        Self { cause: Some(format!("{cause:#}").into()), ..self }
+    pub fn caused_by(mut self, cause: impl fmt::Display) -> Self {
+        self.cause = Some(format!("{cause:#}").into());
+        self
+    }
+
+    pub fn for_unknown_key_of(mut self, issuers: Vec<Arc<str>>) -> Self {
+        self.unknown_key_of = issuers;
+        self
     }
 }
 
-/// A caller's text made safe to show: quoted, escaped, and cut too short to hold a usable token.
-pub fn quoted(text: &str) -> String {
-    const LONGEST: usize = 80;
-    match text.char_indices().nth(LONGEST) {
-        Some((end, _)) => format!("'{}…'", text[..end].escape_debug()),
-        None => format!("'{}'", text.escape_debug()),
+impl Deref for Denial {
+    type Target = Particulars;
+
+    fn deref(&self) -> &Particulars {
+        &self.0
     }
+}
+
+impl DerefMut for Denial {
+    fn deref_mut(&mut self) -> &mut Particulars {
+        &mut self.0
+    }
+}
+
+/// A caller's text, cut too short to hold a usable token.
+pub fn shortened(text: &str) -> Cow<'_, str> {
+    const LONGEST: usize = 80;
+    match text.len() > LONGEST {
+        true => format!("{}…", &text[..text.floor_char_boundary(LONGEST)]).into(),
+        false => text.into(),
+    }
+}
+
+/// A caller's text made safe to show: shortened, escaped and quoted.
+#[cold]
+pub fn quoted(text: &str) -> String {
+    format!("'{}'", shortened(text).escape_debug())
 }

@@ -66,9 +66,7 @@ impl Remote {
     pub fn is_exposed(&self) -> bool {
         let uri: Uri = self.base.parse().unwrap_or_default();
         let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
-        let is_local =
-            host == "localhost" || host.parse().is_ok_and(|ip: std::net::IpAddr| ip.is_loopback());
-        uri.scheme_str() == Some("http") && !is_local
+        uri.scheme_str() == Some("http") && !crate::net::is_loopback(host)
     }
 
     /// `path` is added to the base URL, and may be empty.
@@ -81,9 +79,12 @@ impl Remote {
     }
 
     pub fn post(&self, path: &str, json: &impl Serialize) -> Pending<'_> {
+        self.post_text(path, serde_json::to_string(json).unwrap_or_default())
+    }
+
+    pub fn post_text(&self, path: &str, json: String) -> Pending<'_> {
         let pending = self.get(path).header(CONTENT_TYPE.as_str(), "application/json");
-        let body = serde_json::to_vec(json).unwrap_or_default();
-        Pending { request: pending.request.method(Method::POST), body, ..pending }
+        Pending { request: pending.request.method(Method::POST), body: json.into(), ..pending }
     }
 }
 

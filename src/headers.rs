@@ -1,6 +1,11 @@
 //! Header names as an upstream may see them.
 
-use http::HeaderName;
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+/// As `HeaderMap::get`. For a long name and the usual few headers, looking beats hashing.
+pub fn first<'h>(headers: &'h HeaderMap, name: &HeaderName) -> Option<&'h HeaderValue> {
+    headers.keys().any(|key| key == name).then(|| headers.get(name))?
+}
 
 /// Whether CGI-style servers, which turn all punctuation into `_`, take `name` for `canonical`.
 pub fn folds_to(name: &HeaderName, canonical: &str) -> bool {

@@ -1,6 +1,7 @@
 //! rustls set-up.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use rustls::client::WantsClientCert;
@@ -9,8 +10,11 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{ClientConfig, ConfigBuilder, RootCertStore, ServerConfig};
+use tokio_rustls::TlsAcceptor;
+use tracing::warn;
 
 use crate::files;
+use crate::files::watch::{self, Stamps};
 
 pub const MISMATCH: &str = "the key is not that of the first certificate in `cert_file`";
 
@@ -20,7 +24,7 @@ pub fn server(
     key: PrivateKeyDer<'static>,
     clients: Option<RootCertStore>,
 ) -> anyhow::Result<ServerConfig> {
-    let provider = std::sync::Arc::new(default_provider());
+    let provider = Arc::new(default_provider());
     let verifier = match clients {
         Some(roots) => {
             WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()).build()?
@@ -35,6 +39,49 @@ pub fn server(
         .context(MISMATCH)?;
     config.alpn_protocols = ["h2", "http/1.1", "http/1.0"].map(Vec::from).into();
     Ok(config)
+}
+
+#[derive(Clone, Debug)]
+pub struct Files {
+    pub chain: PathBuf,
+    pub key: PathBuf,
+    pub clients: Option<PathBuf>,
+}
+
+/// A small server's certificate, read again when its files change.
+pub struct Certificate {
+    files: Files,
+    stamps: Stamps,
+    acceptor: TlsAcceptor,
+}
+
+impl Certificate {
+    pub fn load(files: Files) -> anyhow::Result<Self> {
+        let (config, stamps) = watch::files_read_by(|| {
+            let clients = files.clients.as_deref().map(|path| roots(Some(path))).transpose()?;
+            server(certificates(&files.chain)?, private_key(&files.key)?, clients)
+        });
+        let mut config = config?;
+        config.alpn_protocols.retain(|protocol| protocol != b"h2");
+        Ok(Self { files, stamps, acceptor: Arc::new(config).into() })
+    }
+
+    pub fn acceptor(&mut self) -> TlsAcceptor {
+        let stamps = self.stamps.now();
+        if stamps != self.stamps {
+            match Self::load(self.files.clone()) {
+                Ok(renewed) => *self = renewed,
+                Err(error) => {
+                    warn!(
+                        error = format!("{error:#}"),
+                        "the new certificate is ignored, and the old one stays"
+                    );
+                    self.stamps = stamps;
+                }
+            }
+        }
+        self.acceptor.clone()
+    }
 }
 
 pub fn client(

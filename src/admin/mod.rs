@@ -13,12 +13,17 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
+use tokio::task::spawn_blocking;
 use tracing::{error, info};
 
 use self::order::Order;
 pub use self::token::AdminToken;
+use crate::audit::query::Query;
+use crate::audit::{self, Event, Flood, Kind};
 use crate::budget::Demand;
-use crate::net::{self, json_reply, reply};
+use crate::denial::shortened;
+use crate::kube::probe::{self, Prober};
+use crate::net::{self, Ends, json_reply, reply};
 use crate::policy::Findings;
 use crate::sidecar::{Phase, Sidecar};
 use crate::store::StoreError;
@@ -47,6 +52,14 @@ async fn answer(sidecar: &Arc<Sidecar>, request: Request<Incoming>) -> Outcome {
     let (head, body) = request.into_parts();
     let path = head.uri.path();
     if path.starts_with("/v1/") && !sidecar.admin_token.lock().is_presented(&head.headers) {
+        sidecar.audit.record_or_count(
+            Flood::Strangers,
+            (Kind::AdminRefused, "unauthorized"),
+            || {
+                let event = Event::new(Kind::AdminRefused, audit::Outcome::Denied);
+                event.value("client", Ends::of(&head).client).text("path", &*shortened(path))
+            },
+        );
         let message = "send the admin token as Authorization: Bearer";
         return Err(Failure::new(StatusCode::UNAUTHORIZED, "unauthorized", message));
     }
@@ -64,6 +77,14 @@ async fn answer(sidecar: &Arc<Sidecar>, request: Request<Incoming>) -> Outcome {
         return Ok(response);
     }
     let text = |status, text: &'static str| reply(status, "text/plain", text);
+    let config = Arc::clone(&sidecar.config());
+    let is_asked = |prober: &&Prober| path.strip_prefix(probe::PATH) == Some(&prober.probe.name);
+    if let Some(prober) = config.probes.iter().find(is_asked) {
+        return Ok(match prober.passes(Ends::of(&head).server).await {
+            true => text(StatusCode::OK, "ok\n"),
+            false => text(StatusCode::SERVICE_UNAVAILABLE, "failing\n"),
+        });
+    }
     Ok(match path {
         "/healthz" => text(StatusCode::OK, "ok\n"),
         "/readyz" => match sidecar.phase() {
@@ -74,23 +95,18 @@ async fn answer(sidecar: &Arc<Sidecar>, request: Request<Incoming>) -> Outcome {
             Phase::Ready => text(StatusCode::OK, "ready\n"),
             Phase::Draining => text(StatusCode::SERVICE_UNAVAILABLE, "draining\n"),
         },
-        "/metrics" => {
-            reply(StatusCode::OK, metrics::CONTENT_TYPE, sidecar.metrics.render(&sidecar.status()))
-        }
+        "/metrics" => metrics::reply(&sidecar.metrics.registry(&sidecar.status()), &head.headers),
         "/v1/status" => json_reply(StatusCode::OK, &sidecar.status()),
         "/v1/revoke" => revoke(sidecar, read(body).await?).await?,
         "/v1/reload" => {
-            // In a task of its own, so that a caller who hangs up does not leave it half done.
-            let sidecar = Arc::clone(sidecar);
-            let reloaded = tokio::spawn(async move { sidecar.reload().await })
-                .await
-                .map_err(Failure::unavailable)?;
+            let reloaded = sidecar.reload().await;
             json_reply(
                 StatusCode::OK,
                 &json!({"reloaded": true, "needs_restart": reloaded.map_err(Failure::bad_request)?}),
             )
         }
         "/v1/revocations" => list(sidecar, head.uri.query().unwrap_or_default()).await?,
+        "/v1/audit/events" => search_audit(sidecar, head.uri.query().unwrap_or_default()).await?,
         "/v1/introspect" => introspect(sidecar, read(body).await?).await?,
         _ => {
             return Err(Failure::new(
@@ -114,6 +130,7 @@ async fn revoke(sidecar: &Sidecar, order: Order) -> Outcome {
         return Err(Failure { message, ..error.into() });
     }
     if is_new {
+        sidecar.audit.flush().await;
         info!(kind = level.name(), revoked = target, %reach, "revoked on the admin port");
     }
     let body =
@@ -140,6 +157,14 @@ async fn list(sidecar: &Sidecar, query: &str) -> Outcome {
     let next = rows.last().map(|(position, _)| *position).filter(|_| has_more);
     let revocations: Vec<_> = rows.into_iter().map(|(_, revocation)| revocation).collect();
     Ok(json_reply(StatusCode::OK, &json!({"revocations": revocations, "next": next})))
+}
+
+async fn search_audit(sidecar: &Sidecar, query: &str) -> Outcome {
+    let query = Query::from_url(query).map_err(Failure::bad_request)?;
+    sidecar.audit.flush().await;
+    let folder = sidecar.audit.folder().clone();
+    let page = spawn_blocking(move || query.page(&folder)).await.map_err(Failure::unavailable)?;
+    Ok(json_reply(StatusCode::OK, &page.map_err(Failure::unavailable)?))
 }
 
 #[derive(Deserialize)]
@@ -174,21 +199,13 @@ async fn introspect(sidecar: &Sidecar, Introspection { token }: Introspection) -
     body["active"] = verdict.is_ok().into();
     body["reason"] =
         verdict.as_ref().err().map_or(Value::Null, |denial| denial.reason.name().into());
-    body["message"] = verdict.err().map_or(Value::Null, |denial| denial.message.into());
+    body["message"] = verdict.err().map_or(Value::Null, |denial| json!(denial.message));
     Ok(json_reply(StatusCode::OK, &body))
 }
 
 async fn read<T: DeserializeOwned>(body: Incoming) -> Result<T, Failure> {
-    let body = net::read_body(body).await.map_err(Failure::bad_request)?;
-    crate::json::read(&body).map_err(|error| {
-        // serde quotes a misplaced value whole, and that could be a token.
-        let error = error.to_string();
-        let shown = error.split(['"', '`']).map(|part| if part.len() > 80 { "…" } else { part });
-        Failure::bad_request(format!(
-            "the body is not the JSON expected: {}",
-            shown.collect::<Vec<_>>().join("'")
-        ))
-    })
+    let body = net::read_body(body, net::USUAL_BODY).await.map_err(Failure::bad_request)?;
+    net::parse_json(&body).map_err(Failure::bad_request)
 }
 
 impl Failure {

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use http::HeaderMap;
 use http::header::AUTHORIZATION;
 use sha2::{Digest, Sha256};
@@ -12,7 +12,7 @@ use zeroize::Zeroizing;
 use crate::files::{self, Readers};
 
 /// Held as a hash, so that comparing takes the same time for any guess of any length.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct AdminToken([u8; 32]);
 
 impl AdminToken {
@@ -21,14 +21,25 @@ impl AdminToken {
             let token = Zeroizing::new(hex::encode(crate::random::bytes::<32>()?) + "\n");
             files::create(path, token.as_bytes(), Readers::Owner)?;
         }
-        Ok(Self(Sha256::digest(read(path)?.as_bytes()).into()))
+        Ok(Self::of(&read(path).context("delete the admin token's file to have one made")?))
+    }
+
+    pub fn of(text: &str) -> Self {
+        Self(Sha256::digest(text).into())
+    }
+
+    pub fn is(&self, guess: &str) -> bool {
+        Self::of(guess).0.ct_eq(&self.0).into()
+    }
+
+    pub fn hash(&self) -> &[u8] {
+        &self.0
     }
 
     pub(super) fn is_presented(&self, headers: &HeaderMap) -> bool {
         let value = headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok());
         value.and_then(|value| value.split_once(' ')).is_some_and(|(scheme, token)| {
-            scheme.eq_ignore_ascii_case("bearer")
-                && Sha256::digest(token.trim())[..].ct_eq(&self.0).into()
+            scheme.eq_ignore_ascii_case("bearer") && self.is(token.trim())
         })
     }
 }
@@ -37,7 +48,7 @@ pub fn read(path: &Path) -> anyhow::Result<Zeroizing<String>> {
     let token = Zeroizing::new(files::read_text(path)?.trim().to_owned());
     ensure!(
         !token.is_empty() && token.bytes().all(|byte| matches!(byte, b' '..=b'~')),
-        "{} must hold the admin token as one line of ASCII; delete it to have one made",
+        "{} must hold one line of ASCII",
         path.display()
     );
     Ok(token)

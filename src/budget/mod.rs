@@ -8,6 +8,7 @@ mod local;
 mod permit;
 mod rate;
 mod refusal;
+mod throttle;
 mod window;
 
 use std::sync::Arc;
@@ -16,6 +17,7 @@ pub use self::demand::{Demand, Payer, network_of};
 use self::fleet::{Fleet, Receipt};
 use self::local::{Local, Spend};
 pub use self::rate::RouteRate;
+pub use self::throttle::Throttle;
 use crate::denial::Denial;
 use crate::store::Store;
 

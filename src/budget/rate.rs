@@ -1,5 +1,6 @@
 //! A route's `rate_limit`, on governor.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use governor::middleware::NoOpMiddleware;
@@ -26,7 +27,7 @@ impl RouteRate {
 /// One caller's standing against one route's rate.
 pub(super) struct Bucket {
     pub id: Fingerprint,
-    limiter: RateLimiter<NotKeyed, InMemoryState, TokioClock, NoOpMiddleware<std::time::Instant>>,
+    limiter: RateLimiter<NotKeyed, InMemoryState, GivenTime, NoOpMiddleware<std::time::Instant>>,
     /// governor cannot be asked without spending, so its last refusal is remembered.
     blocked_until: Instant,
     /// From then on the bucket equals a new one, and may be dropped.
@@ -34,8 +35,9 @@ pub(super) struct Bucket {
 }
 
 impl Bucket {
+    #[cold]
     pub fn new(rate: &RouteRate, now: Instant) -> Self {
-        let limiter = RateLimiter::direct_with_clock(rate.quota, TokioClock);
+        let limiter = RateLimiter::direct_with_clock(rate.quota, GivenTime(Cell::new(now)));
         Self { id: rate.id, limiter, blocked_until: now, full_at: now }
     }
 
@@ -45,6 +47,7 @@ impl Bucket {
 
     /// Takes one call, or says how long to wait for it.
     pub fn take(&mut self, rate: &RouteRate, now: Instant) -> Result<(), Duration> {
+        self.limiter.clock().0.set(now);
         if let Err(refusal) = self.limiter.check() {
             self.blocked_until = refusal.earliest_possible().into();
             return Err(self.blocked_until - now);
@@ -54,13 +57,13 @@ impl Bucket {
     }
 }
 
-/// The clock that tests can pause.
-struct TokioClock;
+/// Has governor use the time that the other budgets do.
+struct GivenTime(Cell<Instant>);
 
-impl governor::clock::Clock for TokioClock {
+impl governor::clock::Clock for GivenTime {
     type Instant = std::time::Instant;
 
     fn now(&self) -> Self::Instant {
-        Instant::now().into_std()
+        self.0.get().into_std()
     }
 }

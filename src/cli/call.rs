@@ -30,10 +30,10 @@ pub struct Call {
     url: String,
     /// name, or name@X.Y
     capability: String,
-    /// The token, `-` for standard input, or @FILE
-    #[arg(long)]
-    token: String,
-    /// The private key of the token's subject
+    /// The token, `-` for standard input, or @FILE. A member calls the authority without one
+    #[arg(long, required_unless_present = "community")]
+    token: Option<String>,
+    /// The private key of the token's subject, or of the member
     #[arg(long, value_name = "FILE")]
     key: PathBuf,
     /// A text for `params`. Repeat for more
@@ -69,8 +69,9 @@ impl Call {
         let url = self.url.trim_end_matches(CALL_PATH);
         let remote = Remote::new(url, self.ca_file.as_deref()).map_err(Failure::Usage)?;
         let key = key::file::private_key(&self.key).map_err(Failure::Usage)?;
-        let token = argument_text(&self.token)?;
-        let (_, claims) = token::decode(&token).map_err(bad_token)?;
+        let token = self.token.as_deref().map(argument_text).transpose()?;
+        let decoded = token.as_deref().map(token::decode).transpose().map_err(bad_token)?;
+        let claims = decoded.map(|(_, claims)| claims).unwrap_or_default();
         let (capability, version) =
             self.capability.split_once('@').unwrap_or((&self.capability, "1.0"));
         let version = Version::parse(version)
@@ -91,8 +92,9 @@ impl Call {
                 .map_or("", String::as_str),
             timestamp: &Moment::this_second().to_string(),
         };
-        let mut request = remote.post(CALL_PATH, &body).header(HEARTHNET_TOKEN.as_str(), &token);
-        for (name, value) in envelope.sign(&body, &key)? {
+        let mut request = remote.post(CALL_PATH, &body);
+        let token = token.map(|token| (HEARTHNET_TOKEN, token));
+        for (name, value) in envelope.sign(&body, &key)?.into_iter().chain(token) {
             request = request.header(name.as_str(), &value);
         }
         let reply = request.limit(LARGEST_REPLY).timeout(self.timeout.0).send().await;

@@ -3,11 +3,14 @@ use clap::Args;
 use super::{ConfigFile, Failure, Outcome, note};
 use crate::admin;
 
-/// Validate a configuration and its keys, without listening
+/// Validate a configuration and its keys, without listening, and warn of risky settings
 #[derive(Args)]
 pub struct Check {
     #[command(flatten)]
     file: ConfigFile,
+    /// Fail if there is any warning
+    #[arg(long)]
+    strict: bool,
 }
 
 impl Check {
@@ -16,7 +19,8 @@ impl Check {
         if config.admin.token_file.exists() {
             admin::token::read(&config.admin.token_file).map_err(Failure::Usage)?;
         }
-        for warning in &config.warnings {
+        let warnings = [config.warnings.clone(), config.risks()].concat();
+        for warning in &warnings {
             note(format_args!("warning: {warning}"));
         }
         let counted = |count, noun| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
@@ -30,6 +34,6 @@ impl Check {
             ),
             counted(config.feeds.len(), "revocation feed"),
         );
-        Ok(())
+        if self.strict && !warnings.is_empty() { Err(Failure::Refused) } else { Ok(()) }
     }
 }

@@ -9,26 +9,33 @@ macro_rules! say {
 }
 
 mod admin_port;
+mod audit;
+mod authority;
 mod call;
 mod check;
 mod demo;
 mod explain;
 mod federation;
+mod health;
 mod init;
+mod inject;
 mod inspect;
+mod intercept;
 mod key;
 mod mint;
+mod offline;
 mod revoke;
 mod run;
 mod status;
+mod test;
+mod webhook;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::Context;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::config::Config;
@@ -52,6 +59,7 @@ enum Command {
     Run(run::Run),
     Check(check::Check),
     Explain(explain::Explain),
+    Test(test::Test),
     /// Make keys and print their public halves
     #[command(subcommand)]
     Key(key::Key),
@@ -60,10 +68,23 @@ enum Command {
     Token(Token),
     Revoke(revoke::Revoke),
     Status(status::Status),
+    Health(health::Health),
+    /// Check and search the audit log
+    #[command(subcommand)]
+    Audit(audit::Audit),
     Call(call::Call),
     /// Set up peer communities
     #[command(subcommand)]
     Federation(federation::Federation),
+    Inject(inject::Inject),
+    Webhook(webhook::Webhook),
+    Intercept(intercept::Intercept),
+    Authority(authority::Authority),
+    /// Print a script that completes commands in a shell
+    #[command(after_help = "Example, for ~/.bashrc:\n  source <(capgate completions bash)")]
+    Completions {
+        shell: clap_complete::Shell,
+    },
 }
 
 #[derive(Subcommand)]
@@ -112,6 +133,15 @@ enum Failure {
     Refused,
 }
 
+impl Failure {
+    fn into_error(self) -> anyhow::Error {
+        match self {
+            Self::Usage(error) | Self::Failed(error) => error,
+            Self::Refused => anyhow::anyhow!("refused"),
+        }
+    }
+}
+
 type Outcome = Result<(), Failure>;
 
 impl<E: Into<anyhow::Error>> From<E> for Failure {
@@ -125,7 +155,7 @@ fn usage(message: impl std::fmt::Display) -> Failure {
 }
 
 fn bad_token(why: Unproven) -> Failure {
-    usage(Denial::from(why).message)
+    usage(&Denial::from(why).message)
 }
 
 pub fn main() -> ExitCode {
@@ -135,6 +165,8 @@ pub fn main() -> ExitCode {
         Command::Run(run) => block_on(run.run()),
         Command::Check(check) => check.run(),
         Command::Explain(explain) => block_on(explain.run()),
+        Command::Test(test) => block_on(test.run()),
+        Command::Audit(audit) => audit.run(),
         Command::Key(key) => key.run(),
         Command::Token(Token::Mint(mint)) => mint.run(),
         Command::Token(Token::Inspect(inspect)) => inspect.run(),
@@ -142,6 +174,17 @@ pub fn main() -> ExitCode {
         Command::Status(status) => block_on(status.run()),
         Command::Call(call) => block_on(call.run()),
         Command::Federation(federation) => federation.run(),
+        Command::Health(health) => block_on(health.run()),
+        Command::Inject(inject) => inject.run(),
+        Command::Webhook(webhook) => block_on(webhook.run()),
+        Command::Intercept(intercept) => intercept.run(),
+        Command::Authority(authority) => block_on(authority.run()),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Command::command(), "capgate", &mut script);
+            say!("{}", String::from_utf8_lossy(&script).trim_end());
+            Ok(())
+        }
     };
     let (status, error) = match outcome {
         Ok(()) => return ExitCode::SUCCESS,
@@ -175,9 +218,7 @@ fn block_on(command: impl Future<Output = Outcome>) -> Outcome {
 fn argument_text(argument: &str) -> Result<String, Failure> {
     let text = match argument.strip_prefix('@') {
         Some(path) => files::read_text(Path::new(path)),
-        None if argument == "-" => files::read_bounded(std::io::stdin())
-            .and_then(|bytes| files::decode(&bytes))
-            .context("cannot read standard input"),
+        None if argument == "-" => files::read_standard_input(),
         None => return Ok(argument.trim().to_owned()),
     };
     Ok(text.map_err(Failure::Usage)?.trim().to_owned())
@@ -185,8 +226,18 @@ fn argument_text(argument: &str) -> Result<String, Failure> {
 
 /// Text from a token or a server, with nothing in it that a terminal would act on.
 fn printable(text: &str) -> String {
-    let shown = |c: char| if c.is_control() { c.escape_debug().to_string() } else { c.into() };
+    let acts = |c: char| {
+        // Line and paragraph separators, and the marks that turn text around.
+        c.is_control()
+            || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+    };
+    let shown = |c: char| if acts(c) { c.escape_debug().to_string() } else { c.into() };
     text.chars().map(shown).collect()
+}
+
+/// Caught, a file-size limit is a failed write like any other, and does not end the process.
+fn survive_file_size_limit() -> std::io::Result<Signal> {
+    signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))
 }
 
 /// SIGTERM and Ctrl-C, caught from the moment this is made.

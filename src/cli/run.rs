@@ -24,8 +24,7 @@ impl Run {
         let config = config?;
         let _flush = logs::start(LevelFilter::INFO).map_err(Failure::Usage)?;
         let mut signals = StopSignals::catch()?;
-        // Caught, a file-size limit is a failed write like any other, and does not end the process.
-        let _file_too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
+        let _caught = super::survive_file_size_limit()?;
         let mut hangup = signal(SignalKind::hangup())?;
         let running = Sidecar::start(config, Some((self.file.config, stamps))).await?;
         let reload_when_asked = async {

@@ -65,6 +65,11 @@ impl Status {
             status["open_requests"],
             status["connections"]
         );
+        say!("requests     {}", counts(&status["requests"]).unwrap_or_else(|| "none yet".into()));
+        print_audit(&status["audit"]);
+        if status["trace_collector"].is_object() {
+            print_feed("traces", &status["trace_collector"]);
+        }
         if status["gossip"].is_object() {
             print_gossip(&status);
         }
@@ -76,6 +81,25 @@ impl Status {
         }
         Ok(())
     }
+}
+
+fn print_audit(audit: &Value) {
+    // An older sidecar has none.
+    let Some(head) = audit["head"].as_str() else { return };
+    say!("audit        head {}", printable(head));
+    if audit["error"].is_string() {
+        say!("             FAILING: {}", text(&audit["error"]));
+    }
+    if let Some(lost @ 1..) = audit["lost"].as_u64() {
+        say!("             {lost} events LOST");
+    }
+}
+
+fn counts(by_name: &Value) -> Option<String> {
+    let counts = by_name.as_object()?.iter();
+    let counts: Vec<_> =
+        counts.map(|(name, count)| format!("{count} {}", printable(name))).collect();
+    (!counts.is_empty()).then(|| counts.join(", "))
 }
 
 fn print_gossip(status: &Value) {
@@ -108,11 +132,8 @@ fn print_feed(label: &str, feed: &Value) {
     if !feed["error"].is_null() {
         say!("             FAILING: {}", text(&feed["error"]));
     }
-    let events = feed["events"].as_object().into_iter().flatten();
-    let events: Vec<_> =
-        events.map(|(outcome, count)| format!("{count} {}", printable(outcome))).collect();
-    if !events.is_empty() {
-        say!("             events: {}", events.join(", "));
+    if let Some(events) = counts(&feed["events"]) {
+        say!("             events: {events}");
     }
 }
 

@@ -82,7 +82,10 @@ fn rate<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Quota>, D::
 }
 
 fn size<'de, D: Deserializer<'de>>(deserializer: D) -> Result<usize, D::Error> {
-    Size::deserialize(deserializer).map(|size| size.0)
+    match Size::deserialize(deserializer)? {
+        Size(bytes @ ..=bytesize::GIB) => Ok(bytes as usize),
+        _ => Err(de::Error::custom("this size must be at most \"1GiB\"")),
+    }
 }
 
 fn header_size<'de, D: Deserializer<'de>>(deserializer: D) -> Result<usize, D::Error> {

@@ -1,11 +1,16 @@
 //! The configuration file to a validated, immutable snapshot.
 
+pub mod authority;
 mod fleet;
 mod issuer;
 mod limits;
 mod network;
+#[cfg(test)]
+mod reference;
+mod risks;
 mod route;
 mod source;
+mod telemetry;
 #[cfg(test)]
 mod tests;
 pub mod units;
@@ -26,12 +31,15 @@ use self::issuer::{IssuerTable, Issuers};
 pub use self::limits::Limits;
 use self::network::{CorsTable, TlsTable, UpstreamTlsTable};
 use self::route::{RouteTable, Surroundings};
-use self::source::Source;
+pub use self::source::{Source, nearest};
+use self::telemetry::{AuditTable, TracingTable};
 use self::units::{Interval, Listen, Span, Texts};
+use crate::kube::probe::{Probe, Prober};
 use crate::policy::constraints::{Duty, MustState};
 use crate::policy::router::Router;
 use crate::proxy::{Cors, TrustedProxies, Upstream};
 use crate::telemetry::health::FeedHealth;
+use crate::telemetry::trace::Exporter;
 use crate::trust::Trust;
 use crate::trust::membership::Membership;
 use crate::{budget, gossip, revocation};
@@ -44,13 +52,14 @@ pub struct Config {
     pub forward_auth: Option<SocketAddr>,
     /// For routes that have none of their own.
     pub upstream: Option<Arc<Upstream>>,
+    /// Whether any upstream is the original destination.
+    pub is_intercepting: bool,
     pub tls: Option<tokio_rustls::TlsAcceptor>,
     pub trusted_proxies: TrustedProxies,
     pub cors: Option<Cors>,
     pub via: bool,
     pub timeout: Duration,
     pub reload_on_change: bool,
-    pub state_dir: PathBuf,
     pub workers: usize,
     pub clock_skew: Duration,
     pub forward_token: bool,
@@ -65,13 +74,22 @@ pub struct Config {
     pub memberships: Vec<Arc<Membership>>,
     pub gossip: Option<gossip::Settings>,
     pub shared_budgets: Option<budget::fleet::Settings>,
+    pub probes: Vec<Prober>,
+    pub access_log: bool,
+    pub audits_allowed: bool,
+    pub audit_size: u64,
+    pub traces: Option<Arc<Exporter>>,
+    /// Each issuer's name beside a name for one of its shared secrets.
+    pub secret_marks: Vec<(Arc<str>, Arc<str>)>,
     /// Things that are allowed but probably not meant.
     pub warnings: Vec<String>,
 }
 
+/// What commands need of a sidecar that runs.
 pub struct Admin {
     pub listen: SocketAddr,
     pub token_file: PathBuf,
+    pub state_dir: PathBuf,
 }
 
 #[derive(Deserialize)]
@@ -101,6 +119,11 @@ struct File {
     cors: Option<CorsTable>,
     gossip: Option<GossipTable>,
     #[serde(default)]
+    access_log: bool,
+    #[serde(default)]
+    audit: AuditTable,
+    tracing: Option<TracingTable>,
+    #[serde(default)]
     budgets: BudgetsTable,
     #[serde(default)]
     limits: Limits,
@@ -110,6 +133,8 @@ struct File {
     route: Vec<RouteTable>,
     #[serde(default)]
     must_state: Vec<DutyTable>,
+    #[serde(default)]
+    probe: Vec<Probe>,
 }
 
 #[derive(Clone, Copy, Deserialize, PartialEq)]
@@ -167,7 +192,7 @@ impl Config {
             ("listen", format!("{:?}", self.listen)),
             ("forward_auth.listen", format!("{:?}", self.forward_auth)),
             ("admin.listen", self.admin.listen.to_string()),
-            ("state_dir", format!("{:?}", self.state_dir)),
+            ("state_dir", format!("{:?}", self.admin.state_dir)),
             ("workers", self.workers.to_string()),
             ("gossip", format!("{:?}", self.gossip)),
             ("budgets", format!("{budgets:?}")),
@@ -228,6 +253,9 @@ impl Config {
             serial: LOADS.fetch_add(1, Relaxed),
             listen: is_proxy.then(|| listen_or(file.listen, 8080)),
             forward_auth: file.forward_auth.map(|table| listen_or(table.listen, 8081)),
+            is_intercepting: (router.routes().iter().flat_map(|route| &route.upstream))
+                .chain(&upstream)
+                .any(|upstream| upstream.is_original_destination()),
             upstream,
             tls: file.tls.map(|table| table.acceptor(source)).transpose()?,
             trusted_proxies: source
@@ -257,7 +285,12 @@ impl Config {
             shared_budgets: file.budgets.settings(clock_skew, source)?,
             must_state: MustState::with(duties),
             admin: Admin::new(&file.admin, file.state_dir.as_deref(), source),
-            state_dir: state_dir(file.state_dir.as_deref(), source),
+            probes: file.probe.into_iter().map(Prober::new).collect(),
+            access_log: file.access_log,
+            audits_allowed: file.audit.allowed,
+            audit_size: telemetry::audit_size(&file.audit.max_size, source)?,
+            traces: file.tracing.map(|table| table.exporter(source)).transpose()?,
+            secret_marks: issuers.secret_marks,
             limits: file.limits,
             warnings,
         })
@@ -279,11 +312,12 @@ impl Admin {
     }
 
     fn new(table: &AdminTable, state_dir_setting: Option<&Path>, source: &Source) -> Self {
+        let state_dir = state_dir(state_dir_setting, source);
         let token_file = match &table.token_file {
             Some(path) => source.base().join(path),
-            None => state_dir(state_dir_setting, source).join("admin.token"),
+            None => state_dir.join("admin.token"),
         };
-        Self { listen: listen_or(table.listen, 9901), token_file }
+        Self { listen: listen_or(table.listen, 9901), token_file, state_dir }
     }
 }
 

@@ -27,6 +27,17 @@ pub struct TlsTable {
 }
 
 impl TlsTable {
+    /// For a server that reads them itself, once they have been checked here.
+    pub fn files(&self, source: &Source) -> anyhow::Result<tls::Files> {
+        self.acceptor(source)?;
+        let path = |setting: &Spanned<PathBuf>| source.base().join(setting.get_ref());
+        Ok(tls::Files {
+            chain: path(&self.cert_file),
+            key: path(&self.key_file),
+            clients: self.client_ca_file.as_ref().map(path),
+        })
+    }
+
     pub fn acceptor(&self, source: &Source) -> anyhow::Result<TlsAcceptor> {
         let (chain, key) = identity(&self.cert_file, &self.key_file, source)?;
         let clients = source.at_optional(&self.client_ca_file, |path| {
@@ -87,7 +98,8 @@ pub struct CorsTable {
 
 impl CorsTable {
     pub fn cors(&self, source: &Source) -> anyhow::Result<Cors> {
-        const ALWAYS_EXPOSED: &str = "WWW-Authenticate, Retry-After, grpc-status, grpc-message";
+        const ALWAYS_EXPOSED: &str =
+            "WWW-Authenticate, Retry-After, X-Request-Id, grpc-status, grpc-message";
         let origin = |text: &String| {
             let uri = text
                 .parse::<Uri>()

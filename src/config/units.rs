@@ -114,10 +114,10 @@ impl Limit {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Size(pub usize);
+pub struct Size(pub u64);
 
 impl Written for Size {
-    const EXAMPLE: &'static str = "a size from \"1B\" to \"1GiB\", such as \"64KiB\"";
+    const EXAMPLE: &'static str = "a size such as \"64KiB\"";
 }
 
 impl FromStr for Size {
@@ -125,7 +125,7 @@ impl FromStr for Size {
 
     fn from_str(text: &str) -> Result<Self, String> {
         match text.parse() {
-            Ok(bytesize::ByteSize(bytes @ 1..=bytesize::GIB)) => Ok(Self(bytes as usize)),
+            Ok(bytesize::ByteSize(bytes @ 1..=bytesize::PIB)) => Ok(Self(bytes)),
             _ => Err(Self::misread(text)),
         }
     }

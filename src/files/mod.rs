@@ -19,7 +19,11 @@ pub fn read_bytes(path: &Path) -> anyhow::Result<Zeroizing<Vec<u8>>> {
     read_bounded(File::open(path).with_context(context)?).with_context(context)
 }
 
-pub fn read_bounded(source: impl Read) -> anyhow::Result<Zeroizing<Vec<u8>>> {
+pub fn read_standard_input() -> anyhow::Result<Zeroizing<String>> {
+    read_bounded(io::stdin()).and_then(|bytes| decode(&bytes)).context("cannot read standard input")
+}
+
+fn read_bounded(source: impl Read) -> anyhow::Result<Zeroizing<Vec<u8>>> {
     let mut bytes = Zeroizing::new(Vec::new());
     if source.take(LARGEST_FILE + 1).read_to_end(&mut bytes)? as u64 > LARGEST_FILE {
         bail!("it is larger than 16 MiB");

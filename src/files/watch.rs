@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 thread_local! {
     /// Here, so that no setting can read a file without its being watched.
@@ -33,7 +34,16 @@ pub fn files_read_by<T>(work: impl FnOnce() -> T) -> (T, Stamps) {
     (work(), READ.take().unwrap_or_default())
 }
 
+/// A change counts once two looks agree, so that a file is not read while it is being written.
+pub const LOOK_INTERVAL: Duration = Duration::from_millis(400);
+
 impl Stamps {
+    /// To be asked every [`LOOK_INTERVAL`], with the same `last_look`.
+    pub fn have_settled_anew(&self, last_look: &mut Option<Self>) -> bool {
+        let look = Some(self.now()).filter(|look| look != self);
+        look.is_some() & (std::mem::replace(last_look, look) == *last_look)
+    }
+
     /// The same files as they are now.
     pub fn now(&self) -> Self {
         Self(self.0.keys().map(|path| (path.clone(), stamp(path))).collect())

@@ -6,7 +6,7 @@ mod peers;
 mod roster;
 mod sync;
 mod transport;
-mod wire;
+pub mod wire;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};

@@ -73,6 +73,10 @@ impl KeySet {
         self.get(&node_id_bytes(node_id)?)
     }
 
+    pub fn names(&self) -> impl Iterator<Item = &Arc<str>> {
+        self.0.values().map(PublicKey::node_id)
+    }
+
     pub fn is_subset(&self, other: &Self) -> bool {
         self.0.keys().all(|bytes| other.0.contains_key(bytes))
     }

@@ -1,6 +1,8 @@
 //! Shared secrets in files: `hex:…`, `base64:…`, or the secret itself.
 
+use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
+use std::sync::{Arc, LazyLock};
 
 use anyhow::{Context, ensure};
 use zeroize::Zeroizing;
@@ -31,6 +33,12 @@ pub fn read_several(path: &Path) -> anyhow::Result<Vec<Secret>> {
         .iter()
         .map(|line| parse(line.as_bytes()).with_context(|| path.display().to_string()))
         .collect()
+}
+
+/// A name that tells secrets apart within this process, and is no help in guessing them.
+pub fn mark(secret: &[u8]) -> Arc<str> {
+    static KEYED: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+    format!("secret:{:08x}", KEYED.hash_one(secret) as u32).into()
 }
 
 fn parse(bytes: &[u8]) -> anyhow::Result<Secret> {

@@ -27,7 +27,8 @@ pub fn too_large(limit: usize) -> Denial {
 }
 
 /// The body as a JSON object, if the headers give the upstream no other way to read it.
-pub(super) fn as_json<'b>(headers: &HeaderMap, body: &'b [u8]) -> Result<Object<'b>, Denial> {
+#[inline(never)]
+pub fn as_json<'b>(headers: &HeaderMap, body: &'b [u8]) -> Result<Object<'b>, Denial> {
     let refuse = |why| Err(Reason::BadRequest.because(why));
     if headers.get_all(CONTENT_ENCODING).iter().any(|coding| coding != "identity") {
         return refuse("this route reads the body, so it must not be compressed");

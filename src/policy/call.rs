@@ -24,7 +24,7 @@ pub struct Call<'a> {
 }
 
 impl<'a> Call<'a> {
-    pub(super) fn read(headers: &'a HeaderMap, body: &'a Object<'a>) -> Result<Self, Denial> {
+    pub fn read(headers: &'a HeaderMap, body: &'a Object<'a>) -> Result<Self, Denial> {
         let (header_name, body_name) = (header(headers, &CAPABILITY)?, text(body, "capability")?);
         let header_version = header(headers, &VERSION)?.map(parse_version).transpose()?;
         let body_version = text(body, "version")?.map(parse_version).transpose()?;

@@ -53,7 +53,7 @@ impl<'g> Coverage<'g> {
             Ok(scopes) if scopes.is_empty() => Err(Reason::FederationForbidden
                 .because("this route names no capability that a grant could cover")),
             Err(denial) if denial.reason == Reason::TokenScopeInsufficient => {
-                Err(Denial { reason: Reason::FederationForbidden, ..denial })
+                Err(Reason::FederationForbidden.because(denial.message.clone()))
             }
             covered => covered,
         }

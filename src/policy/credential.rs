@@ -107,6 +107,9 @@ pub fn one_value<'h>(
     headers: &'h HeaderMap,
     name: &HeaderName,
 ) -> Result<Option<&'h HeaderValue>, Denial> {
+    if !headers.keys().any(|key| key == name) {
+        return Ok(None);
+    }
     let mut values = headers.get_all(name).into_iter();
     let first = values.next();
     if values.any(|other| Some(other) != first) {

@@ -1,7 +1,7 @@
 //! The one decision: request facts in, a [`Permit`] or a [`Denial`] out. No I/O.
 
 pub mod body;
-mod call;
+pub mod call;
 mod community;
 pub mod constraints;
 mod coverage;
@@ -91,6 +91,7 @@ pub struct Findings<'c> {
     pub scope_match: Option<bool>,
     /// For a peer's call: the capability in its grant that the call asks for.
     pub granted: Option<Arc<str>>,
+    pub was_cached: Option<bool>,
     pub failed_to_verify: bool,
     /// The checks passed, in words. Kept only when this starts as `Some`.
     pub steps: Option<Vec<(&'static str, String)>>,
@@ -262,13 +263,15 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         accepted: impl Fn(&Issuer) -> bool,
         findings: &mut Findings<'c>,
     ) -> Result<Arc<Caller>, Denial> {
-        if let Some(wait) = self.throttled_for.filter(|_| !self.config.trust.cache().holds(token)) {
+        let remembered = self.config.trust.remembered(token);
+        findings.was_cached = Some(remembered.is_some());
+        if let Some(wait) = self.throttled_for.filter(|_| remembered.is_none()) {
             return Err(Reason::RateLimited
                 .because("too many bad tokens have come from this address")
                 .retry_after(wait));
         }
         let now = (self.clock)();
-        let verified = self.config.trust.verify(token, accepted, now);
+        let verified = self.config.trust.verify_with(remembered, token, accepted, now);
         findings.failed_to_verify = verified.is_err();
         let caller = verified?;
         findings.caller = Some(Arc::clone(&caller));

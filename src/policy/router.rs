@@ -165,6 +165,7 @@ impl<'p> Matched<'_, 'p> {
     }
 }
 
+#[inline(never)]
 pub(super) fn no_route(method: &Method, path: &[u8]) -> Denial {
     let (method, path) = (method.as_str(), String::from_utf8_lossy(path));
     Reason::NoRoute.because(format!("no route takes {} {}", quoted(method), quoted(&path)))

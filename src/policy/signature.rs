@@ -18,7 +18,7 @@ use crate::token::Grant;
 pub const COMMUNITY: HeaderName = HeaderName::from_static("x-hearthnet-community");
 const SIGNATURE: HeaderName = HeaderName::from_static("x-hearthnet-signature");
 const FROM: HeaderName = HeaderName::from_static("x-hearthnet-from");
-const REQUEST_ID: HeaderName = HeaderName::from_static("x-hearthnet-request-id");
+pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-hearthnet-request-id");
 const TIMESTAMP: HeaderName = HeaderName::from_static("x-hearthnet-timestamp");
 
 /// How far from now, either way, a signed timestamp may be.
@@ -86,11 +86,16 @@ impl<'a> Envelope<'a> {
             .collect())
     }
 
-    fn nonce(&self, signer: &PublicKey, grant: &Grant, now: Moment) -> Result<Nonce, Denial> {
+    pub fn nonce(
+        &self,
+        signer: &PublicKey,
+        clock_skew: Duration,
+        now: Moment,
+    ) -> Result<Nonce, Denial> {
         let signed_at = self.timestamp.parse::<jiff::Timestamp>().map(Moment::from);
         let signed_at =
             signed_at.map_err(|_| invalid("X-HearthNet-Timestamp is not an RFC 3339 time"))?;
-        let leeway = FRESH_FOR + grant.issuer().clock_skew;
+        let leeway = FRESH_FOR + clock_skew;
         if now.since(signed_at).max(signed_at.since(now)) > leeway {
             return Err(invalid("X-HearthNet-Timestamp is more than a minute from now"));
         }
@@ -104,7 +109,7 @@ impl<'a> Envelope<'a> {
 
 /// Whether there is a signature to check, which takes the body.
 pub(super) fn is_due(headers: &HeaderMap, grant: &Grant) -> Result<bool, Denial> {
-    match headers.contains_key(SIGNATURE) {
+    match crate::headers::first(headers, &SIGNATURE).is_some() {
         false if grant.issuer().require_signature => {
             Err(invalid("this issuer's tokens need X-HearthNet-Signature"))
         }
@@ -112,23 +117,43 @@ pub(super) fn is_due(headers: &HeaderMap, grant: &Grant) -> Result<bool, Denial>
     }
 }
 
+#[inline(never)]
 pub(super) fn check(
     head: &Parts,
     body: &[u8],
     grant: &Grant,
     now: Moment,
 ) -> Result<Option<Nonce>, Denial> {
-    let header = |name| call::header(&head.headers, &name);
-    let signature = header(SIGNATURE)?.and_then(key::tagged_signature);
-    let signature =
-        signature.ok_or_else(|| invalid("X-HearthNet-Signature is not ed25519: and base64url"))?;
-    let signer = header(FROM)?.and_then(|from| PublicKey::from_text(from)?.ok());
-    let signer = signer.ok_or_else(|| invalid("X-HearthNet-From is not a whole node id"))?;
-    let claims = grant.claims();
+    let (signer, claims, issuer) = (claimed_signer(&head.headers)?, grant.claims(), grant.issuer());
     if !claims.bearer && key::canonical(&claims.subject) != **signer.node_id() {
         return Err(invalid("X-HearthNet-From is not the token's subject"));
     }
+    match (verify(head, body, &signer)?, issuer.require_signature) {
+        (_, false) => Ok(None),
+        (envelope, true) => {
+            envelope.ok_or_else(replayable)?.nonce(&signer, issuer.clock_skew, now).map(Some)
+        }
+    }
+}
 
+pub fn claimed_signer(headers: &HeaderMap) -> Result<PublicKey, Denial> {
+    let signer = call::header(headers, &FROM)?.and_then(|from| PublicKey::from_text(from)?.ok());
+    signer.ok_or_else(|| invalid("X-HearthNet-From is not a whole node id"))
+}
+
+pub fn replayable() -> Denial {
+    invalid("the signature covers the body alone, so it could be replayed")
+}
+
+/// Returns the envelope if the signature covers that, and not just the body.
+pub fn verify<'h>(
+    head: &'h Parts,
+    body: &[u8],
+    signer: &PublicKey,
+) -> Result<Option<Envelope<'h>>, Denial> {
+    let signature = call::header(&head.headers, &SIGNATURE)?.and_then(key::tagged_signature);
+    let signature =
+        signature.ok_or_else(|| invalid("X-HearthNet-Signature is not ed25519: and base64url"))?;
     // With any other method, a proxy that asks us may have held the body back.
     let has_none = body.is_empty() && matches!(head.method, Method::GET | Method::HEAD);
     let not_json = || invalid("a signed request needs a JSON object as its body");
@@ -137,16 +162,11 @@ pub(super) fn check(
     let whole = serde_json::from_str(text).map_err(|_| not_json())?;
 
     let covers = |members: &Members| {
-        canonical::is_signed(members, &Style::BOTH_ROUNDINGS, &signer, &signature)
+        canonical::is_signed(members, &Style::BOTH_ROUNDINGS, signer, &signature)
     };
-    let is_required = grant.issuer().require_signature;
     match Envelope::read(&head.headers)?.filter(|envelope| envelope.with_members(whole, covers)) {
-        Some(envelope) => is_required.then(|| envelope.nonce(&signer, grant, now)).transpose(),
         None if !covers(&members) => Err(invalid("the request's signature is wrong")),
-        None if is_required => {
-            Err(invalid("the signature covers the body alone, so it could be replayed"))
-        }
-        None => Ok(None),
+        envelope => Ok(envelope),
     }
 }
 

@@ -57,6 +57,10 @@ impl Template {
         Ok(Self { parts, constant })
     }
 
+    pub fn has_space(&self) -> bool {
+        self.parts.iter().any(|part| matches!(part, Part::Text(text) if text.contains(' ')))
+    }
+
     pub(super) fn reads_body(&self) -> bool {
         self.parts.iter().any(|part| matches!(part, Part::FromBody(_)))
     }

@@ -3,20 +3,23 @@
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Poll, ready};
+use std::task::Poll;
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
 use tokio::time::{Instant, sleep};
 
-use super::head_tap::HeadScan;
+use super::head::Heads;
 use crate::config::Limits;
 
 /// A client that has left and one that has only finished sending look the same. The second kind
 /// shuts its side right after its request, and then keeps reading.
 const HALF_CLOSE_GRACE: Duration = Duration::from_secs(1);
 
-pub struct Activity(Mutex<State>);
+pub struct Activity {
+    state: Mutex<State>,
+    pub heads: Heads,
+}
 
 pub struct State {
     open_requests: usize,
@@ -28,7 +31,6 @@ pub struct State {
     input_ended: Option<Instant>,
     left_input_unread: bool,
     style: Style,
-    head_scan: HeadScan,
     /// When the last request of a multiplexed connection ended.
     idle_since: Instant,
 }
@@ -49,7 +51,7 @@ pub struct Busy(Arc<Activity>);
 impl Activity {
     pub fn new() -> Arc<Self> {
         let now = Instant::now();
-        Arc::new(Self(Mutex::new(State {
+        let state = Mutex::new(State {
             open_requests: 0,
             head_began: Some(now),
             last_read: now,
@@ -58,45 +60,51 @@ impl Activity {
             input_ended: None,
             left_input_unread: false,
             style: Style::AlwaysReading,
-            head_scan: HeadScan::default(),
             idle_since: now,
-        })))
+        });
+        Arc::new(Self { state, heads: Heads::default() })
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock()
+        self.state.lock()
     }
 
-    /// Also tells whether the request's head stated a `Content-Length`.
-    pub fn begin_request(self: &Arc<Self>) -> (Busy, bool) {
+    /// Also tells when the request's head was read.
+    pub fn begin_request(self: &Arc<Self>) -> (Busy, Instant) {
         let mut state = self.state();
         state.open_requests += 1;
         state.head_began = None;
         state.left_input_unread = false;
-        (Busy(Arc::clone(self)), std::mem::take(&mut state.head_scan).states_length)
+        (Busy(Arc::clone(self)), state.last_read)
     }
 
     pub fn begin_tunnel(self: &Arc<Self>) -> Busy {
         self.state().set_style(Style::AlwaysReading);
+        self.heads.stop_scan();
         self.begin_request().0
     }
 
     /// Completes when the connection has overstayed a limit. Poll it after the connection, in the
     /// same task: that is how it learns of a nearer deadline.
     pub async fn overdue(&self, limits: &Limits) {
-        let mut timer = pin!(sleep(limits.header_timeout));
+        let (mut timer, mut is_set) = (pin!(sleep(limits.header_timeout)), false);
+        // No state but the unusual ones has a deadline nearer than this.
+        let nearest_usual = limits.idle_timeout.min(limits.stream_idle_timeout);
         poll_fn(|cx| {
-            let deadline = self.state().deadline(limits);
-            if deadline < timer.deadline() {
-                timer.as_mut().reset(deadline);
+            let state = self.state();
+            if is_set && state.is_usual() && !timer.is_elapsed() {
+                return Poll::Pending;
             }
-            loop {
-                ready!(timer.as_mut().poll(cx));
-                if deadline <= timer.deadline() {
-                    return Poll::Ready(());
-                }
-                timer.as_mut().reset(deadline);
+            let (deadline, now) = (state.deadline(limits), Instant::now());
+            if deadline <= now {
+                return Poll::Ready(());
             }
+            timer.as_mut().reset(deadline.min(now + nearest_usual));
+            is_set = timer.as_mut().poll(cx).is_pending();
+            if !is_set {
+                cx.waker().wake_by_ref();
+            }
+            Poll::Pending
         })
         .await;
     }
@@ -112,12 +120,6 @@ impl State {
 
     fn awaits_head(&self) -> bool {
         self.open_requests == 0 && !self.left_input_unread && self.style != Style::Multiplexed
-    }
-
-    pub fn scan_head(&mut self, bytes: &[u8]) {
-        if self.awaits_head() {
-            self.head_scan.feed(bytes);
-        }
     }
 
     pub fn set_style(&mut self, style: Style) {
@@ -153,6 +155,11 @@ impl State {
         self.left_input_unread || self.head_began.is_some_and(|began| began < self.last_write)
     }
 
+    /// Idle, or waiting for a reply.
+    fn is_usual(&self) -> bool {
+        !self.write_blocked && self.head_began.is_none() && self.input_ended.is_none()
+    }
+
     fn deadline(&self, limits: &Limits) -> Instant {
         let last_transfer = self.last_read.max(self.last_write);
         if self.write_blocked {
@@ -178,6 +185,8 @@ impl Drop for Busy {
         state.open_requests -= 1;
         if state.style == Style::Multiplexed {
             state.idle_since = Instant::now();
+        } else if state.awaits_head() {
+            self.0.heads.resume_scan();
         }
     }
 }

@@ -1,16 +1,17 @@
 //! One client connection, from accept to close: TLS, the choice of protocol, and draining.
 
 use std::cell::Cell;
-use std::net::IpAddr;
+use std::future::poll_fn;
+use std::net::{IpAddr, SocketAddr};
 use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::sync::Arc;
+use std::task::Poll;
 
 use http::{HeaderMap, HeaderValue};
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
-use smallvec::SmallVec;
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 use tokio::sync::watch;
@@ -19,14 +20,15 @@ use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 
 use super::activity::{Activity, Style};
-use super::head_tap::HeadTap;
+use super::head::Tap;
 use super::listener::{Accepted, Place, Port};
+use super::socket::Socket;
 use super::watched::Watched;
 use super::worker::Worker;
-use super::{BUFFER, HTTP2_STREAM_WINDOW, request};
+use super::{BUFFER, HTTP2_STREAM_WINDOW, destination, request};
 use crate::config::Limits;
 
-type Io = HeadTap<Either<Watched, Box<TlsStream<Watched>>>>;
+type Io = Tap<Either<Watched, Box<TlsStream<Watched>>>>;
 
 pub struct Client {
     pub worker: Rc<Worker>,
@@ -35,6 +37,8 @@ pub struct Client {
     pub peer: IpAddr,
     pub peer_text: HeaderValue,
     pub is_secure: bool,
+    /// Where it was going, if it was redirected and an upstream goes by that.
+    pub destination: Option<SocketAddr>,
     pub activity: Arc<Activity>,
     /// As they were when the connection began.
     pub limits: Limits,
@@ -50,9 +54,10 @@ pub async fn serve(
     draining: watch::Receiver<()>,
 ) -> anyhow::Result<()> {
     let Accepted { stream, peer, port, place } = accepted;
-    let (tls, limits) = {
+    let (tls, limits, destination) = {
         let config = worker.config();
-        (config.tls.clone().filter(|_| port == Port::Traffic), config.limits.clone())
+        let destination = config.is_intercepting.then(|| destination::original(&stream)).flatten();
+        (config.tls.clone().filter(|_| port == Port::Traffic), config.limits.clone(), destination)
     };
     let peer = peer.ip().to_canonical();
     let client = Rc::new(Client {
@@ -62,13 +67,13 @@ pub async fn serve(
         peer,
         peer_text: peer.to_string().try_into()?,
         is_secure: tls.is_some(),
+        destination,
         activity: Activity::new(),
         limits,
         spare_headers: Cell::default(),
         draining,
     });
-    let stream = TcpStream::from_std(stream)?;
-    stream.set_nodelay(true)?;
+    let stream = Socket::new(TcpStream::from_std(stream)?, peer)?;
 
     let mut draining = client.draining.clone();
     let (io, style) = tokio::select! {
@@ -85,14 +90,12 @@ pub async fn serve(
 }
 
 async fn open(
-    stream: TcpStream,
+    stream: Socket,
     tls: Option<TlsAcceptor>,
     activity: &Arc<Activity>,
 ) -> std::io::Result<(Io, Style)> {
     const HTTP2_START: &[u8; 4] = b"PRI ";
-    let (mut watched, activity) =
-        (Watched::new(stream, Arc::clone(activity)), Arc::clone(activity));
-    let mut unread = SmallVec::new();
+    let (mut watched, heads) = (Watched::new(stream, Arc::clone(activity)), activity.heads.clone());
     if let Some(tls) = tls {
         let secure = Box::new(tls.accept(watched).await?);
         let style = if secure.get_ref().1.alpn_protocol() == Some(b"h2") {
@@ -100,13 +103,12 @@ async fn open(
         } else {
             Style::AlwaysReading
         };
-        return Ok((HeadTap { io: Either::Right(secure), unread, activity }, style));
+        return Ok((Tap::new(Either::Right(secure), heads, Vec::new()), style));
     }
     let mut start = [0; HTTP2_START.len()];
     watched.read_exact(&mut start).await?;
-    unread.extend(start);
     let style = if start == *HTTP2_START { Style::Multiplexed } else { Style::HalfClosing };
-    Ok((HeadTap { io: Either::Left(watched), unread, activity }, style))
+    Ok((Tap::new(Either::Left(watched), heads, start.into()), style))
 }
 
 async fn serve_http1(client: &Rc<Client>, io: Io) -> anyhow::Result<()> {
@@ -117,7 +119,7 @@ async fn serve_http1(client: &Rc<Client>, io: Io) -> anyhow::Result<()> {
         .half_close(!client.is_secure)
         .keep_alive(client.place.is_within_limit());
     builder.max_header_size(limits.headers).max_buf_size(limits.headers.max(BUFFER));
-    builder.preserve_header_case(true).title_case_headers(true);
+    builder.title_case_headers(true).writev(false);
     if let Some(count) = limits.unusual_header_count() {
         builder.max_headers(count);
     }
@@ -127,6 +129,7 @@ async fn serve_http1(client: &Rc<Client>, io: Io) -> anyhow::Result<()> {
 }
 
 async fn serve_http2(client: &Rc<Client>, io: Io) -> anyhow::Result<()> {
+    client.activity.heads.stop_scan();
     let service = service_fn(|request| request::answer(Rc::clone(client), request));
     let connection = http2::Builder::new(client.worker.watchlist.spawner())
         .max_concurrent_streams(client.limits.http2_streams)
@@ -150,15 +153,19 @@ async fn drive<C: Future<Output = hyper::Result<()>>>(
 ) -> anyhow::Result<()> {
     let (mut overdue, mut draining) =
         (pin!(client.activity.overdue(&client.limits)), client.draining.clone());
-    tokio::select! {
-        biased;
-        outcome = &mut connection => return Ok(outcome?),
-        () = &mut overdue => return Ok(()),
-        _ = draining.changed() => wind_down(connection.as_mut()),
-    }
-    tokio::select! {
-        biased;
-        outcome = connection => Ok(outcome?),
-        () = overdue => Ok(()),
-    }
+    let (mut wind_down, mut is_polled) = (Some(wind_down), false);
+    let mut drained = pin!(draining.changed());
+    poll_fn(|cx| {
+        // The first poll leaves the waker there. After that, a look at the flag is enough.
+        if (!std::mem::replace(&mut is_polled, true) || client.worker.is_draining.get())
+            && let Some(wind_down) = wind_down.take_if(|_| drained.as_mut().poll(cx).is_ready())
+        {
+            wind_down(connection.as_mut());
+        }
+        match connection.as_mut().poll(cx) {
+            Poll::Pending => overdue.as_mut().poll(cx).map(Ok),
+            ended => ended.map_err(Into::into),
+        }
+    })
+    .await
 }

@@ -28,6 +28,7 @@ impl Cors {
     }
 
     /// Any method and header is allowed: the request itself is judged, and its refusal can be read.
+    #[inline(never)]
     pub fn preflight(&self, head: &Parts) -> Option<Response<()>> {
         let method = head
             .headers
@@ -51,6 +52,7 @@ impl Cors {
         Some(response)
     }
 
+    #[inline(never)]
     pub fn mark(&self, request: &HeaderMap, response: &mut HeaderMap) {
         response.append(VARY, HeaderValue::from_static("Origin"));
         let Some(origin) = self.allowed_origin(request) else { return };

@@ -5,6 +5,7 @@ use http::header::{CONTENT_LENGTH, UPGRADE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
 
+use super::head::Lines;
 use crate::denial::{Denial, Reason};
 use crate::headers::folds_to_prefix;
 use crate::policy::Permit;
@@ -45,11 +46,13 @@ pub fn adopt(head: &mut Parts) -> Result<bool, Denial> {
 /// Every identity header, empty if it has no value, so that a client's own are overwritten.
 pub fn allow(permit: &Permit) -> Response<Bytes> {
     let mut response = Response::new(Bytes::new());
-    if let Some(caller) = permit.caller() {
-        caller.identity.add_to(response.headers_mut());
-    }
-    for name in &identity::NAMES {
-        response.headers_mut().entry(name).or_insert(HeaderValue::from_static(""));
+    let mut lines = Lines::default();
+    permit.caller().into_iter().for_each(|caller| lines.add_identity(caller));
+    lines.append_to(response.headers_mut());
+    for name in identity::NAMES {
+        if let Ok(entry) = response.headers_mut().try_entry(name) {
+            entry.or_insert(HeaderValue::from_static(""));
+        }
     }
     response
 }

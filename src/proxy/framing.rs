@@ -9,8 +9,8 @@ use crate::config::Limits;
 use crate::denial::{Denial, Reason};
 
 /// What hyper lets through but we do not.
-pub fn check(head: &Parts, states_length: bool, limits: &Limits) -> Result<(), Denial> {
-    if states_length && head.headers.contains_key(TRANSFER_ENCODING) {
+pub fn check(head: &Parts, is_framed_twice: bool, limits: &Limits) -> Result<(), Denial> {
+    if is_framed_twice && head.headers.contains_key(TRANSFER_ENCODING) {
         return Err(
             Reason::BadRequest.because("the request has both Content-Length and Transfer-Encoding")
         );

@@ -8,16 +8,15 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Uri, Version};
 
 use super::connection::Client;
+use super::head::Lines;
 use crate::config::Config;
 use crate::headers::{folds_to, folds_to_prefix};
 use crate::policy::Permit;
 use crate::policy::credential::value_if_named;
 
 pub const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
-const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
-const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
-/// The end-to-end headers of a request, and then ours.
+/// The end-to-end headers of a request, and those of this hop.
 pub fn for_upstream(
     headers: &mut HeaderMap,
     head: &Parts,
@@ -55,28 +54,35 @@ pub fn for_upstream(
         headers.append(UPGRADE, protocols.clone());
         headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
     }
-    add_forwarding(headers, head, client, is_believed);
+    if is_believed {
+        join(headers, FORWARDED_FOR, b", ", Some(&client.peer_text));
+    }
     if config.via {
         headers.append(VIA, via(head.version));
     }
-    if let Some(caller) = permit.caller() {
-        caller.identity.add_to(headers);
-    }
 }
 
-fn add_forwarding(headers: &mut HeaderMap, head: &Parts, client: &Client, is_believed: bool) {
-    match is_believed {
-        true => join(headers, FORWARDED_FOR, b", ", Some(&client.peer_text)),
-        false => _ = headers.append(FORWARDED_FOR, client.peer_text.clone()),
+/// `passed` is what [`for_upstream`] gave, which has forwarding headers only from a trusted proxy.
+pub fn add_ours(
+    lines: &mut Lines,
+    passed: &HeaderMap,
+    head: &Parts,
+    permit: &Permit,
+    client: &Client,
+) {
+    static SCHEMES: [HeaderValue; 2] =
+        [HeaderValue::from_static("http"), HeaderValue::from_static("https")];
+    let forwarding = [
+        ("X-Forwarded-For", Some(&client.peer_text)),
+        ("X-Forwarded-Proto", Some(&SCHEMES[usize::from(client.is_secure)])),
+        ("X-Forwarded-Host", head.headers.get(HOST)),
+    ];
+    for (name, value) in forwarding {
+        let is_passed = passed.keys().any(|key| key.as_str().eq_ignore_ascii_case(name));
+        value.filter(|_| !is_passed).into_iter().for_each(|value| lines.add(name, value));
     }
-    let scheme = if client.is_secure {
-        const { HeaderValue::from_static("https") }
-    } else {
-        const { HeaderValue::from_static("http") }
-    };
-    headers.entry(FORWARDED_PROTO).or_insert(scheme);
-    if let Some(host) = head.headers.get(HOST) {
-        headers.entry(FORWARDED_HOST).or_insert_with(|| host.clone());
+    if let Some(caller) = permit.caller() {
+        lines.add_identity(caller);
     }
 }
 
@@ -89,6 +95,7 @@ fn via(version: Version) -> HeaderValue {
 }
 
 /// Makes a header's values, and `more`, into one line.
+#[inline(never)]
 fn join(headers: &mut HeaderMap, name: HeaderName, separator: &[u8], more: Option<&HeaderValue>) {
     let values: Vec<_> =
         headers.get_all(&name).iter().chain(more).map(HeaderValue::as_bytes).collect();
@@ -118,6 +125,7 @@ pub fn target_for_upstream(received: &Uri, permit: &Permit) -> Uri {
     format!("{}{mark}{}", received.path(), kept.join("&")).parse().unwrap_or_default()
 }
 
+#[cold]
 fn without_cookie(header: &HeaderValue, name: &str) -> Option<HeaderValue> {
     let pairs = header.as_bytes().split(|&byte| byte == b';');
     let kept =

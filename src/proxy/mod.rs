@@ -4,11 +4,13 @@ mod activity;
 mod address;
 mod connection;
 mod cors;
+mod destination;
+mod exchange;
 mod forward;
 mod forward_auth;
 mod framing;
 mod grpc;
-mod head_tap;
+pub mod head;
 mod headers;
 mod listener;
 mod patience;
@@ -16,8 +18,9 @@ mod pool;
 mod refusal;
 mod request;
 mod request_body;
+mod request_id;
 mod response_body;
-mod throttle;
+mod socket;
 mod tunnel;
 mod upstream;
 mod watched;
@@ -36,8 +39,8 @@ pub use self::cors::Cors;
 pub use self::framing::normalise;
 pub use self::listener::Port;
 pub use self::refusal::Dialect;
-pub use self::throttle::Throttle;
-pub use self::upstream::{Upstream, UpstreamTls};
+pub use self::request_id::RequestIds;
+pub use self::upstream::{ORIGINAL_DESTINATION, Upstream, UpstreamTls};
 use crate::sidecar::Sidecar;
 
 /// What one HTTP/2 stream may have on its way to us.
@@ -45,6 +48,9 @@ const HTTP2_STREAM_WINDOW: u32 = 256 << 10;
 
 /// Bounds each of a connection's buffers, unless the header limit is larger.
 const BUFFER: usize = 128 << 10;
+
+/// So that the stages of one round of requests run one after another, each with its code in cache.
+const TASKS_PER_POLL: u32 = 1024;
 
 /// Starts the workers. They accept once the sidecar is ready, and end when it has drained.
 pub fn start(
@@ -63,8 +69,10 @@ pub fn start(
         let (sidecar, dealing) = (Arc::clone(sidecar), dealing.take());
         let (report, started) = std::sync::mpsc::channel();
         let run = move || -> std::io::Result<()> {
-            let runtime =
-                Builder::new_current_thread().enable_all().build_local(LocalOptions::default())?;
+            let runtime = Builder::new_current_thread()
+                .event_interval(TASKS_PER_POLL)
+                .enable_all()
+                .build_local(LocalOptions::default())?;
             if let Some((listeners, workers)) = dealing {
                 let _entered = runtime.enter();
                 let listeners = listeners

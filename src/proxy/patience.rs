@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 use std::future::poll_fn;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -35,16 +35,17 @@ impl Patience {
         Self { upstream: route.timeout.unwrap_or(upstream), client, upload: body.progress() }
     }
 
-    pub async fn wait<T>(
+    pub fn wait<T>(
         &self,
+        sent: Instant,
         watch: &Watch,
-        reply: impl Future<Output = T>,
-    ) -> Result<T, Denial> {
-        let (mut reply, sent, mut timer) = (pin!(reply), Instant::now(), None);
+        mut reply: impl Future<Output = T> + Unpin,
+    ) -> impl Future<Output = Result<T, Denial>> {
+        let mut timer = None;
         // Most replies come before the watchlist's first sweep, and so never need a timer.
         let is_short = self.upstream.min(self.client) < 2 * SWEEP_INTERVAL;
-        poll_fn(|cx| {
-            if let Poll::Ready(reply) = reply.as_mut().poll(cx) {
+        poll_fn(move |cx| {
+            if let Poll::Ready(reply) = Pin::new(&mut reply).poll(cx) {
                 return Poll::Ready(Ok(reply));
             }
             match watch.poll_cut(cx) {
@@ -58,9 +59,9 @@ impl Patience {
                 cut => cut.map(Err),
             }
         })
-        .await
     }
 
+    #[cold]
     fn poll_overdue(
         &self,
         sent: Instant,

@@ -2,12 +2,13 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use http::{Request, Response};
+use http::{HeaderMap, Request, Response};
 use hyper::body::Incoming;
 use hyper::client::conn::{TrySendError, http1, http2};
 use hyper_util::rt::TokioIo;
@@ -15,6 +16,7 @@ use tokio::sync::oneshot;
 use tokio::task::{AbortHandle, spawn_local};
 use tokio::time::{Instant, timeout};
 
+use super::head::{Heads, Lines, Spellings, Tap};
 use super::request_body::RequestBody;
 use super::upstream::{Protocol, Stream};
 use super::watchlist::{Spawner, Watch};
@@ -33,6 +35,8 @@ pub struct Pools(RefCell<Vec<Rc<Pool>>>);
 
 pub struct Pool {
     upstream: Arc<Upstream>,
+    /// Where the clients were going, for an upstream that goes by that.
+    original: Option<SocketAddr>,
     /// Oldest first. The newest is reused first, so that spare ones age out.
     idle: RefCell<VecDeque<Exclusive>>,
     shared: RefCell<Vec<Rc<Shared>>>,
@@ -42,6 +46,7 @@ pub struct Pool {
 struct Exclusive {
     sender: http1::SendRequest<RequestBody>,
     driver: AbortHandle,
+    heads: Heads,
     age: Age,
 }
 
@@ -73,12 +78,18 @@ enum Use {
 }
 
 impl Pools {
-    pub fn of(&self, upstream: &Arc<Upstream>) -> Rc<Pool> {
+    pub fn of(&self, upstream: &Arc<Upstream>, original: Option<SocketAddr>) -> Rc<Pool> {
+        let original = original.filter(|_| upstream.is_original_destination());
         let mut pools = self.0.borrow_mut();
-        let known = pools.iter().find(|pool| Arc::ptr_eq(&pool.upstream, upstream)).cloned();
+        let known = pools
+            .iter()
+            .find(|pool| Arc::ptr_eq(&pool.upstream, upstream) && pool.original == original)
+            .cloned();
         known.unwrap_or_else(|| {
+            std::hint::cold_path();
             let pool = Rc::new(Pool {
                 upstream: Arc::clone(upstream),
+                original,
                 idle: RefCell::default(),
                 shared: RefCell::default(),
             });
@@ -119,7 +130,7 @@ impl Pool {
         }
         let mut idle = self.idle.borrow_mut();
         let connection = std::iter::from_fn(|| idle.pop_back())
-            .find(|connection| connection.sender.is_ready())?;
+            .find(|connection| connection.sender.is_ready() && connection.heads.is_clear())?;
         Some(Borrowed(Use::Http1 { connection, pool: Rc::clone(self) }))
     }
 
@@ -129,7 +140,8 @@ impl Pool {
         limits: &Limits,
         spawner: Spawner,
     ) -> anyhow::Result<Borrowed> {
-        let connecting = timeout(limits.connect_timeout, self.upstream.connect(protocol));
+        let connecting =
+            timeout(limits.connect_timeout, self.upstream.connect(protocol, self.original));
         let (stream, is_http2) = connecting.await.ok().context("connecting timed out")??;
         let retire_at = self.upstream.is_named().then(|| Instant::now() + limits.upstream_max_age);
         let age = Age { retire_at, idle_sweeps: Cell::new(0) };
@@ -139,7 +151,7 @@ impl Pool {
         let mut builder = http1::Builder::new();
         // Copying head and body together costs less than `writev`'s way through the kernel.
         builder.writev(false).max_buf_size(limits.headers.max(BUFFER));
-        builder.preserve_header_case(true).title_case_headers(true);
+        builder.title_case_headers(true);
         // RFC 9112 has a proxy repair these two habits of old servers.
         builder
             .allow_spaces_after_header_name_in_responses(true)
@@ -147,10 +159,12 @@ impl Pool {
         if let Some(count) = limits.unusual_header_count() {
             builder.max_headers(count);
         }
-        let (sender, driver) = builder.handshake(TokioIo::new(stream)).await?;
+        let heads = Heads::default();
+        let (sender, driver) =
+            builder.handshake(TokioIo::new(Tap::new(stream, heads.clone(), Vec::new()))).await?;
         let driver = spawn_local(driver.with_upgrades()).abort_handle();
         Ok(Borrowed(Use::Http1 {
-            connection: Exclusive { sender, driver, age },
+            connection: Exclusive { sender, driver, heads, age },
             pool: Rc::clone(self),
         }))
     }
@@ -189,20 +203,39 @@ impl Borrowed {
         matches!(self.0, Use::Http2 { .. })
     }
 
-    pub fn send(
+    pub fn send<Add: FnOnce(&HeaderMap, &mut Lines)>(
         &mut self,
         mut request: Request<RequestBody>,
-    ) -> impl Future<Output = Result<Response<Incoming>, TrySendError<Request<RequestBody>>>> {
+        spellings: &Spellings,
+        add_ours: Add,
+    ) -> impl Future<Output = Result<Response<Incoming>, TrySendError<Request<RequestBody>>>> + use<Add>
+    {
         use futures_util::future::Either;
         match &mut self.0 {
             Use::Http1 { connection, .. } => {
+                connection
+                    .heads
+                    .prepare_request(spellings.clone(), |lines| add_ours(request.headers(), lines));
                 Either::Left(connection.sender.try_send_request(request))
             }
             Use::Http2 { connection, leash } => {
+                std::hint::cold_path();
+                let mut lines = Lines::default();
+                add_ours(request.headers(), &mut lines);
+                lines.append_to(request.headers_mut());
                 *leash = request.body_mut().leash();
                 let mut sender = connection.sender.clone();
                 Either::Right(Box::pin(async move { sender.try_send_request(request).await }))
             }
+        }
+    }
+
+    /// Has the reply's header names reach the client as the upstream spelled them.
+    pub fn pass_spellings_to(&self, client: &Heads) {
+        let Use::Http1 { connection, .. } = &self.0 else { return };
+        let spellings = connection.heads.take_seen().spellings;
+        if !spellings.is_empty() {
+            client.prepare_reply(spellings);
         }
     }
 

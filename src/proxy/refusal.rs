@@ -1,13 +1,10 @@
 //! A denial as the caller receives it, in HearthNet's dialect or the standard one.
 
-use std::sync::LazyLock;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-
 use bytes::Bytes;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Response, StatusCode};
-use serde_json::json;
+use http::{HeaderValue, Response, StatusCode};
+use serde::Serialize;
 
 use super::grpc;
 use crate::denial::{Denial, Reason};
@@ -19,6 +16,31 @@ pub enum Dialect {
     HearthNet,
     /// RFC 9457 with RFC 6750.
     Standard,
+}
+
+#[derive(Serialize)]
+struct Body<'a> {
+    error: &'a str,
+    reason: &'a str,
+    request_id: &'a str,
+    #[serde(flatten)]
+    rest: Rest<'a>,
+}
+
+#[derive(Serialize)]
+#[serde(untagged)]
+enum Rest<'a> {
+    HearthNet {
+        message: &'a str,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        retry_after_ms: Option<u64>,
+    },
+    Standard {
+        r#type: &'a str,
+        title: Option<&'a str>,
+        status: u16,
+        detail: &'a str,
+    },
 }
 
 impl Dialect {
@@ -43,25 +65,27 @@ impl Dialect {
     pub fn respond(self, denial: &Denial, request_id: &str) -> Response<Bytes> {
         let (wire, status) = (denial.reason.wire(), self.status(denial.reason));
         let wait_ms = denial.retry_after.map(|wait| wait.as_micros().div_ceil(1000).max(1) as u64);
-        let mut body =
-            json!({"error": wire.error, "reason": wire.reason, "request_id": request_id});
-        let content_type = match self {
-            Self::HearthNet => {
-                body["message"] = json!(denial.message);
-                if let Some(wait_ms) = wait_ms {
-                    body["retry_after_ms"] = wait_ms.into();
-                }
-                "application/json"
-            }
+        let (content_type, rest) = match self {
+            Self::HearthNet => (
+                "application/json",
+                Rest::HearthNet { message: &denial.message, retry_after_ms: wait_ms },
+            ),
             Self::Standard => {
-                body["type"] = "about:blank".into();
-                body["title"] = status.canonical_reason().into();
-                body["status"] = status.as_u16().into();
-                body["detail"] = json!(denial.message);
-                "application/problem+json"
+                let (title, status, detail) =
+                    (status.canonical_reason(), status.as_u16(), &denial.message);
+                (
+                    "application/problem+json",
+                    Rest::Standard { r#type: "about:blank", title, status, detail },
+                )
             }
         };
-        let mut response = Response::new(Bytes::from(format!("{body}\n")));
+        let (mut text, body) = (
+            Vec::with_capacity(256),
+            Body { error: wire.error, reason: wire.reason, request_id, rest },
+        );
+        _ = serde_json::to_writer(&mut text, &body);
+        text.push(b'\n');
+        let mut response = Response::new(Bytes::from(text));
         *response.status_mut() = status;
         let headers = response.headers_mut();
         headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
@@ -103,18 +127,4 @@ fn challenge(reason: Reason) -> Option<&'static str> {
         }
         _ => return None,
     })
-}
-
-/// The caller's own id if it is short and plain, or else a new one.
-pub fn request_id(headers: &HeaderMap) -> String {
-    static NEXT: LazyLock<AtomicU64> =
-        LazyLock::new(|| u64::from_ne_bytes(crate::random::bytes().unwrap_or_default()).into());
-    let is_plain = |id: &&str| {
-        (1..=64).contains(&id.len())
-            && id.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_.".contains(&b))
-    };
-    let theirs = ["x-hearthnet-request-id", "x-request-id"]
-        .into_iter()
-        .find_map(|name| headers.get(name)?.to_str().ok().filter(is_plain));
-    theirs.map_or_else(|| format!("{:016x}", NEXT.fetch_add(1, Relaxed)), str::to_owned)
 }

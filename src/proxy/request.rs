@@ -1,70 +1,42 @@
 //! The way of one request: decide, charge, and forward or answer.
 
 use std::convert::Infallible;
-use std::net::IpAddr;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use http::request::Parts;
 use http::{Request, Response};
 use hyper::body::Incoming;
 
 use super::connection::Client;
+use super::exchange::Exchange;
 use super::forward::forward;
+use super::head::Seen;
 use super::listener::Port;
 use super::refusal::{self, Dialect};
 use super::request_body::RequestBody;
 use super::response_body::{Content, ResponseBody};
-use super::{forward_auth, framing};
-use crate::budget::Charge;
-use crate::config::Config;
+use super::{forward_auth, framing, request_id};
+use crate::budget::{Charge, network_of};
 use crate::denial::{Denial, Reason};
-use crate::policy::{Findings, Judge, Permit};
-use crate::telemetry::metrics::Outcome;
-
-struct Exchange<'c> {
-    client: &'c Rc<Client>,
-    config: &'c Config,
-    head: Parts,
-    address: IpAddr,
-    findings: Findings<'c>,
-    /// The refusal that shadow mode set aside.
-    waived: Option<Reason>,
-}
+use crate::policy::{Judge, Permit};
 
 pub async fn answer(
     client: Rc<Client>,
     request: Request<Incoming>,
 ) -> Result<Response<ResponseBody>, Infallible> {
-    let (busy, states_length) = client.activity.begin_request();
+    let (busy, began) = client.activity.begin_request();
     let config = client.worker.config();
-    let (head, incoming) = request.into_parts();
+    let (mut head, incoming) = request.into_parts();
     let body = RequestBody::new(incoming, &client);
-    let address = config.trusted_proxies.client(client.peer, &head.headers);
-    let mut exchange = Exchange {
-        client: &client,
-        config: &config,
-        head,
-        address,
-        findings: Findings::default(),
-        waived: None,
-    };
+    let mut exchange = Exchange::begin(&client, &config, &mut head, began);
 
-    let result = exchange.pass(body, states_length).await;
-    let outcome = match (&result, exchange.waived) {
-        (_, Some(reason)) => Outcome::Waived(reason),
-        (Err(denial), None) => Outcome::Refused(denial.reason),
-        (Ok(_), None) => Outcome::Allowed,
-    };
-    client.worker.counters.count(&client.worker.sidecar.metrics, &exchange.findings, outcome);
+    let result = exchange.pass(body, client.activity.heads.take_seen()).await;
     let mut response = result.unwrap_or_else(|denial| exchange.refuse(&denial).map(Content::Ours));
-
-    let mut headers = exchange.head.headers;
+    exchange.status = Some(response.status());
+    request_id::add_to_reply(response.headers_mut(), &exchange.id);
     if let Some(cors) = &config.cors {
-        cors.mark(&headers, response.headers_mut());
+        cors.mark(&exchange.head.headers, response.headers_mut());
     }
-    headers.clear();
-    client.spare_headers.set(headers);
     Ok(response.map(|content| ResponseBody::new(content, busy)))
 }
 
@@ -72,7 +44,7 @@ impl<'c> Exchange<'c> {
     async fn pass(
         &mut self,
         mut body: RequestBody,
-        states_length: bool,
+        seen: Seen,
     ) -> Result<Response<Content>, Denial> {
         let (client, config) = (self.client, self.config);
         if !client.place.is_within_limit() {
@@ -80,17 +52,18 @@ impl<'c> Exchange<'c> {
                 .because("there are too many connections")
                 .caused_by("limits.connections is reached"));
         }
-        framing::check(&self.head, states_length, &config.limits)?;
-        framing::normalise(&mut self.head)?;
+        framing::check(self.head, seen.is_framed_twice, &config.limits)?;
+        framing::normalise(self.head)?;
         if client.port == Port::ForwardAuth {
             return Box::pin(self.tell_other_proxy(body)).await;
         }
-        if let Some(response) = config.cors.as_ref().and_then(|cors| cors.preflight(&self.head)) {
+        if let Some(response) = config.cors.as_ref().and_then(|cors| cors.preflight(self.head)) {
+            self.note_allowed();
             return Ok(response.map(|()| Content::Ours(Bytes::new())));
         }
         let (permit, mut charge) =
             self.admit(&mut body).await.or_else(|denial| self.waive(denial))?;
-        let result = forward(client, config, &permit, &mut charge, &mut self.head, body).await;
+        let result = forward(self, &permit, &mut charge, body, seen.spellings).await;
         if let (Err(_), Some(charge)) = (&result, charge) {
             charge.settle().await;
         }
@@ -101,7 +74,7 @@ impl<'c> Exchange<'c> {
         &mut self,
         mut body: RequestBody,
     ) -> Result<Response<Content>, Denial> {
-        if !forward_auth::adopt(&mut self.head)? {
+        if !forward_auth::adopt(self.head)? {
             body = RequestBody::Whole(Bytes::new());
         }
         let (permit, mut charge) =
@@ -116,53 +89,42 @@ impl<'c> Exchange<'c> {
     ) -> Result<(Permit<'c>, Option<Charge<'c>>), Denial> {
         let (sidecar, config) = (&self.client.worker.sidecar, self.config);
         let failures = config.limits.failed_verifications;
-        let throttled_for = failures.and_then(|quota| sidecar.throttle.wait(self.address, quota));
+        let throttled_for =
+            failures.and_then(|quota| sidecar.throttle.wait(network_of(self.address), quota));
         let judge = Judge { throttled_for, ..sidecar.judge(config) };
-        let mut verdict = judge.decide(&self.head, body, &mut self.findings).await;
+        let mut verdict = judge.decide(self.head, body, &mut self.findings).await;
         if verdict.is_err() && Box::pin(config.trust.has_newer_keys(&verdict)).await {
-            verdict = Box::pin(judge.decide(&self.head, body, &mut self.findings)).await;
+            verdict = Box::pin(judge.decide(self.head, body, &mut self.findings)).await;
         }
         if let Some(quota) = failures.filter(|_| verdict.is_err() && self.findings.failed_to_verify)
         {
-            sidecar.throttle.note_failure(self.address, quota);
+            sidecar.throttle.note_failure(network_of(self.address), quota);
         }
         let permit = verdict?;
         let charge = sidecar.budgets.charge_for(&permit, self.address).await?;
+        self.note_allowed();
         Ok((permit, charge))
     }
 
+    #[cold]
     fn waive(&mut self, denial: Denial) -> Result<(Permit<'c>, Option<Charge<'c>>), Denial> {
         let sidecar = &self.client.worker.sidecar;
-        let Some(permit) = sidecar.judge(self.config).waive(&self.head, &self.findings) else {
+        let Some(permit) = sidecar.judge(self.config).waive(self.head, &self.findings) else {
             return Err(denial);
         };
-        let request_id = refusal::request_id(&self.head.headers);
-        sidecar.refusals.record(
-            "would be refused",
-            &denial,
-            &self.findings,
-            self.address,
-            &request_id,
-        );
-        self.waived = Some(denial.reason);
+        self.note_waived(&denial);
         Ok((permit, None))
     }
 
-    fn refuse(&self, denial: &Denial) -> Response<Bytes> {
-        let (head, route) = (&self.head, self.findings.route);
-        let request_id = refusal::request_id(&head.headers);
-        self.client.worker.sidecar.refusals.record(
-            "refused",
-            denial,
-            &self.findings,
-            self.address,
-            &request_id,
-        );
+    #[cold]
+    fn refuse(&mut self, denial: &Denial) -> Response<Bytes> {
+        self.note_refused(denial);
+        let (head, route) = (&*self.head, self.findings.route);
         if self.client.port == Port::Traffic {
-            return refusal::for_client(head, route, denial, &request_id);
+            return refusal::for_client(head, route, denial, self.id());
         }
         // Never gRPC's form: its 200 would tell the other proxy to go ahead.
-        let mut response = Dialect::of(head, route).respond(denial, &request_id);
+        let mut response = Dialect::of(head, route).respond(denial, self.id());
         forward_auth::adapt_refusal(&head.headers, &mut response);
         response
     }

@@ -17,6 +17,7 @@ use super::watchlist::Watch;
 
 /// Starts the tunnel, and returns the 101 for the client. `None` if the upstream has switched to
 /// something that was not offered.
+#[inline(never)]
 pub fn open(
     client: &Rc<Client>,
     (offered, from_client): (&HeaderValue, OnUpgrade),

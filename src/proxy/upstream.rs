@@ -1,6 +1,7 @@
 //! Where allowed requests go, and how to open a connection there.
 
 use std::fmt;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -10,17 +11,23 @@ use http::uri::{Authority, Scheme};
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpStream, UnixStream};
+use tokio::net::UnixStream;
 use tokio_rustls::TlsConnector;
 use tokio_util::either::Either;
 
-const EXAMPLE: &str = "write the upstream as \"http://127.0.0.1:7080\", or with https://, h2://, h2c://, unix: or unix+h2c:";
+use super::socket::Socket;
+use crate::net::is_loopback;
+
+pub const ORIGINAL_DESTINATION: &str = "original-destination";
+
+const EXAMPLE: &str = "write the upstream as \"http://127.0.0.1:7080\", or with https://, h2://, h2c://, mirror://, unix: or unix+h2c:";
 
 pub struct Upstream {
     url: String,
     place: Place,
     tls: Option<Tls>,
-    is_http2: bool,
+    /// `None` if it is whatever the client speaks.
+    is_http2: Option<bool>,
     /// For a request that names no host.
     pub(super) authority: Authority,
 }
@@ -28,6 +35,7 @@ pub struct Upstream {
 enum Place {
     Tcp { host: String, port: u16 },
     Unix(PathBuf),
+    OriginalDestination,
 }
 
 struct Tls {
@@ -54,7 +62,7 @@ pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
 
 /// Plain TCP, the usual case, is not behind a pointer.
-pub type Stream = Either<TcpStream, Box<dyn Duplex>>;
+pub type Stream = Either<Socket, Box<dyn Duplex>>;
 
 impl Upstream {
     pub fn parse(
@@ -63,12 +71,18 @@ impl Upstream {
         tls: impl FnOnce() -> anyhow::Result<UpstreamTls>,
     ) -> anyhow::Result<Self> {
         let url = url.trim();
+        if url == ORIGINAL_DESTINATION {
+            let (place, authority) =
+                (Place::OriginalDestination, Authority::from_static("localhost"));
+            return Ok(Self { url: url.into(), place, tls: None, is_http2: None, authority });
+        }
         let (scheme, rest) = url.split_once(':').context(EXAMPLE)?;
         let (is_secure, is_http2) = match scheme {
-            "http" | "unix" => (false, false),
-            "h2c" | "unix+h2c" => (false, true),
-            "https" => (true, false),
-            "h2" => (true, true),
+            "http" | "unix" => (false, Some(false)),
+            "h2c" | "unix+h2c" => (false, Some(true)),
+            "mirror" => (false, None),
+            "https" => (true, Some(false)),
+            "h2" => (true, Some(true)),
             _ => bail!(EXAMPLE),
         };
         let (place, authority) = if scheme.starts_with("unix") {
@@ -91,8 +105,13 @@ impl Upstream {
     }
 
     /// HTTP/1.1 where there is a choice, since only it keeps the case of headers.
-    pub(super) fn protocol_for(&self, is_grpc: bool, is_upgrade: bool) -> Protocol {
-        match (self.is_http2, &self.tls) {
+    pub(super) fn protocol_for(
+        &self,
+        is_grpc: bool,
+        is_upgrade: bool,
+        mirrors_http2: bool,
+    ) -> Protocol {
+        match (self.is_http2.unwrap_or(mirrors_http2), &self.tls) {
             _ if is_upgrade => Protocol::Http1,
             (true, _) => Protocol::Http2,
             (false, Some(_)) if is_grpc => Protocol::Http2IfOffered,
@@ -100,8 +119,17 @@ impl Upstream {
         }
     }
 
+    pub fn is_original_destination(&self) -> bool {
+        matches!(self.place, Place::OriginalDestination)
+    }
+
     pub(super) fn scheme(&self) -> Scheme {
         if self.tls.is_some() { Scheme::HTTPS } else { Scheme::HTTP }
+    }
+
+    /// Whether others on the network could read what passes, or perhaps call it themselves.
+    pub fn is_exposed(&self) -> bool {
+        self.tls.is_none() && matches!(&self.place, Place::Tcp { host, .. } if !is_loopback(host))
     }
 
     /// Whether its address can change.
@@ -110,15 +138,26 @@ impl Upstream {
     }
 
     /// A connection, and whether it speaks HTTP/2. A name is resolved afresh each time.
-    pub(super) async fn connect(&self, protocol: Protocol) -> std::io::Result<(Stream, bool)> {
+    pub(super) async fn connect(
+        &self,
+        protocol: Protocol,
+        original: Option<SocketAddr>,
+    ) -> std::io::Result<(Stream, bool)> {
         let is_http2 = protocol == Protocol::Http2;
         let tcp = match &self.place {
             Place::Unix(path) => {
                 return Ok((Either::Right(Box::new(UnixStream::connect(path).await?)), is_http2));
             }
-            Place::Tcp { host, port } => TcpStream::connect((host.as_str(), *port)).await?,
+            Place::OriginalDestination => {
+                let why = || {
+                    std::io::Error::other(
+                        "the connection was not redirected from a port of this host",
+                    )
+                };
+                Socket::connect(original.ok_or_else(why)?).await?
+            }
+            Place::Tcp { host, port } => Socket::connect((host.as_str(), *port)).await?,
         };
-        tcp.set_nodelay(true)?;
         let Some(tls) = &self.tls else { return Ok((Either::Left(tcp), is_http2)) };
         let secure = tls.connectors[protocol as usize].connect(tls.name.clone(), tcp).await?;
         let is_http2 = is_http2 || secure.get_ref().1.alpn_protocol() == Some(b"h2");

@@ -7,23 +7,23 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::TcpStream;
 use tokio::time::{Sleep, sleep};
 
 use super::activity::Activity;
+use super::socket::Socket;
 
 /// How long to go on reading from a client that is still sending when we close. Closing at once
 /// would reset the connection, and the client would never see the refusal.
 const LINGER: Duration = Duration::from_secs(5);
 
 pub struct Watched {
-    stream: TcpStream,
+    stream: Socket,
     activity: Arc<Activity>,
     lingering: Option<Pin<Box<Sleep>>>,
 }
 
 impl Watched {
-    pub fn new(stream: TcpStream, activity: Arc<Activity>) -> Self {
+    pub fn new(stream: Socket, activity: Arc<Activity>) -> Self {
         Self { stream, activity, lingering: None }
     }
 }
@@ -56,7 +56,8 @@ impl AsyncWrite for Watched {
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let mut state = self.activity.state();
         if state.awaits_reply()
-            && let Poll::Ready(0) = self.stream.poll_peek(cx, &mut ReadBuf::new(&mut [0]))?
+            && let Poll::Ready(0) =
+                self.stream.stream().poll_peek(cx, &mut ReadBuf::new(&mut [0]))?
         {
             state.note_end_of_input();
         }
@@ -92,7 +93,7 @@ impl Drop for Watched {
     fn drop(&mut self) {
         // Or the kernel would go on feeding a slow client megabytes of a stream that was cut.
         if self.activity.state().is_write_blocked() {
-            _ = self.stream.set_zero_linger();
+            self.stream.abandon();
         }
     }
 }

@@ -24,6 +24,7 @@ pub struct Watchlist {
 /// Whose request it is, and on what terms it may stay open.
 pub struct Holder {
     pub caller: Arc<Caller>,
+    pub request_id: http::HeaderValue,
     pub outlives_expiry: bool,
     /// The serial of the configuration that last verified the token.
     pub verified_under: u64,
@@ -115,6 +116,7 @@ impl Watch {
     }
 
     /// Moves the request to a task of its own, which ends when it is cut.
+    #[inline(never)]
     pub fn go_on_with(self, work: impl Future<Output = ()> + 'static) {
         Rc::clone(&self.list).spawn(async move {
             tokio::select! {

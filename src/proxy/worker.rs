@@ -1,6 +1,6 @@
 //! A thread with its own runtime and upstream pool. A connection stays on one worker for life.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,10 +10,12 @@ use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 use tracing::{debug, info, warn};
 
-use super::connection;
 use super::listener::Accepted;
 use super::pool::Pools;
+use super::request_id::RequestIds;
 use super::watchlist::{Holder, SWEEP_INTERVAL, Watchlist};
+use super::{connection, socket};
+use crate::audit::{Event, Flood, Kind, Outcome};
 use crate::config::Config;
 use crate::denial::Denial;
 use crate::sidecar::Sidecar;
@@ -29,6 +31,8 @@ pub struct Worker {
     config: RefCell<LocalConfig>,
     pub pools: Pools,
     pub counters: Counters,
+    pub is_draining: Cell<bool>,
+    pub request_ids: RequestIds,
     pub watchlist: Rc<Watchlist>,
 }
 
@@ -40,11 +44,14 @@ pub async fn run(sidecar: Arc<Sidecar>, mut inbox: mpsc::Receiver<Accepted>) {
         config,
         pools: Pools::default(),
         counters: Counters::default(),
+        is_draining: Cell::new(false),
+        request_ids: RequestIds::default(),
         watchlist: Rc::default(),
     });
     // Each connection holds a receiver, so the channel also counts them.
     let (drain, _) = watch::channel(());
     spawn_local(Rc::clone(&worker).keep_watch());
+    spawn_local(socket::send_held());
     while let Some(accepted) = inbox.recv().await {
         let peer = accepted.peer;
         let serving = connection::serve(Rc::clone(&worker), accepted, drain.subscribe());
@@ -54,6 +61,7 @@ pub async fn run(sidecar: Arc<Sidecar>, mut inbox: mpsc::Receiver<Accepted>) {
             }
         });
     }
+    worker.is_draining.set(true);
     drain.send_replace(());
     if timeout(worker.config().drain_timeout, drain.closed()).await.is_err() {
         warn!(
@@ -93,12 +101,20 @@ impl Worker {
         });
         verdict.inspect_err(|denial| {
             self.sidecar.metrics.count_cut(denial.reason);
+            let (counted_as, request_id) =
+                ((Kind::StreamCut, denial.reason.name()), holder.request_id.to_str().ok());
+            self.sidecar.audit.record_or_count(Flood::Callers, counted_as, || {
+                let event =
+                    Event::new(Kind::StreamCut, Outcome::Denied).text("request_id", request_id);
+                event.caller(Some(&holder.caller)).denial(denial)
+            });
             let (issuer, claims) = (&*holder.caller.issuer().name, holder.caller.claims());
             info!(
                 reason = denial.reason.name(),
                 issuer,
                 subject = claims.subject,
                 token_id = claims.id,
+                request_id,
                 "cut an open request"
             );
         })

@@ -22,6 +22,7 @@ pub use self::record::{LONGEST_REASON, LONGEST_TARGET, Level, Reach, Revocation}
 pub use self::set::{Marks, RevocationSet};
 use self::summary::Selection;
 pub use self::table::load;
+use crate::audit::{Audit, Flood, Kind};
 use crate::fingerprint::Fingerprint;
 use crate::store::{Store, StoreError};
 use crate::telemetry::health::FeedHealth;
@@ -54,6 +55,7 @@ impl Source {
 pub struct Revocations {
     set: RevocationSet,
     store: Store,
+    pub audit: Audit,
     /// In force here, but not yet on disk. Oldest first.
     unsaved: Mutex<Vec<Revocation>>,
     saving: tokio::sync::Mutex<()>,
@@ -61,10 +63,11 @@ pub struct Revocations {
 }
 
 impl Revocations {
-    pub fn new(set: RevocationSet, store: Store) -> Self {
+    pub fn new(set: RevocationSet, store: Store, audit: Audit) -> Self {
         Self {
             set,
             store,
+            audit,
             unsaved: Mutex::default(),
             saving: tokio::sync::Mutex::default(),
             news: broadcast::Sender::new(NEWS_BACKLOG),
@@ -78,8 +81,9 @@ impl Revocations {
     /// Puts a revocation in force at once, even if the disk is full. False if it already was.
     /// It may be acknowledged only after [`Self::save`].
     pub fn apply(&self, revocation: Revocation) -> bool {
-        let is_new = self.apply_from_peer(revocation.clone());
+        let is_new = self.insert(revocation.clone());
         if is_new {
+            self.audit.record(revocation.event());
             _ = self.news.send(revocation);
         }
         is_new
@@ -87,10 +91,11 @@ impl Revocations {
 
     /// As [`Self::apply`], for a feed: with a line in the log.
     fn learn(&self, revocation: Revocation) {
-        if revocation.is_within_bounds() && !self.set.contains(&revocation) {
+        let is_new = revocation.is_within_bounds() && !self.set.contains(&revocation);
+        if is_new && self.apply_from_peer(revocation.clone()) {
             let Revocation { level, target, reach, source, .. } = &revocation;
             info!(kind = level.name(), revoked = target, %reach, source, "revocation learnt from a feed");
-            self.apply(revocation);
+            _ = self.news.send(revocation);
         }
     }
 
@@ -99,8 +104,17 @@ impl Revocations {
         self.news.subscribe()
     }
 
-    /// As [`Self::apply`], but it is no news to the fleet.
+    /// As [`Self::apply`], but it is no news to the fleet, and may be one of very many.
     pub fn apply_from_peer(&self, revocation: Revocation) -> bool {
+        let is_new = self.insert(revocation.clone());
+        if is_new {
+            let counted_as = (Kind::Revocation, revocation.level.name());
+            self.audit.record_or_count(Flood::Revocations, counted_as, || revocation.event());
+        }
+        is_new
+    }
+
+    fn insert(&self, revocation: Revocation) -> bool {
         // Held throughout, so that whoever finds the revocation known also finds it queued.
         let mut unsaved = self.unsaved.lock();
         let is_new = self.set.insert(&revocation);

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::Proof;
+use crate::audit::{Event, Kind, Outcome};
 use crate::fingerprint::Fingerprint;
 use crate::time::Moment;
 use crate::token::Grant;
@@ -136,6 +137,21 @@ impl Revocation {
             &self.reach.to_string(),
             self.signed_by().unwrap_or_default(),
         ])
+    }
+
+    /// The target also goes where a search for its token, subject or task will find it.
+    pub(super) fn event(&self) -> Event {
+        let target_if = |level| (self.level == level).then_some(self.target.as_str());
+        Event::new(Kind::Revocation, Outcome::Success)
+            .text("level", self.level.name())
+            .text("target", &*self.target)
+            .text("token_id", target_if(Level::Token))
+            .text("subject", target_if(Level::Agent).or(target_if(Level::Chain)))
+            .text("task_id", target_if(Level::Task))
+            .value("reach", &self.reach)
+            .text("source", &*self.source)
+            .text("signed_by", self.signed_by())
+            .text("detail", self.reason.as_deref())
     }
 
     pub fn signed_by(&self) -> Option<&str> {

@@ -1,7 +1,8 @@
 //! The revocations in memory, as every request consults them.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use dashmap::DashMap;
 use foldhash::{HashMap, HashSet};
@@ -15,7 +16,11 @@ use crate::fingerprint::Fingerprint;
 use crate::token::{Grant, peer};
 
 /// The places in the set where a revocation of one token could stand.
-pub struct Marks(SmallVec<[(Level, Fingerprint); 4]>);
+pub struct Marks {
+    places: SmallVec<[(Level, Fingerprint); 4]>,
+    /// The set's size when none was found there. It only grows, so until it does, none is.
+    clear_at: AtomicU64,
+}
 
 impl Marks {
     pub fn of(grant: &Grant) -> Self {
@@ -33,12 +38,11 @@ impl Marks {
             (Level::Task, claims.task.as_deref()),
             (Level::Chain, claims.chain_root.as_deref()),
         ];
-        Self(
-            targets
-                .into_iter()
-                .filter_map(|(level, target)| Some((level, level.mark(target?))))
-                .collect(),
-        )
+        let place = |(level, target): (Level, Option<&str>)| Some((level, level.mark(target?)));
+        Self {
+            places: targets.into_iter().filter_map(place).collect(),
+            clear_at: AtomicU64::new(0),
+        }
     }
 }
 
@@ -56,6 +60,7 @@ type Shared = Arc<Vec<Terms>>;
 pub struct RevocationSet {
     entries: DashMap<Fingerprint, Shared, foldhash::fast::RandomState>,
     books: Mutex<Books>,
+    size: AtomicU64,
     stale: AtomicBool,
 }
 
@@ -80,9 +85,19 @@ impl RevocationSet {
 
     /// As [`Self::check`], however old the set may be.
     pub fn check_marks(&self, grant: &Grant, marks: &Marks) -> Result<(), Denial> {
+        let size = self.size.load(Acquire);
+        if marks.clear_at.load(Relaxed) != size {
+            self.look_up(grant, marks)?;
+            marks.clear_at.store(size, Relaxed);
+        }
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn look_up(&self, grant: &Grant, marks: &Marks) -> Result<(), Denial> {
         let is_hit = |(_, mark): &(_, _)| self.any(mark, |terms| terms.reach.includes(grant));
-        let Some(index) = marks.0.iter().position(is_hit) else { return Ok(()) };
-        Err(match marks.0[index].0 {
+        let Some(index) = marks.places.iter().position(is_hit) else { return Ok(()) };
+        Err(match marks.places[index].0 {
             Level::Issuer if index == 0 && grant.issuer().peer.is_some() => {
                 Reason::NotFederated.because("the community is no longer a peer")
             }
@@ -136,6 +151,7 @@ impl RevocationSet {
         let shared = books.shared.get(&all).cloned().unwrap_or_else(|| Arc::new(all));
         books.shared.insert(Arc::clone(&shared));
         self.entries.insert(mark, shared);
+        self.size.fetch_add(1, Release);
 
         *books.counts.entry(revocation.reach.clone()).or_default() += 1;
         let id = revocation.id();
@@ -161,6 +177,6 @@ impl RevocationSet {
     }
 
     pub fn len(&self) -> usize {
-        self.count(|_| true)
+        self.size.load(Relaxed) as usize
     }
 }

@@ -1,6 +1,7 @@
 //! A running sidecar: what its parts share, and its life from start to drained.
 
 mod housekeeping;
+mod keys;
 mod reload;
 mod status;
 
@@ -15,19 +16,20 @@ use arc_swap::{ArcSwap, Guard};
 use futures_util::future::OptionFuture;
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout};
 use tracing::{info, warn};
 
 use self::reload::Loaded;
 pub use self::status::Status;
 use crate::admin::{self, AdminToken};
-use crate::budget::Budgets;
+use crate::audit::Audit;
+use crate::budget::{Budgets, Throttle};
 use crate::config::Config;
 use crate::files::watch::Stamps;
 use crate::gossip::Gossip;
 use crate::policy::Judge;
-use crate::proxy::{Port, Throttle};
+use crate::proxy::Port;
 use crate::revocation::{self, Reach, Revocations};
 use crate::store::{StateLock, Store};
 use crate::telemetry::logs::RefusalLog;
@@ -57,6 +59,8 @@ pub struct Sidecar {
     pub budgets: Budgets,
     pub metrics: Metrics,
     pub refusals: RefusalLog,
+    pub audit: Audit,
+    keys_changed: Arc<Notify>,
     pub address: Option<SocketAddr>,
     pub forward_auth_address: Option<SocketAddr>,
     pub admin_address: SocketAddr,
@@ -74,8 +78,8 @@ pub struct Running {
 impl Sidecar {
     /// Opens the store and the ports. Traffic waits in the backlog until the feeds have caught up.
     pub async fn start(config: Config, file: Option<(PathBuf, Stamps)>) -> anyhow::Result<Running> {
-        raise_open_file_limit();
-        let state_lock = StateLock::acquire(&config.state_dir)?;
+        net::raise_open_file_limit();
+        let state_lock = StateLock::acquire(&config.admin.state_dir)?;
         let (store, revoked) = Store::open(&state_lock, revocation::load)?;
         membership::recall_all(&config.memberships, &store).await?;
         let admin_token = AdminToken::read_or_create(&config.admin.token_file)?;
@@ -85,7 +89,8 @@ impl Sidecar {
             .map(|address| net::bind(address, "`listen` under [forward_auth]"))
             .transpose()?;
         let admin = net::bind(config.admin.listen, "`listen` under [admin]")?;
-        let revocations = Arc::new(Revocations::new(revoked, store.clone()));
+        let audit = Audit::open(&config.admin.state_dir, config.audit_size)?;
+        let revocations = Arc::new(Revocations::new(revoked, store.clone(), audit.clone()));
         let gossip = config
             .gossip
             .clone()
@@ -101,6 +106,8 @@ impl Sidecar {
             ),
             metrics: Metrics::default(),
             refusals: RefusalLog::new(),
+            audit,
+            keys_changed: Arc::default(),
             address: traffic.as_ref().map(TcpListener::local_addr).transpose()?,
             forward_auth_address: forward_auth.as_ref().map(TcpListener::local_addr).transpose()?,
             admin_address: admin.local_addr()?,
@@ -119,6 +126,7 @@ impl Sidecar {
         let workers =
             proxy::start(&sidecar, [(Port::Traffic, traffic), (Port::ForwardAuth, forward_auth)])?;
         tokio::spawn(admin::serve(Arc::clone(&sidecar), admin));
+        tokio::spawn(keys::record_changes(Arc::clone(&sidecar)));
         tokio::spawn(housekeeping::run(Arc::clone(&sidecar)));
         *sidecar.loaded.lock().await = Some(Loaded::first(&sidecar, file));
         tokio::spawn(Arc::clone(&sidecar).reload_on_change());
@@ -152,7 +160,7 @@ impl Sidecar {
     fn announce(&self) {
         let config = self.config();
         info!(
-            version = env!("CARGO_PKG_VERSION"),
+            version = crate::VERSION,
             listen = self.address.map(display),
             forward_auth = self.forward_auth_address.map(display),
             admin = %self.admin_address,
@@ -212,6 +220,9 @@ impl Running {
         info!("draining");
         tokio::task::spawn_blocking(|| workers.into_iter().for_each(|worker| drop(worker.join())))
             .await?;
+        let traces = sidecar.config().traces.clone();
+        OptionFuture::from(traces.as_ref().map(|traces| traces.export())).await;
+        sidecar.audit.close().await;
         sidecar
             .revocations
             .save()
@@ -221,11 +232,4 @@ impl Running {
         info!("stopped");
         Ok(())
     }
-}
-
-/// The usual soft limit of 1,024 would allow only some 500 proxied connections.
-fn raise_open_file_limit() {
-    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
-    _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
 }

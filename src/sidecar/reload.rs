@@ -2,7 +2,6 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::Context;
 use tokio::task::{JoinSet, spawn_blocking};
@@ -11,12 +10,10 @@ use tracing::{error, info, warn};
 
 use super::Sidecar;
 use crate::admin::AdminToken;
+use crate::audit::{Event, Kind, Outcome};
 use crate::config::Config;
 use crate::files::watch::{self, Stamps};
 use crate::trust::membership;
-
-/// A change counts once two looks agree, so that a file is not read while it is being written.
-const LOOK_INTERVAL: Duration = Duration::from_millis(400);
 
 /// What belongs to the configuration in force.
 pub struct Loaded {
@@ -46,6 +43,10 @@ impl Sidecar {
         let outcome = self.try_reload().await;
         self.metrics.count_reload(outcome.is_ok());
         *self.reload_error.lock() = outcome.as_ref().err().map(|error| format!("{error:#}"));
+        self.audit.record(match &*self.reload_error.lock() {
+            None => Event::new(Kind::Reload, Outcome::Success),
+            Some(error) => Event::new(Kind::Reload, Outcome::Failure).text("detail", &**error),
+        });
         match &outcome {
             Ok(fixed) if fixed.is_empty() => info!("configuration reloaded"),
             Ok(fixed) => warn!(
@@ -95,8 +96,13 @@ impl Sidecar {
             config.fixed_settings().into_iter().filter(|setting| !loaded.fixed.contains(setting));
         let changed = changed.map(|(name, _)| name).collect();
         self.warn_about(&config);
+        self.audit.set_max_size(config.audit_size);
         self.config.store(Arc::new(config));
-        *self.admin_token.lock() = admin_token;
+        self.keys_changed.notify_one();
+        if std::mem::replace(&mut *self.admin_token.lock(), admin_token) != admin_token {
+            let event = Event::new(Kind::KeysChanged, Outcome::Success);
+            self.audit.record(event.text("detail", "the admin token"));
+        }
         (loaded.stamps, loaded.followers) = (stamps, followers);
         Ok(changed)
     }
@@ -109,30 +115,35 @@ impl Sidecar {
         }
         for membership in &config.memberships {
             let (membership, store) = (Arc::clone(membership), self.store.clone());
-            let cache = Arc::clone(config.trust.cache());
-            followers.spawn(async move { membership.follow(&store, &cache).await });
+            let (cache, changed) =
+                (Arc::clone(config.trust.cache()), Arc::clone(&self.keys_changed));
+            let on_change = move || {
+                // A key may have moved here from another community.
+                cache.sweep(0);
+                changed.notify_one();
+            };
+            followers.spawn(async move { membership.follow(&store, on_change).await });
         }
         for source in config.trust.key_sources() {
-            let source = Arc::clone(source);
-            followers.spawn(async move { source.follow().await });
+            let (source, changed) = (Arc::clone(source), Arc::clone(&self.keys_changed));
+            followers.spawn(async move { source.follow(&changed).await });
         }
+        config.traces.iter().for_each(|exporter| drop(tokio::spawn(Arc::clone(exporter).follow())));
         followers
     }
 
     pub(super) async fn reload_on_change(self: Arc<Self>) {
         let mut last_look = None;
         loop {
-            sleep(LOOK_INTERVAL).await;
+            sleep(watch::LOOK_INTERVAL).await;
             let Some(stamps) =
                 self.loaded.lock().await.as_ref().map(|loaded| loaded.stamps.clone())
             else {
                 continue;
             };
-            let look = Some(stamps.now()).filter(|look| *look != stamps);
-            if look.is_some() && look == last_look && self.config().reload_on_change {
+            if stamps.have_settled_anew(&mut last_look) && self.config().reload_on_change {
                 _ = self.reload().await;
             }
-            last_look = look;
         }
     }
 }

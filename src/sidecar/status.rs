@@ -1,13 +1,14 @@
 //! A sidecar's account of itself, for `/v1/status` and the gauges.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use serde::Serialize;
 
 use super::{Phase, Sidecar};
-use crate::gossip;
 use crate::telemetry::health::FeedReport;
+use crate::{audit, gossip};
 
 #[derive(Serialize)]
 pub struct Status {
@@ -19,6 +20,8 @@ pub struct Status {
     #[serde(flatten)]
     pub links: gossip::Links,
     pub budget_store: Option<FeedReport>,
+    pub trace_collector: Option<FeedReport>,
+    pub audit: audit::Report,
     pub reload_error: Option<String>,
     pub warnings: Vec<String>,
     pub connections: usize,
@@ -29,6 +32,9 @@ pub struct Status {
     pub unsaved_revocations: usize,
     pub cached_tokens: usize,
     pub tracked_budgets: usize,
+    pub most_tracked_budgets: usize,
+    /// Since the start, by `allowed` or the refusal's reason.
+    requests: BTreeMap<&'static str, u64>,
 }
 
 #[derive(Serialize)]
@@ -54,7 +60,7 @@ impl Sidecar {
         let issuers = issuers
             .map(|issuer| IssuerReport { name: issuer.name.clone(), format: issuer.format.name });
         Status {
-            version: env!("CARGO_PKG_VERSION"),
+            version: crate::VERSION,
             ready: self.phase() == Phase::Ready && !self.revocations.set().is_stale(),
             uptime_seconds: self.started.elapsed().as_secs(),
             configuration: Configuration {
@@ -74,6 +80,8 @@ impl Sidecar {
             gossip: self.gossip.as_ref().map(|gossip| gossip.report()),
             links: self.gossip.as_ref().map(|gossip| gossip.links()).unwrap_or_default(),
             budget_store: self.budgets.fleet.as_ref().map(|fleet| fleet.health.report()),
+            trace_collector: config.traces.as_ref().map(|traces| traces.health.report()),
+            audit: self.audit.report(),
             reload_error: self.reload_error.lock().clone(),
             warnings: config.warnings.clone(),
             connections: self.connections.load(std::sync::atomic::Ordering::Relaxed),
@@ -90,6 +98,8 @@ impl Sidecar {
             unsaved_revocations: self.revocations.unsaved(),
             cached_tokens: config.trust.cache().len(),
             tracked_budgets: self.budgets.local.tracked(),
+            most_tracked_budgets: config.limits.tracked_budgets,
+            requests: self.metrics.requests_by_reason(),
         }
     }
 }

@@ -1,24 +1,26 @@
 //! Logs on standard error: text on a terminal, JSON otherwise.
 
-use std::io::IsTerminal;
+use std::io::{IsTerminal, Write};
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use anyhow::anyhow;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use tracing::level_filters::LevelFilter;
-use tracing::{info, warn};
-use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
+use tracing::warn;
+use tracing_appender::non_blocking::{ErrorCounter, NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use crate::denial::Denial;
-use crate::policy::Findings;
+use crate::json::canonical::ascii_only;
 
 /// Lines are written on their own thread and dropped past this backlog, so that a blocked pipe
 /// cannot stop requests.
 const BACKLOG_LINES: usize = 4096;
 const REFUSALS_PER_SECOND: u32 = 100;
+
+static DROPPED: OnceLock<ErrorCounter> = OnceLock::new();
 
 /// Keep the guard until exit: dropping it flushes.
 pub fn start(usual_level: LevelFilter) -> anyhow::Result<WorkerGuard> {
@@ -30,19 +32,36 @@ pub fn start(usual_level: LevelFilter) -> anyhow::Result<WorkerGuard> {
     };
     // Libraries stay quiet: their debug lines can hold whole headers.
     let filter = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level);
+    let is_terminal = std::io::stderr().is_terminal();
+    let backlog = NonBlockingBuilder::default().buffered_lines_limit(BACKLOG_LINES);
     let (writer, guard) =
-        NonBlockingBuilder::default().buffered_lines_limit(BACKLOG_LINES).finish(std::io::stderr());
+        if is_terminal { backlog.finish(std::io::stderr()) } else { backlog.finish(AsciiJson) };
+    _ = DROPPED.set(writer.error_counter());
     let lines = tracing_subscriber::fmt::layer().with_writer(writer).with_target(false);
-    let lines = if std::io::stderr().is_terminal() {
-        lines.boxed()
-    } else {
-        lines.json().flatten_event(true).boxed()
-    };
+    let lines = if is_terminal { lines.boxed() } else { lines.json().flatten_event(true).boxed() };
     tracing_subscriber::registry().with(lines).with(filter).try_init()?;
     Ok(guard)
 }
 
-/// Logs each refusal, up to a rate at which a flood costs little. Metrics count them all.
+pub fn dropped_lines() -> usize {
+    DROPPED.get().map_or(0, ErrorCounter::dropped_lines)
+}
+
+/// JSON leaves some control characters as they are, and the lines may end up on a terminal.
+struct AsciiJson;
+
+impl Write for AsciiJson {
+    fn write(&mut self, line: &[u8]) -> std::io::Result<usize> {
+        let escaped = ascii_only(&String::from_utf8_lossy(line));
+        std::io::stderr().write_all(escaped.as_bytes()).map(|()| line.len())
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Lets refusals be logged to a rate at which a flood costs little. Metrics count them all.
 pub struct RefusalLog(Mutex<Second>);
 
 struct Second {
@@ -55,41 +74,12 @@ impl RefusalLog {
         Self(Mutex::new(Second { began: Instant::now(), refusals: 0 }))
     }
 
-    pub fn record(
-        &self,
-        what: &str,
-        denial: &Denial,
-        findings: &Findings,
-        client: std::net::IpAddr,
-        request_id: &str,
-    ) {
+    /// Whether one more may be logged.
+    pub fn admits(&self) -> bool {
         self.report_unlogged();
-        let refusals = {
-            let mut second = self.0.lock();
-            second.refusals = second.refusals.saturating_add(1);
-            second.refusals
-        };
-        if refusals > REFUSALS_PER_SECOND {
-            return;
-        }
-        let caller = findings.caller.as_deref();
-        macro_rules! log {
-            ($level:ident) => {
-                $level!(
-                    reason = denial.reason.name(),
-                    detail = &*denial.message,
-                    cause = denial.cause.as_deref(),
-                    route = findings.route.map(|route| &*route.name),
-                    issuer = caller.map(|caller| &*caller.issuer().name),
-                    subject = caller.map(|caller| &*caller.claims().subject),
-                    token_id = caller.map(|caller| &*caller.claims().id),
-                    %client,
-                    request_id,
-                    "{what}"
-                )
-            };
-        }
-        if denial.cause.is_some() { log!(warn) } else { log!(info) }
+        let mut second = self.0.lock();
+        second.refusals = second.refusals.saturating_add(1);
+        second.refusals <= REFUSALS_PER_SECOND
     }
 
     pub fn report_unlogged(&self) {

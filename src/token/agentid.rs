@@ -1,5 +1,6 @@
 //! AgentID tokens: a big-endian binary record that names its own Ed25519 key.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -117,6 +118,10 @@ impl Agents {
 }
 
 impl Verifier for Agents {
+    fn key_names(&self) -> Vec<Arc<str>> {
+        self.keys.values().map(|(key, _)| key.node_id().clone()).collect()
+    }
+
     fn authenticate(&self, text: &str) -> Result<Signed, Unproven> {
         let bytes = bytes_of(text)?;
         let token = parse(&bytes)?;

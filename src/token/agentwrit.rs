@@ -22,7 +22,7 @@ use crate::denial::{Denial, Reason};
 use crate::key;
 use crate::time::Moment;
 
-const MOST_HOPS: usize = 5;
+pub const MOST_HOPS: usize = 5;
 
 pub static FORMAT: Format = Format {
     name: "agentwrit",
@@ -139,7 +139,11 @@ fn includes(granted: &str, wanted: Parts) -> bool {
     }
 }
 
-fn lies_within(narrower: &[String], wider: &[String]) -> bool {
+pub fn is_scope(text: &str) -> bool {
+    parts(text).is_some_and(|parts| parts.iter().all(|part| !part.is_empty()))
+}
+
+pub fn lies_within(narrower: &[String], wider: &[String]) -> bool {
     narrower.iter().all(|scope| {
         wider.iter().any(|granted| granted == scope || includes(granted, parts(scope)))
     })
@@ -154,14 +158,21 @@ pub struct Broker {
 }
 
 impl Verifier for Broker {
+    fn key_names(&self) -> Vec<Arc<str>> {
+        self.keys.names()
+    }
+
+    fn disowns(&self, iss: &str) -> bool {
+        match &self.iss {
+            Some(ours) => iss != ours,
+            None => self.others.iter().any(|other| other == iss),
+        }
+    }
+
     fn authenticate(&self, text: &str) -> Result<Signed, Unproven> {
         let (token, delegation) = parse(text, self.scope_claim.as_deref())?;
         let named = token.claims.issued_by.as_ref();
-        let is_ours = match &self.iss {
-            Some(ours) => named == Some(ours),
-            None => named.is_none_or(|named| !self.others.contains(named)),
-        };
-        if !is_ours {
+        if named.map_or(self.iss.is_some(), |iss| self.disowns(iss)) {
             return Err(Unproven::Foreign("the token's iss is not a trusted issuer".into()));
         }
         let kid = token.kid.as_deref().filter(|kid| !kid.is_empty());
@@ -267,8 +278,17 @@ pub fn mint(claims: &Claims, extras: Extras, key: &SigningKey) -> anyhow::Result
     if let Some(members) = payload.as_object_mut() {
         members.retain(|name, value| name == "scope" || !value.is_null());
     }
+    Ok(sign(&payload, key))
+}
+
+/// All that a token says, whether or not it is genuine.
+pub fn payload(text: &str) -> Option<serde_json::Value> {
+    serde_json::from_slice(&Jws::split(text).ok()?.payload).ok()
+}
+
+pub fn sign(payload: &serde_json::Value, key: &SigningKey) -> String {
     let header = json!({"alg": "EdDSA", "typ": "JWT", "kid": key::public(key).thumbprint()});
-    Ok(jws::sign_ed25519(&header.to_string(), &as_go_writes(&payload), key))
+    jws::sign_ed25519(&header.to_string(), &as_go_writes(payload), key)
 }
 
 fn as_go_writes(value: &serde_json::Value) -> String {

@@ -74,6 +74,10 @@ pub struct Secrets {
 }
 
 impl Verifier for Secrets {
+    fn key_names(&self) -> Vec<Arc<str>> {
+        Vec::new()
+    }
+
     fn authenticate(&self, text: &str) -> Result<Signed, Unproven> {
         let token = parse(text)?;
         let mut macs = self.secrets.iter().filter_map(|secret| mac(secret, &token.signed));

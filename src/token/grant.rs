@@ -45,6 +45,28 @@ pub struct Grant {
 }
 
 impl Issuer {
+    /// For tokens of our own making, by our own clock.
+    pub fn own(
+        format: &'static Format,
+        verifier: Box<dyn Verifier>,
+        audience: Option<String>,
+    ) -> Self {
+        Self {
+            name: "authority".into(),
+            format,
+            verifier,
+            allow_missing_audience: audience.is_none(),
+            audience,
+            allow_bearer_tokens: true,
+            single_use: false,
+            max_ttl: None,
+            clock_skew: Duration::ZERO,
+            community: None,
+            peer: None,
+            require_signature: false,
+        }
+    }
+
     pub fn verify(self: &Arc<Self>, text: &str, now: Moment) -> Result<Grant, Unproven> {
         let Signed { mut claims, signer, cosigner, standing, longest_life } =
             self.verifier.authenticate(text)?;

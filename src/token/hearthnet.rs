@@ -128,6 +128,10 @@ pub struct Signers {
 }
 
 impl Verifier for Signers {
+    fn key_names(&self) -> Vec<Arc<str>> {
+        self.roster.names()
+    }
+
     fn authenticate(&self, text: &str) -> Result<Signed, Unproven> {
         let Token { mut payload, signed, signature } = parse(text)?;
         let signer = std::mem::take(&mut payload.iss);
@@ -145,8 +149,12 @@ impl Verifier for Signers {
         })
     }
 
-    fn tie(&self, text: &str) -> Option<Tie> {
-        self.roster.tie(&parse(text).ok()?.payload.iss)
+    fn disowns(&self, iss: &str) -> bool {
+        !self.is_peer && self.tie(iss).is_none()
+    }
+
+    fn tie(&self, signer: &str) -> Option<Tie> {
+        self.roster.tie(signer)
     }
 }
 

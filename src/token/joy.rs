@@ -2,6 +2,7 @@
 //!
 //! A token often carries the binding key's private half. That member is never read here.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -117,6 +118,11 @@ pub struct Delegation {
 pub struct Delegations(pub Vec<Delegation>);
 
 impl Verifier for Delegations {
+    fn key_names(&self) -> Vec<Arc<str>> {
+        let keys = self.0.iter().flat_map(|it| [&it.delegator_key, &it.binding_key]);
+        keys.map(|key| key.node_id().clone()).collect()
+    }
+
     fn authenticate(&self, text: &str) -> Result<Signed, Unproven> {
         let token = parse(text)?;
         let Statement { delegated_by, ai_member, .. } = &token.claims;

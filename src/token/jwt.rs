@@ -137,6 +137,14 @@ pub struct Provider {
 }
 
 impl Verifier for Provider {
+    fn key_names(&self) -> Vec<Arc<str>> {
+        self.keys.names()
+    }
+
+    fn disowns(&self, iss: &str) -> bool {
+        iss != self.iss
+    }
+
     fn authenticate(&self, text: &str) -> Result<Signed, Unproven> {
         let token = parse(text, self.scope_claim.as_deref())?;
         if token.claims.issued_by.as_ref() != Some(&self.iss) {

@@ -51,6 +51,12 @@ impl KeyRing {
             .map(|keys| keys.iter().map(|trusted| trusted.key.clone()).collect())
     }
 
+    pub(super) fn names(&self) -> Vec<Arc<str>> {
+        let fixed = self.fixed.iter().map(|trusted| trusted.key.clone());
+        let keys = fixed.chain(self.fetched().into_iter().flatten());
+        keys.filter(|key| key.algorithms != [Algorithm::HS256]).map(|key| key.name).collect()
+    }
+
     /// Replaces the fetched keys. Tokens verified by one that is gone lose their standing.
     pub fn set_fetched(&self, keys: Option<Vec<JoseKey>>) {
         let mut fetched = self.fetched.write();

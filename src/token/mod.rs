@@ -116,8 +116,16 @@ impl Signed {
 pub trait Verifier: Send + Sync {
     fn authenticate(&self, text: &str) -> Result<Signed, Unproven>;
 
-    /// How the key that the token names is tied to this issuer's community, if it has one.
-    fn tie(&self, _text: &str) -> Option<roster::Tie> {
+    /// The names of the public keys that count at present.
+    fn key_names(&self) -> Vec<Arc<str>>;
+
+    /// Whether a token with this `iss` is sure to be [`Unproven::Foreign`].
+    fn disowns(&self, _iss: &str) -> bool {
+        false
+    }
+
+    /// How this key is tied to the issuer's community, if it has one.
+    fn tie(&self, _signer: &str) -> Option<roster::Tie> {
         None
     }
 }

@@ -105,6 +105,32 @@ impl Roster {
         Some((key.clone(), revokes.is_some()))
     }
 
+    /// As [`Self::author`], but a manifest that has run out vouches for nobody.
+    pub fn member(&self, node_id: &str, now: Moment) -> Option<(PublicKey, bool)> {
+        let is_current =
+            self.signers.named(node_id).is_some() || !self.edition.load().of_listed.has_lapsed(now);
+        self.author(node_id).filter(|_| is_current)
+    }
+
+    pub fn has_removed(&self, node_id: &str) -> bool {
+        self.edition.load().listing.iter().any(|it| it.removed.named(node_id).is_some())
+    }
+
+    pub fn longest_life(&self) -> Option<Duration> {
+        self.edition.load().listing.as_ref()?.longest_life
+    }
+
+    /// Whether what the manifest forbids is still unknown.
+    pub fn lacks_manifest(&self) -> bool {
+        self.has_manifest && self.edition.load().listing.is_none()
+    }
+
+    pub(super) fn names(&self) -> Vec<Arc<str>> {
+        let edition = self.edition.load();
+        let listed = edition.listing.iter().flat_map(|listing| listing.members.names());
+        self.signers.names().chain(listed).filter(|name| !self.has_removed(name)).cloned().collect()
+    }
+
     pub(super) fn tie(&self, node_id: &str) -> Option<Tie> {
         match (self.signers.named(node_id), &self.edition.load().listing) {
             (Some(_), _) => Some(Tie::Configured),

@@ -41,10 +41,6 @@ impl TokenCache {
         self.0.retain(|_, caller| caller.idle_sweeps.fetch_add(1, Relaxed) < sweeps);
     }
 
-    pub fn holds(&self, text: &[u8]) -> bool {
-        self.0.contains_key(text)
-    }
-
     pub fn len(&self) -> usize {
         self.0.len()
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicU8;
 
 use bytes::Bytes;
 
-use super::identity::Identity;
+use super::identity;
 use crate::fingerprint::Fingerprint;
 use crate::revocation::Marks;
 use crate::token::Grant;
@@ -16,13 +16,16 @@ pub struct Caller {
     pub marks: Marks,
     /// Names the token's budgets, whatever its spelling.
     pub account: Fingerprint,
-    pub identity: Identity,
+    /// Header lines for the upstream.
+    pub identity: Bytes,
     pub(super) idle_sweeps: AtomicU8,
 }
 
 impl Caller {
     pub(super) fn new(token: &[u8], grant: Grant) -> Self {
-        let (identity, token) = Identity::beside(token, &grant);
+        // A request reads both, and with many tokens in use a second allocation is a cache miss.
+        let mut identity = Bytes::from([token, identity::lines(&grant).as_bytes()].concat());
+        let token = identity.split_to(token.len());
         let claims = grant.claims();
         Self {
             marks: Marks::of(&grant),

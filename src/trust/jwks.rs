@@ -82,7 +82,7 @@ impl KeySource {
         }
     }
 
-    pub async fn follow(&self) {
+    pub async fn follow(&self, keys_changed: &Notify) {
         let mut fetched_at = self.fetched_at.subscribe();
         let refresh = async {
             loop {
@@ -91,6 +91,7 @@ impl KeySource {
                 self.health.record("fetch", outcome.as_ref().map(drop));
                 if outcome.is_ok() {
                     self.fetched_at.send_replace(Some(Instant::now()));
+                    keys_changed.notify_one();
                 }
                 self.served.send_replace(ticket);
                 let pause = if outcome.is_ok() {
@@ -114,6 +115,7 @@ impl KeySource {
                         _ = fetched_at.changed() => continue,
                         () = sleep_until(until) => self.ring.set_fetched(None),
                     }
+                    keys_changed.notify_one();
                     warn!(
                         issuer = &*self.health.issuer,
                         "the fetched keys are older than jwks_max_age, and no longer count"

@@ -1,5 +1,6 @@
 //! Keeps a roster in step with its community's manifest, and never lets it go back.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,7 +10,6 @@ use rusqlite::{Connection, OptionalExtension};
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
-use super::cache::TokenCache;
 use super::manifest::Manifest;
 use crate::fetch::Remote;
 use crate::key::PublicKey;
@@ -26,6 +26,26 @@ pub enum Origin {
     File(String),
     /// Its members count for `max_age` after the last fetch.
     Url { remote: Box<Remote>, refresh: Duration, max_age: Option<Duration> },
+}
+
+impl Origin {
+    /// `place` is a URL, or a file under `base`. The last two have defaults.
+    pub fn at(
+        place: &str,
+        base: &Path,
+        ca_file: Option<&Path>,
+        refresh: Option<Duration>,
+        max_age: Option<Option<Duration>>,
+    ) -> anyhow::Result<Self> {
+        if !place.contains("://") {
+            return Ok(Self::File(crate::files::read_text(&base.join(place))?.to_string()));
+        }
+        Ok(Self::Url {
+            remote: Box::new(Remote::new(place.trim(), ca_file)?),
+            refresh: refresh.unwrap_or(Duration::from_secs(30)),
+            max_age: max_age.unwrap_or(Some(Duration::from_hours(24))),
+        })
+    }
 }
 
 pub struct Membership {
@@ -79,14 +99,17 @@ impl Membership {
         Ok(())
     }
 
-    pub async fn follow(&self, store: &Store, cache: &TokenCache) {
-        let mut changes = self.roster.changes();
+    pub async fn follow(&self, store: &Store, on_change: impl Fn()) {
+        let (mut changes, mut is_stored) = (self.roster.changes(), false);
         loop {
-            let outcome = self.refresh(store).await;
+            let outcome = match self.origin {
+                Origin::File(_) if is_stored => self.check_unexpired(Moment::now()),
+                _ => self.refresh(store).await,
+            };
+            is_stored |= outcome.is_ok();
             if changes.has_changed().unwrap_or(false) {
                 changes.mark_unchanged();
-                // A key may have moved here from another community.
-                cache.sweep(0);
+                on_change();
             }
             self.health.record("refresh", outcome.as_ref().map(drop));
             self.health.declare_caught_up();

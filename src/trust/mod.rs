@@ -6,12 +6,13 @@ pub mod federation;
 pub mod identity;
 pub mod in_use;
 pub mod jwks;
-mod manifest;
+pub mod manifest;
 pub mod membership;
 
 use std::sync::Arc;
 
 use futures_util::future::join_all;
+use smallvec::SmallVec;
 
 use self::cache::TokenCache;
 pub use self::caller::Caller;
@@ -20,7 +21,7 @@ use self::jwks::KeySource;
 use crate::denial::{Denial, Reason};
 use crate::time::Moment;
 use crate::token::roster::Tie;
-use crate::token::{self, Issuer, Unproven};
+use crate::token::{self, Claims, Issuer, Unproven, hearthnet};
 
 /// The cache lives here so that it cannot outlive the trust that filled it.
 pub struct Trust {
@@ -94,7 +95,22 @@ impl Trust {
         accepted: impl Fn(&Issuer) -> bool,
         now: Moment,
     ) -> Result<Arc<Caller>, Denial> {
-        let caller = match self.cache.get(text).filter(|caller| caller.key_still_counts()) {
+        self.verify_with(self.remembered(text), text, accepted, now)
+    }
+
+    pub fn remembered(&self, text: &[u8]) -> Option<Arc<Caller>> {
+        self.cache.get(text).filter(|caller| caller.key_still_counts())
+    }
+
+    /// As [`Self::verify`], given what [`Self::remembered`] said of `text`.
+    pub fn verify_with(
+        &self,
+        remembered: Option<Arc<Caller>>,
+        text: &[u8],
+        accepted: impl Fn(&Issuer) -> bool,
+        now: Moment,
+    ) -> Result<Arc<Caller>, Denial> {
+        let caller = match remembered {
             Some(caller) => {
                 caller.check_time(now)?;
                 caller
@@ -112,10 +128,10 @@ impl Trust {
         // Not cached: one route's view of a token must not become every route's.
         first_to_admit(&self.issuers, accepted, text, now)
             .inspect(|caller| self.note_use(caller))
-            .map_err(|Denial { unknown_key_of, .. }| {
+            .map_err(|denial| {
                 let name = &caller.issuer().name;
                 let why = format!("this route does not take tokens of issuer '{name}'");
-                Denial { unknown_key_of, ..Reason::TokenInvalid.because(why) }
+                Reason::TokenInvalid.because(why).for_unknown_key_of(denial.unknown_key_of.clone())
             })
     }
 }
@@ -124,13 +140,42 @@ impl Trust {
 /// manifest, so a key that is configured, or that ours lists, is not for it to claim.
 fn owner<'a>(issuers: &'a [Arc<Issuer>], text: &str) -> Option<&'a Arc<Issuer>> {
     issuers.iter().find(|issuer| issuer.peer.is_some())?;
-    let ties = issuers.iter().filter_map(|issuer| Some((issuer, issuer.verifier.tie(text)?)));
+    let signer = (hearthnet::FORMAT.decode)(text).ok()?.issued_by?;
+    let ties = issuers.iter().filter_map(|issuer| Some((issuer, issuer.verifier.tie(&signer)?)));
     let strongest = ties.min_by_key(|&(issuer, tie)| {
         (tie != Tie::Configured, issuer.peer.is_some(), tie == Tie::Unknown)
     });
     strongest.map(|(issuer, _)| issuer)
 }
 
+/// The issuers worth asking, in the file's order.
+fn candidates<'a>(
+    issuers: &'a [Arc<Issuer>],
+    accepted: impl Fn(&Issuer) -> bool,
+    text: &str,
+) -> SmallVec<[&'a Arc<Issuer>; 16]> {
+    let owner = owner(issuers, text);
+    let may_have_it = |issuer: &Issuer| {
+        owner.is_none_or(|owner| {
+            owner.community == issuer.community || owner.peer.is_none() && issuer.peer.is_none()
+        })
+    };
+    let mut found: SmallVec<[&Arc<Issuer>; 16]> = (issuers.iter())
+        .filter(|issuer| issuer.format.fits(text) && accepted(issuer) && may_have_it(issuer))
+        .collect();
+    // Each would read the token anew. Among many, one reading rules most of them out.
+    if let [first, _, _, ..] = found[..]
+        && let Ok(Claims { issued_by: Some(iss), .. }) = (first.format.decode)(text)
+    {
+        found.retain(|issuer| !issuer.verifier.disowns(&iss));
+        if found.is_empty() {
+            found.push(first);
+        }
+    }
+    found
+}
+
+#[cold]
 fn first_to_admit(
     issuers: &[Arc<Issuer>],
     accepted: impl Fn(&Issuer) -> bool,
@@ -139,16 +184,7 @@ fn first_to_admit(
 ) -> Result<Arc<Caller>, Denial> {
     let text = str::from_utf8(text).map_err(|_| Unproven::Malformed("the token is not text"))?;
     let (mut furthest, mut unknown_key_of): (Option<Unproven>, _) = (None, Vec::new());
-    let owner = owner(issuers, text);
-    let may_have_it = |issuer: &Issuer| {
-        owner.is_none_or(|owner| {
-            owner.community == issuer.community || owner.peer.is_none() && issuer.peer.is_none()
-        })
-    };
-    for issuer in issuers
-        .iter()
-        .filter(|issuer| issuer.format.fits(text) && accepted(issuer) && may_have_it(issuer))
-    {
+    for issuer in candidates(issuers, accepted, text) {
         let why = match issuer.verify(text, now) {
             Ok(grant) => return Ok(Arc::new(Caller::new(text.as_bytes(), grant))),
             Err(why) => why,
@@ -160,10 +196,8 @@ fn first_to_admit(
             furthest = Some(why);
         }
     }
-    Err(Denial {
-        unknown_key_of: unknown_key_of.into(),
-        ..furthest.unwrap_or_else(|| no_issuer_for(text)).into()
-    })
+    Err(Denial::from(furthest.unwrap_or_else(|| no_issuer_for(text)))
+        .for_unknown_key_of(unknown_key_of))
 }
 
 fn no_issuer_for(text: &str) -> Unproven {

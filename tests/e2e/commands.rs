@@ -167,3 +167,91 @@ fn bad_configuration_exits_2_and_a_taken_port_exits_1() {
     );
     assert_contains(&run("CAPGATE_CLOCK_SKEW", "soon").fails(2), "CAPGATE_CLOCK_SKEW");
 }
+
+#[test]
+fn check_warns_of_risky_settings_and_strict_fails_on_them() {
+    let site = Setup::default().site("http://127.0.0.1:1");
+    assert_eq!(site.run(&["check", "--strict"]).ok().lines().count(), 1);
+    let risky = Setup {
+        top: "forward_token = true\ntrusted_proxies = '0.0.0.0/0'\nclock_skew = '1h'",
+        issuer: &format!(
+            "allow_missing_audience = true\nmax_ttl = 'off'\n{}algorithms = 'RS256'",
+            jwt_issuer()
+        ),
+        routes: "[[route]]\npath = '/{*all}'\nmethods = 'GET'\npublic = true\n\
+                 [[route]]\npath = '/a'\nscope = 'read write'\ntoken_query = 't'",
+    };
+    let site = risky.site("http://app.internal");
+    site.edit("admin.listen = '127.0.0.1", "admin.listen = '0.0.0.0");
+    site.edit("listen = '127.0.0.1", "listen = '0.0.0.0");
+    site.run(&["check"]).ok();
+    let warnings = site.run(&["check", "--strict"]).fails(1);
+    for risk in [
+        "without [tls]",
+        "admin port",
+        "another host",
+        "trusted_proxies",
+        "forward_token",
+        "clock_skew",
+        "allow_missing_audience",
+        "max_ttl",
+        "algorithms",
+        "catches all",
+        "token_query",
+        "with a space",
+    ] {
+        assert_contains(&warnings, risk);
+    }
+}
+
+#[test]
+fn a_table_of_cases_passes_fails_or_is_wrong_each_with_its_own_status() {
+    let site = Setup::default().site("http://127.0.0.1:1");
+    std::fs::create_dir(site.path("ci")).unwrap();
+    site.write("ci/test.key", MEMBER.seed());
+    site.write("ci/old.txt", token() + "\r\n");
+    let table = format!(
+        "[tokens]\nreader = {{ mint = \"--key test.key --subject 'a b' --scope read\" }}\nold.file = 'old.txt'\n\
+         [[case]]\npath = '/notes'\ntoken = 'reader'\nexpect = 'allow'\nsubject = 'a b'\nroute = '/{{*rest}}'\n\
+         [[case]]\npath = '/notes'\nexpect = 'deny'\nstatus = 401\n\
+         [[case]]\npath = '/notes'\ntoken = 'old'\nat = 2100-01-01T00:00:00Z\nexpect = 'token_expired'\n\
+         [[case]]\nname = 'a call'\nmethod = 'POST'\npath = '/bus/v1/call'\nbody = '{}'\n\
+         headers.X-HearthNet-Token = '{}'\nexpect = 'allow'\n",
+        query("open"),
+        token()
+    );
+    let run = |from: &str, to: &str| {
+        site.write("ci/cases.toml", table.replacen(from, to, 1));
+        site.run(&["test", "ci/cases.toml"])
+    };
+    assert_contains(&run("", "").ok(), "4 passed, 0 failed");
+    for (from, to, fault) in [
+        ("--scope read", "--scope write", "expected allow, got token_scope_insufficient"),
+        ("status = 401", "status = 403", "expected status 403, got 401"),
+        ("'token_expired'", "'token_revoked'", "ci/cases.toml:18"),
+    ] {
+        let output = run(from, to);
+        assert_contains(&output.stdout, fault);
+        assert_contains(&output.stdout, "3 passed, 1 failed");
+        output.fails(1);
+    }
+    for (from, to, remedy) in [
+        ("'deny'", "'denied'", "cases.toml:12: `expect` is"),
+        ("token = 'old'", "token = 'olde'", "[tokens]"),
+        ("status =", "staus =", "`status`"),
+        ("--subject", "--subjet", "--subjet"),
+        (&table, "", "no [[case]]"),
+    ] {
+        assert_contains(&run(from, to).fails(2), remedy);
+    }
+}
+
+#[test]
+#[ignore = "needs bash"]
+fn bash_completes_commands_and_options() {
+    let site = Site::empty();
+    site.write("script", site.run(&["completions", "bash"]).ok());
+    let ask = "source ./script; COMP_WORDS=(capgate audit query --request); COMP_CWORD=3\n\
+               _capgate capgate --request query; echo $COMPREPLY";
+    assert_eq!(finish(site.command("bash").args(["-c", ask]), "").ok(), "--request-id");
+}

@@ -32,9 +32,18 @@ fn every_sample_configuration_is_valid() {
 }
 
 #[test]
-#[ignore = "needs bash and curl"]
+fn the_sample_table_of_cases_passes() {
+    let site = Site::empty();
+    site.run(&["init"]).ok();
+    site.write("policy.toml", std::fs::read(repository("examples/policy.toml")).unwrap());
+    assert_contains(&site.run(&["test", "policy.toml"]).ok(), "5 passed");
+}
+
+#[test]
+#[ignore = "needs bash, curl and openssl"]
 fn every_example_runs() {
-    for example in files_in("examples", "sh").iter().filter(|path| !path.ends_with("common.sh")) {
+    let is_shared = |path: &Path| path.ends_with("common.sh") || path.ends_with("agent.sh");
+    for example in files_in("examples", "sh").iter().filter(|path| !is_shared(path)) {
         let (site, ports) = (Site::empty(), Ports::reserve());
         finish(bash(&site).arg(example).env("FIRST_PORT", ports.nth(0).to_string()), "").ok();
     }
@@ -95,5 +104,21 @@ fn each_formats_configuration_admits_the_token_that_its_commands_mint() {
             Value::Null,
             "{section}"
         );
+    }
+}
+
+#[test]
+fn each_threat_names_tests_that_exist() {
+    let code = all_text_under(&repository("src")) + &all_text_under(&repository("tests/e2e"));
+    let page = std::fs::read_to_string(repository("docs/threat-model.md")).unwrap();
+    let tables = page.split("\n\n").filter(|block| block.starts_with("| Threat |"));
+    let rows: Vec<_> = tables.flat_map(|table| table.lines().skip(2)).collect();
+    assert!(rows.len() > 20);
+    for row in rows {
+        let names: Vec<_> = row.rsplit('|').nth(1).unwrap().split('`').skip(1).step_by(2).collect();
+        assert!(!names.is_empty(), "{row}");
+        for name in names {
+            assert!(code.contains(&format!("fn {name}")), "no test starts with {name}");
+        }
     }
 }

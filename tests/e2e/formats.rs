@@ -272,9 +272,7 @@ fn joys_private_key_appears_nowhere() {
     }
     sidecar.process.wait_for_log("token_malformed");
     seen += &format!("{:?} {}", upstream.seen(), sidecar.process.log());
-    for file in std::fs::read_dir(sidecar.stop().path("state")).unwrap() {
-        seen += &String::from_utf8_lossy(&std::fs::read(file.unwrap().path()).unwrap());
-    }
+    seen += &all_text_under(&sidecar.stop().path("state"));
     assert!(!seen.contains(&OTHER_MEMBER.seed()) && !seen.contains(&token[token.len() - 60..]));
 }
 

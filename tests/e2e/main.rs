@@ -2,6 +2,8 @@
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 mod admin;
+mod audit;
+mod authority;
 mod broker;
 mod budgets;
 mod commands;
@@ -12,6 +14,8 @@ mod feeds;
 mod formats;
 mod forward_auth;
 mod gossip;
+mod inject;
+mod intercept;
 mod jwks;
 mod jwt;
 mod membership;
@@ -26,5 +30,7 @@ mod signatures;
 mod storage;
 mod streams;
 mod support;
+mod telemetry;
 mod tls;
 mod verification;
+mod webhook;

@@ -1,59 +1,6 @@
-//! A fleet on two hosts, which are network namespaces joined by one cable.
+//! A fleet on two hosts.
 
 use crate::support::*;
-
-struct Host {
-    namespace: String,
-    ip: &'static str,
-}
-
-fn ip(arguments: &str) {
-    finish(Site::empty().command("ip").args(words(arguments)), "").ok();
-}
-
-impl Host {
-    fn pair() -> [Self; 2] {
-        let hosts = [("east", "10.213.0.1"), ("west", "10.213.0.2")].map(|(side, ip)| Self {
-            namespace: format!("capgate-{side}-{}", std::process::id()),
-            ip,
-        });
-        hosts.iter().for_each(|host| ip(&format!("netns add {}", host.namespace)));
-        ip(&format!(
-            "link add cable netns {} type veth peer name cable netns {}",
-            hosts[0].namespace, hosts[1].namespace
-        ));
-        for host in &hosts {
-            for setting in [
-                &format!("addr add {}/24 dev cable", host.ip),
-                "link set cable up",
-                "link set lo up",
-            ] {
-                ip(&format!("-n {} {setting}", host.namespace));
-            }
-        }
-        hosts
-    }
-
-    fn run(&self, site: &Site, program: &str, arguments: &[&str]) -> Output {
-        finish(
-            site.command("ip").args(["netns", "exec", &self.namespace, program]).args(arguments),
-            "",
-        )
-    }
-
-    /// Packets vanish, so neither side is told.
-    fn drop_packets(&self, dropping: bool) {
-        let rules = "add table inet cut; add chain inet cut in { type filter hook input priority 0; }; add rule inet cut in iifname cable drop";
-        self.run(&Site::empty(), "nft", &[if dropping { rules } else { "delete table inet cut" }])
-            .ok();
-    }
-}
-
-impl Drop for Host {
-    fn drop(&mut self) {
-        ip(&format!("netns delete {}", self.namespace));
-    }
-}
 
 struct Member<'a> {
     host: &'a Host,
@@ -68,16 +15,7 @@ impl<'a> Member<'a> {
         );
         let site = Setup { routes: &table, ..Setup::default() }.site("http://127.0.0.1:1");
         site.write("secret", "x".repeat(32));
-        Self {
-            host,
-            sidecar: site.spawn(site.command("ip").args([
-                "netns",
-                "exec",
-                &host.namespace,
-                BINARY,
-                "run",
-            ])),
-        }
+        Self { host, sidecar: site.spawn(host.command(&site, BINARY).arg("run")) }
     }
 
     fn cli(&self, arguments: &str) -> Output {

@@ -52,12 +52,39 @@ fn case_27_header_case_and_order_are_kept() {
         |message: Message| message.headers.into_iter().map(|(name, _)| name).collect::<Vec<_>>();
     assert_eq!(
         names(request.body("<x/>").send()),
-        ["X-LEGACY-Id", "zz", "AA", "Date", "content-length"]
+        ["X-LEGACY-Id", "zz", "AA", "Date", "X-Request-Id", "content-length"]
     );
     assert_eq!(
         names(upstream.last())[..6],
         ["Host", "SOAPAction", "zz", "AA", "Content-Length", "X-Forwarded-For"]
     );
+}
+
+#[test]
+fn case_27_each_message_on_a_connection_keeps_its_own_case() {
+    let upstream = Server::answering(|request| {
+        let (name, _) =
+            request.headers.iter().find(|(name, _)| name.eq_ignore_ascii_case("x-abc"))?;
+        Some(format!("HTTP/1.1 200 OK\r\n{name}: 1\r\nContent-Length: 10\r\n\r\nX-Abc: 2\r\n"))
+    });
+    let sidecar = Setup::default().start(&upstream);
+    let mut wire = Wire::connect(sidecar.address);
+    for (name, body) in
+        [("x-ABC", ""), ("X-Abc", "x-abc: 3\r\n\r\n"), ("X-Abc", ""), ("x-abc", "a"), ("X-ABC", "")]
+    {
+        let request = sidecar.request("POST", "/public").header(name, 1);
+        let reply = wire
+            .send(if body.is_empty() { request } else { request.body(body) }.bytes())
+            .message()
+            .unwrap();
+        assert_eq!(
+            (&*reply.headers[0].0, &*reply.text(), &*upstream.last().text()),
+            (name, "X-Abc: 2\r\n", body)
+        );
+    }
+    let pipelined = sidecar.get("/public").header("x-ABC", 1).bytes().repeat(2);
+    assert_eq!(wire.send(pipelined).message().unwrap().headers[0].0, "x-ABC");
+    assert_eq!(wire.message().unwrap().headers[0].0, "x-ABC");
 }
 
 #[test]

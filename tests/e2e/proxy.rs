@@ -167,6 +167,23 @@ fn case_23_an_upload_streams_through() {
 }
 
 #[test]
+fn the_identity_never_lands_in_an_upload_that_the_upstream_answered_without_reading() {
+    let puppet = Puppet::new();
+    let sidecar = Setup { top: "workers = 1", ..Setup::default() }.start(&puppet.server);
+    let body = "x\r\n\r\n".repeat(4 << 20);
+    let upload = sidecar.request("PUT", "/notes").bearer(&token()).body(&body);
+    let uploading = std::thread::spawn(move || upload.try_send());
+    let mut first = puppet.accept();
+    assert_eq!(first.head().unwrap().header("x-capgate-subject"), Some("alice"));
+    first.send(OK);
+
+    let _client = sidecar.get("/notes").bearer(&MEMBER.token(json!({"sub": "bob"}))).open();
+    assert_eq!(puppet.accept().head().unwrap().header("x-capgate-subject"), Some("bob"));
+    assert!(first.bytes(body.len()).unwrap() == body.as_bytes());
+    uploading.join().unwrap();
+}
+
+#[test]
 fn case_23_a_body_that_must_be_read_is_limited() {
     let upstream = Server::ok();
     let sidecar = Setup::default().start(&upstream);

@@ -179,3 +179,28 @@ fn case_34_the_log_names_route_and_scope_and_never_the_token() {
     let everything = sidecar.process.log() + &sidecar.metrics() + &reply.text();
     assert!(token.split('.').skip(1).all(|part| !everything.contains(part)));
 }
+
+#[test]
+fn among_many_issuers_a_token_is_judged_by_its_own() {
+    let issuers = (20..25).map(|n| {
+        let key = Key(n).id();
+        format!(
+            "[[issuer]]\nname = 'node-{n}'\nformat = 'hearthnet'\naudience = '{key}'\n\
+             [[issuer]]\nname = 'idp-{n}'\nformat = 'jwt'\niss = 'iss-{n}'\naudience = 'api'\nkeys = ['{key}']\n"
+        )
+    });
+    let upstream = Server::ok();
+    let sidecar =
+        Setup { issuer: &issuers.collect::<String>(), ..Setup::default() }.start(&upstream);
+    let jwt = |signer, iss| Key(signer).jwt(json!({}), json!({"iss": iss}));
+    for (token, issuer) in
+        [(Key(23).token(json!({"aud": Key(23).id()})), "node-23"), (jwt(24, "iss-24"), "idp-24")]
+    {
+        assert_eq!(sidecar.verdict(&token), "200");
+        assert_eq!(upstream.last().header("x-capgate-issuer"), Some(issuer));
+    }
+    assert_eq!(sidecar.verdict(&jwt(23, "iss-24")), "401 token_signature_bad");
+    let unknown = sidecar.get("/notes").bearer(&jwt(24, "iss-25")).send();
+    assert_contains(&unknown.text(), "iss is not a trusted issuer");
+    assert_eq!(sidecar.verdict(&STRANGER.token(json!({}))), "401 token_invalid");
+}

@@ -60,6 +60,7 @@ impl Local {
         let ours = &self.tables[demand.payer as usize];
         match demand.peer {
             Some(peer) => {
+                std::hint::cold_path();
                 use_it(&self.of_peers.entry(peer).or_insert_with(|| Table::new(ours.capacity)))
             }
             None => use_it(ours),
@@ -202,6 +203,7 @@ impl Table {
         if let Some(entry) = self.entries.get(&id) {
             return Ok(Arc::clone(&entry));
         }
+        std::hint::cold_path();
         let entry = self.entries.entry(id).or_try_insert_with(|| {
             let one_more = |count| (count < self.capacity).then_some(count + 1);
             self.count.fetch_update(Relaxed, Relaxed, one_more).map_err(|_| {
@@ -219,6 +221,7 @@ impl Table {
 impl Drop for Spend<'_> {
     fn drop(&mut self) {
         if !self.delivered {
+            std::hint::cold_path();
             let mut account = self.entry.account.lock();
             account.refund(&self.demand, self.spent_at);
             self.budgets.trim_lease(&self.demand, &mut account);

@@ -27,7 +27,7 @@ pub async fn serve(listener: TcpListener) {
 
 async fn answer(log: Arc<Mutex<Vec<Value>>>, request: Request<Incoming>) -> Response<Bytes> {
     let (head, body) = request.into_parts();
-    let body = net::read_body(body).await.unwrap_or_default();
+    let body = net::read_body(body, net::USUAL_BODY).await.unwrap_or_default();
     if head.uri.path() == EVENTS_PATH {
         return match serde_json::from_slice(&body) {
             Ok(request) => json_reply(StatusCode::OK, &sync(&mut log.lock(), request)),

@@ -1,7 +1,7 @@
 mod sign;
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::Args;
@@ -122,15 +122,9 @@ impl Mint {
     pub(super) fn run(self) -> Outcome {
         self.check_options_apply()?;
         let config = self.file.config.exists().then(|| self.file.load());
-        let needs_audience =
-            self.audience.is_empty() && !self.no_audience && !self.format.resumes_session;
-        let (audiences, config) = if needs_audience {
-            let config = config.transpose()?;
-            (vec![self.configured_audience(config.as_ref())?], config)
-        } else {
-            (self.audience.clone(), config.and_then(Result::ok))
-        };
-        let claims = self.claims(audiences)?;
+        let config =
+            if self.needs_audience() { config.transpose()? } else { config.and_then(Result::ok) };
+        let claims = self.claims(self.audiences(config.as_ref())?)?;
         let token = self.sign(&claims)?;
         let minted = (self.format.decode)(&token).map_err(super::bad_token)?;
 
@@ -150,6 +144,24 @@ impl Mint {
         note(format_args!("Token {} is good {until}.", printable(&minted.id)));
         say!("{token}");
         Ok(())
+    }
+
+    /// For a test case, whose paths are relative to `base`.
+    pub(super) fn token_for(mut self, config: &Config, base: &Path) -> anyhow::Result<String> {
+        for path in
+            [&mut self.key, &mut self.secret_file, &mut self.binding_key].into_iter().flatten()
+        {
+            *path = base.join(&path);
+        }
+        let mint = || {
+            self.check_options_apply()?;
+            self.sign(&self.claims(self.audiences(Some(config))?)?)
+        };
+        mint().map_err(Failure::into_error)
+    }
+
+    fn needs_audience(&self) -> bool {
+        self.audience.is_empty() && !self.no_audience && !self.format.resumes_session
     }
 
     /// A limit that the format cannot carry must not vanish without a word.
@@ -223,12 +235,15 @@ impl Mint {
         })
     }
 
-    fn configured_audience(&self, config: Option<&Config>) -> Result<String, Failure> {
+    fn audiences(&self, config: Option<&Config>) -> Result<Vec<String>, Failure> {
+        if !self.needs_audience() {
+            return Ok(self.audience.clone());
+        }
         let issuers = config.iter().flat_map(|config| config.trust.issuers());
         let issuers = issuers.filter(|issuer| issuer.format.name == self.format.name);
         let mut audiences: Vec<_> = issuers.filter_map(|issuer| issuer.audience.clone()).collect();
         audiences.dedup();
-        <[String; 1]>::try_from(audiences).map(|[audience]| audience).map_err(|_| {
+        <[String; 1]>::try_from(audiences).map(Vec::from).map_err(|_| {
             let file = self.file.config.display();
             usage(format!(
                 "give --audience or --no-audience: {file} does not name exactly one for this format"

@@ -8,7 +8,6 @@ use anyhow::{Context, ensure};
 use super::Draft;
 use crate::config::units::Interval;
 use crate::fetch::Remote;
-use crate::files;
 use crate::key::{self, KeySet, PublicKey};
 use crate::revocation::Source;
 use crate::revocation::event::Community;
@@ -21,8 +20,6 @@ use crate::token::{Issuer, Verifier, hearthnet};
 use crate::trust::membership::{Membership, Origin};
 
 const SLOWEST_REREAD: Duration = Duration::from_secs(30);
-const MANIFEST_REFRESH: Duration = Duration::from_secs(30);
-const MANIFEST_MAX_AGE: Duration = Duration::from_hours(24);
 
 impl Draft<'_> {
     pub(super) fn hearthnet(&mut self) -> anyhow::Result<Box<dyn Verifier>> {
@@ -97,15 +94,10 @@ impl Draft<'_> {
     fn follow_manifest(&mut self, community: &Community) -> anyhow::Result<()> {
         let (table, source) = (self.table, self.source);
         let membership = source.at_optional(&table.manifest, |place| {
-            let origin = if place.contains("://") {
-                Origin::Url {
-                    remote: Box::new(Remote::new(place.trim(), self.ca_file().as_deref())?),
-                    refresh: table.manifest_refresh_interval.map_or(MANIFEST_REFRESH, |it| it.0),
-                    max_age: table.manifest_max_age.map_or(Some(MANIFEST_MAX_AGE), |it| it.0),
-                }
-            } else {
-                Origin::File(files::read_text(&source.base().join(place))?.to_string())
-            };
+            let refresh = table.manifest_refresh_interval.map(|it| it.0);
+            let max_age = table.manifest_max_age.map(|it| it.0);
+            let origin =
+                Origin::at(place, source.base(), self.ca_file().as_deref(), refresh, max_age)?;
             let health = FeedHealth::new("manifest", self.name.clone(), place.clone());
             Membership::new(community.root.clone(), origin, Arc::clone(&community.roster), health)
         })?;

@@ -131,11 +131,12 @@ impl Draft<'_> {
                 "this issuer trusts no key; set `keys`, `jwks_url` or `discovery_url`",
             ));
         }
-        let ring = Arc::new(KeyRing::new(
-            keys,
-            algorithms.unwrap_or_else(|| supported.to_vec()),
-            location.is_some(),
-        ));
+        let algorithms = algorithms.unwrap_or_else(|| supported.to_vec());
+        let is_usable = |key: &JoseKey| key.algorithms.iter().any(|it| algorithms.contains(it));
+        if location.is_none() && !keys.iter().any(is_usable) {
+            self.warn("has no key for any of its `algorithms`, so it admits no token");
+        }
+        let ring = Arc::new(KeyRing::new(keys, algorithms, location.is_some()));
         if let Some(location) = location {
             let or =
                 |setting: Option<Interval>, usual| setting.map_or(usual, |interval| interval.0);

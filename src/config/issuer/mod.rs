@@ -27,6 +27,7 @@ pub struct Issuers {
     pub in_use: Vec<Arc<InUse>>,
     pub key_sources: Vec<Arc<KeySource>>,
     pub memberships: Vec<Arc<Membership>>,
+    pub secret_marks: Vec<(Arc<str>, Arc<str>)>,
     pub warnings: Vec<String>,
 }
 
@@ -125,14 +126,18 @@ impl Draft<'_> {
         })
     }
 
-    fn agentid(&self) -> anyhow::Result<Box<dyn Verifier>> {
+    fn agentid(&mut self) -> anyhow::Result<Box<dyn Verifier>> {
         let keys = self.each_key(&self.table.keys, key::file::public_keys)?;
         if keys.is_empty() {
             return Err(self.incomplete(
                 "this issuer trusts no key; list the agents' public keys under `keys`",
             ));
         }
-        Ok(Box::new(agentid::Agents::new(keys, self.table.allow_derived_keys.unwrap_or(false))))
+        let allow_derived_keys = self.table.allow_derived_keys.unwrap_or(false);
+        if allow_derived_keys {
+            self.warn("has `allow_derived_keys`, and so admits keys that anyone can work out");
+        }
+        Ok(Box::new(agentid::Agents::new(keys, allow_derived_keys)))
     }
 
     fn joy(&self) -> anyhow::Result<Box<dyn Verifier>> {
@@ -175,6 +180,13 @@ impl Draft<'_> {
         if secrets.iter().any(|secret| secret.len() < key::secret::STRONG_LENGTH) {
             self.warn("has a secret of under 32 bytes, which may be guessed from any one token");
         }
+        if secrets.iter().any(|it| it.is_ascii() && it.trim_ascii().len() < it.len()) {
+            self.warn(
+                "has a secret that starts or ends with white space, which counts as part of it",
+            );
+        }
+        let marks = secrets.iter().map(|secret| (self.name.clone(), key::secret::mark(secret)));
+        self.built.secret_marks.extend(marks);
         Ok(secrets)
     }
 

@@ -11,6 +11,7 @@ use tokio::time::Instant;
 use tracing::{debug, error, info, warn};
 
 use super::Mesh;
+use crate::audit::{Event, Kind, Outcome};
 use crate::fetch::root_cause;
 use crate::gossip::transport::{BehaviourEvent, ip_of, multiaddr};
 use crate::gossip::{Links, PeerReport, Unreachable, handshake, peers, read_secrets};
@@ -125,6 +126,8 @@ impl Mesh {
         let old = std::mem::replace(&mut *self.secrets.write(), fresh.clone());
         if old != fresh {
             info!(count = fresh.len(), "the fleet secrets have changed");
+            let event = Event::new(Kind::KeysChanged, Outcome::Success).value("count", fresh.len());
+            self.gossip.revocations.audit.record(event.text("detail", "the fleet secrets"));
         }
         // Every peer must prove itself again, or a holder of the old secret would stay linked.
         if old.iter().any(|secret| !fresh.contains(secret)) {

@@ -151,6 +151,10 @@ impl Request {
         }
     }
 
+    pub fn to(self, address: SocketAddr) -> Self {
+        Self { address, ..self }
+    }
+
     pub fn header(mut self, name: &str, value: impl std::fmt::Display) -> Self {
         self.head += &format!("{name}: {value}\r\n");
         self

@@ -59,6 +59,10 @@ impl SignedCall {
     }
 
     pub fn request(&self, sidecar: &Sidecar, token: &str) -> Request {
+        self.onto(sidecar.call(token))
+    }
+
+    pub fn onto(&self, request: Request) -> Request {
         let headers = [
             ("Capability", "capability"),
             ("Capability-Version", "version"),
@@ -67,7 +71,7 @@ impl SignedCall {
             ("Community", "community"),
             ("Timestamp", "timestamp"),
         ];
-        let start = sidecar.call(token).header("X-HearthNet-Signature", &self.signature);
+        let start = request.header("X-HearthNet-Signature", &self.signature);
         let request = headers.iter().fold(start, |request, (name, field)| {
             request.header(&format!("X-HearthNet-{name}"), self.envelope[field].as_str().unwrap())
         });

@@ -3,9 +3,11 @@
 mod client;
 mod community;
 mod event_log;
+mod hosts;
 mod http2;
 mod sidecar;
 mod tls;
+mod token_service;
 mod tokens;
 mod upstream;
 
@@ -14,10 +16,12 @@ use std::time::{Duration, Instant, SystemTime};
 pub use client::*;
 pub use community::*;
 pub use event_log::*;
+pub use hosts::*;
 pub use http2::*;
 pub use serde_json::{Value, json};
 pub use sidecar::*;
 pub use tls::*;
+pub use token_service::*;
 pub use tokens::*;
 pub use upstream::*;
 
@@ -51,6 +55,14 @@ pub fn words(line: &str) -> Vec<&str> {
 
 pub fn repository(path: &str) -> std::path::PathBuf {
     std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+pub fn all_text_under(folder: &std::path::Path) -> String {
+    let read = |entry: std::io::Result<std::fs::DirEntry>| match entry.unwrap().path() {
+        path if path.is_dir() => all_text_under(&path),
+        path => String::from_utf8_lossy(&std::fs::read(path).unwrap()).into_owned(),
+    };
+    std::fs::read_dir(folder).unwrap().map(read).collect()
 }
 
 pub fn vectors(name: &str) -> Value {

@@ -303,6 +303,12 @@ impl Sidecar {
         self.admin("GET", "/v1/status").send().json()
     }
 
+    #[track_caller]
+    pub fn audit(&self, query: &str) -> Vec<Value> {
+        let page = self.admin("GET", &format!("/v1/audit/events?limit=1000&{query}")).send().json();
+        page["events"].as_array().unwrap_or_else(|| panic!("{page}")).clone()
+    }
+
     pub fn peers(&self) -> usize {
         let is_in_step = |peer: &&Value| peer["age_seconds"].is_number();
         self.status()["peers"].as_array().unwrap().iter().filter(is_in_step).count()

@@ -1,0 +1,174 @@
+//! Searches the log, oldest record first.
+
+use std::ops::ControlFlow;
+
+use anyhow::{anyhow, bail};
+use clap::{Args, ValueEnum};
+use memchr::memmem::Finder;
+use serde::Serialize;
+use serde_json::Value;
+
+use super::{Folder, Outcome};
+use crate::config::units::Span;
+use crate::denial::quoted;
+use crate::json::canonical::ascii_only;
+use crate::time::Moment;
+
+const LARGEST_PAGE: usize = 1000;
+
+/// The same on the command line and in a URL.
+#[derive(Args, Default)]
+#[group(skip)]
+pub struct Query {
+    /// Only this subject
+    #[arg(long)]
+    subject: Option<String>,
+    /// Only this token: its id, or its whole text, `-` or @FILE
+    #[arg(long, visible_alias = "token-id", allow_hyphen_values = true)]
+    pub token: Option<String>,
+    /// Only this task id
+    #[arg(long, visible_alias = "task-id")]
+    task: Option<String>,
+    /// Only this type, such as request_refused or revocation
+    #[arg(long = "type", value_name = "TYPE")]
+    kind: Option<String>,
+    /// Only this outcome
+    #[arg(long)]
+    outcome: Option<Outcome>,
+    /// Only this request
+    #[arg(long, value_name = "ID")]
+    request_id: Option<String>,
+    /// Only refusals with this reason
+    #[arg(long)]
+    reason: Option<String>,
+    /// Only this issuer's tokens
+    #[arg(long, value_name = "NAME")]
+    issuer: Option<String>,
+    /// From this time on: RFC 3339, Unix seconds, or an age such as 15m
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    since: Option<Moment>,
+    /// Up to this time
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    until: Option<Moment>,
+    /// Only records after this one
+    #[arg(long, value_name = "SEQ", default_value_t, hide_default_value = true)]
+    after: u64,
+    /// At most this many
+    #[arg(long, value_name = "COUNT")]
+    limit: Option<std::num::NonZeroUsize>,
+}
+
+#[derive(Serialize)]
+pub struct Page {
+    events: Vec<Value>,
+    /// The next page's `after`.
+    next: Option<u64>,
+}
+
+fn time(text: &str) -> Result<Moment, &'static str> {
+    let by_age = |_| text.parse().map(|Span(age)| Moment::now() - age);
+    (text.parse().or_else(by_age)).map_err(
+        |_| "write a time such as 2026-06-09T10:13:20Z, Unix seconds, or an age such as 15m",
+    )
+}
+
+impl Query {
+    pub fn from_url(query: &str) -> anyhow::Result<Self> {
+        let mut this = Self::default();
+        for (name, value) in form_urlencoded::parse(query.as_bytes()) {
+            let wrong = |why: &str| anyhow!("{name}: {why}");
+            // A `+` that was not encoded can only be an offset's.
+            let moment = || time(&value.replace(' ', "+")).map(Some).map_err(wrong);
+            let text = Some(value.to_string());
+            match &*name {
+                "subject" => this.subject = text,
+                "token" | "token_id" => this.token = text,
+                "task" | "task_id" => this.task = text,
+                "type" | "event_type" => this.kind = text,
+                "request_id" => this.request_id = text,
+                "reason" => this.reason = text,
+                "issuer" => this.issuer = text,
+                "outcome" => {
+                    let known = "use allowed, denied, shadow, success or failure";
+                    this.outcome = Some(Outcome::from_str(&value, true).map_err(|_| wrong(known))?);
+                }
+                "since" => this.since = moment()?,
+                "until" => this.until = moment()?,
+                "after" => this.after = value.parse().map_err(|_| wrong("use a whole number"))?,
+                "limit" => this.limit = Some(value.parse().map_err(|_| wrong("use 1 or more"))?),
+                _ => bail!(
+                    "{} is not a filter; they are subject, token_id, task_id, type, outcome, \
+                     request_id, reason, issuer, since, until, after and limit",
+                    quoted(&name)
+                ),
+            }
+        }
+        Ok(this)
+    }
+
+    pub fn page(mut self, folder: &Folder) -> anyhow::Result<Page> {
+        self.limit = self.limit.map_or(100, |limit| limit.get().min(LARGEST_PAGE)).try_into().ok();
+        let mut events = Vec::new();
+        let next = self.run(folder, |record| events.push(record))?;
+        Ok(Page { events, next })
+    }
+
+    /// If there are more than `limit`, returns the `after` that gives the rest.
+    pub fn run(&self, folder: &Folder, mut take: impl FnMut(Value)) -> anyhow::Result<Option<u64>> {
+        // A record has one spelling, and no text within it has a bare quote. So this is exact.
+        let member = |(name, value): (&str, Option<&str>)| {
+            let member = ascii_only(&format!("\"{name}\":{}", Value::from(value?)));
+            Some(Finder::new(&member).into_owned())
+        };
+        let members: Vec<_> = self.members().into_iter().filter_map(member).collect();
+        let (mut left, mut last) = (self.limit.map_or(usize::MAX, Into::into), self.after);
+        let segments = folder.segments()?;
+        let start = segments.iter().rposition(|segment| segment.first <= self.after).unwrap_or(0);
+        for segment in &segments[start..] {
+            let more = segment.read(|line| {
+                let is_wanted = members.iter().all(|member| member.find(line).is_some());
+                let Some((seq, record)) = is_wanted.then(|| self.in_range(line)).flatten() else {
+                    return ControlFlow::Continue(());
+                };
+                if left == 0 {
+                    return ControlFlow::Break(last);
+                }
+                (left, last) = (left - 1, seq);
+                take(record);
+                ControlFlow::Continue(())
+            })?;
+            if more.is_some() {
+                return Ok(more);
+            }
+        }
+        Ok(None)
+    }
+
+    fn members(&self) -> [(&str, Option<&str>); 8] {
+        [
+            ("request_id", self.request_id.as_deref()),
+            ("token_id", self.token.as_deref()),
+            ("subject", self.subject.as_deref()),
+            ("task_id", self.task.as_deref()),
+            ("reason", self.reason.as_deref()),
+            ("type", self.kind.as_deref()),
+            ("issuer", self.issuer.as_deref()),
+            ("outcome", self.outcome.map(Outcome::name)),
+        ]
+    }
+
+    fn in_range(&self, line: &[u8]) -> Option<(u64, Value)> {
+        #[derive(serde::Deserialize)]
+        struct Position<'a> {
+            seq: u64,
+            time: &'a str,
+        }
+
+        let Position { seq, time } = serde_json::from_slice(line).ok()?;
+        let time = Moment::from(time.parse::<jiff::Timestamp>().ok()?);
+        let is_within = seq > self.after
+            && self.since.is_none_or(|since| since <= time)
+            && self.until.is_none_or(|until| time <= until);
+        is_within.then(|| Some((seq, serde_json::from_slice(line).ok()?)))?
+    }
+}

@@ -1,0 +1,257 @@
+//! From a launch token and a signed challenge to an agent with a SPIFFE id and its first token.
+
+use std::time::Duration;
+
+use ed25519_dalek::Signature;
+use http::StatusCode;
+use rusqlite::{Connection, OptionalExtension, params};
+use serde::Deserialize;
+use serde_json::json;
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+
+use super::apps::{App, check_scopes, scopes_of};
+use super::history::Entry;
+use super::problem::Problem;
+use super::routes::{Answer, Call, ok, required};
+use super::tables::{check_room, spend};
+use crate::denial::quoted;
+use crate::key::{self, PublicKey};
+use crate::net::json_reply;
+use crate::random;
+use crate::time::Moment;
+use crate::token::{Claims, agentwrit};
+
+const NONCE_TTL: Duration = Duration::from_secs(30);
+const LAUNCH_TTL: Duration = Duration::from_secs(30);
+
+/// An agent stays registered so long after its last token, and can be delegated to meanwhile.
+const AGENT_GRACE: Duration = Duration::from_hours(1);
+
+pub struct Agent {
+    pub app_id: Option<String>,
+    pub public_key: [u8; 32],
+}
+
+impl Agent {
+    pub fn find(db: &Connection, agent_id: &str) -> rusqlite::Result<Option<Self>> {
+        let mut query =
+            db.prepare_cached("SELECT app_id, public_key FROM agents WHERE agent_id = ?")?;
+        query
+            .query_row([agent_id], |row| Ok(Self { app_id: row.get(0)?, public_key: row.get(1)? }))
+            .optional()
+    }
+
+    pub fn keep_for(db: &Connection, claims: &Claims) -> rusqlite::Result<()> {
+        let mut update = db.prepare_cached(
+            "UPDATE agents SET expires_at = max(expires_at, ?) WHERE agent_id = ?",
+        )?;
+        update
+            .execute(params![
+                claims.expires_at.map(|end| (end + AGENT_GRACE).seconds()),
+                claims.subject
+            ])
+            .map(drop)
+    }
+}
+
+#[derive(Deserialize)]
+struct Registration {
+    launch_token: String,
+    nonce: String,
+    public_key: String,
+    signature: String,
+    orch_id: String,
+    task_id: String,
+    requested_scope: Vec<String>,
+}
+
+impl Registration {
+    fn check(&self) -> Result<(), Problem> {
+        required([
+            ("launch_token", &self.launch_token),
+            ("nonce", &self.nonce),
+            ("public_key", &self.public_key),
+            ("signature", &self.signature),
+        ])?;
+        for (name, text) in [("orch_id", &self.orch_id), ("task_id", &self.task_id)] {
+            let is_plain =
+                text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte));
+            if !is_plain || text.len() > 255 || ["", ".", ".."].contains(&text.as_str()) {
+                let why = format!(
+                    "`{name}` goes into a SPIFFE id, so it must be 1 to 255 letters, digits, ., _ and -"
+                );
+                return Err(Problem::invalid(why));
+            }
+        }
+        check_scopes("requested_scope", &self.requested_scope)
+    }
+
+    /// The key, if it signed the nonce's bytes.
+    fn proven_key(&self) -> Option<PublicKey> {
+        let key = PublicKey::from_bytes(&key::any_base64(&self.public_key)?).ok()?;
+        let signature = Signature::from_slice(&key::any_base64(&self.signature)?).ok()?;
+        key.signed(&hex::decode(&self.nonce).ok()?, &signature).then_some(key)
+    }
+}
+
+impl Call {
+    pub async fn issue_launch_token(&self, needed_scope: &str) -> Answer {
+        #[derive(Deserialize)]
+        struct Body {
+            agent_name: String,
+            allowed_scope: Vec<String>,
+            max_ttl: Option<i64>,
+            ttl: Option<i64>,
+            single_use: Option<bool>,
+        }
+
+        let session = self.session(needed_scope).await?;
+        let Body { agent_name, allowed_scope, max_ttl, ttl, single_use } = self.json()?;
+        required([("agent_name", &agent_name)])?;
+        check_scopes("allowed_scope", &allowed_scope)?;
+        let max_ttl = self.life("max_ttl", max_ttl, self.settings().default_ttl)?.as_secs() as i64;
+        let expires_at = self.now + self.life("ttl", ttl, LAUNCH_TTL)?;
+        let token = hex::encode(random::bytes::<32>()?);
+        let (hash, app_id) = (Sha256::digest(&token).to_vec(), session.app_id().map(str::to_owned));
+        let (scopes, max_rows) = (allowed_scope.clone(), self.settings().max_rows);
+        let insert = move |db: &Connection| {
+            App::check_allows(db, app_id.as_deref(), &scopes, "forbidden")?;
+            check_room(db, "launch_tokens", max_rows)?;
+            let row = params![
+                hash,
+                app_id,
+                scopes.join(" "),
+                max_ttl,
+                single_use.unwrap_or(true),
+                expires_at.seconds()
+            ];
+            Ok(db
+                .prepare_cached("INSERT INTO launch_tokens VALUES (?, ?, ?, ?, ?, ?)")?
+                .execute(row)?)
+        };
+        if let Err(problem) = self.in_store(insert).await {
+            let kind = if problem.status == StatusCode::FORBIDDEN {
+                "scope_ceiling_exceeded"
+            } else {
+                "launch_token_denied"
+            };
+            return Err(self.refused(Entry::new(kind, "").about(session.claims()), problem).await);
+        }
+        let detail = format!(
+            "launch token issued for agent={} scope=[{}]",
+            quoted(&agent_name),
+            allowed_scope.join(" ")
+        );
+        self.record(Entry::new("launch_token_issued", detail).about(session.claims())).await?;
+        let policy = json!({"allowed_scope": allowed_scope, "max_ttl": max_ttl});
+        let reply =
+            json!({"launch_token": token, "expires_at": expires_at.to_string(), "policy": policy});
+        Ok(json_reply(StatusCode::CREATED, &reply))
+    }
+
+    /// A nonce is its expiry, eight random bytes and a MAC. Anyone may ask, so asking stores nothing.
+    pub fn challenge(&self) -> Answer {
+        let start = [(self.now + NONCE_TTL).seconds().to_be_bytes(), random::bytes()?].concat();
+        let nonce =
+            start.iter().copied().chain(self.mac("nonce", &start)).take(32).collect::<Vec<_>>();
+        ok(&json!({"nonce": hex::encode(nonce), "expires_in": NONCE_TTL.as_secs()}))
+    }
+
+    /// The bytes and the expiry of a nonce of ours that is in date.
+    fn read_nonce(&self, text: &str) -> Option<([u8; 32], Moment)> {
+        let nonce = key::hex_key(text)?;
+        let (start, mac) = nonce.split_at(16);
+        let until = Moment::from_seconds(i64::from_be_bytes(*start.first_chunk()?));
+        (bool::from(self.mac("nonce", start).get(..16)?.ct_eq(mac)) && self.now <= until)
+            .then_some((nonce, until))
+    }
+
+    pub async fn register_agent(&self) -> Answer {
+        let asked: Registration = self.json()?;
+        asked.check()?;
+        let (nonce, key) = (self.read_nonce(&asked.nonce), asked.proven_key());
+        let Registration { launch_token, orch_id, task_id, requested_scope, .. } = asked;
+        let instance = hex::encode(random::bytes::<8>()?);
+        let agent_id = format!(
+            "spiffe://{}/agent/{orch_id}/{task_id}/{instance}",
+            self.settings().trust_domain
+        );
+        let claims = Claims {
+            task: Some(task_id),
+            ..self.new_claims(&agent_id, requested_scope, self.settings().max_ttl)?
+        };
+        let (now, max_rows) = (self.now, self.settings().max_rows);
+
+        let admit = move |db: &Connection| {
+            let hash = Sha256::digest(launch_token).to_vec();
+            let mut query = db.prepare_cached("SELECT app_id, scopes, max_ttl FROM launch_tokens WHERE hash = ? AND expires_at >= ?")?;
+            let found =
+                query.query_row(params![hash, now.seconds()], |row| row.try_into()).optional()?;
+            let (app_id, allowed, max_ttl): (Option<String>, String, u32) =
+                found.ok_or_else(|| {
+                    Problem::unauthorized("the launch token is unknown, spent or expired")
+                })?;
+            App::check_allows(db, app_id.as_deref(), &claims.scopes, "scope_violation")?;
+            if !agentwrit::lies_within(&claims.scopes, &scopes_of(&allowed)) {
+                return Err(Problem::forbidden(
+                    "scope_violation",
+                    "the scope is beyond what the launch token allows",
+                ));
+            }
+            check_room(db, "agents", max_rows)?;
+            if !nonce.map_or(Ok(false), |(bytes, until)| spend(db, &bytes, until, max_rows))? {
+                return Err(Problem::unauthorized("the nonce is unknown, spent or expired"));
+            }
+            let key = key.ok_or_else(|| {
+                Problem::unauthorized(
+                    "`public_key` did not sign the 32 bytes that the nonce's hex stands for",
+                )
+            })?;
+            db.prepare_cached("DELETE FROM launch_tokens WHERE hash = ? AND single_use")?
+                .execute([hash])?;
+            let claims = Claims {
+                expires_at: claims.expires_at.min(Some(now + Duration::from_secs(max_ttl.into()))),
+                ..claims
+            };
+            db.prepare_cached("INSERT INTO agents VALUES (?, ?, ?, 0)")?.execute(params![
+                claims.subject,
+                app_id,
+                key.bytes()
+            ])?;
+            Agent::keep_for(db, &claims)?;
+            Ok((claims, app_id))
+        };
+        let (claims, app_id) = match self.in_store(admit).await {
+            Ok(admitted) => admitted,
+            Err(problem) => {
+                let kind = if problem.status == StatusCode::FORBIDDEN {
+                    "registration_policy_violation"
+                } else {
+                    "registration_failed"
+                };
+                return Err(self.refused(Entry::new(kind, ""), problem).await);
+            }
+        };
+        let extras =
+            agentwrit::Extras { orchestrator: Some(orch_id.clone()), ..Default::default() };
+        let mut reply =
+            self.handing_over(agentwrit::mint(&claims, extras, &self.terms.key)?, &claims);
+        let of_app = app_id.map(|id| format!(" app_id={id}")).unwrap_or_default();
+        let entry = |kind, detail| Entry {
+            orch_id: orch_id.clone(),
+            ..Entry::new(kind, detail).about(&claims)
+        };
+        let registered = entry(
+            "agent_registered",
+            format!("Agent registered with scope [{}]{of_app}", claims.scopes.join(" ")),
+        );
+        let issued = entry(
+            "token_issued",
+            format!("Token issued, jti={}, ttl={}{of_app}", claims.id, reply["expires_in"]),
+        );
+        futures_util::future::try_join(self.record(registered), self.record(issued)).await?;
+        reply["agent_id"] = agent_id.into();
+        ok(&reply)
+    }
+}

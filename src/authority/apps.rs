@@ -1,0 +1,247 @@
+//! Apps: each has a secret, and a ceiling on the scopes of the agents that it launches.
+
+use http::StatusCode;
+use rusqlite::{Connection, OptionalExtension, Row, params};
+use serde::Deserialize;
+use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
+
+use super::history::Entry;
+use super::problem::Problem;
+use super::routes::{Answer, Call, ok};
+use super::tables::check_room;
+use crate::denial::quoted;
+use crate::net::json_reply;
+use crate::random;
+use crate::time::Moment;
+use crate::token::agentwrit;
+
+const MANAGER: &str = "admin:launch-tokens:*";
+const USUAL_TTL: u32 = 1800;
+const MOST_APPS: u32 = 10_000;
+
+/// Six such lists, in a token delegated five times, still fit into a header.
+const LONGEST_SCOPES: usize = 4096;
+
+pub struct App {
+    pub app_id: String,
+    name: String,
+    client_id: String,
+    pub secret_hash: [u8; 32],
+    scopes: Vec<String>,
+    pub token_ttl: u32,
+    pub is_active: bool,
+    created_at: i64,
+    updated_at: i64,
+}
+
+pub fn check_scopes(name: &str, scopes: &[String]) -> Result<(), Problem> {
+    let is_odd = |scope: &&String| {
+        !agentwrit::is_scope(scope) || scope.contains(|c: char| c.is_whitespace() || c.is_control())
+    };
+    if let Some(odd) = scopes.iter().find(is_odd) {
+        return Err(Problem::invalid(format!(
+            "`{name}`: {} is not action:resource:identifier without spaces",
+            quoted(odd)
+        )));
+    }
+    match json!(scopes).to_string().len() {
+        _ if scopes.is_empty() => Err(Problem::invalid(format!("`{name}` is empty"))),
+        ..=LONGEST_SCOPES => Ok(()),
+        _ => Err(Problem::invalid(format!("`{name}` is longer than {LONGEST_SCOPES} bytes"))),
+    }
+}
+
+pub fn scopes_of(column: &str) -> Vec<String> {
+    column.split(' ').map(str::to_owned).collect()
+}
+
+fn check_ttl(seconds: i64) -> Result<u32, Problem> {
+    let seconds = u32::try_from(seconds).ok().filter(|seconds| (60..=86_400).contains(seconds));
+    seconds.ok_or_else(|| {
+        Problem::new(StatusCode::BAD_REQUEST, "invalid_ttl", "`token_ttl` must be from 60 to 86400")
+    })
+}
+
+fn is_name(name: &str) -> bool {
+    let is_word = |word: &str| {
+        !word.is_empty() && word.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9'))
+    };
+    matches!(name.as_bytes(), [b'a'..=b'z', second, ..] if *second != b'-')
+        && name.len() <= 64
+        && name.split('-').all(is_word)
+}
+
+impl App {
+    fn read(row: &Row) -> rusqlite::Result<Self> {
+        Ok(Self {
+            app_id: row.get("app_id")?,
+            name: row.get("name")?,
+            client_id: row.get("client_id")?,
+            secret_hash: row.get("secret_hash")?,
+            scopes: scopes_of(&row.get::<_, String>("scopes")?),
+            token_ttl: row.get("token_ttl")?,
+            is_active: row.get("is_active")?,
+            created_at: row.get("created_at")?,
+            updated_at: row.get("updated_at")?,
+        })
+    }
+
+    pub fn find(
+        db: &Connection,
+        column: &'static str,
+        value: &str,
+    ) -> rusqlite::Result<Option<Self>> {
+        db.prepare_cached(&format!("SELECT * FROM apps WHERE {column} = ?"))?
+            .query_row([value], Self::read)
+            .optional()
+    }
+
+    fn get(db: &Connection, app_id: &str) -> Result<Self, Problem> {
+        Self::find(db, "app_id", app_id)?.ok_or_else(|| Problem::not_found("no app has this id"))
+    }
+
+    /// Whether the app, as it stands now, may have `scopes` issued. `None` is the admin, who may.
+    pub fn check_allows(
+        db: &Connection,
+        app_id: Option<&str>,
+        scopes: &[String],
+        code: &'static str,
+    ) -> Result<(), Problem> {
+        match app_id.map(|id| Self::get(db, id)).transpose()? {
+            Some(app) if !app.is_active => {
+                Err(Problem::unauthorized("the app has been deregistered"))
+            }
+            Some(app) if !agentwrit::lies_within(scopes, &app.scopes) => {
+                Err(Problem::forbidden(code, "the scope is beyond the app's ceiling"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn shown(&self) -> Value {
+        let [created_at, updated_at] =
+            [self.created_at, self.updated_at].map(|at| Moment::from_seconds(at).to_string());
+        json!({
+            "app_id": self.app_id, "name": self.name, "client_id": self.client_id,
+            "scopes": self.scopes, "token_ttl": self.token_ttl,
+            "status": if self.is_active { "active" } else { "inactive" },
+            "created_at": created_at, "updated_at": updated_at,
+        })
+    }
+
+    fn entry(&self, kind: &'static str) -> Entry {
+        Entry::new(
+            kind,
+            format!("app={} app_id={} scopes=[{}]", self.name, self.app_id, self.scopes.join(" ")),
+        )
+    }
+}
+
+impl Call {
+    pub async fn register_app(&self) -> Answer {
+        #[derive(Deserialize)]
+        struct Body {
+            name: String,
+            scopes: Vec<String>,
+            token_ttl: Option<i64>,
+        }
+
+        self.session(MANAGER).await?;
+        let Body { name, scopes, token_ttl } = self.json()?;
+        if !is_name(&name) {
+            return Err(Problem::invalid(
+                "`name` is 2 to 64 lower-case letters, digits and single hyphens, with a letter first and no hyphen second or last",
+            ));
+        }
+        check_scopes("scopes", &scopes)?;
+        let token_ttl = token_ttl.map_or(Ok(USUAL_TTL), check_ttl)?;
+        let app_id = format!("app-{name}-{}", hex::encode(random::bytes::<6>()?));
+        let (client_id, secret) =
+            (hex::encode(random::bytes::<12>()?), hex::encode(random::bytes::<32>()?));
+        let (hash, now) = (Sha256::digest(&secret).to_vec(), self.now.seconds());
+        let most = self.settings().max_rows.min(MOST_APPS);
+        let insert = move |db: &Connection| {
+            check_room(db, "apps", most)?;
+            let row = params![app_id, name, client_id, hash, scopes.join(" "), token_ttl, now, now];
+            match db
+                .execute("INSERT OR IGNORE INTO apps VALUES (?, ?, ?, ?, ?, ?, 1, ?, ?)", row)?
+            {
+                0 => Err(Problem::new(
+                    StatusCode::CONFLICT,
+                    "conflict",
+                    "an active app has this name",
+                )),
+                _ => App::get(db, &app_id),
+            }
+        };
+        let app = self.in_store(insert).await?;
+        self.record(app.entry("app_registered")).await?;
+        let mut reply = app.shown();
+        reply["client_secret"] = secret.into();
+        Ok(json_reply(StatusCode::CREATED, &reply))
+    }
+
+    pub async fn list_apps(&self) -> Answer {
+        self.session(MANAGER).await?;
+        let list = |db: &Connection| {
+            let mut all = db.prepare_cached("SELECT * FROM apps ORDER BY rowid")?;
+            Ok(all
+                .query_map([], App::read)?
+                .map(|app| Ok(app?.shown()))
+                .collect::<rusqlite::Result<Vec<_>>>()?)
+        };
+        let apps = self.in_store(list).await?;
+        ok(&json!({"total": apps.len(), "apps": apps}))
+    }
+
+    pub async fn show_app(&self, id: &str) -> Answer {
+        self.session(MANAGER).await?;
+        let id = id.to_owned();
+        ok(&self.in_store(move |db| App::get(db, &id)).await?.shown())
+    }
+
+    pub async fn update_app(&self, id: &str) -> Answer {
+        #[derive(Deserialize)]
+        struct Body {
+            scopes: Option<Vec<String>>,
+            token_ttl: Option<i64>,
+        }
+
+        self.session(MANAGER).await?;
+        let Body { scopes, token_ttl } = self.json()?;
+        if scopes.is_none() && token_ttl.is_none() {
+            return Err(Problem::invalid("send `scopes`, `token_ttl`, or both"));
+        }
+        scopes.iter().try_for_each(|scopes| check_scopes("scopes", scopes))?;
+        let (id, token_ttl, now) =
+            (id.to_owned(), token_ttl.map(check_ttl).transpose()?, self.now.seconds());
+        let update = move |db: &Connection| {
+            db.execute(
+                "UPDATE apps SET scopes = coalesce(?, scopes), token_ttl = coalesce(?, token_ttl), updated_at = ? WHERE app_id = ?",
+                params![scopes.map(|scopes| scopes.join(" ")), token_ttl, now, id],
+            )?;
+            App::get(db, &id)
+        };
+        let app = self.in_store(update).await?;
+        self.record(app.entry("app_updated")).await?;
+        ok(&app.shown())
+    }
+
+    pub async fn deregister_app(&self, id: &str) -> Answer {
+        self.session(MANAGER).await?;
+        let (id, now) = (id.to_owned(), self.now.seconds());
+        let deregister = move |db: &Connection| {
+            db.execute(
+                "UPDATE apps SET is_active = 0, updated_at = ? WHERE app_id = ? AND is_active",
+                params![now, id],
+            )?;
+            App::get(db, &id)
+        };
+        let app = self.in_store(deregister).await?;
+        self.record(app.entry("app_deregistered")).await?;
+        let mut reply = app.shown();
+        reply["deregistered_at"] = reply["updated_at"].clone();
+        ok(&reply)
+    }
+}

@@ -1,0 +1,349 @@
+//! HearthNet's `auth.token.*` capabilities (M16), for members who sign their calls.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::StatusCode;
+use http::header::AUTHORIZATION;
+use rusqlite::{Connection, OptionalExtension, params};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use super::event_log::{self, KEPT_PAST_EXPIRY};
+use super::history::Entry;
+use super::problem::Problem;
+use super::routes::{Answer, Call, ok, required};
+use super::tables::{check_room, spend};
+use crate::config::authority::Community;
+use crate::denial::{Reason, quoted};
+use crate::policy::credential::HEARTHNET_TOKEN;
+use crate::policy::{body, call, signature};
+use crate::revocation::{Level, Marks, Reach};
+use crate::token::hearthnet::{self, Signers, Version};
+use crate::token::roster::Roster;
+use crate::token::{Claims, Issuer};
+use crate::{key, random, time};
+
+const CLOCK_SKEW: Duration = Duration::from_secs(5);
+const LONGEST_TOKEN: usize = 8192;
+
+struct Member {
+    node_id: Arc<str>,
+    may_revoke_any: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Wish {
+    subject: String,
+    scope: Scope,
+    ttl_seconds: Option<u64>,
+    audience: Option<String>,
+}
+
+/// A mistyped limit must not give a token without one.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Scope {
+    capabilities: Vec<String>,
+    params_constraints: Option<BTreeMap<String, Vec<String>>>,
+    rate_limit_per_minute: Option<u64>,
+    max_calls_total: Option<u64>,
+    max_uses: Option<u64>,
+}
+
+fn not_allowed(why: impl std::fmt::Display) -> Problem {
+    Problem::forbidden("unauthorized", why)
+}
+
+fn scope_of(claims: &Claims) -> Value {
+    json!({
+        "capabilities": claims.scopes, "params_constraints": claims.constraints,
+        "rate_limit_per_minute": claims.per_minute, "max_calls_total": claims.total,
+    })
+}
+
+/// Who asked for a token of ours, and the key that signed it.
+fn origin_of(db: &Connection, token_id: &str) -> Result<Option<(String, String)>, Problem> {
+    let mut query =
+        db.prepare_cached("SELECT requested_by, signer FROM community_tokens WHERE token_id = ?")?;
+    Ok(query.query_row([token_id], |row| row.try_into()).optional()?)
+}
+
+impl Call {
+    pub fn community(&self) -> Result<&Community, Problem> {
+        self.settings()
+            .community
+            .as_ref()
+            .ok_or_else(|| Problem::not_found("this authority has no [hearthnet] table"))
+    }
+
+    pub async fn capability_call(&self) -> Answer {
+        let community = self.community()?;
+        let body = body::as_json(&self.head.headers, &self.body)?;
+        let call::Call { capability, version, .. } = call::Call::read(&self.head.headers, &body)?;
+        let member = match self.member(community).await {
+            Ok(member) => member,
+            Err(problem) => {
+                return Err(self.refused(Entry::new("call_refused", ""), problem).await);
+            }
+        };
+        let output = match (capability, version == Version::DEFAULT) {
+            ("auth.token.issue", true) => self.issue(community, &member).await,
+            ("auth.token.revoke", true) => self.revoke_for(&member).await,
+            ("auth.token.introspect", true) => self.introspect(community, &member).await,
+            _ => Err(Problem::not_found(
+                "this authority offers auth.token.issue, revoke and introspect, at 1.0",
+            )),
+        };
+        match output {
+            Ok(output) => ok(&json!({"output": output})),
+            Err(problem) => {
+                let entry = Entry {
+                    agent_id: member.node_id.to_string(),
+                    ..Entry::new("call_refused", "")
+                };
+                Err(self.refused(entry, problem).await)
+            }
+        }
+    }
+
+    async fn member(&self, community: &Community) -> Result<Member, Problem> {
+        let headers = &self.head.headers;
+        if headers.contains_key(HEARTHNET_TOKEN) || headers.contains_key(AUTHORIZATION) {
+            return Err(not_allowed(
+                "a token gives no right here (M16 5.7); sign the call as a member, and send none",
+            ));
+        }
+        let signer = signature::claimed_signer(headers)?;
+        let nonce = match signature::verify(&self.head, &self.body, &signer)? {
+            Some(envelope) if key::canonical(envelope.community) != *community.id => {
+                return Err(Problem::new(
+                    StatusCode::NOT_FOUND,
+                    "not_federated",
+                    "the call is for another community",
+                ));
+            }
+            Some(envelope) => Some(envelope.nonce(&signer, CLOCK_SKEW, self.now)?),
+            None if community.allow_body_signatures => None,
+            None => return Err(signature::replayable().into()),
+        };
+        if community.roster.lacks_manifest() || self.authority.revocations.set().is_stale() {
+            return Err(Problem::unavailable("who is a member is not known at present"));
+        }
+        let node_id = signer.node_id().clone();
+        if self.is_expelled(community, &node_id) {
+            return Err(Problem::forbidden("revoked", "the caller has been revoked"));
+        }
+        let (_, may_revoke_any) = community
+            .roster
+            .member(&node_id, self.now)
+            .ok_or_else(|| Problem::unauthorized("the caller is not a member"))?;
+        let max_rows = self.settings().max_rows;
+        if let Some(nonce) = nonce
+            && !self.in_store(move |db| spend(db, &nonce.id.0, nonce.stale_at, max_rows)).await?
+        {
+            return Err(Reason::InvalidSignature.because("the request id has been used").into());
+        }
+        Ok(Member { node_id, may_revoke_any })
+    }
+
+    fn is_expelled(&self, community: &Community, node_id: &str) -> bool {
+        // An issuer's name is a sidecar's own word, and may well stand for this community.
+        let counts = |reach: &Reach| match reach {
+            Reach::All | Reach::Issuer(_) => true,
+            Reach::Community(id) => *id == community.id,
+            Reach::Signer(_) => false,
+        };
+        let revoked = self.authority.revocations.set();
+        community.roster.has_removed(node_id)
+            || [Level::Issuer, Level::Agent]
+                .iter()
+                .any(|level| revoked.holds(*level, node_id, counts))
+    }
+
+    fn input<T: DeserializeOwned>(&self) -> Result<T, Problem> {
+        #[derive(Deserialize)]
+        struct Body<T> {
+            input: T,
+        }
+
+        self.json().map(|Body { input }| input)
+    }
+
+    /// M16 5.3 and 8.
+    fn claims_for(&self, community: &Community, wish: Wish) -> Result<Claims, Problem> {
+        let Wish { subject, scope, ttl_seconds, audience } = wish;
+        required([("subject", &subject)])?;
+        if scope.capabilities.is_empty() {
+            return Err(Problem::invalid("`scope.capabilities` is empty"));
+        }
+        let is_offered = |wanted: &&String| {
+            community.capabilities.iter().any(|it| hearthnet::overlap(wanted, it) == Some(wanted))
+        };
+        if let Some(wanted) = scope.capabilities.iter().find(|wanted| !is_offered(wanted)) {
+            return Err(not_allowed(format!("the community does not offer {}", quoted(wanted))));
+        }
+        let longest = community
+            .roster
+            .longest_life()
+            .into_iter()
+            .fold(self.settings().max_ttl, Duration::min);
+        let life = ttl_seconds.map_or(community.default_ttl.min(longest), Duration::from_secs);
+        if life.is_zero() || life > longest {
+            return Err(Problem::invalid(format!(
+                "`ttl_seconds` must be from 1 to {} ({})",
+                longest.as_secs(),
+                time::span(longest)
+            )));
+        }
+        let audience = audience.map_or_else(|| community.id.to_string(), |id| key::canonical(&id));
+        let is_federated = community.peers.iter().any(|peer| **peer == audience);
+        if !is_federated && audience != *community.id {
+            return Err(not_allowed("`audience` is neither this community nor one of its peers"));
+        }
+        match subject.as_str() {
+            "*" if !community.allow_bearer_tokens => {
+                return Err(not_allowed("this community issues no bearer tokens"));
+            }
+            "*" if community.federated_only_bearer && !is_federated => {
+                return Err(not_allowed("a bearer token is issued only for a peer community"));
+            }
+            _ if self.is_expelled(community, &key::canonical(&subject)) => {
+                return Err(not_allowed("the subject has been revoked"));
+            }
+            _ => {}
+        }
+        Ok(Claims {
+            id: random::ulid()?,
+            audiences: vec![audience],
+            constraints: scope.params_constraints.unwrap_or_default(),
+            per_minute: scope.rate_limit_per_minute,
+            total: scope.max_calls_total.into_iter().chain(scope.max_uses).min(),
+            ..self.new_claims(&subject, scope.capabilities, life)?
+        })
+    }
+
+    async fn issue(&self, community: &Community, member: &Member) -> Result<Value, Problem> {
+        let (claims, signer) =
+            (self.claims_for(community, self.input()?)?, self.terms.public_key().node_id().clone());
+        if self.is_expelled(community, &signer) {
+            return Err(Problem::unavailable("the authority's own key has been revoked"));
+        }
+        let issued_via =
+            if claims.audiences[0] == *community.id { "manual" } else { "federation" }.into();
+        let token = hearthnet::mint(
+            &claims,
+            hearthnet::Extras { max_uses: None, issued_via },
+            &self.terms.key,
+        )?;
+        if token.len() > LONGEST_TOKEN {
+            return Err(Problem::invalid(format!(
+                "the token would be longer than {LONGEST_TOKEN} bytes"
+            )));
+        }
+        let payload = json!({
+            "token_id": claims.id, "subject": claims.subject, "audience": claims.audiences[0],
+            "scope": scope_of(&claims), "expires_at": claims.expires_at, "requested_by": member.node_id,
+        });
+        let until = (claims.expires_at.unwrap_or(self.now) + KEPT_PAST_EXPIRY).seconds();
+        let (terms, token_id, requested_by) =
+            (Arc::clone(&self.terms), claims.id.clone(), member.node_id.clone());
+        let insert = move |db: &Connection| {
+            check_room(db, "community_tokens", terms.settings.max_rows)?;
+            event_log::append(db, &terms, event_log::TOKEN_ISSUED, &payload, until)?;
+            let row = params![token_id, requested_by, signer, until];
+            Ok(db
+                .prepare_cached("INSERT INTO community_tokens VALUES (?, ?, ?, 0, ?)")?
+                .execute(row)?)
+        };
+        self.in_store(insert).await?;
+        let detail = format!("issued for {} with [{}]", member.node_id, claims.scopes.join(" "));
+        self.record(Entry::new(event_log::TOKEN_ISSUED, detail).about(&claims)).await?;
+        Ok(json!({"token": token, "token_id": claims.id, "expires_at": claims.expires_at}))
+    }
+
+    /// M16 5.4. The member who asked for a token counts as its issuer.
+    async fn revoke_for(&self, member: &Member) -> Result<Value, Problem> {
+        #[derive(Deserialize)]
+        struct Input {
+            token_id: String,
+        }
+
+        let Input { token_id } = self.input()?;
+        let id = token_id.clone();
+        let origin = self.in_store(move |db| origin_of(db, &id)).await?;
+        let (requested_by, signer) = origin.ok_or_else(|| {
+            Problem::not_found("this authority has issued no live token with this id")
+        })?;
+        if !member.may_revoke_any && requested_by != *member.node_id {
+            return Err(not_allowed(
+                "only whoever asked for a token, a trusted member or the root may revoke it",
+            ));
+        }
+        if !member.may_revoke_any {
+            self.check_may_revoke(&member.node_id)?;
+        }
+        self.put_in_force(
+            Level::Token,
+            &token_id,
+            Reach::Signer(signer.into()),
+            "auth.token.revoke",
+        )
+        .await?;
+        self.announce_revocation(&token_id, &member.node_id).await?;
+        let entry =
+            Entry::new(crate::revocation::event::TOKEN_REVOKED, format!("revoked {token_id}"));
+        self.record(Entry {
+            agent_id: member.node_id.to_string(),
+            token_id: token_id.clone(),
+            ..entry
+        })
+        .await?;
+        Ok(json!({"revoked": true, "token_id": token_id}))
+    }
+
+    /// "Self-only": for the token's subject, and for whoever asked for it.
+    async fn introspect(&self, community: &Community, member: &Member) -> Result<Value, Problem> {
+        #[derive(Deserialize)]
+        struct Input {
+            token: String,
+        }
+
+        let Input { token } = self.input()?;
+        let inactive = json!({"active": false, "scope": null, "expires_at": null});
+        let decoded = Some(token.trim())
+            .filter(|text| hearthnet::FORMAT.fits(text))
+            .map(hearthnet::FORMAT.decode);
+        let Some(Ok(claims)) = decoded else { return Ok(inactive) };
+        let roster =
+            Roster::new(self.terms.keys(self.now).cloned().collect(), Default::default(), false);
+        let issuer = Issuer::own(
+            &hearthnet::FORMAT,
+            Box::new(Signers { roster, is_peer: false }),
+            claims.audiences.first().cloned(),
+        );
+        let issuer = Arc::new(Issuer { community: Some(community.id.clone()), ..issuer });
+        let Ok(grant) = issuer.verify(token.trim(), self.now) else { return Ok(inactive) };
+
+        let (id, subject) = (claims.id.clone(), key::canonical(&claims.subject));
+        let origin = self.in_store(move |db| origin_of(db, &id)).await?;
+        if subject != *member.node_id
+            && origin.is_none_or(|(requested_by, _)| requested_by != *member.node_id)
+        {
+            return Err(not_allowed(
+                "only a token's subject, or whoever asked for it, may ask about it",
+            ));
+        }
+        let is_active =
+            self.authority.revocations.set().check_marks(&grant, &Marks::of(&grant)).is_ok()
+                && ![&*subject, grant.signer()]
+                    .iter()
+                    .any(|node_id| self.is_expelled(community, node_id));
+        Ok(
+            json!({"active": is_active, "scope": scope_of(&claims), "expires_at": claims.expires_at}),
+        )
+    }
+}

@@ -1,0 +1,100 @@
+//! The authority's signed HearthNet events, served as a node serves its log.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rusqlite::{Connection, OptionalExtension, params};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::history::json_column;
+use super::problem::Problem;
+use super::routes::{Answer, Call, ok};
+use super::terms::Terms;
+use crate::key;
+use crate::revocation::event;
+use crate::revocation::feed::PAGE_SIZE;
+
+pub const TOKEN_ISSUED: &str = "auth.token.issued";
+
+/// After that, no sidecar's clock still admits the token, and its events go.
+pub const KEPT_PAST_EXPIRY: Duration = Duration::from_hours(1);
+
+/// It never goes back, even when the last event has been purged.
+fn head(db: &Connection) -> rusqlite::Result<i64> {
+    let mut query =
+        db.prepare_cached("SELECT seq FROM sqlite_sequence WHERE name = 'community_events'")?;
+    Ok(query.query_row([], |row| row.get(0)).optional()?.unwrap_or(0))
+}
+
+pub fn append(
+    db: &Connection,
+    terms: &Terms,
+    event_type: &str,
+    payload: &Value,
+    until: i64,
+) -> Result<(), Problem> {
+    let Some(community) = &terms.settings.community else { return Ok(()) };
+    let lamport = head(db)? + 1;
+    let event = event::sign(event_type, payload, &community.id, lamport, &terms.key)?.to_string();
+    db.prepare_cached("INSERT INTO community_events VALUES (?, ?, ?, ?)")?
+        .execute(params![lamport, event_type, event, until])?;
+    Ok(())
+}
+
+impl Call {
+    /// Once, and only if it is one of our HearthNet tokens.
+    pub async fn announce_revocation(&self, token_id: &str, by: &str) -> Result<(), Problem> {
+        let (terms, id) = (Arc::clone(&self.terms), token_id.to_owned());
+        let payload = json!({"token_id": token_id, "reason": format!("revoked by {by}")});
+        let announce = move |db: &Connection| {
+            let mark = "UPDATE community_tokens SET is_revoked = 1 WHERE token_id = ? AND NOT is_revoked RETURNING expires_at";
+            let until = db.query_row(mark, [id], |row| row.get(0)).optional()?;
+            until.map_or(Ok(()), |until| append(db, &terms, event::TOKEN_REVOKED, &payload, until))
+        };
+        self.in_store(announce).await
+    }
+
+    pub async fn log_heads(&self) -> Answer {
+        let id = &self.community()?.id;
+        let read = |db: &Connection| {
+            let mut by_type = db.prepare_cached(
+                "SELECT event_type, max(lamport) FROM community_events GROUP BY 1",
+            )?;
+            let by_type: BTreeMap<String, i64> =
+                by_type.query_map([], |row| row.try_into())?.collect::<Result<_, _>>()?;
+            Ok((head(db)?, by_type))
+        };
+        let (head, by_type) = self.in_store(read).await?;
+        ok(&json!({"community_id": id, "head": head, "heads_by_type": by_type}))
+    }
+
+    pub async fn log_page(&self) -> Answer {
+        #[derive(Deserialize)]
+        struct Body {
+            community_id: Option<String>,
+            #[serde(default)]
+            events: Vec<serde::de::IgnoredAny>,
+            #[serde(default)]
+            our_head: i64,
+        }
+
+        let Body { community_id, events: offered, our_head } = self.json()?;
+        let ours = &self.community()?.id;
+        if community_id.is_some_and(|id| key::canonical(&id) != **ours) {
+            return Err(Problem::not_found("this log is another community's"));
+        }
+        let query = format!(
+            "SELECT event FROM community_events WHERE lamport > ? ORDER BY lamport LIMIT {PAGE_SIZE}"
+        );
+        let (head, events) =
+            self.in_store(move |db| Ok((head(db)?, json_column(db, &query, [our_head])?))).await?;
+        let reason = (!offered.is_empty())
+            .then(|| json!({"reason": "this log holds only the authority's own events"}));
+        ok(&json!({
+            "accepted": 0, "rejected": offered.len(), "rejected_reasons": reason.as_slice(),
+            "new_head": head, "events": events,
+        }))
+    }
+}

@@ -1,0 +1,183 @@
+//! Mutual authentication: two agents each prove a token and a registered key to the authority, which
+//! tells each about the other. Neither sees the other's token, so neither can reuse it.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use ed25519_dalek::Signature;
+use http::StatusCode;
+use parking_lot::Mutex;
+use rusqlite::Connection;
+use serde::Deserialize;
+use serde_json::{Value, json};
+use tokio::time::Instant;
+
+use super::agents::Agent;
+use super::history::Entry;
+use super::problem::Problem;
+use super::routes::{Answer, Call, ok, quota, required};
+use super::sessions::Bearer;
+use crate::key::{self, PublicKey};
+use crate::net::json_reply;
+use crate::random;
+
+const TTL: Duration = Duration::from_secs(30);
+const MOST_OPEN: usize = 4096;
+
+/// In memory: after a restart an id is unknown, and so cannot be used again.
+#[derive(Default)]
+pub struct Handshakes(Mutex<HashMap<String, Handshake>>);
+
+struct Handshake {
+    /// The initiator, then the responder.
+    parties: [Party; 2],
+    ends: Instant,
+}
+
+struct Party {
+    agent_id: String,
+    key: PublicKey,
+    /// `None` once it has been answered, rightly or not.
+    nonce: Option<String>,
+    proven_with: Option<Bearer>,
+}
+
+impl Handshakes {
+    pub fn sweep(&self) {
+        self.0.lock().retain(|_, handshake| Instant::now() < handshake.ends);
+    }
+
+    /// Also gives the caller's place. To anyone else, the handshake does not exist.
+    fn with<T>(
+        &self,
+        id: &str,
+        caller: &str,
+        use_it: impl FnOnce(&mut Handshake, usize) -> Result<T, Problem>,
+    ) -> Result<T, Problem> {
+        let mut all = self.0.lock();
+        let handshake = all.get_mut(id).filter(|handshake| Instant::now() < handshake.ends);
+        let found = handshake.and_then(|it| {
+            Some((it.parties.iter().position(|party| party.agent_id == caller)?, it))
+        });
+        let (place, handshake) =
+            found.ok_or_else(|| Problem::not_found("you are in no open handshake with this id"))?;
+        use_it(handshake, place)
+    }
+}
+
+impl Handshake {
+    /// What one party signs. It cannot be taken for a registration, or for the other's proof.
+    fn text(&self, id: &str, nonce: &str) -> String {
+        let [initiator, responder] = &self.parties;
+        format!(
+            "capgate handshake 1\n{id}\n{}\n{}\n{nonce}",
+            initiator.agent_id, responder.agent_id
+        )
+    }
+}
+
+impl Call {
+    pub async fn open_handshake(&self) -> Answer {
+        #[derive(Deserialize)]
+        struct Body {
+            peer: String,
+        }
+
+        let caller = self.bearer().await?.claims().subject.clone();
+        let Body { peer } = self.json()?;
+        required([("peer", &peer)])?;
+        if peer == caller {
+            return Err(Problem::invalid("`peer` must be another agent"));
+        }
+        if !self.authority.clients.admits(("handshakes", &caller), quota(200, 50)) {
+            return Err(Problem::rate_limited(1, "this agent opens too many handshakes"));
+        }
+        let party = |db: &Connection, agent_id: String, unknown: Problem| {
+            let key =
+                PublicKey::from_bytes(&Agent::find(db, &agent_id)?.ok_or(unknown)?.public_key)?;
+            let nonce = Some(hex::encode(random::bytes::<32>()?));
+            Ok::<_, Problem>(Party { agent_id, key, nonce, proven_with: None })
+        };
+        let look_up = move |db: &Connection| {
+            Ok([
+                party(
+                    db,
+                    caller,
+                    Problem::forbidden("forbidden", "only a registered agent can open a handshake"),
+                )?,
+                party(db, peer, Problem::not_found("`peer` is not a registered agent"))?,
+            ])
+        };
+        let handshake =
+            Handshake { parties: self.in_store(look_up).await?, ends: Instant::now() + TTL };
+        let id = hex::encode(random::bytes::<16>()?);
+        let reply = self.view(&id, &handshake, 0);
+        let mut all = self.authority.handshakes.0.lock();
+        if all.len() >= MOST_OPEN {
+            return Err(Problem::unavailable("too many handshakes are open; try again shortly"));
+        }
+        all.insert(id, handshake);
+        Ok(json_reply(StatusCode::CREATED, &reply))
+    }
+
+    pub async fn show_handshake(&self, id: &str) -> Answer {
+        let caller = self.bearer().await?;
+        self.authority.handshakes.with(id, &caller.claims().subject, |handshake, place| {
+            ok(&self.view(id, handshake, place))
+        })
+    }
+
+    pub async fn prove_key(&self, id: &str) -> Answer {
+        #[derive(Deserialize)]
+        struct Body {
+            signature: String,
+        }
+
+        let caller = self.bearer().await?;
+        let Body { signature } = self.json()?;
+        let signature =
+            key::any_base64(&signature).and_then(|bytes| Signature::from_slice(&bytes).ok());
+        let (claims, detail) =
+            (caller.claims().clone(), format!("proved its key in handshake {id}"));
+        let proven = self.authority.handshakes.with(id, &claims.subject, |handshake, place| {
+            let nonce = handshake.parties[place].nonce.take();
+            let text = handshake
+                .text(id, &nonce.ok_or_else(|| Problem::unauthorized("your nonce is spent"))?);
+            let party = &mut handshake.parties[place];
+            if !signature.is_some_and(|signature| party.key.signed(text.as_bytes(), &signature)) {
+                return Err(Problem::unauthorized(
+                    "the key that you registered did not sign this; open a new handshake",
+                ));
+            }
+            party.proven_with = Some(caller);
+            Ok(self.view(id, handshake, place))
+        });
+        match proven {
+            Ok(reply) => self
+                .record(Entry::new("handshake_proven", detail).about(&claims))
+                .await
+                .and_then(|()| ok(&reply)),
+            Err(problem) => {
+                Err(self.refused(Entry::new("handshake_failed", "").about(&claims), problem).await)
+            }
+        }
+    }
+
+    /// A proof counts only while the token that came with it does.
+    fn view(&self, id: &str, handshake: &Handshake, place: usize) -> Value {
+        let proofs = handshake
+            .parties
+            .each_ref()
+            .map(|party| party.proven_with.as_ref().filter(|it| self.check_still_good(it).is_ok()));
+        let peer = proofs[1 - place].filter(|_| proofs[place].is_some());
+        json!({
+            "handshake_id": id,
+            "initiator": handshake.parties[0].agent_id,
+            "responder": handshake.parties[1].agent_id,
+            "nonce": handshake.parties[place].nonce,
+            "expires_in": (handshake.ends - Instant::now()).as_secs(),
+            "authenticated": peer.is_some(),
+            "peer_claims": peer.map(|bearer| &bearer.payload),
+        })
+    }
+}

@@ -1,0 +1,173 @@
+//! The token service: the one process that holds a signing key.
+
+mod agents;
+mod apps;
+mod community;
+mod event_log;
+mod handshake;
+mod history;
+mod problem;
+mod routes;
+mod sessions;
+mod tables;
+mod terms;
+mod tokens;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use arc_swap::ArcSwap;
+use futures_util::future::OptionFuture;
+use tokio::signal::unix::Signal;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, interval, sleep};
+use tracing::{error, info, warn};
+
+use self::handshake::Handshakes;
+use self::routes::Replies;
+use self::terms::Terms;
+pub use self::terms::{Loaded, OWN_AUDIENCE, replace_key};
+use crate::audit::{Audit, Event, Kind, Outcome};
+use crate::budget::Throttle;
+use crate::files::watch::{self, Stamps};
+use crate::gossip::Gossip;
+use crate::net::{self, Server};
+use crate::revocation::{self, Revocations};
+use crate::store::{StateLock, Store};
+use crate::time::Moment;
+use crate::tls::Certificate;
+
+const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(5);
+
+struct Authority {
+    terms: ArcSwap<Terms>,
+    store: Store,
+    /// Keys the nonces and the admin's sessions. It never leaves the store.
+    secret: [u8; 32],
+    revocations: Arc<Revocations>,
+    gossip: Option<Arc<Gossip>>,
+    audit: Audit,
+    handshakes: Handshakes,
+    /// Apart, so that made-up names cannot take the places of real ones.
+    strangers: Throttle,
+    clients: Throttle,
+    replies: Replies,
+    started: Instant,
+}
+
+pub async fn run(
+    loaded: Loaded,
+    stamps: Stamps,
+    hangup: Signal,
+    stop: impl Future<Output = ()>,
+) -> anyhow::Result<()> {
+    net::raise_open_file_limit();
+    let settings = &loaded.settings;
+    let lock = StateLock::acquire(&settings.state_dir)?;
+    let (store, (revoked, secret)) =
+        Store::open(&lock, |db, path| Ok((revocation::load(db, path)?, tables::open(db, path)?)))?;
+    let tls = settings.tls.clone().map(Certificate::load).transpose()?;
+    let listener = net::bind(settings.listen, "`listen`")?;
+    let audit = Audit::open(&settings.state_dir, settings.audit_size)?;
+    let revocations = Arc::new(Revocations::new(revoked, store.clone(), audit.clone()));
+    let gossip = settings
+        .gossip
+        .clone()
+        .map(|it| Gossip::start(it, Arc::clone(&revocations), store.clone()));
+    let authority = Arc::new(Authority {
+        gossip: gossip.transpose()?,
+        terms: ArcSwap::from_pointee(Terms::adopt(loaded, &store, &audit).await?),
+        store,
+        secret,
+        revocations,
+        audit,
+        handshakes: Handshakes::default(),
+        strangers: Throttle::new(),
+        clients: Throttle::new(),
+        replies: Replies::default(),
+        started: Instant::now(),
+    });
+    info!(
+        version = crate::VERSION,
+        listen = %listener.local_addr()?,
+        gossip = authority.gossip.as_ref().map(|gossip| gossip.address().to_string()),
+        key = &**authority.terms.load().public_key().node_id(),
+        "listening"
+    );
+    tokio::spawn(Arc::clone(&authority).keep_house());
+    tokio::spawn(Arc::clone(&authority).keep_current(stamps, hangup));
+
+    let mut stop = std::pin::pin!(stop);
+    // Until then, it could renew a token that the fleet has revoked.
+    let caught_up = OptionFuture::from(authority.gossip.as_ref().map(|gossip| gossip.catch_up()));
+    tokio::select! {
+        () = &mut stop => {}
+        _ = caught_up => {
+            info!("ready");
+            let shared = Arc::clone(&authority);
+            let answer = move |request| routes::answer(Arc::clone(&shared), request);
+            Server { listener, tls }.serve_until(stop, answer).await;
+        }
+    }
+    authority.audit.close().await;
+    authority.revocations.save().await.context("some revocations are not on disk and will be lost")
+}
+
+impl Authority {
+    async fn keep_house(self: Arc<Self>) {
+        let began = Moment::now();
+        loop {
+            sleep(HOUSEKEEPING_INTERVAL).await;
+            // A wall clock that jumps ahead must not purge what is spent and could be used again.
+            let now = Moment::now().min(began + self.started.elapsed());
+            self.handshakes.sweep();
+            let purged = self.store.run(move |db| tables::purge(db, now)).await;
+            if let Err(error) = purged.and(self.revocations.save().await) {
+                error!(%error, "the store is failing; retrying");
+            }
+        }
+    }
+
+    /// Follows the manifest, and reloads on SIGHUP or when a file changes.
+    async fn keep_current(self: Arc<Self>, mut stamps: Stamps, mut hangup: Signal) {
+        let (mut looks, mut last_look) = (interval(watch::LOOK_INTERVAL), None);
+        let (mut _follower, fixed) = (self.follow_manifest(), self.terms.load().settings.fixed());
+        loop {
+            tokio::select! {
+                _ = hangup.recv() => {}
+                _ = looks.tick() => if !stamps.have_settled_anew(&mut last_look) { continue },
+            }
+            let path = self.terms.load().path.clone();
+            let (loaded, read) = watch::files_read_by(|| Loaded::read(&path, false));
+            stamps = stamps.now().with(read);
+            let adopt = async { Terms::adopt(loaded?, &self.store, &self.audit).await };
+            match adopt.await {
+                Ok(terms) => {
+                    if terms.settings.fixed() != fixed {
+                        warn!("a change to listen, state_dir, [tls] or [gossip] needs a restart");
+                    }
+                    self.audit.set_max_size(terms.settings.audit_size);
+                    self.terms.store(Arc::new(terms));
+                    _follower = self.follow_manifest();
+                    self.audit.record(Event::new(Kind::Reload, Outcome::Success));
+                    info!("configuration reloaded");
+                }
+                Err(error) => {
+                    let error = format!("{error:#}");
+                    self.audit
+                        .record(Event::new(Kind::Reload, Outcome::Failure).text("detail", &*error));
+                    error!(error, "the new configuration is ignored, and the old one stays");
+                }
+            }
+        }
+    }
+
+    fn follow_manifest(&self) -> JoinSet<()> {
+        let (mut follower, store) = (JoinSet::new(), self.store.clone());
+        if let Some(membership) = self.terms.load().membership() {
+            follower.spawn(async move { membership.follow(&store, || {}).await });
+        }
+        follower
+    }
+}

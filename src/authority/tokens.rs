@@ -1,0 +1,263 @@
+//! An AgentWrit token's life after it is issued: validated, renewed, delegated, released, revoked.
+
+use bytes::Bytes;
+use http::{Response, StatusCode};
+use rusqlite::{Connection, OptionalExtension, params};
+use serde::Deserialize;
+use serde_json::json;
+
+use super::agents::Agent;
+use super::apps::{App, check_scopes};
+use super::history::Entry;
+use super::problem::Problem;
+use super::routes::{Answer, Call, ok, quota, required};
+use super::sessions::{ADMIN, Bearer};
+use super::tables::check_room;
+use crate::admin::order;
+use crate::denial::Reason;
+use crate::revocation::{Level, Proof, Reach, Revocation};
+use crate::time::Moment;
+use crate::token::{Claims, agentwrit};
+
+const DELEGATION_TTL: std::time::Duration = std::time::Duration::from_secs(60);
+
+/// Where a token's rights come from.
+struct Lineage {
+    app_id: Option<String>,
+    /// For a delegated token: when its parent expires.
+    not_after: Option<Moment>,
+}
+
+impl Lineage {
+    fn of(db: &Connection, claims: &Claims) -> Result<Self, Problem> {
+        let own_app = Agent::find(db, &claims.subject)?.and_then(|agent| agent.app_id);
+        App::check_allows(db, own_app.as_deref(), &[], "scope_violation")?;
+        if claims.chain_root.is_none() {
+            return Ok(Self { app_id: own_app, not_after: None });
+        }
+        let mut query =
+            db.prepare_cached("SELECT app_id, expires_at FROM delegations WHERE token_id = ?")?;
+        let (app_id, until) =
+            query.query_row([&claims.id], |row| row.try_into()).optional()?.unzip();
+        Ok(Self {
+            app_id: app_id.flatten(),
+            not_after: until.map(Moment::from_seconds).or(claims.expires_at),
+        })
+    }
+
+    /// Fits a new token into this lineage.
+    fn admit(&self, db: &Connection, mut claims: Claims, max_rows: u32) -> Result<Claims, Problem> {
+        App::check_allows(db, self.app_id.as_deref(), &claims.scopes, "scope_violation")?;
+        if let Some(not_after) = self.not_after {
+            check_room(db, "delegations", max_rows)?;
+            let row = params![claims.id, self.app_id, not_after.seconds()];
+            db.prepare_cached("INSERT INTO delegations VALUES (?, ?, ?)")?.execute(row)?;
+            claims.expires_at = claims.expires_at.min(Some(not_after));
+        }
+        Agent::keep_for(db, &claims)?;
+        Ok(claims)
+    }
+}
+
+impl Bearer {
+    fn entry(&self, kind: &'static str, detail: String) -> Entry {
+        let orch_id = self.payload["orch_id"].as_str().unwrap_or_default().to_owned();
+        Entry { orch_id, ..Entry::new(kind, detail).about(self.claims()) }
+    }
+}
+
+impl Call {
+    pub fn validate(&self) -> Answer {
+        #[derive(Deserialize)]
+        struct Body {
+            token: String,
+        }
+
+        let Body { token } = self.json()?;
+        required([("token", &token)])?;
+        match self.verify(token.trim()) {
+            Ok(bearer) => ok(&json!({"valid": true, "claims": bearer.payload})),
+            // A sidecar that asks would take a "no" for a revocation.
+            Err(denial) if denial.reason == Reason::Unavailable => Err(denial.into()),
+            Err(_) => ok(&json!({"valid": false, "error": "token is invalid or expired"})),
+        }
+    }
+
+    /// In force at once, on its way to the fleet, and on disk. False if it was in force before.
+    pub async fn put_in_force(
+        &self,
+        level: Level,
+        target: &str,
+        reach: Reach,
+        why: &str,
+    ) -> Result<bool, Problem> {
+        let is_demanded =
+            self.authority.gossip.iter().any(|gossip| !gossip.operators().0.is_empty());
+        let proof = is_demanded.then(|| Proof::sign(level, target, &reach, &self.terms.key));
+        let revocation =
+            Revocation::new(level, target.to_owned(), reach, format!("authority: {why}"), self.now);
+        let is_new = self.authority.revocations.apply(Revocation { proof, ..revocation });
+        self.authority.revocations.save().await?;
+        Ok(is_new)
+    }
+
+    /// Every sidecar keeps each revocation for good, so agents cannot make them without bound.
+    pub fn check_may_revoke(&self, subject: &str) -> Result<(), Problem> {
+        if self.authority.revocations.set().len() >= self.settings().max_revocations {
+            return Err(Problem::unavailable(
+                "the fleet holds max_revocations; let the token expire instead",
+            ));
+        }
+        match self.authority.clients.admits(("revocations", subject), quota(1000, 200)) {
+            true => Ok(()),
+            false => Err(Problem::rate_limited(1, "this caller ends too many tokens")),
+        }
+    }
+
+    /// Of several requests with one token, one gets past this.
+    async fn retire(&self, bearer: &Bearer, why: &str) -> Result<(), Problem> {
+        self.check_still_good(bearer)?;
+        match self.put_in_force(Level::Token, &bearer.claims().id, Reach::All, why).await? {
+            true => Ok(()),
+            false => Err(Problem::unauthorized("the token has been revoked")),
+        }
+    }
+
+    pub async fn renew(&self) -> Answer {
+        let bearer = self.bearer().await?;
+        let (old, max_rows) = (bearer.claims().clone(), self.settings().max_rows);
+        self.check_may_revoke(&old.subject)?;
+        let life = old.expires_at.zip(old.issued_at).map(|(end, start)| end.since(start));
+        let fresh = self.new_claims(
+            &old.subject,
+            old.scopes.clone(),
+            life.unwrap_or(self.settings().default_ttl),
+        )?;
+        let (is_session, app_id) = (bearer.is_session, bearer.app_id().map(str::to_owned));
+        let admit = move |db: &Connection| match is_session {
+            true => App::check_allows(db, app_id.as_deref(), &[], "forbidden").map(|()| fresh),
+            false => Lineage::of(db, &old)?.admit(db, fresh, max_rows),
+        };
+        let renewed = async {
+            let claims = self.in_store(admit).await?;
+            self.retire(&bearer, "renewed").await.map(|()| claims)
+        };
+        let claims = match renewed.await {
+            Ok(claims) => claims,
+            Err(problem) => {
+                return Err(self
+                    .refused(bearer.entry("token_renewal_failed", String::new()), problem)
+                    .await);
+            }
+        };
+        let mut payload = bearer.payload.clone();
+        (payload["jti"], payload["exp"]) = (json!(claims.id), json!(claims.expires_at));
+        (payload["iat"], payload["nbf"]) = (json!(self.now), json!(self.now));
+        let detail = format!(
+            "token renewed for agent={} new_jti={} old_jti={}",
+            claims.subject,
+            claims.id,
+            bearer.claims().id
+        );
+        self.record(bearer.entry("token_renewed", detail)).await?;
+        ok(&self.handing_over(agentwrit::sign(&payload, &self.terms.key), &claims))
+    }
+
+    pub async fn release(&self) -> Answer {
+        let bearer = self.bearer().await?;
+        self.check_may_revoke(&bearer.claims().subject)?;
+        self.retire(&bearer, "released").await?;
+        self.record(
+            bearer.entry("token_released", format!("token released | jti={}", bearer.claims().id)),
+        )
+        .await?;
+        let mut response = Response::new(Bytes::new());
+        *response.status_mut() = StatusCode::NO_CONTENT;
+        Ok(response)
+    }
+
+    pub async fn delegate(&self) -> Answer {
+        #[derive(Deserialize)]
+        struct Body {
+            delegate_to: String,
+            scope: Vec<String>,
+            ttl: Option<i64>,
+        }
+
+        let parent = self.bearer().await?;
+        let Body { delegate_to, scope, ttl } = self.json()?;
+        required([("delegate_to", &delegate_to)])?;
+        check_scopes("scope", &scope)?;
+        let depth = 1 + parent.payload["delegation_chain"].as_array().map_or(0, Vec::len);
+        let faults = [
+            (parent.is_session, "only an agent's token can be delegated"),
+            (depth > agentwrit::MOST_HOPS, "the token has been delegated 5 times already"),
+            (
+                !agentwrit::lies_within(&scope, &parent.claims().scopes),
+                "the scope is wider than the token's own",
+            ),
+        ];
+        if let Some((_, why)) = faults.into_iter().find(|(holds, _)| *holds) {
+            let entry = parent.entry("delegation_attenuation_violation", String::new());
+            return Err(self.refused(entry, Problem::forbidden("scope_violation", why)).await);
+        }
+        let fresh = self.new_claims(&delegate_to, scope, self.life("ttl", ttl, DELEGATION_TTL)?)?;
+        let (old, max_rows) = (parent.claims().clone(), self.settings().max_rows);
+        let admit = move |db: &Connection| {
+            Agent::find(db, &fresh.subject)?
+                .ok_or_else(|| Problem::not_found("`delegate_to` is not a registered agent"))?;
+            Lineage { not_after: old.expires_at, ..Lineage::of(db, &old)? }
+                .admit(db, fresh, max_rows)
+        };
+        let claims = self.in_store(admit).await?;
+        self.check_still_good(&parent)?;
+        let extras =
+            agentwrit::Extras { parent: Some((&parent.text, self.now)), ..Default::default() };
+        let token = agentwrit::mint(&claims, extras, &self.terms.key)?;
+        let mut payload = agentwrit::payload(&token).unwrap_or_default();
+        let (from, scope) = (&parent.claims().subject, claims.scopes.join(" "));
+        let detail =
+            format!("delegation from {from} to {delegate_to} scope=[{scope}] depth={depth}");
+        let chain_hash = payload["chain_hash"].as_str().unwrap_or_default().to_owned();
+        let (agent_id, token_id) = (delegate_to, claims.id.clone());
+        self.record(Entry {
+            agent_id,
+            token_id,
+            depth,
+            chain_hash,
+            ..parent.entry("delegation_created", detail)
+        })
+        .await?;
+        let mut reply = self.handing_over(token, &claims);
+        reply["delegation_chain"] = payload["delegation_chain"].take();
+        ok(&reply)
+    }
+
+    pub async fn revoke(&self) -> Answer {
+        #[derive(Deserialize)]
+        struct Body {
+            level: Level,
+            target: String,
+        }
+
+        self.session("admin:revoke:*").await?;
+        let Body { level, target } = self.json()?;
+        let target = order::target(level, &target).map_err(Problem::invalid)?;
+        if level == Level::Issuer {
+            return Err(Problem::invalid(
+                "`level` is token, agent, task or chain; revoke a key at a sidecar",
+            ));
+        }
+        if level == Level::Agent && target == ADMIN {
+            return Err(Problem::invalid("to end the admin's sessions, change the admin secret"));
+        }
+        self.put_in_force(level, &target, Reach::All, "revoked by the admin").await?;
+        if level == Level::Token {
+            self.announce_revocation(&target, ADMIN).await?;
+        }
+        let detail = format!("revoked at level={} target={target}", level.name());
+        self.record(Entry { agent_id: target.clone(), ..Entry::new("token_revoked", detail) })
+            .await?;
+        ok(&json!({"revoked": true, "level": level, "target": target, "count": 1}))
+    }
+}

@@ -1,0 +1,122 @@
+use std::path::PathBuf;
+
+use clap::{Args, Subcommand};
+use serde_json::Value;
+
+use super::{ConfigFile, Failure, Outcome, argument_text, note, printable, usage};
+use crate::admin::order;
+use crate::audit::query::Query;
+use crate::audit::verify::verify;
+use crate::audit::{Folder, Head};
+use crate::config::Admin;
+use crate::json::canonical::ascii_only;
+use crate::revocation::Level;
+
+#[derive(Subcommand)]
+pub enum Audit {
+    /// Check the whole chain, and name the first record that was edited, removed or reordered
+    Verify {
+        #[command(flatten)]
+        place: Place,
+        /// A head exported earlier, or @FILE. It shows a log that was cut short or rewritten
+        #[arg(long, value_name = "SEQ:HASH")]
+        head: Option<String>,
+    },
+    /// Check the chain and print its head, to be kept on another machine
+    Head {
+        #[command(flatten)]
+        place: Place,
+    },
+    /// Print the records that match all the filters, oldest first
+    #[command(after_help = "\
+Examples:
+  capgate audit query --request-id 6f1c0e2a9b3d4c57    why was this refused?
+  capgate audit query --token @token.txt               who used this token?
+  capgate audit query --type revocation --since 1h")]
+    Query {
+        #[command(flatten)]
+        place: Place,
+        #[command(flatten)]
+        query: Box<Query>,
+        /// Print each record whole, as one line of JSON
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+#[derive(Args)]
+pub struct Place {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// The log's folder [default: `audit` under the configuration's state_dir]
+    #[arg(long)]
+    dir: Option<PathBuf>,
+}
+
+impl Place {
+    fn folder(self) -> Result<Folder, Failure> {
+        Ok(match self.dir {
+            Some(path) => Folder::at(path),
+            None => {
+                Folder::under(&Admin::load(&self.file.config).map_err(Failure::Usage)?.state_dir)
+            }
+        })
+    }
+}
+
+impl Audit {
+    pub(super) fn run(self) -> Outcome {
+        match self {
+            Self::Verify { place, head } => {
+                let head = head.map(|head| argument_text(&head)?.parse::<Head>().map_err(usage));
+                let log = verify(&place.folder()?, head.transpose()?)?;
+                say!(
+                    "The chain is intact: records {} to {}.\nhead {}",
+                    log.first,
+                    log.head.seq,
+                    log.head
+                );
+                if log.losses > 0 {
+                    say!("It admits to missing events; see `capgate audit query --type loss`.");
+                }
+            }
+            Self::Head { place } => say!("{}", verify(&place.folder()?, None)?.head),
+            Self::Query { place, mut query, json } => {
+                if let Some(token) = &mut query.token {
+                    *token = order::target(Level::Token, &argument_text(token)?)
+                        .map_err(Failure::Usage)?;
+                }
+                let mut is_empty = true;
+                let next = query.run(&place.folder()?, |record| {
+                    is_empty = false;
+                    say!(
+                        "{}",
+                        if json { ascii_only(&record.to_string()) } else { in_words(&record) }
+                    );
+                })?;
+                match next {
+                    Some(after) => {
+                        note(format_args!("There are more; go on with --after {after}."))
+                    }
+                    None if is_empty => note("No record matches."),
+                    None => {}
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+fn in_words(record: &Value) -> String {
+    let word = |(name, value): (&String, &Value)| match (name.as_str(), value) {
+        ("v" | "hash" | "prev_hash", _) => None,
+        ("seq", _) => Some(value.to_string()),
+        ("time" | "type" | "outcome", Value::String(text)) => Some(text.clone()),
+        (_, Value::String(text)) if !text.is_empty() && !text.contains([' ', '"']) => {
+            Some(format!("{name}={text}"))
+        }
+        _ => Some(format!("{name}={value}")),
+    };
+    let words: Vec<_> = record.as_object().into_iter().flatten().filter_map(word).collect();
+    printable(&words.join(" "))
+}

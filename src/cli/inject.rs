@@ -1,0 +1,44 @@
+use std::io::Write;
+use std::path::PathBuf;
+
+use anyhow::Context;
+use clap::Args;
+
+use super::{Failure, Outcome, note, printable, usage};
+use crate::files;
+use crate::kube::{Defaults, manifests};
+
+/// Add the sidecar to the pods in Kubernetes manifests, and print the result
+///
+/// Takes Pods, Deployments, StatefulSets, DaemonSets, ReplicaSets, Jobs, CronJobs and Lists, in YAML
+/// or JSON. Other documents pass unchanged. Injecting twice changes nothing more.
+#[derive(Args)]
+#[command(after_help = "\
+Example:
+  kubectl create configmap capgate --from-file capgate.toml
+  capgate inject -f app.yaml | kubectl apply -f -")]
+pub struct Inject {
+    /// The manifests, or `-` for standard input
+    #[arg(short, long, visible_alias = "filename", value_name = "FILE")]
+    file: PathBuf,
+    #[command(flatten)]
+    defaults: Defaults,
+}
+
+impl Inject {
+    pub(super) fn run(self) -> Outcome {
+        let (text, name) = match self.file.to_str() {
+            Some("-") => (files::read_standard_input(), "standard input".into()),
+            _ => (files::read_text(&self.file), self.file.display().to_string()),
+        };
+        let injected = manifests::inject(&text.map_err(Failure::Usage)?, &self.defaults);
+        let injected = injected.map_err(|error| usage(printable(&format!("{name}: {error:#}"))))?;
+        injected.warnings.iter().for_each(|it| note(format_args!("warning: {}", printable(it))));
+        if injected.pods == 0 {
+            note(format_args!("warning: {name} has no pod to inject"));
+        }
+        Ok(std::io::stdout()
+            .write_all(injected.text.as_bytes())
+            .context("cannot write the result")?)
+    }
+}

@@ -1,0 +1,235 @@
+//! The file of `capgate authority`.
+
+use std::net::SocketAddr;
+use std::num::NonZeroU32;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::fleet::GossipTable;
+use super::network::{self, TlsTable};
+use super::source::Source;
+use super::telemetry::audit_size;
+use super::units::{Interval, Listen, Size, Texts};
+use crate::admin::{self, AdminToken};
+use crate::key::{self, KeySet, PublicKey};
+use crate::proxy::TrustedProxies;
+use crate::telemetry::health::FeedHealth;
+use crate::token::roster::Roster;
+use crate::trust::membership::{Membership, Origin};
+use crate::{gossip, tls};
+
+pub struct Settings {
+    pub listen: SocketAddr,
+    pub tls: Option<tls::Files>,
+    pub state_dir: PathBuf,
+    pub key_file: PathBuf,
+    pub iss: String,
+    pub audience: Option<String>,
+    pub trust_domain: String,
+    pub admin_secret: AdminToken,
+    pub default_ttl: Duration,
+    pub max_ttl: Duration,
+    pub trusted_proxies: TrustedProxies,
+    pub max_rows: u32,
+    pub max_revocations: usize,
+    pub audit_size: u64,
+    pub gossip: Option<gossip::Settings>,
+    pub community: Option<Community>,
+    pub warnings: Vec<String>,
+}
+
+/// `[hearthnet]`, validated.
+pub struct Community {
+    pub id: Arc<str>,
+    pub roster: Arc<Roster>,
+    pub membership: Option<Arc<Membership>>,
+    pub capabilities: Vec<String>,
+    pub peers: Vec<Arc<str>>,
+    pub default_ttl: Duration,
+    pub allow_bearer_tokens: bool,
+    pub federated_only_bearer: bool,
+    pub allow_body_signatures: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct File {
+    listen: Option<Listen>,
+    state_dir: Option<PathBuf>,
+    key_file: Option<PathBuf>,
+    iss: Option<String>,
+    audience: Option<Spanned<String>>,
+    trust_domain: Option<Spanned<String>>,
+    admin_secret_file: Spanned<PathBuf>,
+    default_ttl: Option<Spanned<Interval>>,
+    max_ttl: Option<Spanned<Interval>>,
+    trusted_proxies: Option<Spanned<Texts>>,
+    max_rows: Option<NonZeroU32>,
+    max_revocations: Option<usize>,
+    audit_max_size: Option<Spanned<Size>>,
+    tls: Option<TlsTable>,
+    gossip: Option<GossipTable>,
+    hearthnet: Option<HearthNetTable>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct HearthNetTable {
+    community: Spanned<String>,
+    capabilities: Spanned<Texts>,
+    members: Option<Spanned<Texts>>,
+    revokers: Option<Spanned<Texts>>,
+    manifest: Option<Spanned<String>>,
+    ca_file: Option<PathBuf>,
+    peers: Option<Spanned<Texts>>,
+    default_ttl: Option<Spanned<Interval>>,
+    allow_bearer_tokens: Option<bool>,
+    federated_only_bearer: Option<bool>,
+    #[serde(default)]
+    allow_body_signatures: bool,
+}
+
+impl Settings {
+    pub fn load(path: &Path) -> anyhow::Result<Self> {
+        ensure!(
+            path.exists(),
+            "{} does not exist; name the authority's file with --config",
+            path.display()
+        );
+        let source = &Source::read(path)?;
+        let (file, _): (File, _) = source.settings()?;
+        let mut warnings = Vec::new();
+        let admin_secret = source.at(&file.admin_secret_file, |path| {
+            let secret = admin::token::read(&source.base().join(path))
+                .context("`capgate key new --secret FILE` makes an admin secret")?;
+            if secret.len() < 20 {
+                warnings
+                    .push("the admin secret has under 20 characters, and may be guessed".into());
+            }
+            Ok(AdminToken::of(&secret))
+        })?;
+        let trust_domain = source.at_optional(&file.trust_domain, |name| {
+            let is_plain = |byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'.' | b'-' | b'_');
+            ensure!(
+                (1..=255).contains(&name.len()) && name.bytes().all(is_plain),
+                "a trust domain is made of lower-case letters, digits, ., - and _, as in \"example.org\""
+            );
+            Ok(name.clone())
+        })?;
+        let audience = source.at_optional(&file.audience, |audience| {
+            let is_free = !["", crate::authority::OWN_AUDIENCE].contains(&audience.as_str());
+            ensure!(is_free, "name the services that the tokens are for");
+            Ok(audience.clone())
+        })?;
+        let max_ttl = life(&file.max_ttl, Duration::from_hours(24), Duration::MAX, source)?;
+        let listen = super::listen_or(file.listen, 8090);
+        if file.tls.is_none() && !listen.ip().is_loopback() {
+            warnings.push(
+                "`listen` is open to the network without [tls], so secrets can be read on the way"
+                    .into(),
+            );
+        }
+        Ok(Self {
+            listen,
+            tls: file.tls.map(|table| table.files(source)).transpose()?,
+            state_dir: super::state_dir(file.state_dir.as_deref(), source),
+            key_file: source.base().join(file.key_file.unwrap_or_else(|| "authority.key".into())),
+            iss: file.iss.unwrap_or_else(|| "agentwrit".into()),
+            audience,
+            trust_domain: trust_domain.unwrap_or_else(|| "agentwrit.local".into()),
+            admin_secret,
+            default_ttl: life(&file.default_ttl, Duration::from_mins(5), max_ttl, source)?,
+            max_ttl,
+            trusted_proxies: source
+                .at_optional(&file.trusted_proxies, network::trusted_proxies)?
+                .unwrap_or_default(),
+            max_rows: file.max_rows.map_or(100_000, Into::into),
+            max_revocations: file.max_revocations.unwrap_or(2_000_000),
+            audit_size: audit_size(&file.audit_max_size, source)?,
+            gossip: file.gossip.map(|table| table.settings(source, &mut warnings)).transpose()?,
+            community: file.hearthnet.map(|table| table.community(max_ttl, source)).transpose()?,
+            warnings,
+        })
+    }
+
+    /// Changes when a setting does that only a restart applies.
+    pub fn fixed(&self) -> String {
+        format!("{:?}", (self.listen, &self.tls, &self.state_dir, &self.gossip))
+    }
+}
+
+/// In whole seconds, as tokens state it.
+fn life(
+    setting: &Option<Spanned<Interval>>,
+    usual: Duration,
+    most: Duration,
+    source: &Source,
+) -> anyhow::Result<Duration> {
+    let stated = source.at_optional(setting, |&Interval(life)| {
+        ensure!(
+            life.subsec_nanos() == 0 && life <= most,
+            "use whole seconds, and no more than `max_ttl`"
+        );
+        Ok(life)
+    });
+    Ok(stated?.unwrap_or(usual.min(most)))
+}
+
+impl HearthNetTable {
+    fn community(self, max_ttl: Duration, source: &Source) -> anyhow::Result<Community> {
+        let root = source.at(&self.community, |id| key::file::one_public_key(id, source.base()))?;
+        let keys = |setting: &Option<Spanned<Texts>>| -> anyhow::Result<Vec<PublicKey>> {
+            let lists = source.at_optional(setting, |Texts(entries)| {
+                entries
+                    .iter()
+                    .map(|entry| key::file::public_keys(entry, source.base()))
+                    .collect::<Result<Vec<_>, _>>()
+            });
+            Ok(lists?.unwrap_or_default().concat())
+        };
+        let revokers = [keys(&self.revokers)?, vec![root.clone()]].concat();
+        let members: KeySet = keys(&self.members)?.into_iter().chain(revokers.clone()).collect();
+        let roster = Roster::new(members, revokers.into_iter().collect(), self.manifest.is_some());
+        let membership = source.at_optional(&self.manifest, |place| {
+            let ca_file = self.ca_file.as_ref().map(|path| source.base().join(path));
+            let origin = Origin::at(place, source.base(), ca_file.as_deref(), None, None)?;
+            let health = FeedHealth::new("manifest", "hearthnet".into(), place.clone());
+            Membership::new(root.clone(), origin, Arc::clone(&roster), health).map(Arc::new)
+        })?;
+        let capabilities = source.at(&self.capabilities, |Texts(offered)| {
+            ensure!(
+                !offered.iter().any(|name| name.starts_with("auth.token.")),
+                "a token cannot carry the right to issue or revoke tokens (M16 5.7)"
+            );
+            Ok(offered.clone())
+        })?;
+        Ok(Community {
+            id: root.node_id().clone(),
+            roster,
+            membership,
+            capabilities,
+            peers: keys(&self.peers)?.iter().map(|peer| peer.node_id().clone()).collect(),
+            default_ttl: life(&self.default_ttl, Duration::from_hours(1), max_ttl, source)?,
+            allow_bearer_tokens: self.allow_bearer_tokens.unwrap_or(true),
+            federated_only_bearer: self.federated_only_bearer.unwrap_or(true),
+            allow_body_signatures: self.allow_body_signatures,
+        })
+    }
+}
+
+#[cfg(test)]
+#[test]
+fn the_reference_has_every_key_and_no_other() {
+    // `[tls]` and `[gossip]` are as in a sidecar's file.
+    let shared = include_str!("../../docs/configuration.md").split("\n## ");
+    let shared = shared
+        .filter(|section| section.starts_with("`[tls]`") || section.starts_with("`[gossip]`"));
+    let page =
+        [include_str!("../../docs/authority.md")].into_iter().chain(shared).collect::<Vec<_>>();
+    super::reference::assert_complete::<File>(&page.join("\n## "));
+}

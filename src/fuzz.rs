@@ -1,0 +1,246 @@
+//! What the fuzzers in `fuzz/` call. Each panics if a parser does, or breaks its promise.
+#![allow(clippy::unwrap_used)]
+
+use std::path::Path;
+use std::sync::LazyLock;
+
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64URL;
+use bytes::Bytes;
+use clap::{Args, FromArgMatches};
+use ed25519_dalek::SigningKey;
+use futures_util::FutureExt;
+use percent_encoding::percent_decode;
+use serde_json::Value;
+
+use crate::audit::chain::Link;
+use crate::config::Config;
+use crate::gossip::wire::{self, Record};
+use crate::json::canonical::{self, Style};
+use crate::kube::{Defaults, manifests};
+use crate::policy::{Findings, Judge};
+use crate::proxy::head::scan::Scan;
+use crate::revocation::event::Community;
+use crate::revocation::feed::Page;
+use crate::revocation::{Revocation, RevocationSet};
+use crate::time::Moment;
+use crate::token::roster::Roster;
+use crate::token::{self, Claims, hearthnet};
+use crate::trust::manifest::Manifest;
+use crate::{json, key};
+
+const NOW: i64 = 1_781_000_000;
+
+static ROOT: LazyLock<SigningKey> = LazyLock::new(|| SigningKey::from_bytes(&[1; 32]));
+
+static CONFIG: LazyLock<Config> = LazyLock::new(|| {
+    let id = key::public(&ROOT).node_id().clone();
+    let text = format!(
+        "upstream = 'http://127.0.0.1:1'
+        issuer = [
+            {{ name = 'a', format = 'hearthnet', audience = '{id}' }},
+            {{ name = 'b', format = 'agentwrit', audience = 'api', keys = '{id}' }},
+            {{ name = 'c', format = 'jwt', audience = 'api', iss = 'i', keys = '{id}' }},
+            {{ name = 'd', format = 'agentid', audience = 'api', keys = '{id}' }},
+        ]
+        route = [
+            {{ path = '/{{*all}}', public = true }},
+            {{ path = '/admin/{{*rest}}', scope = 'admin' }},
+            {{ path = '/notes/{{id}}', scope = 'notes:{{id}}', token_query = 't' }},
+            {{ path = '/call', capability_call = true }},
+            {{ path = '/tool', scope = 'tool:{{body:/params/name}}' }},
+        ]"
+    );
+    Config::from_text(Path::new("capgate.toml"), text).unwrap()
+});
+
+static TOKEN: LazyLock<String> = LazyLock::new(|| {
+    let claims = Claims {
+        id: "t".into(),
+        subject: "alice".into(),
+        audiences: vec![key::public(&ROOT).node_id().to_string()],
+        issued_at: Some(Moment::from_seconds(NOW)),
+        expires_at: Some(Moment::from_seconds(NOW + 60)),
+        scopes: ["rag.query@1.0", "notes:7", "tool:search"].map(Into::into).into(),
+        constraints: [("corpus".into(), vec!["open".into()])].into(),
+        ..Claims::default()
+    };
+    hearthnet::mint(
+        &claims,
+        hearthnet::Extras { max_uses: None, issued_via: "manual".into() },
+        &ROOT,
+    )
+    .unwrap()
+});
+
+fn allows(target: &[u8], body: &[u8]) -> bool {
+    let request = http::Request::post(target).header("x-hearthnet-token", &*TOKEN).body(());
+    let Ok((head, ())) = request.map(http::Request::into_parts) else { return false };
+    let (revoked, clock) = (RevocationSet::default(), || Moment::from_seconds(NOW));
+    let judge = Judge { config: &CONFIG, revoked: &revoked, clock, throttled_for: None };
+    let (mut body, mut findings) = (Bytes::copy_from_slice(body), Findings::default());
+    judge.decide(&head, &mut body, &mut findings).now_or_never().unwrap().is_ok()
+}
+
+/// The input as a token, and inside each of the encodings that tokens have. None is signed.
+pub fn tokens(data: &[u8]) {
+    let (header, payload) = data.split_at(memchr::memchr(b'\n', data).unwrap_or(0));
+    let jws = [header, payload, &[0; 64]].map(|part| BASE64URL.encode(part)).join(".");
+    let whole = base64::prelude::BASE64_STANDARD.encode(data);
+    let texts = [
+        String::from_utf8_lossy(data).into(),
+        format!("hntoken://v1/{jws}"),
+        jws,
+        hex::encode(data),
+        format!("joy_t_{whole}"),
+        whole,
+        BASE64URL.encode(data),
+    ];
+    for text in texts {
+        token::resembles_one(&text);
+        if let Ok((_, claims)) = token::decode(&text) {
+            serde_json::to_string(&claims).unwrap();
+        }
+        assert!(CONFIG.trust.verify(text.as_bytes(), |_| true, Moment::from_seconds(NOW)).is_err());
+    }
+}
+
+/// What a lenient server would take for `/admin` is never allowed.
+pub fn paths(data: &[u8]) {
+    if !data.starts_with(b"/") || !allows(data, b"") {
+        return;
+    }
+    let mut path = data.split(|byte| b"?#".contains(byte)).next().unwrap().to_vec();
+    for _ in 0..3 {
+        let mut stack = Vec::new();
+        for segment in path.split(|byte| b"/\\".contains(byte)) {
+            match segment.split(|&byte| byte == b';').next().unwrap() {
+                b"" | b"." => {}
+                b".." => drop(stack.pop()),
+                name => stack.push(name),
+            }
+        }
+        assert!(!stack.first().is_some_and(|name| name.eq_ignore_ascii_case(b"admin")));
+        path = percent_decode(&path).collect();
+    }
+}
+
+/// A body that is allowed says the same to another reader.
+pub fn calls(data: &[u8]) {
+    let read = || serde_json::from_slice::<Value>(data).unwrap();
+    if allows(b"/tool", data) {
+        assert_eq!(read()["params"]["name"], "search");
+    }
+    if allows(b"/call", data) && read()["capability"] != "federation.proxy" {
+        let (call, is_open) = (read(), |corpus: &Value| corpus == "open");
+        let corpus = &call["params"]["corpus"];
+        assert_eq!(call["capability"], "rag.query");
+        assert!(
+            is_open(corpus)
+                || corpus.as_array().is_some_and(|all| !all.is_empty() && all.iter().all(is_open))
+        );
+    }
+}
+
+/// The canonical form is JSON, is its own canonical form, and loses no member.
+pub fn canonical_json(data: &[u8]) {
+    _ = json::parse_object(data);
+    let Some(members) = str::from_utf8(data).ok().and_then(|text| canonical::members(text).ok())
+    else {
+        return;
+    };
+    for style in [Style::Canonical, Style::CanonicalRounded, Style::PythonAscii] {
+        let Ok(text) = canonical::object(&members, style) else { continue };
+        let again = canonical::members(&text).unwrap();
+        assert!(again.keys().eq(members.keys()));
+        // Rounding can turn a fraction into a whole number, which is then written otherwise.
+        if !matches!(style, Style::CanonicalRounded) {
+            assert_eq!(canonical::object(&again, style).unwrap(), text);
+        }
+    }
+}
+
+/// Events, pages of them and manifests. None that the root did not sign has any effect.
+pub fn events(data: &[u8]) {
+    let root = key::public(&ROOT);
+    let Ok(text) = str::from_utf8(data) else { return };
+    let text = text.replace("ROOT", root.node_id());
+    _ = Page::read(data);
+    assert!(Manifest::verify(&text, &root).is_err());
+    if let Ok(outline) = serde_json::from_str(&text) {
+        let roster = Roster::new([root.clone()].into_iter().collect(), Default::default(), false);
+        let community = Community { name: "a".into(), root, roster };
+        assert!(
+            community
+                .judge(&outline, &text, &RevocationSet::default(), Moment::from_seconds(NOW))
+                .is_err()
+        );
+    }
+}
+
+/// A record that is accepted is within bounds, and reaches the next peer unchanged.
+pub fn gossip(data: &[u8]) {
+    _ = (wire::decode::<wire::Request>(data), wire::decode::<wire::Response>(data));
+    for record in wire::decode::<Vec<Record>>(data).unwrap_or_default() {
+        let Ok(revocation) = Revocation::try_from(record) else { continue };
+        assert!(revocation.is_within_bounds());
+        _ = revocation.revoked_at.to_string();
+        let passed_on: Record =
+            wire::decode(&wire::encode(&Record::from(revocation.clone()))).unwrap();
+        assert_eq!(Revocation::try_from(passed_on).ok(), Some(revocation));
+    }
+}
+
+/// Respelling changes only letter case, however a head is cut. Also the other one-line readers.
+pub fn lines(data: &[u8]) {
+    let mut scan = Scan::default();
+    data.chunks(usize::from(*data.first().unwrap_or(&0)) + 1).for_each(|piece| scan.feed(piece));
+    let mut head = data.to_ascii_uppercase();
+    scan.take().spellings.restore(&mut head);
+    assert!(head.eq_ignore_ascii_case(data));
+    _ = Link::read(data);
+    _ = crate::audit::query::Query::from_url(&String::from_utf8_lossy(data));
+    if let Ok(value) = http::HeaderValue::from_bytes(data) {
+        let names = ["traceparent", "x-forwarded-for"].map(http::HeaderName::from_static);
+        let headers = names.into_iter().map(|name| (name, value.clone())).collect();
+        crate::telemetry::trace::Parent::of(&headers);
+        let all = crate::proxy::TrustedProxies(vec![ipnet::IpNet::default()]);
+        all.client(std::net::Ipv4Addr::LOCALHOST.into(), &headers);
+    }
+}
+
+/// What is injected can be read again, and is then left as it is.
+pub fn kubernetes(data: &[u8]) {
+    static DEFAULTS: LazyLock<Defaults> = LazyLock::new(|| {
+        Defaults::from_arg_matches(
+            &Defaults::augment_args(clap::Command::new("x")).get_matches_from(["x"]),
+        )
+        .unwrap()
+    });
+    let inject = |text: &str| manifests::inject(text, &DEFAULTS).map(|injected| injected.text);
+    if let Ok(once) = crate::files::decode(data).and_then(|text| inject(&text)) {
+        assert_eq!(inject(&once).unwrap(), once);
+    }
+}
+
+#[test]
+fn every_seed_and_every_finding_passes() {
+    type Target = fn(&[u8]);
+    let targets: [(_, Target); 8] = [
+        ("tokens", tokens),
+        ("paths", paths),
+        ("calls", calls),
+        ("canonical_json", canonical_json),
+        ("events", events),
+        ("gossip", gossip),
+        ("lines", lines),
+        ("kubernetes", kubernetes),
+    ];
+    assert!(allows(b"/notes/7", b"") && allows(b"/tool", br#"{"params": {"name": "search"}}"#));
+    for (name, target) in targets {
+        let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fuzz").join(name);
+        for file in std::fs::read_dir(folder).unwrap() {
+            target(&std::fs::read(file.unwrap().path()).unwrap());
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! A JSON Patch (RFC 6902) that changes only what is not yet as wanted.
+
+use serde::Serialize;
+use serde_json::{Value, json};
+
+#[derive(Default, Serialize)]
+pub struct Patch(pub Vec<Step>);
+
+#[derive(Serialize)]
+#[serde(tag = "op", rename_all = "lowercase")]
+pub enum Step {
+    Add { path: String, value: Value },
+    Replace { path: String, value: Value },
+    Remove { path: String },
+}
+
+impl Patch {
+    /// Sets the member at the end of `names`, making the objects on the way as needed.
+    pub fn set(&mut self, mut within: &Value, mut path: String, names: &[&str], value: Value) {
+        for (depth, name) in names.iter().enumerate() {
+            path = format!("{path}/{}", name.replace('~', "~0").replace('/', "~1"));
+            let rest = &names[depth + 1..];
+            within = &within[name];
+            if rest.is_empty() && *within == value {
+                return;
+            }
+            if rest.is_empty() || !within.is_object() {
+                let value = rest.iter().rfold(value, |value, name| json!({*name: value}));
+                return self.0.push(Step::Add { path, value });
+            }
+        }
+    }
+
+    /// Makes the list at `path` hold each of `wanted`, known by its name, and none of the others
+    /// named in `ours`. New ones go first, in their order.
+    pub fn put_named(&mut self, pod: &Value, path: &str, wanted: Vec<Value>, ours: &[&str]) {
+        let Some(present) = pod.pointer(path).and_then(Value::as_array) else {
+            return self.0.push(Step::Add { path: path.into(), value: wanted.into() });
+        };
+        let named =
+            |list: &[Value], like: &Value| list.iter().position(|it| it["name"] == like["name"]);
+        // From the end, so that no step moves the place of a later one.
+        for (index, item) in present.iter().enumerate().rev() {
+            let path = format!("{path}/{index}");
+            match named(&wanted, item).map(|at| &wanted[at]) {
+                Some(value) if !covers(item, value) => {
+                    self.0.push(Step::Replace { path, value: value.clone() })
+                }
+                None if ours.iter().any(|name| item["name"] == *name) => {
+                    self.0.push(Step::Remove { path })
+                }
+                _ => {}
+            }
+        }
+        for value in wanted.into_iter().rev().filter(|value| named(present, value).is_none()) {
+            self.0.push(Step::Add { path: format!("{path}/0"), value });
+        }
+    }
+}
+
+/// Whether `present` says all that `wanted` does. The API server and other webhooks add to it,
+/// but nobody else may add to our settings.
+fn covers(present: &Value, wanted: &Value) -> bool {
+    match (present, wanted) {
+        (Value::Object(_), Value::Object(members)) => {
+            members.iter().all(|(name, value)| covers(&present[name], value))
+        }
+        (Value::Array(present), Value::Array(items)) if items.iter().any(Value::is_object) => {
+            let is_our_setting =
+                |it: &&Value| it["name"].as_str().is_some_and(|name| name.starts_with("CAPGATE_"));
+            items.iter().all(|item| present.iter().any(|it| covers(it, item)))
+                && present
+                    .iter()
+                    .filter(is_our_setting)
+                    .all(|it| items.iter().any(|item| covers(it, item)))
+        }
+        _ => present == wanted,
+    }
+}

@@ -1,0 +1,303 @@
+//! A YAML document that keeps each plain scalar as it was written.
+//!
+//! Kubernetes reads YAML 1.1, in which `yes` is true and `0644` is 420. Never interpreting what
+//! is only passed on keeps the meaning, whichever parser reads the result.
+
+use std::fmt::Write;
+
+use anyhow::{Context, anyhow, bail, ensure};
+use saphyr_parser::{Event, Parser, ScalarStyle, StrInput};
+use serde_json::Value;
+
+use super::patch::Step;
+
+const DEEPEST: usize = 100;
+
+/// Bounds what aliases can expand to: one for each node and each byte of text.
+const LARGEST: usize = 16 << 20;
+
+const TRUE: [&str; 11] = ["true", "True", "TRUE", "yes", "Yes", "YES", "y", "Y", "on", "On", "ON"];
+const FALSE: [&str; 11] =
+    ["false", "False", "FALSE", "no", "No", "NO", "n", "N", "off", "Off", "OFF"];
+const NULL: [&str; 5] = ["", "~", "null", "Null", "NULL"];
+
+#[derive(Clone, PartialEq)]
+pub enum Node {
+    /// Its type is for the reader to decide.
+    Plain(String),
+    Text(String),
+    Tagged(String, String),
+    List(Vec<Node>),
+    Map(Vec<(Node, Node)>),
+}
+
+struct Reader<'t> {
+    parser: Parser<'t, StrInput<'t>>,
+    first_line: usize,
+    anchors: foldhash::HashMap<usize, (Node, usize)>,
+    size: usize,
+}
+
+impl<'t> Reader<'t> {
+    fn next(&mut self) -> anyhow::Result<Event<'t>> {
+        let event = self.parser.next().context("the document ends early")?;
+        let line = |line: usize| self.first_line + line - 1;
+        Ok(event
+            .map_err(|error| anyhow!("line {}: {}", line(error.marker().line()), error.info()))?
+            .0)
+    }
+
+    /// `None` at the end of a list or a map.
+    fn node(&mut self, depth: usize) -> anyhow::Result<Option<Node>> {
+        ensure!(depth <= DEEPEST, "the document is nested more than {DEEPEST} deep");
+        let size_before = self.size;
+        self.size += 32;
+        let (node, anchor) = match self.next()? {
+            Event::Alias(anchor) => {
+                let (node, size) =
+                    self.anchors.get(&anchor).context("an alias lies inside its own anchor")?;
+                self.size += size;
+                ensure!(
+                    self.size <= LARGEST && depth + node.depth() <= DEEPEST,
+                    "the document's aliases expand too far"
+                );
+                (node.clone(), 0)
+            }
+            Event::Scalar(text, style, anchor, tag) => {
+                self.size += text.len();
+                let node = match tag.map(|tag| format!("{}{}", tag.handle, tag.suffix)) {
+                    Some(tag) if tag != "tag:yaml.org,2002:str" && tag != "!" => {
+                        Node::Tagged(tag, text.into())
+                    }
+                    None if style == ScalarStyle::Plain && !text.contains('\n') => {
+                        Node::Plain(text.into())
+                    }
+                    _ => Node::Text(text.into()),
+                };
+                (node, anchor)
+            }
+            Event::SequenceStart(anchor, _) => {
+                let items = std::iter::from_fn(|| self.node(depth + 1).transpose());
+                (Node::List(items.collect::<Result<_, _>>()?), anchor)
+            }
+            Event::MappingStart(anchor, _) => (self.map(depth + 1)?, anchor),
+            _ => return Ok(None),
+        };
+        if anchor > 0 {
+            // The copy counts too, or anchors within anchors would multiply the document.
+            let size = self.size - size_before;
+            self.size += size;
+            ensure!(self.size <= LARGEST, "the document's anchors hold too much");
+            self.anchors.insert(anchor, (node.clone(), size));
+        }
+        Ok(Some(node))
+    }
+
+    fn map(&mut self, depth: usize) -> anyhow::Result<Node> {
+        let (mut members, mut merged) = (Vec::new(), Vec::new());
+        while let Some(key) = self.node(depth)? {
+            ensure!(key.scalar().is_some(), "a key is a list or a map; is this a template?");
+            match self.node(depth)?.context("a key has no value")? {
+                Node::List(maps) if key == Node::Plain("<<".into()) => merged.extend(maps),
+                map if key == Node::Plain("<<".into()) => merged.push(map),
+                value => members.push((key, value)),
+            }
+        }
+        for map in merged {
+            let Node::Map(more) = map else { bail!("only maps can be merged with <<") };
+            let known: foldhash::HashSet<_> =
+                members.iter().map(|(key, _)| key.scalar().map(str::to_owned)).collect();
+            members.extend(
+                more.into_iter()
+                    .filter(|(key, _)| !known.contains(&key.scalar().map(str::to_owned))),
+            );
+        }
+        Ok(Node::Map(members))
+    }
+}
+
+impl Node {
+    /// `None` if `text`, which starts at `first_line` of its file, has only comments.
+    pub fn parse(text: &str, first_line: usize) -> anyhow::Result<Option<Self>> {
+        let parser = Parser::new_from_str(text);
+        let mut reader = Reader { parser, first_line, anchors: Default::default(), size: 0 };
+        let mut document = None;
+        loop {
+            match reader.next()? {
+                Event::DocumentStart(_) if document.is_some() => {
+                    bail!("separate documents with ---")
+                }
+                Event::DocumentStart(_) => document = reader.node(0)?,
+                Event::StreamEnd => return Ok(document),
+                _ => {}
+            }
+        }
+    }
+
+    fn scalar(&self) -> Option<&str> {
+        match self {
+            Self::Plain(text) | Self::Text(text) | Self::Tagged(_, text) => Some(text),
+            Self::List(_) | Self::Map(_) => None,
+        }
+    }
+
+    fn depth(&self) -> usize {
+        let deepest = match self {
+            Self::List(items) => items.iter().map(Self::depth).max(),
+            Self::Map(members) => members.iter().map(|(_, value)| value.depth()).max(),
+            _ => None,
+        };
+        1 + deepest.unwrap_or(0)
+    }
+
+    /// As Kubernetes reads it, as far as injection looks.
+    pub fn to_json(&self) -> Value {
+        match self {
+            Self::Plain(text) | Self::Tagged(_, text) => match text.as_str() {
+                text if NULL.contains(&text) => Value::Null,
+                text if TRUE.contains(&text) || FALSE.contains(&text) => {
+                    TRUE.contains(&text).into()
+                }
+                text => text.parse().map_or_else(|_| text.into(), Value::Number),
+            },
+            Self::Text(text) => text.as_str().into(),
+            Self::List(items) => items.iter().map(Self::to_json).collect(),
+            Self::Map(members) => members
+                .iter()
+                .map(|(key, value)| (key.scalar().unwrap_or_default(), value.to_json()))
+                .collect(),
+        }
+    }
+
+    /// `root` is the pointer to what the step's path is relative to.
+    pub fn apply(&mut self, root: &str, step: &Step) -> Option<()> {
+        let (Step::Add { path, .. } | Step::Replace { path, .. } | Step::Remove { path }) = step;
+        let pointer = format!("{root}{path}");
+        let mut names = pointer
+            .strip_prefix('/')?
+            .split('/')
+            .map(|name| name.replace("~1", "/").replace("~0", "~"));
+        let last = names.next_back()?;
+        let parent = names.try_fold(self, |node, name| match node {
+            Self::List(items) => items.get_mut(name.parse::<usize>().ok()?),
+            Self::Map(members) => {
+                members.iter_mut().rfind(|(key, _)| key.scalar() == Some(&name)).map(|(_, it)| it)
+            }
+            _ => None,
+        })?;
+        match (parent, step) {
+            (Self::List(items), Step::Add { value, .. }) => {
+                items.insert(last.parse().ok()?, value.into())
+            }
+            (Self::List(items), Step::Replace { value, .. }) => {
+                *items.get_mut(last.parse::<usize>().ok()?)? = value.into()
+            }
+            (Self::List(items), Step::Remove { .. }) => drop(items.remove(last.parse().ok()?)),
+            (Self::Map(members), Step::Remove { .. }) => {
+                members.retain(|(key, _)| key.scalar() != Some(&last))
+            }
+            (Self::Map(members), Step::Add { value, .. } | Step::Replace { value, .. }) => {
+                match members.iter_mut().rfind(|(key, _)| key.scalar() == Some(&last)) {
+                    Some((_, old)) => *old = value.into(),
+                    None => members.push((Self::of_text(&last), value.into())),
+                }
+            }
+            _ => return None,
+        }
+        Some(())
+    }
+
+    fn of_text(text: &str) -> Self {
+        let is_word = text.starts_with(|c: char| c.is_ascii_alphabetic() || c == '/')
+            && text.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c))
+            && ![&TRUE[..], &FALSE, &NULL].concat().contains(&text);
+        if is_word { Self::Plain(text.into()) } else { Self::Text(text.into()) }
+    }
+
+    pub fn to_yaml(&self) -> String {
+        let mut out = String::new();
+        self.write(&mut out, 0, "");
+        out
+    }
+
+    /// Goes on in the current line, after `gap`, and ends the last one.
+    fn write(&self, out: &mut String, indent: usize, gap: &str) {
+        let new_line = |out: &mut String, index| match index {
+            0 => out.push_str(gap),
+            _ => out.push_str(&" ".repeat(indent)),
+        };
+        match self {
+            Self::List(items) if !items.is_empty() => {
+                for (index, item) in items.iter().enumerate() {
+                    new_line(out, index);
+                    out.push('-');
+                    item.write(out, indent + 2, " ");
+                }
+            }
+            Self::Map(members) if !members.is_empty() => {
+                for (index, (key, value)) in members.iter().enumerate() {
+                    new_line(out, index);
+                    _ = write!(out, "{}:", key.inline());
+                    let gap = if value.depth() > 1 {
+                        format!("\n{}", " ".repeat(indent + 2))
+                    } else {
+                        " ".into()
+                    };
+                    value.write(out, indent + 2, &gap);
+                }
+            }
+            Self::Text(text) if fits_a_block(text) => {
+                _ = writeln!(out, "{gap}|{}", if text.ends_with('\n') { "" } else { "-" });
+                text.lines().for_each(|line| {
+                    _ = writeln!(
+                        out,
+                        "{}{line}",
+                        " ".repeat(indent * usize::from(!line.is_empty()))
+                    )
+                });
+            }
+            _ => _ = writeln!(out, "{gap}{}", self.inline()),
+        }
+    }
+
+    fn inline(&self) -> String {
+        match self {
+            Self::Plain(text) if text.is_empty() => "null".into(),
+            Self::Plain(text) if text != "-" && text != "?" && !text.ends_with(':') => text.clone(),
+            Self::Plain(text) | Self::Text(text) => in_quotes(text),
+            Self::Tagged(tag, text) => format!("!<{tag}> {}", in_quotes(text)),
+            Self::List(_) => "[]".into(),
+            Self::Map(_) => "{}".into(),
+        }
+    }
+}
+
+/// Control characters, and those that YAML 1.1 takes for a line end or refuses.
+fn needs_escape(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}' | '\u{2029}' | '\u{feff}' | '\u{fffe}' | '\u{ffff}')
+}
+
+fn fits_a_block(text: &str) -> bool {
+    text.contains('\n')
+        && !text.starts_with(char::is_whitespace)
+        && !text.ends_with("\n\n")
+        && text.split('\n').all(|line| !line.contains(needs_escape) && !line.ends_with(' '))
+}
+
+fn in_quotes(text: &str) -> String {
+    let escape = |c: char| if needs_escape(c) { format!("\\u{:04x}", c as u32) } else { c.into() };
+    Value::from(text).to_string().chars().map(escape).collect()
+}
+
+impl From<&Value> for Node {
+    fn from(value: &Value) -> Self {
+        match value {
+            Value::String(text) => Self::of_text(text),
+            Value::Array(items) => Self::List(items.iter().map(Into::into).collect()),
+            Value::Object(members) => Self::Map(
+                members.iter().map(|(name, value)| (Self::of_text(name), value.into())).collect(),
+            ),
+            other => Self::Plain(other.to_string()),
+        }
+    }
+}

@@ -1,0 +1,21 @@
+//! Where a connection was going before nftables redirected it to us.
+
+use std::net::{SocketAddr, TcpStream, UdpSocket};
+
+use rustix::net::sockopt::{ip_original_dst, ipv6_original_dst};
+
+/// `None` unless it is another port of this host. A neighbour can hand us packets for any address,
+/// and must reach neither the network nor loopback through us.
+pub fn original(stream: &TcpStream) -> Option<SocketAddr> {
+    let local = stream.local_addr().ok()?;
+    let original: SocketAddr = match local.ip().to_canonical().is_ipv4() {
+        true => ip_original_dst(stream).ok()?.into(),
+        false => ipv6_original_dst(stream).ok()?.into(),
+    };
+    let ip = original.ip().to_canonical();
+    // Only an address of our own can be bound.
+    let is_another_of_ours =
+        || !ip.is_loopback() && !ip.is_unspecified() && UdpSocket::bind((ip, 0)).is_ok();
+    let is_ours = ip == local.ip().to_canonical() || is_another_of_ours();
+    (is_ours && original.port() != local.port()).then_some(original)
+}

@@ -1,0 +1,208 @@
+//! What is known of one request, and how that reaches the log, the audit, the metrics and a trace.
+
+use std::net::IpAddr;
+use std::rc::Rc;
+
+use http::request::Parts;
+use http::{HeaderValue, StatusCode};
+use tokio::time::Instant;
+use tracing::{info, warn};
+
+use super::connection::Client;
+use crate::audit::{self, Event, Flood, Kind};
+use crate::config::Config;
+use crate::denial::{Denial, Reason, shortened};
+use crate::policy::Findings;
+use crate::telemetry::metrics::Outcome;
+use crate::telemetry::trace::{Parent, Span};
+
+/// Reports when dropped, so that a request counts even if its client does not wait for the reply.
+pub struct Exchange<'c> {
+    pub client: &'c Rc<Client>,
+    pub config: &'c Config,
+    pub head: &'c mut Parts,
+    pub id: HeaderValue,
+    pub address: IpAddr,
+    pub findings: Findings<'c>,
+    pub status: Option<StatusCode>,
+    outcome: Option<Outcome>,
+    began: Instant,
+    forwarded: Option<Instant>,
+    span: Option<Box<Span>>,
+}
+
+impl<'c> Exchange<'c> {
+    pub fn begin(
+        client: &'c Rc<Client>,
+        config: &'c Config,
+        head: &'c mut Parts,
+        began: Instant,
+    ) -> Self {
+        Self {
+            client,
+            config,
+            id: client.worker.request_ids.of(&head.headers),
+            address: config.trusted_proxies.client(client.peer, &head.headers),
+            findings: Findings::default(),
+            status: None,
+            outcome: None,
+            began,
+            forwarded: None,
+            span: config.traces.as_ref().and_then(|traces| traces.begin(&mut head.headers)),
+            head,
+        }
+    }
+
+    pub fn id(&self) -> &str {
+        self.id.to_str().unwrap_or_default()
+    }
+
+    pub fn note_allowed(&mut self) {
+        self.outcome = Some(Outcome::Allowed);
+        if self.config.audits_allowed {
+            let event = self.event(Kind::RequestAllowed, audit::Outcome::Allowed);
+            self.client.worker.sidecar.audit.record_request(event);
+        }
+    }
+
+    pub fn note_forwarded(&mut self) -> Instant {
+        *self.forwarded.insert(Instant::now())
+    }
+
+    pub fn note_waived(&mut self, denial: &Denial) {
+        self.outcome = Some(Outcome::Waived(denial.reason));
+        self.record("would be refused", audit::Outcome::Shadow, denial);
+    }
+
+    pub fn note_refused(&mut self, denial: &Denial) {
+        if !matches!(self.outcome, Some(Outcome::Waived(_))) {
+            self.outcome = Some(Outcome::Refused(denial.reason));
+        }
+        self.record("refused", audit::Outcome::Denied, denial);
+    }
+
+    #[cold]
+    fn record(&self, what: &str, outcome: audit::Outcome, denial: &Denial) {
+        let (sidecar, caller) = (&self.client.worker.sidecar, self.findings.caller.as_deref());
+        let (kind, outcome) = match denial.reason {
+            Reason::UpstreamUnreachable | Reason::UpstreamTimeout => {
+                (Kind::UpstreamFailed, audit::Outcome::Failure)
+            }
+            Reason::RateLimited | Reason::TokenSpent => (Kind::BudgetExhausted, outcome),
+            _ => (Kind::RequestRefused, outcome),
+        };
+        let flood = if caller.is_some() { Flood::Callers } else { Flood::Strangers };
+        sidecar.audit.record_or_count(flood, (kind, denial.reason.name()), || {
+            self.event(kind, outcome).denial(denial)
+        });
+        if !sidecar.refusals.admits() {
+            return;
+        }
+        macro_rules! log {
+            ($level:ident) => {
+                $level!(
+                    reason = denial.reason.name(),
+                    detail = &*denial.message,
+                    cause = denial.cause.as_deref(),
+                    route = self.route(),
+                    issuer = caller.map(|caller| &*caller.issuer().name),
+                    subject = caller.map(|caller| &*caller.claims().subject),
+                    token_id = caller.map(|caller| &*caller.claims().id),
+                    client = %self.address,
+                    request_id = self.id(),
+                    trace_id = self.trace_id(),
+                    "{what}"
+                )
+            };
+        }
+        if denial.cause.is_some() { log!(warn) } else { log!(info) }
+    }
+
+    #[inline(never)]
+    fn event(&self, kind: Kind, outcome: audit::Outcome) -> Event {
+        let client = match self.address == self.client.peer {
+            true => self.client.peer_text.to_str().unwrap_or_default().into(),
+            false => std::borrow::Cow::from(self.address.to_string()),
+        };
+        Event::new(kind, outcome)
+            .text("request_id", self.id())
+            .text("client", &*client)
+            .text("method", &*shortened(self.head.method.as_str()))
+            .text("path", &*shortened(self.head.uri.path()))
+            .text("route", self.route())
+            .caller(self.findings.caller.as_deref())
+    }
+
+    fn route(&self) -> Option<&str> {
+        self.findings.route.map(|route| &*route.name)
+    }
+
+    fn trace_id(&self) -> Option<String> {
+        let passed_on = || Parent::of(&self.head.headers).map(|parent| parent.trace_id);
+        self.span.as_ref().map(|span| span.trace_id).or_else(passed_on).map(hex::encode)
+    }
+
+    #[cold]
+    fn log_and_trace(&self, ended: Instant) {
+        let (caller, status) = (self.findings.caller.as_deref(), self.status.map(u16::from));
+        let (method, path) =
+            (shortened(self.head.method.as_str()), shortened(self.head.uri.path()));
+        let issuer = caller.map(|caller| &*caller.issuer().name);
+        let subject = caller.map(|caller| &*caller.claims().subject);
+        let token_id = caller.map(|caller| &*caller.claims().id);
+        let reason = self.outcome.map(Outcome::name);
+        if self.config.access_log {
+            info!(
+                method = &*method,
+                path = &*path,
+                status,
+                reason,
+                milliseconds = (ended - self.began).as_micros() as f64 / 1e3,
+                route = self.route(),
+                issuer,
+                subject,
+                token_id,
+                client = %self.address,
+                request_id = self.id(),
+                trace_id = self.trace_id(),
+                "request"
+            );
+        }
+        if let Some((span, traces)) = self.span.as_ref().zip(self.config.traces.as_ref()) {
+            let attributes = [
+                ("http.request.method", Some(&*method)),
+                ("http.route", self.findings.route.map(|route| &*route.path)),
+                ("url.path", Some(&*path)),
+                ("client.address", Some(&*self.address.to_string())),
+                ("capgate.request_id", Some(self.id())),
+                ("capgate.reason", reason),
+                ("capgate.issuer", issuer),
+                ("capgate.subject", subject),
+                ("capgate.token_id", token_id),
+            ];
+            traces.end(span, self.route().unwrap_or("no route"), status, &attributes);
+        }
+    }
+}
+
+impl Drop for Exchange<'_> {
+    fn drop(&mut self) {
+        let (worker, ended) = (&self.client.worker, Instant::now());
+        if let Some(outcome) = self.outcome {
+            let added = self.forwarded.unwrap_or(ended) - self.began;
+            let upstream = self.forwarded.map(|forwarded| ended - forwarded);
+            worker.counters.count(
+                &worker.sidecar.metrics,
+                &self.findings,
+                outcome,
+                added,
+                upstream,
+            );
+        }
+        if self.config.access_log || self.span.is_some() {
+            self.log_and_trace(ended);
+        }
+        self.head.headers.clear();
+        self.client.spare_headers.set(std::mem::take(&mut self.head.headers));
+    }
+}

@@ -1,0 +1,33 @@
+//! The headers that capgate adds to a request, kept as text.
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use crate::trust::Caller;
+
+#[derive(Default)]
+pub struct Lines(pub(super) Vec<u8>);
+
+impl Lines {
+    #[inline(never)]
+    pub fn add(&mut self, name: &'static str, value: &HeaderValue) {
+        self.0.extend_from_slice(name.as_bytes());
+        self.0.extend_from_slice(b": ");
+        self.0.extend_from_slice(value.as_bytes());
+        self.0.extend_from_slice(b"\r\n");
+    }
+
+    pub fn add_identity(&mut self, caller: &Caller) {
+        self.0.extend_from_slice(&caller.identity);
+    }
+
+    #[inline(never)]
+    pub fn append_to(&self, headers: &mut HeaderMap) {
+        let header = |line: &[u8]| {
+            let (name, value) = line.split_at(memchr::memchr(b':', line)?);
+            Some((HeaderName::from_bytes(name).ok()?, value[1..].trim_ascii().try_into().ok()?))
+        };
+        for (name, value) in self.0.split(|&byte| byte == b'\n').filter_map(header) {
+            headers.append(name, value);
+        }
+    }
+}

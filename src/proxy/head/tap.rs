@@ -1,0 +1,202 @@
+//! The stream that hyper reads and writes, with the heads' way to it.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use super::scan::Scan;
+use super::{Lines, Seen, Spellings};
+
+/// A body up to this size leaves together with a head that has been changed.
+const RIDES_ALONG: usize = 4096;
+
+/// The heads of one connection.
+#[derive(Clone, Default)]
+pub struct Heads(Arc<Mutex<State>>);
+
+#[derive(Default)]
+struct State {
+    scan: Scan,
+    /// Both for the next head written.
+    lines: Lines,
+    spellings: Spellings,
+    /// hyper holds bytes that the socket has not taken. It offers all that it has, after each turn.
+    is_behind: bool,
+}
+
+impl State {
+    fn has_changes(&self) -> bool {
+        !self.lines.0.is_empty() || !self.spellings.is_empty()
+    }
+}
+
+impl Heads {
+    /// Whether the next bytes written will be the start of the next message. They are not if the
+    /// upstream has answered before reading all of an upload; such a connection is not reused.
+    pub fn is_clear(&self) -> bool {
+        let state = self.0.lock();
+        !state.is_behind && !state.has_changes()
+    }
+
+    /// Only on a connection that is clear.
+    pub fn prepare_request(&self, spellings: Spellings, add: impl FnOnce(&mut Lines)) {
+        let mut state = self.0.lock();
+        state.scan = Scan::default();
+        state.spellings = spellings;
+        add(&mut state.lines);
+    }
+
+    /// A reply that queues behind an unread one goes without.
+    pub fn prepare_reply(&self, spellings: Spellings) {
+        let mut state = self.0.lock();
+        if !state.is_behind {
+            state.spellings = spellings;
+        }
+    }
+
+    pub fn take_seen(&self) -> Seen {
+        self.0.lock().scan.take()
+    }
+
+    pub fn resume_scan(&self) {
+        self.0.lock().scan.resume();
+    }
+
+    pub fn stop_scan(&self) {
+        self.0.lock().scan.is_off = true;
+    }
+}
+
+pub struct Tap<Io> {
+    io: Io,
+    heads: Heads,
+    /// The bytes that were read to tell HTTP/2 from HTTP/1.
+    unread: Vec<u8>,
+    /// What the socket has yet to take of a changed head.
+    rest: Vec<u8>,
+}
+
+impl<Io: AsyncWrite + Unpin> Tap<Io> {
+    pub fn new(io: Io, heads: Heads, unread: Vec<u8>) -> Self {
+        Self { io, heads, unread, rest: Vec::new() }
+    }
+
+    fn poll_rest(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while !self.rest.is_empty() {
+            match ready!(Pin::new(&mut self.io).poll_write(cx, &self.rest))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                taken => drop(self.rest.drain(..taken)),
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+/// Where the blank line after a head begins.
+fn end_of_headers(bytes: &[u8]) -> Option<usize> {
+    memchr::memchr_iter(b'\n', bytes).map(|at| at + 1).find(|&at| bytes[at..].starts_with(b"\r\n"))
+}
+
+impl<Io: AsyncWrite + Unpin> AsyncWrite for Tap<Io> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let this = self.get_mut();
+        let is_ready = this.poll_rest(cx)?.is_ready();
+        let mut state = this.heads.0.lock();
+        let taken = if !is_ready {
+            Poll::Pending
+        } else if !state.has_changes() {
+            Pin::new(&mut this.io).poll_write(cx, buf)?
+        } else {
+            let end = end_of_headers(buf).ok_or(io::ErrorKind::InvalidData)?;
+            let taken = buf.len().min(end + RIDES_ALONG);
+            for piece in [&buf[..end], &state.lines.0, &buf[end..taken]] {
+                this.rest.extend_from_slice(piece);
+            }
+            state.lines.0.clear();
+            if !state.spellings.is_empty() {
+                std::mem::take(&mut state.spellings).restore(&mut this.rest[..end]);
+            }
+            Poll::Ready(taken)
+        };
+        state.is_behind = taken != Poll::Ready(buf.len());
+        taken.map(Ok)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.poll_rest(cx))?;
+        Pin::new(&mut self.io).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.poll_rest(cx))?;
+        Pin::new(&mut self.io).poll_shutdown(cx)
+    }
+}
+
+impl<Io: AsyncRead + Unpin> AsyncRead for Tap<Io> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let before = buf.filled().len();
+        if self.unread.is_empty() {
+            ready!(Pin::new(&mut self.io).poll_read(cx, buf))?;
+        } else {
+            std::hint::cold_path();
+            let count = self.unread.len().min(buf.remaining());
+            buf.put_slice(self.unread.drain(..count).as_slice());
+        }
+        self.heads.0.lock().scan.feed(&buf.filled()[before..]);
+        Poll::Ready(Ok(()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+    use tokio::io::{AsyncReadExt, AsyncWriteExt, duplex};
+
+    use super::*;
+
+    const HEAD: &str = "PUT / HTTP/1.1\r\nHost: a\r\n";
+
+    #[tokio::test]
+    async fn lines_join_the_head_and_never_the_body_however_slow_the_socket() {
+        for (room, body) in
+            [(1, "\r\n\r\n".into()), (7, "x\r\n\r\n".repeat(2000)), (1 << 20, String::new())]
+        {
+            let ((near, mut far), heads, mut seen) =
+                (duplex(room), Heads::default(), String::new());
+            let mut tap = Tap::new(near, heads.clone(), Vec::new());
+            let send = async {
+                for _ in 0..2 {
+                    assert!(heads.is_clear());
+                    heads.prepare_request(Spellings::default(), |lines| {
+                        lines.add("Ours", &7.into())
+                    });
+                    tap.write_all(format!("{HEAD}\r\n{body}").as_bytes()).await.unwrap();
+                }
+                tap.shutdown().await.unwrap();
+            };
+            tokio::join!(send, far.read_to_string(&mut seen)).1.unwrap();
+            assert_eq!(seen, format!("{HEAD}Ours: 7\r\n\r\n{body}").repeat(2));
+        }
+    }
+
+    #[tokio::test]
+    async fn a_connection_with_part_of_a_body_unsent_is_not_clear() {
+        let ((near, _far), heads) = (duplex(8), Heads::default());
+        let mut tap = Tap::new(near, heads.clone(), Vec::new());
+        assert!(tap.write_all(b"more than eight bytes").now_or_never().is_none());
+        assert!(!heads.is_clear());
+    }
+}

@@ -1,0 +1,44 @@
+//! Puts on record each change to the keys that count, whether a reload or a fetch brought it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::Sidecar;
+use crate::audit::{Event, Kind, Outcome};
+use crate::config::Config;
+
+/// A manifest can list thousands.
+const MOST_NAMED: usize = 32;
+
+type Keys = BTreeMap<Arc<str>, BTreeSet<Arc<str>>>;
+
+pub async fn record_changes(sidecar: Arc<Sidecar>) {
+    let (mut before, none) = (Keys::new(), BTreeSet::new());
+    loop {
+        let now = by_issuer(&sidecar.config());
+        for issuer in before.keys().chain(now.keys()).collect::<BTreeSet<_>>() {
+            let [old, new] = [&before, &now].map(|keys| keys.get(issuer).unwrap_or(&none));
+            let [added, removed]: [Vec<_>; 2] =
+                [new.difference(old), old.difference(new)].map(|it| it.take(MOST_NAMED).collect());
+            if old != new {
+                let event =
+                    Event::new(Kind::KeysChanged, Outcome::Success).text("issuer", &**issuer);
+                let event = event.value("added", added).value("removed", removed);
+                sidecar.audit.record(event.value("count", new.len()));
+            }
+        }
+        before = now;
+        sidecar.keys_changed.notified().await;
+    }
+}
+
+fn by_issuer(config: &Config) -> Keys {
+    let issuers = config.trust.issuers().iter();
+    let mut keys: Keys = issuers
+        .map(|issuer| (issuer.name.clone(), issuer.verifier.key_names().into_iter().collect()))
+        .collect();
+    for (issuer, mark) in &config.secret_marks {
+        keys.entry(issuer.clone()).or_default().insert(mark.clone());
+    }
+    keys
+}

@@ -1,0 +1,119 @@
+//! HearthNet's `auth.token.*` calls.
+
+use crate::support::*;
+
+const NOT_ALLOWED: &str = "403 unauthorized";
+
+fn start(more: &str) -> TokenService {
+    TokenService::start(&format!(
+        "max_ttl = '2h'\n[hearthnet]\ncommunity = '{}'\ncapabilities = ['read', 'rag.query@1.2']\n\
+         members = ['{}', '{}']\nrevokers = ['{}']\npeers = ['{}']\n{more}",
+        ROOT.id(),
+        MEMBER.id(),
+        OTHER_MEMBER.id(),
+        REVOKER.id(),
+        PEER_ROOT.id()
+    ))
+}
+
+fn call(service: &TokenService, caller: Key, name: &str, input: Value) -> Request {
+    let capability = format!("auth.token.{name}");
+    let body = json!({"capability": capability, "params": {}, "input": input});
+    let call = SignedCall::new(caller, json!({"capability": capability, "body": body}));
+    call.onto(service.request("POST", "/bus/v1/call"))
+}
+
+fn issue(service: &TokenService, caller: Key, changes: Value) -> Request {
+    let usual = json!({"subject": "alice", "scope": {"capabilities": ["read"]}});
+    call(service, caller, "issue", merged(usual, &changes))
+}
+
+#[track_caller]
+fn output(request: Request) -> Value {
+    let reply = request.send();
+    assert_eq!(reply.status(), 200, "{}", reply.text());
+    reply.json()["output"].take()
+}
+
+#[test]
+fn a_members_token_passes_a_subscribed_sidecar_until_it_is_revoked() {
+    let (service, upstream) = (start(""), Server::ok());
+    let issued = output(issue(&service, MEMBER, json!({"scope": {"max_calls_total": 500}})));
+    let service = service.crash_and_restart();
+    let key = service.site.run(&["key", "public", "authority.key"]).ok();
+    let feed = format!("revocations_from = ['{}']\npoll_interval = '50ms'", service.url());
+    let site = Setup { issuer: &feed, ..Setup::default() }.site(&upstream.url());
+    site.edit(&MEMBER.id(), &key);
+    let (sidecar, token) = (site.start(), issued["token"].as_str().unwrap());
+    assert_eq!(sidecar.verdict(token), "200");
+
+    let introspect = |caller| call(&service, caller, "introspect", json!({"token": token}));
+    let about = output(introspect(MEMBER));
+    assert_eq!((&about["active"], &about["scope"]["max_calls_total"]), (&json!(true), &json!(500)));
+    assert_eq!(about["expires_at"], payload(token)["exp"]);
+    let revoke = |caller| call(&service, caller, "revoke", json!({"token_id": issued["token_id"]}));
+    for request in [introspect(OTHER_MEMBER), revoke(OTHER_MEMBER)] {
+        assert_eq!(request.send().outcome(), NOT_ALLOWED);
+    }
+    output(revoke(REVOKER));
+    output(revoke(MEMBER));
+    sidecar.wait_for_verdict(token, "401 token_revoked");
+    assert_eq!(output(introspect(MEMBER))["active"], false);
+
+    let heads = service.get("/sync/v1/heads", "").json();
+    assert_eq!(heads["heads_by_type"], json!({"auth.token.issued": 1, "auth.token.revoked": 2}));
+    let log = service.post("/sync/v1/events", "", json!({"our_head": 0})).text();
+    assert!(!log.contains(token.rsplit('.').next().unwrap()));
+}
+
+#[test]
+fn a_token_is_issued_only_within_the_communitys_policy() {
+    let (service, peer) = (start(""), PEER_ROOT.id());
+    for (changes, outcome) in [
+        (json!({"scope": {"capabilities": ["rag.query@1.0"]}, "ttl_seconds": 7200}), "200"),
+        (json!({"scope": {"capabilities": ["write"]}}), NOT_ALLOWED),
+        (json!({"scope": {"capabilities": ["rag.query@2.0"]}}), NOT_ALLOWED),
+        (json!({"scope": {"capabilities": ["auth.token.issue"]}}), NOT_ALLOWED),
+        (json!({"scope": {"max_call_total": 1}}), "400 bad_request"),
+        (json!({"ttl_seconds": 7201}), "400 bad_request"),
+        (json!({"subject": null}), "400 bad_request"),
+        (json!({"audience": STRANGER.id()}), NOT_ALLOWED),
+        (json!({"subject": "*"}), NOT_ALLOWED),
+        (json!({"subject": "*", "audience": peer}), "200"),
+    ] {
+        assert_eq!(issue(&service, MEMBER, changes.clone()).send().outcome(), outcome, "{changes}");
+    }
+    for (setting, audience, outcome) in [
+        ("federated_only_bearer = false", ROOT.id(), "200"),
+        ("allow_bearer_tokens = false", peer, NOT_ALLOWED),
+    ] {
+        let (service, wish) = (start(setting), json!({"subject": "*", "audience": audience}));
+        assert_eq!(issue(&service, MEMBER, wish).send().outcome(), outcome);
+    }
+}
+
+#[test]
+fn only_a_members_fresh_signature_gets_a_token() {
+    let service = start("");
+    let request = issue(&service, MEMBER, json!({}));
+    let token = output(request.clone())["token"].as_str().unwrap().to_owned();
+    let service = &service.crash_and_restart();
+    assert_eq!(request.to(service.address).send().outcome(), "401 invalid_signature");
+    assert_eq!(issue(service, STRANGER, json!({})).send().outcome(), "401 unauthorized");
+    assert_eq!(issue(service, MEMBER, json!({})).token(&token).send().outcome(), NOT_ALLOWED);
+    let unsigned =
+        service.request("POST", "/bus/v1/call").json(&json!({"capability": "auth.token.issue"}));
+    assert_eq!(unsigned.send().outcome(), "401 invalid_signature");
+
+    service.site.write("member.key", MEMBER.seed());
+    let input = r#"{"subject":"alice","scope":{"capabilities":["read"]}}"#;
+    let line = format!(
+        "call {} auth.token.issue --key member.key --community {} --input {input}",
+        service.url(),
+        ROOT.id()
+    );
+    assert_contains(&service.site.run(&words(&line)).ok(), "hntoken://v1/");
+
+    service.post("/v1/revoke", &service.admin(), json!({"level": "agent", "target": MEMBER.id()}));
+    assert_eq!(issue(service, MEMBER, json!({})).send().outcome(), "403 revoked");
+}

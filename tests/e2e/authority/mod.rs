@@ -1,0 +1,6 @@
+//! The token service.
+
+mod agents;
+mod community;
+mod handshake;
+mod operation;

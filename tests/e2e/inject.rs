@@ -1,0 +1,219 @@
+//! `capgate inject`, and the files under deploy/, against the tools that can judge them here.
+
+use crate::support::*;
+
+pub fn pod(changes: Value) -> Value {
+    let app =
+        json!({"name": "app", "image": "app:1", "ports": [{"name": "web", "containerPort": 8080}]});
+    let usual = json!({"apiVersion": "v1", "kind": "Pod", "metadata": {"name": "p"}, "spec": {"containers": [app]}});
+    merged(usual, &changes)
+}
+
+fn try_inject(text: &str) -> Output {
+    finish(Site::empty().command(BINARY).args(["inject", "-f", "-"]), text)
+}
+
+#[track_caller]
+pub fn inject(object: &Value) -> Value {
+    try_inject(&object.to_string()).json()
+}
+
+fn annotated(annotations: Value) -> Value {
+    pod(json!({"metadata": {"annotations": annotations}}))
+}
+
+fn names(list: &Value) -> Vec<&str> {
+    list.as_array().unwrap().iter().map(|item| item["name"].as_str().unwrap()).collect()
+}
+
+fn sample() -> String {
+    std::fs::read_to_string(repository("tests/manifests/app.yaml")).unwrap()
+}
+
+#[test]
+fn case_31_a_job_can_finish_and_other_sidecars_and_unknown_fields_survive() {
+    let theirs =
+        json!({"name": "mesh", "image": "mesh:1", "restartPolicy": "Always", "novelty": [1, null]});
+    let template =
+        pod(json!({"kind": null, "spec": {"initContainers": [theirs], "futureField": {"a": "b"}}}));
+    let job = json!({"apiVersion": "batch/v1", "kind": "Job", "spec": {"template": template}});
+    let injected = inject(&job);
+    let spec = &injected["spec"]["template"]["spec"];
+    assert_eq!(names(&spec["initContainers"]), ["capgate-intercept", "capgate", "mesh"]);
+    assert_eq!(spec["initContainers"][1]["restartPolicy"], "Always");
+    assert_eq!(spec["initContainers"][1]["startupProbe"]["httpGet"]["path"], "/readyz");
+    assert_eq!((&spec["initContainers"][2], &spec["futureField"]), (&theirs, &json!({"a": "b"})));
+    assert_eq!(spec["containers"], template["spec"]["containers"]);
+    assert_eq!(inject(&injected), injected);
+}
+
+#[test]
+fn every_kind_is_injected_once_and_other_documents_keep_their_text() {
+    let injected = try_inject(&sample());
+    assert_eq!(injected.stderr, "");
+    assert_eq!(injected.stdout.matches("restartPolicy: Always").count(), 5);
+    assert!(injected.stdout.starts_with(sample().split("apiVersion: apps").next().unwrap()));
+    assert_eq!(try_inject(&injected.stdout).stdout, injected.stdout);
+
+    let site = Site::empty();
+    let saved = format!("\u{feff}{}", sample().replace('\n', "\r\n"));
+    site.write("app.yaml", saved.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>());
+    assert_eq!(site.run(&["inject", "-f", "app.yaml"]).stdout, injected.stdout);
+
+    let foreign = json!({"apiVersion": "batch.example/v1", "kind": "Job", "spec": {"template": pod(json!({}))}});
+    assert_eq!(inject(&foreign), foreign);
+    assert_contains(&try_inject(&foreign.to_string()).stderr, "not injected");
+    let unwanted = annotated(json!({"capgate/inject": "false"}));
+    assert_eq!(inject(&unwanted), unwanted);
+}
+
+#[test]
+fn annotations_tune_a_pod_and_injecting_again_follows_them() {
+    let probe = json!({"httpGet": {"path": "/up", "port": 9100}});
+    let mut tuned = annotated(json!({
+        "capgate/image": "mine:2", "capgate/config-map": "policy", "capgate/secret": "keys",
+        "capgate/exclude-ports": "9100, 9200", "capgate/cpu-limit": "1",
+    }));
+    tuned["spec"]["containers"][0]["livenessProbe"] = probe.clone();
+    let mut injected = inject(&tuned);
+    let spec = &injected["spec"];
+    assert_eq!(spec["initContainers"][0]["command"][5], "14901,9100,9200");
+    assert_eq!(spec["containers"][0]["livenessProbe"], probe);
+    assert_eq!(
+        (
+            &spec["initContainers"][1]["image"],
+            &spec["initContainers"][1]["resources"]["limits"]["cpu"]
+        ),
+        (&json!("mine:2"), &json!("1"))
+    );
+    let sources = json!([{"configMap": {"name": "policy"}}, {"secret": {"name": "keys"}}]);
+    assert_eq!(spec["volumes"][0]["projected"]["sources"], sources);
+
+    injected["metadata"]["annotations"]["capgate/mode"] = "loopback".into();
+    let containers = &inject(&injected)["spec"]["initContainers"];
+    assert_eq!(names(containers), ["capgate"]);
+    let security = &containers[0]["securityContext"];
+    assert_eq!(
+        (&security["runAsNonRoot"], &security["capabilities"]),
+        (&json!(true), &json!({"drop": ["ALL"]}))
+    );
+}
+
+#[test]
+fn what_cannot_be_protected_is_an_error_and_prints_nothing() {
+    let with_app = |app: Value| {
+        pod(json!({"spec": {"containers": [merged(json!({"name": "app"}), &app)]}})).to_string()
+    };
+    let bomb = (0..30).fold("a0: &a0 [x, x]\n".to_owned(), |text, n| {
+        text + &format!("a{0}: &a{0} [*a{n}, *a{n}]\n", n + 1)
+    });
+    for (text, cause) in [
+        (pod(json!({"spec": {"hostNetwork": true}})).to_string(), "Pod/p: with hostNetwork"),
+        (annotated(json!({"capgate/imgae": "x"})).to_string(), "the nearest is capgate/image"),
+        (annotated(json!({"capgate/port": 80})).to_string(), "in quotes"),
+        (annotated(json!({"capgate/memory-limit": "lots"})).to_string(), "128Mi"),
+        (
+            merged(
+                annotated(json!({"capgate/mode": "loopback"})),
+                &json!({"spec": {"containers": [{"name": "a"}]}}),
+            )
+            .to_string(),
+            "capgate/port",
+        ),
+        (with_app(json!({"name": "capgate"})), "rename"),
+        (with_app(json!({"ports": [{"containerPort": 14901}]})), "port 14901"),
+        (with_app(json!({"readinessProbe": {"httpGet": {"port": "nope"}}})), "app/readiness"),
+        (format!("{}---\na: [1\n", sample()), "line 10"),
+        (bomb, "too"),
+        ("- ".repeat(5000), "deep"),
+    ] {
+        let output = try_inject(&text);
+        assert_eq!(output.stdout, "");
+        assert_contains(&output.fails(2), cause);
+    }
+}
+
+fn validate(site: &Site, text: &str) {
+    site.write("checked.yaml", text);
+    for version in ["1.30", "1.35"] {
+        let mut command = site.command("kubernetes-validate");
+        let report = finish(command.args(["--strict", "-k", version, "checked.yaml"]), "").ok();
+        assert!(report.lines().all(|line| line.contains("passed")), "{report}");
+    }
+}
+
+/// As kubectl reads them, with lists taken apart.
+fn objects(site: &Site, text: &str) -> Vec<Value> {
+    let mut kubectl = site.command("kubectl");
+    let json = finish(kubectl.args(words("annotate --local -f - -o json read=yes")), text).ok();
+    serde_json::Deserializer::from_str(&json).into_iter().map(Result::unwrap).collect()
+}
+
+#[test]
+#[ignore = "needs kubectl and kubernetes-validate"]
+fn kubectl_reads_the_same_from_injected_yaml_as_was_injected_into_its_own_reading() {
+    let site = Site::empty();
+    let injected = objects(&site, &try_inject(&sample()).stdout);
+    assert_eq!(injected, Vec::from_iter(objects(&site, &sample()).iter().map(inject)));
+    assert_eq!(
+        injected[1]["spec"]["template"]["spec"]["volumes"][2]["configMap"]["defaultMode"],
+        420
+    );
+    assert_eq!(
+        injected[1]["spec"]["selector"]["matchLabels"],
+        json!({"app": "notes", "version": "1.10"})
+    );
+    validate(&site, &injected.iter().map(|object| format!("---\n{object}\n")).collect::<String>());
+}
+
+#[test]
+#[ignore = "needs helm, kubectl and kubernetes-validate"]
+fn the_chart_is_valid_and_its_webhook_serves_the_certificate_that_it_registers() {
+    let (site, chart) = (Site::empty(), repository("deploy/helm/capgate"));
+    let helm = |line: &str| finish(site.command("helm").args(words(line)).arg(&chart), "").ok();
+    helm("lint --strict");
+    assert_contains(
+        &helm("template --kube-version 1.33.0 --set webhook.certManager=true"),
+        "inject-ca-from",
+    );
+    let text = helm("template -n sys --kube-version 1.33.0 --set namespaces={a,b},config=x gate");
+    validate(&site, &text);
+    let all = objects(&site, &text);
+    let of = |kind: &str, name: &str| {
+        Vec::from_iter(all.iter().filter(|it| it["kind"] == kind && it["metadata"]["name"] == name))
+    };
+    let secrets = of("Secret", "capgate-gossip");
+    assert_eq!((secrets.len(), &secrets[0]["data"]), (2, &secrets[1]["data"]));
+
+    let decoded = |text: &Value| {
+        base64::Engine::decode(&base64::prelude::BASE64_STANDARD, text.as_str().unwrap()).unwrap()
+    };
+    for file in ["tls.crt", "tls.key"] {
+        site.write(file, decoded(&of("Secret", "gate-webhook")[0]["data"][file]));
+    }
+    let hook = &of("MutatingWebhookConfiguration", "gate-webhook.sys")[0]["webhooks"][0];
+    assert_eq!(hook["failurePolicy"], "Fail");
+    site.write("ca.crt", decoded(&hook["clientConfig"]["caBundle"]));
+    let args =
+        of("Deployment", "gate-webhook")[0]["spec"]["template"]["spec"]["containers"][0]["args"]
+            .as_array()
+            .unwrap();
+    let args: Vec<_> = args.iter().map(|arg| arg.as_str().unwrap().replace("/tls/", "")).collect();
+    let webhook = crate::webhook::Webhook::run(site.clone(), &args, "gate-webhook.sys.svc");
+    let patch = webhook.patch(&crate::webhook::labelled(json!({})));
+    let selector = &of("Service", "capgate-gossip")[0]["spec"]["selector"];
+    assert_eq!(patch.last().unwrap()["value"], selector["capgate/gossip"]);
+    assert_contains(&json!(patch).to_string(), "capgate-gossip.b.svc:7946");
+}
+
+#[test]
+#[ignore = "needs systemd-analyze"]
+fn systemd_accepts_the_unit() {
+    let (site, unit) = (Site::empty(), repository("deploy/systemd/capgate.service"));
+    site.write(
+        "capgate.service",
+        std::fs::read_to_string(unit).unwrap().replace("/usr/local/bin/capgate", BINARY),
+    );
+    let report = finish(site.command("systemd-analyze").args(["verify", "./capgate.service"]), "");
+    assert!(report.code == 0 && !report.stderr.contains("capgate.service"), "{report:?}");
+}
