@@ -1,4 +1,4 @@
-"""Starts servers on one core, and reads what they use."""
+"""Starts servers, and reads what they use."""
 
 import contextlib
 import http.client
@@ -7,6 +7,7 @@ import os
 import random
 import signal
 import socket
+import ssl
 import subprocess
 import tempfile
 import time
@@ -38,8 +39,18 @@ def pinned(core: int) -> Iterator[None]:
         os.sched_setaffinity(0, before)
 
 
-def get(port: int, token: str | None = None, path: str = "/") -> tuple[int, str]:
-    with contextlib.closing(http.client.HTTPConnection(HOST, port, timeout=5)) as connection:
+def connect(port: int, is_tls: bool = False) -> http.client.HTTPConnection:
+    if not is_tls:
+        return http.client.HTTPConnection(HOST, port, timeout=10)
+    trusting = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    trusting.check_hostname, trusting.verify_mode = False, ssl.CERT_NONE
+    return http.client.HTTPSConnection(HOST, port, timeout=10, context=trusting)
+
+
+def get(
+    port: int, token: str | None = None, path: str = "/", is_tls: bool = False
+) -> tuple[int, str]:
+    with contextlib.closing(connect(port, is_tls)) as connection:
         headers = {"Authorization": f"Bearer {token}"} if token else {}
         connection.request("GET", path, headers=headers)
         response = connection.getresponse()
@@ -74,10 +85,11 @@ def running(argv: list[str], is_ready: Callable[[], bool]) -> Iterator[tuple[int
 
 
 def serving(
-    argv: list[str], core: int, port: int, token: str | None = None
+    argv: list[str], cores: Sequence[int], port: int, token: str | None = None, is_tls: bool = False
 ) -> contextlib.AbstractContextManager[tuple[int, float]]:
-    """As `running`, on one core, and ready at the first 200."""
-    return running(["taskset", "-c", str(core), *argv], lambda: get(port, token) == (200, BODY))
+    """As `running`, on these cores, and ready at the first 200."""
+    on_cores = ["taskset", "-c", ",".join(map(str, cores)), *argv]
+    return running(on_cores, lambda: get(port, token, is_tls=is_tls) == (200, BODY))
 
 
 def process_tree(pid: int) -> list[int]:

@@ -5,6 +5,7 @@ import importlib.util
 import json
 import os
 import shutil
+import subprocess
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -18,9 +19,12 @@ from settings import (
     FORWARDED_CLAIMS,
     HOST,
     ISSUER,
+    MIB,
     RATE_LIMIT,
     SCOPE,
+    WORKLOADS,
     BenchError,
+    Workload,
 )
 from tokens import Issuer
 
@@ -33,6 +37,7 @@ class Site:
     port: int
     upstream_port: int
     issuer: Issuer
+    workload: Workload = WORKLOADS["hot"]
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,7 @@ class Proxy:
     write_config: Callable[[Site], Path]
     argv: Callable[[Path], list[str]]  # config file -> command that stays in the foreground
     tokens: str  # the kind that its requests carry: "HearthNet", "EdDSA" or "RS256"
+    workloads: Sequence[str]
     checks: bool = True
 
 
@@ -69,7 +75,13 @@ def write(path: Path, text: str) -> Path:
     return path
 
 
-def nginx_config(directory: Path, http_block: str) -> Path:
+def make_certificate(directory: Path) -> None:
+    line = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -noenc -subj /CN=bench"
+    argv = [tool("openssl"), *line.split(), "-keyout", "tls.key", "-out", "tls.crt"]
+    subprocess.run(argv, cwd=directory, check=True, capture_output=True)
+
+
+def nginx_config(directory: Path, http_block: str, workers: int = 1) -> Path:
     temp_paths = " ".join(
         f"{kind}_temp_path {directory / kind};"
         for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
@@ -78,11 +90,12 @@ def nginx_config(directory: Path, http_block: str) -> Path:
         directory / "nginx.conf",
         f"""
         daemon off;
-        worker_processes 1;
+        worker_processes {workers};
         pid {directory / "nginx.pid"};
         events {{ worker_connections 1024; }}
         http {{
             access_log off;
+            client_max_body_size 0;
             keepalive_requests 1000000000;
             {temp_paths}
             {http_block}
@@ -91,21 +104,42 @@ def nginx_config(directory: Path, http_block: str) -> Path:
     )
 
 
-def nginx_upstream(directory: Path, port: int) -> Path:
+def nginx_upstream(directory: Path, port: int, lists_tokens: bool = False) -> Path:
+    """With `lists_tokens`, the file `delivered` gets the token id of each request."""
+    directory.chmod(0o755)  # for workers that have given up root
+    large = write(directory / "large", "x" * MIB)
     return nginx_config(
         directory,
         f"""
+        log_format ids $http_x_capgate_token_id;
         server {{
             listen {HOST}:{port};
+            access_log {f"{directory}/delivered ids" if lists_tokens else "off"};
             default_type application/json;
             location / {{ return 200 '{BODY}'; }}
             location = /status {{ stub_status; }}
+            location = /large {{ sendfile on; alias {large}; }}
+            # `return` would answer before the body has come.
+            location = /upload {{
+                client_body_buffer_size 2m;
+                proxy_pass_request_body off;
+                proxy_set_header Content-Length "";
+                proxy_pass http://{HOST}:{port}/;
+            }}
         }}
     """,
     )
 
 
 def nginx_plain(site: Site) -> Path:
+    """Streams large bodies as capgate does, and with buffers as large."""
+    buffers = """proxy_buffering off; proxy_request_buffering off;
+        client_body_buffer_size 128k; proxy_buffer_size 128k; proxy_buffers 4 128k;"""
+    listen = f"listen {HOST}:{site.port} {'reuseport' if site.workload.workers > 1 else ''};"
+    if site.workload.is_http2:
+        make_certificate(site.dir)
+        listen = f"""listen {HOST}:{site.port} ssl http2; ssl_protocols TLSv1.3;
+            ssl_certificate tls.crt; ssl_certificate_key tls.key;"""
     return nginx_config(
         site.dir,
         f"""
@@ -115,14 +149,16 @@ def nginx_plain(site: Site) -> Path:
             keepalive_requests 1000000000;
         }}
         server {{
-            listen {HOST}:{site.port};
+            {listen}
+            proxy_http_version 1.1;
+            proxy_set_header Connection "";
+            {buffers if site.workload.path in ("/large", "/upload") else ""}
             location / {{
                 proxy_pass http://app;
-                proxy_http_version 1.1;
-                proxy_set_header Connection "";
             }}
         }}
     """,
+        site.workload.workers,
     )
 
 
@@ -275,15 +311,21 @@ def envoy_argv(config: Path) -> list[str]:
     return [envoy_binary(), *options, "-c", str(config)]
 
 
-def capgate_config(site: Site, issuer_settings: str) -> Path:
+def capgate_config(site: Site, issuer_settings: str, more: str = "") -> Path:
+    """Also checks revocations, and each token's own budgets."""
+    (site.dir / "key.pem").write_bytes(site.issuer.pem())
+    if site.workload.is_http2:
+        make_certificate(site.dir)
+        more += '\n[tls]\ncert_file = "tls.crt"\nkey_file = "tls.key"'
     return write(
         site.dir / "capgate.toml",
         f"""
         listen = "{HOST}:{site.port}"
         upstream = "http://{HOST}:{site.upstream_port}"
-        workers = 1
+        workers = {site.workload.workers}
         admin.listen = "{HOST}:0"
         limits.token_cache = {CACHE_SIZE}
+        {more}
 
         [[issuer]]
         name = "bench"
@@ -293,14 +335,25 @@ def capgate_config(site: Site, issuer_settings: str) -> Path:
         path = "/{{*rest}}"
         scope = "{SCOPE}"
         rate_limit.per_second = {RATE_LIMIT}
+
+        [[route]]
+        path = "/bus/v1/call"
+        capability_call = true
     """,
     )
 
 
-def capgate_hearthnet(site: Site) -> Path:
-    """Also checks revocations, and each token's own calls a minute."""
-    (site.dir / "key.pem").write_bytes(site.issuer.pem())
-    return capgate_config(site, 'format = "hearthnet"\naudience = "key.pem"')
+def capgate_hearthnet(site: Site, more: str = "") -> Path:
+    return capgate_config(site, 'format = "hearthnet"\naudience = "key.pem"', more)
+
+
+def capgate_audit(site: Site) -> Path:
+    return capgate_hearthnet(site, "audit.allowed = true")
+
+
+def capgate_jwt(site: Site) -> Path:
+    settings = f'format = "jwt"\niss = "{ISSUER}"\naudience = "{AUDIENCE}"\nkeys = ["key.pem"]'
+    return capgate_config(site, settings)
 
 
 def capgate_binary() -> str:
@@ -315,11 +368,15 @@ def capgate_argv(config: Path) -> list[str]:
     return [capgate_binary(), "run", "--config", str(config)]
 
 
+EVERY_TOKEN = ("hot", "cold", "forged")
+OTHER_TRAFFIC = ("call", "h2", "download", "upload", "workers")
 PROXIES = (
-    Proxy("capgate", capgate_hearthnet, capgate_argv, "HearthNet"),
-    Proxy("nginx", nginx_plain, nginx_argv, "HearthNet", checks=False),
-    Proxy("haproxy", haproxy_plain, haproxy_argv, "HearthNet", checks=False),
-    Proxy("envoy", envoy_plain, envoy_argv, "HearthNet", checks=False),
-    Proxy("envoy-jwt", envoy_jwt, envoy_argv, "EdDSA"),
-    Proxy("haproxy-jwt-rs256", haproxy_jwt, haproxy_argv, "RS256"),
+    Proxy("capgate", capgate_hearthnet, capgate_argv, "HearthNet", EVERY_TOKEN + OTHER_TRAFFIC),
+    Proxy("capgate-audit", capgate_audit, capgate_argv, "HearthNet", ["hot"]),
+    Proxy("capgate-jwt", capgate_jwt, capgate_argv, "EdDSA", EVERY_TOKEN),
+    Proxy("nginx", nginx_plain, nginx_argv, "HearthNet", ["hot", *OTHER_TRAFFIC], checks=False),
+    Proxy("haproxy", haproxy_plain, haproxy_argv, "HearthNet", ["hot"], checks=False),
+    Proxy("envoy", envoy_plain, envoy_argv, "HearthNet", ["hot"], checks=False),
+    Proxy("envoy-jwt", envoy_jwt, envoy_argv, "EdDSA", EVERY_TOKEN),
+    Proxy("haproxy-jwt-rs256", haproxy_jwt, haproxy_argv, "RS256", EVERY_TOKEN),
 )

@@ -1,18 +1,49 @@
 """What every part of the benchmark agrees on."""
 
+from dataclasses import dataclass
+
 HOST = "127.0.0.1"
 PORTS = range(18000, 19000)
 PROXY_CORE, LOAD_CORE = 0, 1
 CONNECTIONS = 64
 BODY = '{"ok":true}'
+MIB = 1 << 20
 
 ISSUER, AUDIENCE, SCOPE = "https://issuer.example", "orders-api", "orders:read"
+CAPABILITY = "rag.query"
 FORWARDED_CLAIMS = ("sub", "iss", "jti", "scope")  # sent upstream as x-auth-<claim>
 RATE_LIMIT = 1_000_000  # per second: always checked, never reached
 HOT_TOKENS = 1_000
 CACHE_SIZE = 4_096  # give a proxy's token cache this size, or "cold" is not cold
 COLD_TOKENS = 4 * CACHE_SIZE
-WORKLOADS = {"hot": 200, "cold": 200, "forged": 401}  # name -> expected status
+
+
+@dataclass(frozen=True)
+class Workload:
+    title: str
+    tokens: str = "hot"  # which of an issuer's lists
+    status: int = 200
+    path: str = "/orders/42"
+    body: str = ""  # makes it a POST
+    is_http2: bool = False  # and over TLS
+    workers: int = 1
+
+
+def call_body(size: int) -> str:
+    start = f'{{"capability":"{CAPABILITY}","params":{{"corpus":"public"}},"input":{{"query":"'
+    return start.ljust(size - 3, "q") + '"}}'
+
+
+WORKLOADS = {
+    "hot": Workload("seen before"),
+    "cold": Workload("new", "cold"),
+    "forged": Workload("forged", "forged", 401),
+    "call": Workload("1 KiB call, budgets", "budgeted", path="/bus/v1/call", body=call_body(1024)),
+    "h2": Workload("TLS and HTTP/2", is_http2=True),
+    "download": Workload("1 MiB reply", path="/large"),
+    "upload": Workload("1 MiB request", path="/upload", body="x" * MIB),
+    "workers": Workload("two workers", workers=2),
+}
 
 Sample = dict[str, float]
 Results = dict[tuple[str, str], list[Sample]]  # (proxy, workload) -> one sample a round

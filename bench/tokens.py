@@ -8,7 +8,7 @@ import jwt
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ed25519, rsa
 
-from settings import AUDIENCE, COLD_TOKENS, HOT_TOKENS, ISSUER, RATE_LIMIT, SCOPE
+from settings import AUDIENCE, CAPABILITY, COLD_TOKENS, HOT_TOKENS, ISSUER, RATE_LIMIT, SCOPE
 
 
 class Issuer:
@@ -68,7 +68,9 @@ class HearthNetIssuer(Issuer):
 
     def mint(self, **overrides: object) -> str:
         now = int(time.time())
-        scopes = str(overrides.pop("scope", f"{SCOPE} orders:write invoices:read")).split()
+        scope = overrides.pop("scope", f"{SCOPE} orders:write invoices:read")
+        if isinstance(scope, str):
+            scope = {"capabilities": scope.split(), "rate_limit_per_minute": 60 * RATE_LIMIT}
         claims = {
             "iss": self.node_id,
             "sub": f"service:{uuid.uuid4()}",
@@ -76,10 +78,21 @@ class HearthNetIssuer(Issuer):
             "iat": now,
             "exp": now + 86_400,
             "jti": str(uuid.uuid4()),
-            "scope": {"capabilities": scopes, "rate_limit_per_minute": 60 * RATE_LIMIT},
+            "scope": scope,
         }
         header = {"typ": "hntoken", "v": 1}
         return "hntoken://v1/" + jwt.encode(claims | overrides, self.key, self.alg, headers=header)
+
+    @functools.cached_property
+    def budgeted(self) -> list[str]:
+        """For capability calls, with a constraint, a rate and a total."""
+        scope = {
+            "capabilities": [f"{CAPABILITY}@1.0"],
+            "params_constraints": {"corpus": ["public"]},
+            "rate_limit_per_minute": 60 * RATE_LIMIT,
+            "max_calls_total": 100_000,
+        }
+        return [self.mint(scope=scope) for _ in range(HOT_TOKENS)]
 
 
 @functools.cache
