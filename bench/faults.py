@@ -4,6 +4,7 @@
 kill       kill -9 at a random moment, over and over
 full       state_dir's disk is full (needs root, for a loop mount)
 read-only  state_dir's disk refuses every write (needs root)
+failed     its file system turns itself read-only (needs root)
 clock      the clock steps back and forward (needs libfaketime)
 redis      Redis is killed and comes back
 upstream   the upstream is killed and comes back
@@ -69,12 +70,17 @@ def survive(
     yield f"{name}: back in {slowest:.1f} s; {outcome}"
 
 
+def mount(disk: Path) -> None:
+    options = "loop,errors=remount-ro"
+    subprocess.run([tool("mount"), "-o", options, disk.with_suffix(".img"), disk], check=True)
+
+
 @contextlib.contextmanager
 def small_disk(ground: Ground) -> Iterator[tuple[Sidecar, Path]]:
     image, disk = ground.root / "disk.img", ground.root / "disk"
     disk.mkdir()
     subprocess.run([tool("mkfs.ext4"), "-q", "-m0", image, "96M"], check=True, capture_output=True)
-    subprocess.run([tool("mount"), "-o", "loop", image, disk], check=True)
+    mount(disk)
     try:
         yield ground.sidecar(f'{AUDITED}\nstate_dir = "{disk}/state"'), disk
     finally:
@@ -98,16 +104,37 @@ def full(ground: Ground, _: Namespace) -> Iterator[str]:
 
 
 def read_only(ground: Ground, _: Namespace) -> Iterator[str]:
-    """Linux remounts no disk with files open for writing, so each file is made immutable."""
+    """Linux remounts no disk with files open for writing, so they are made immutable.
+
+    SQLite's mapped index is left out: a refused write to that is a SIGBUS.
+    """
 
     @contextlib.contextmanager
     def immutable() -> Iterator[None]:
-        subprocess.run([tool("chattr"), "-R", "+i", disk], check=True)
+        paths = [path for path in disk.rglob("*") if not path.name.endswith("-shm")]
+        subprocess.run([tool("chattr"), "+i", *paths], check=True)
         yield
         subprocess.run([tool("chattr"), "-R", "-i", disk], check=True)
 
     with small_disk(ground) as (sidecar, disk):
         yield from survive("read-only disk", ground, sidecar, immutable)
+
+
+def failed(ground: Ground, _: Namespace) -> Iterator[str]:
+    """ext4 turns itself read-only, as after an I/O error. Only mounting it again undoes that."""
+    with small_disk(ground) as (sidecar, disk):
+        traffic, device = Traffic(sidecar), disk.stat().st_dev
+        name = Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}").resolve().name
+        with sidecar.running(), traffic.going():
+            time.sleep(2)
+            write(Path("/sys/fs/ext4", name, "trigger_fs_error"), "a test")
+            time.sleep(40)  # past a round of the kernel's writeback
+            answers = [sidecar.answer(token) for token in (traffic.with_total(1), mint("plain"))]
+            require(answers == [503, 200], f"a token with a total and one without got {answers}")
+        subprocess.run([tool("umount"), disk], check=True)
+        mount(disk)
+        with sidecar.running():
+            yield f"failed disk: {traffic.check_all(ground.root / 'delivered')}"
 
 
 def clock(ground: Ground, _: Namespace) -> Iterator[str]:
@@ -193,6 +220,6 @@ def reload(ground: Ground, _: Namespace) -> Iterator[str]:
 
 
 if __name__ == "__main__":
-    parts = (kill, full, read_only, clock, redis, upstream, reload)
+    parts = (kill, full, read_only, failed, clock, redis, upstream, reload)
     named = {part.__name__.replace("_", "-"): part for part in parts}
     main(__doc__, dict(named), {"rounds": 200}, lists_tokens=True)

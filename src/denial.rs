@@ -6,6 +6,8 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::token::Claims;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Reason {
     TokenMissing,
@@ -110,6 +112,7 @@ impl Reason {
             retry_after: None,
             cause: None,
             unknown_key_of: Vec::new(),
+            token: None,
         }))
     }
 }
@@ -128,6 +131,8 @@ pub struct Particulars {
     pub cause: Option<Box<str>>,
     /// The issuers whose published keys, fetched again, might change the answer.
     pub unknown_key_of: Vec<Arc<str>>,
+    /// The issuer and claims of a token that is well signed, but did not become a caller.
+    pub token: Option<(Arc<str>, Box<Claims>)>,
 }
 
 impl Denial {

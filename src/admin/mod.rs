@@ -53,7 +53,7 @@ async fn answer(sidecar: &Arc<Sidecar>, request: Request<Incoming>) -> Outcome {
     let path = head.uri.path();
     if path.starts_with("/v1/") && !sidecar.admin_token.lock().is_presented(&head.headers) {
         sidecar.audit.record_or_count(
-            Flood::Strangers,
+            Flood::AdminPort,
             (Kind::AdminRefused, "unauthorized"),
             || {
                 let event = Event::new(Kind::AdminRefused, audit::Outcome::Denied);
@@ -87,9 +87,9 @@ async fn answer(sidecar: &Arc<Sidecar>, request: Request<Incoming>) -> Outcome {
     }
     Ok(match path {
         "/healthz" => text(StatusCode::OK, "ok\n"),
-        "/readyz" => match sidecar.phase() {
+        "/readyz" | "/startupz" => match sidecar.phase() {
             Phase::CatchingUp => text(StatusCode::SERVICE_UNAVAILABLE, "catching up\n"),
-            Phase::Ready if sidecar.revocations.set().is_stale() => {
+            Phase::Ready if path == "/readyz" && sidecar.revocations.set().is_stale() => {
                 text(StatusCode::SERVICE_UNAVAILABLE, "stale\n")
             }
             Phase::Ready => text(StatusCode::OK, "ready\n"),
@@ -133,8 +133,8 @@ async fn revoke(sidecar: &Sidecar, order: Order) -> Outcome {
         sidecar.audit.flush().await;
         info!(kind = level.name(), revoked = target, %reach, "revoked on the admin port");
     }
-    let body =
-        json!({"revoked": true, "new": is_new, "level": level, "target": target, "reach": reach});
+    let is_audited = sidecar.audit.report().error.is_none();
+    let body = json!({"revoked": true, "new": is_new, "audited": is_audited, "level": level, "target": target, "reach": reach});
     Ok(json_reply(StatusCode::OK, &body))
 }
 

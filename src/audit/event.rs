@@ -7,7 +7,7 @@ use serde::Serialize;
 use crate::denial::Denial;
 use crate::json::canonical::ascii_only;
 use crate::time::Moment;
-use crate::trust::Caller;
+use crate::token::Claims;
 
 /// Bounds a record, whatever a token or a caller says.
 const LONGEST_TEXT: usize = 2048;
@@ -33,6 +33,23 @@ pub enum Kind {
 }
 
 impl Kind {
+    pub(super) const OF_SIDECARS: [Self; 14] = [
+        Self::RequestAllowed,
+        Self::RequestRefused,
+        Self::BudgetExhausted,
+        Self::UpstreamFailed,
+        Self::StreamCut,
+        Self::Revocation,
+        Self::Reload,
+        Self::KeysChanged,
+        Self::AdminRefused,
+        Self::Started,
+        Self::Stopped,
+        Self::Summary,
+        Self::Loss,
+        Self::Pruned,
+    ];
+
     pub fn name(self) -> &'static str {
         match self {
             Self::RequestAllowed => "request_allowed",
@@ -106,10 +123,9 @@ impl Event {
         self
     }
 
-    pub fn caller(self, caller: Option<&Caller>) -> Self {
-        let Some(caller) = caller else { return self };
-        let claims = caller.claims();
-        self.text("issuer", &*caller.issuer().name)
+    pub fn token(self, token: Option<(&str, &Claims)>) -> Self {
+        let Some((issuer, claims)) = token else { return self };
+        self.text("issuer", issuer)
             .text("subject", &*claims.subject)
             .text("token_id", &*claims.id)
             .text("task_id", claims.task.as_deref())

@@ -2,25 +2,26 @@
 
 pub mod chain;
 mod event;
+mod flood;
 mod folder;
 pub mod query;
 pub mod verify;
 mod writer;
 
 use std::collections::BTreeMap;
-use std::num::NonZeroU32;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use parking_lot::{Condvar, Mutex};
 use serde::Serialize;
 use tokio::sync::oneshot;
 
 pub use self::chain::Head;
 pub use self::event::{Event, Kind, Outcome};
+use self::flood::Allowances;
+pub use self::flood::Flood;
 pub use self::folder::Folder;
 use self::writer::Writer;
 
@@ -38,8 +39,7 @@ struct Shared {
     max_size: AtomicU64,
     queue: Mutex<Queue>,
     has_work: Condvar,
-    /// By [`Flood`].
-    allowances: [DefaultDirectRateLimiter; 3],
+    allowances: Allowances,
     report: Mutex<Report>,
 }
 
@@ -52,15 +52,6 @@ struct Queue {
     lost: u64,
     flushes: Vec<oneshot::Sender<()>>,
     is_closed: bool,
-}
-
-/// Events that others can cause at will. Each kind has its own allowance, so that one cannot
-/// hide another.
-#[derive(Clone, Copy)]
-pub enum Flood {
-    Strangers,
-    Callers,
-    Revocations,
 }
 
 #[derive(Clone, Default, Serialize)]
@@ -76,18 +67,12 @@ pub struct Report {
 impl Audit {
     /// The caller must hold the lock on `state_dir`.
     pub fn open(state_dir: &Path, max_size: u64) -> anyhow::Result<Self> {
-        let allowance = |burst| {
-            let quota = Quota::per_second(NonZeroU32::MIN.saturating_add(4));
-            RateLimiter::direct(
-                quota.allow_burst(NonZeroU32::new(burst).unwrap_or(NonZeroU32::MIN)),
-            )
-        };
         let audit = Self(Arc::new(Shared {
             folder: Folder::under(state_dir),
             max_size: max_size.into(),
             queue: Mutex::default(),
             has_work: Condvar::new(),
-            allowances: [500, 500, 10_000].map(allowance),
+            allowances: Allowances::new(),
             report: Mutex::default(),
         }));
         let writer = Writer::resume(audit.clone())?;
@@ -119,7 +104,7 @@ impl Audit {
         (kind, reason): (Kind, &'static str),
         event: impl FnOnce() -> Event,
     ) -> bool {
-        if self.0.allowances[flood as usize].check().is_ok() {
+        if self.0.allowances.admit(flood) {
             self.record_request(event());
             return true;
         }
@@ -147,6 +132,14 @@ impl Audit {
     /// Waits until all that was recorded is on disk, or the attempt has failed.
     pub async fn flush(&self) {
         self.flush_with(|_| {}).await;
+    }
+
+    /// A start that fails now must not look like a crash.
+    pub async fn close_if_failed<T>(&self, step: anyhow::Result<T>) -> anyhow::Result<T> {
+        if step.is_err() {
+            self.close().await;
+        }
+        step
     }
 
     /// Ends the log with a record that says nothing is missing.

@@ -8,10 +8,13 @@ use memchr::memmem::Finder;
 use serde::Serialize;
 use serde_json::Value;
 
-use super::{Folder, Outcome};
+use super::{Folder, Kind, Outcome};
+use crate::admin::order;
+use crate::config::nearest;
 use crate::config::units::Span;
-use crate::denial::quoted;
+use crate::denial::{Reason, quoted};
 use crate::json::canonical::ascii_only;
+use crate::revocation::Level;
 use crate::time::Moment;
 
 const LARGEST_PAGE: usize = 1000;
@@ -44,7 +47,7 @@ pub struct Query {
     /// Only this issuer's tokens
     #[arg(long, value_name = "NAME")]
     issuer: Option<String>,
-    /// From this time on: RFC 3339, Unix seconds, or an age such as 15m
+    /// From this time on: RFC 3339, a date in UTC, Unix seconds, or an age such as 15m
     #[arg(long, value_name = "TIME", value_parser = time)]
     since: Option<Moment>,
     /// Up to this time
@@ -67,7 +70,7 @@ pub struct Page {
 
 fn time(text: &str) -> Result<Moment, &'static str> {
     let by_age = |_| text.parse().map(|Span(age)| Moment::now() - age);
-    (text.parse().or_else(by_age)).map_err(
+    (text.parse().or_else(by_age).or_else(|_| format!("{text}T00:00:00Z").parse())).map_err(
         |_| "write a time such as 2026-06-09T10:13:20Z, Unix seconds, or an age such as 15m",
     )
 }
@@ -103,7 +106,26 @@ impl Query {
                 ),
             }
         }
-        Ok(this)
+        this.checked()
+    }
+
+    /// A filter that can match nothing would look like an all-clear.
+    pub fn checked(mut self) -> anyhow::Result<Self> {
+        self.token = self.token.map(|token| order::target(Level::Token, &token)).transpose()?;
+        let reasons = || Reason::ALL.iter().map(|reason| reason.name());
+        if let Some(reason) = self.reason.as_deref().filter(|it| !reasons().any(|name| name == *it))
+        {
+            let near = reasons().find(|name| name.contains(reason)).or(nearest(reason, reasons()));
+            bail!("{} is no reason; the nearest is {}", quoted(reason), near.unwrap_or_default());
+        }
+        // The token service has many more types, so only a near miss counts as one.
+        if let Some(kind) = &self.kind
+            && let Some(near) =
+                Kind::OF_SIDECARS.iter().find(|it| strsim::osa_distance(it.name(), kind) == 1)
+        {
+            bail!("{} is no type; the nearest is {}", quoted(kind), near.name());
+        }
+        Ok(self)
     }
 
     pub fn page(mut self, folder: &Folder) -> anyhow::Result<Page> {
@@ -126,7 +148,9 @@ impl Query {
         let start = segments.iter().rposition(|segment| segment.first <= self.after).unwrap_or(0);
         for segment in &segments[start..] {
             let more = segment.read(|line| {
-                let is_wanted = members.iter().all(|member| member.find(line).is_some());
+                // `verify` does not judge a line that may still be being written.
+                let is_wanted = line.ends_with(b"\n")
+                    && members.iter().all(|member| member.find(line).is_some());
                 let Some((seq, record)) = is_wanted.then(|| self.in_range(line)).flatten() else {
                     return ControlFlow::Continue(());
                 };

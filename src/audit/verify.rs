@@ -14,11 +14,20 @@ pub struct Verified {
     pub losses: u64,
 }
 
-/// The error names the first record that is wrong. `exported` is a head that must be in the chain.
-pub fn verify(folder: &Folder, exported: Option<Head>) -> anyhow::Result<Verified> {
+/// What is known of a log from elsewhere.
+#[derive(Clone, Copy, Default)]
+pub struct Known {
+    /// It must be in the chain.
+    pub head: Option<Head>,
+    /// Where an archive starts, whatever its own records say of pruning.
+    pub first: Option<u64>,
+}
+
+/// The error names the first record that is wrong.
+pub fn verify(folder: &Folder, known: Known) -> anyhow::Result<Verified> {
     loop {
         let oldest = || Ok::<_, anyhow::Error>(folder.segments()?.first().map(|it| it.first));
-        let (before, outcome) = (oldest()?, verify_once(folder, exported));
+        let (before, outcome) = (oldest()?, verify_once(folder, known));
         // A running sidecar may have pruned a segment from under us.
         if outcome.is_ok() || oldest()? == before {
             return outcome;
@@ -26,9 +35,9 @@ pub fn verify(folder: &Folder, exported: Option<Head>) -> anyhow::Result<Verifie
     }
 }
 
-fn verify_once(folder: &Folder, exported: Option<Head>) -> anyhow::Result<Verified> {
+fn verify_once(folder: &Folder, known: Known) -> anyhow::Result<Verified> {
     // Read first, so that it cannot be ahead of the records.
-    let noted = folder.noted_head();
+    let (noted, exported) = (folder.noted_head(), known.head);
     let mut chain = Chain { known: [exported, noted], ..Chain::default() };
     let segments = folder.segments()?;
     for (index, segment) in segments.iter().enumerate() {
@@ -51,11 +60,8 @@ fn verify_once(folder: &Folder, exported: Option<Head>) -> anyhow::Result<Verifi
     let (Some(first), Some(head)) = (chain.first, chain.head) else {
         bail!("there is no record in {}", folder.0.display());
     };
-    ensure!(
-        first <= chain.first_kept.max(1),
-        "record {} was removed: the log starts at {first}",
-        chain.first_kept.max(1)
-    );
+    let due = known.first.unwrap_or(chain.first_kept.max(1));
+    ensure!(first <= due, "record {due} was removed: the log starts at {first}");
     if let Some(known) = chain.known.iter().flatten().find(|known| known.seq > head.seq) {
         bail!(
             "record {} was removed: the log ends at {}, and had reached {}",
@@ -64,7 +70,7 @@ fn verify_once(folder: &Folder, exported: Option<Head>) -> anyhow::Result<Verifi
             known.seq
         );
     }
-    if let Some(old) = exported.filter(|exported| exported.seq.saturating_add(1) < first) {
+    if let Some(old) = exported.filter(|exported| exported.seq < first) {
         bail!(
             "record {} has been pruned, so that head proves nothing; export heads more often",
             old.seq

@@ -58,6 +58,7 @@ impl Writer {
         if let Some(noted) = folder.noted_head().filter(|it| it.seq >= head.seq && *it != head) {
             error!(%noted, found = %head, "the end of the audit log is missing or changed");
             loss(&format!("the log had reached {noted}, and was found ending at {head}"));
+            audit.0.report.lock().lost = (noted.seq - head.seq).max(1);
             head = noted;
         } else if last.is_some_and(|link| link.kind != Kind::Stopped.name()) {
             loss("the last run did not close the log, so its final events may be missing");
@@ -225,6 +226,10 @@ impl Writer {
             (None, Some(error)) => error!(error, "the audit log is failing; retrying"),
             (Some(_), None) => info!("the audit log is back"),
             _ => {}
+        }
+        if is_last && !self.pending.is_empty() {
+            let count = memchr::memchr_iter(b'\n', &self.pending).count();
+            error!(count, "the audit log is still failing at exit, so these events are lost");
         }
         // Logs are usually kept elsewhere, out of reach of whoever could rewrite these files.
         if is_last || self.head_logged_at.elapsed() >= HEAD_LOG_INTERVAL {

@@ -19,6 +19,7 @@ use crate::denial::quoted;
 use crate::key::{self, PublicKey};
 use crate::net::json_reply;
 use crate::random;
+use crate::revocation::Level;
 use crate::time::Moment;
 use crate::token::{Claims, agentwrit};
 
@@ -170,6 +171,7 @@ impl Call {
     pub async fn register_agent(&self) -> Answer {
         let asked: Registration = self.json()?;
         asked.check()?;
+        let is_wanted = self.check_not_revoked(Level::Task, &asked.task_id);
         let (nonce, key) = (self.read_nonce(&asked.nonce), asked.proven_key());
         let Registration { launch_token, orch_id, task_id, requested_scope, .. } = asked;
         let instance = hex::encode(random::bytes::<8>()?);
@@ -192,6 +194,7 @@ impl Call {
                 found.ok_or_else(|| {
                     Problem::unauthorized("the launch token is unknown, spent or expired")
                 })?;
+            is_wanted?;
             App::check_allows(db, app_id.as_deref(), &claims.scopes, "scope_violation")?;
             if !agentwrit::lies_within(&claims.scopes, &scopes_of(&allowed)) {
                 return Err(Problem::forbidden(

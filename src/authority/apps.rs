@@ -108,10 +108,9 @@ impl App {
         scopes: &[String],
         code: &'static str,
     ) -> Result<(), Problem> {
-        match app_id.map(|id| Self::get(db, id)).transpose()? {
-            Some(app) if !app.is_active => {
-                Err(Problem::unauthorized("the app has been deregistered"))
-            }
+        let Some(app_id) = app_id else { return Ok(()) };
+        match Self::find(db, "app_id", app_id)?.filter(|app| app.is_active) {
+            None => Err(Problem::unauthorized("the app has been deregistered")),
             Some(app) if !agentwrit::lies_within(scopes, &app.scopes) => {
                 Err(Problem::forbidden(code, "the scope is beyond the app's ceiling"))
             }
@@ -133,7 +132,13 @@ impl App {
     fn entry(&self, kind: &'static str) -> Entry {
         Entry::new(
             kind,
-            format!("app={} app_id={} scopes=[{}]", self.name, self.app_id, self.scopes.join(" ")),
+            format!(
+                "app={} app_id={} scopes=[{}] token_ttl={}",
+                self.name,
+                self.app_id,
+                self.scopes.join(" "),
+                self.token_ttl
+            ),
         )
     }
 }
@@ -162,7 +167,12 @@ impl Call {
         let (hash, now) = (Sha256::digest(&secret).to_vec(), self.now.seconds());
         let most = self.settings().max_rows.min(MOST_APPS);
         let insert = move |db: &Connection| {
-            check_room(db, "apps", most)?;
+            if check_room(db, "apps", most).is_err() {
+                db.execute("DELETE FROM apps WHERE NOT is_active", [])?;
+            }
+            check_room(db, "apps", most).map_err(|_| {
+                Problem::unavailable(format!("there are {most} apps; deregister one"))
+            })?;
             let row = params![app_id, name, client_id, hash, scopes.join(" "), token_ttl, now, now];
             match db
                 .execute("INSERT OR IGNORE INTO apps VALUES (?, ?, ?, ?, ?, ?, 1, ?, ?)", row)?

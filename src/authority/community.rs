@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::try_join_all;
 use http::StatusCode;
 use http::header::AUTHORIZATION;
 use rusqlite::{Connection, OptionalExtension, params};
@@ -251,12 +252,13 @@ impl Call {
         let until = (claims.expires_at.unwrap_or(self.now) + KEPT_PAST_EXPIRY).seconds();
         let (terms, token_id, requested_by) =
             (Arc::clone(&self.terms), claims.id.clone(), member.node_id.clone());
+        let subject = key::canonical(&claims.subject);
         let insert = move |db: &Connection| {
             check_room(db, "community_tokens", terms.settings.max_rows)?;
-            event_log::append(db, &terms, event_log::TOKEN_ISSUED, &payload, until)?;
-            let row = params![token_id, requested_by, signer, until];
+            event_log::append(db, &terms, &signer, event_log::TOKEN_ISSUED, &payload, until)?;
+            let row = params![token_id, subject, requested_by, signer, until];
             Ok(db
-                .prepare_cached("INSERT INTO community_tokens VALUES (?, ?, ?, 0, ?)")?
+                .prepare_cached("INSERT INTO community_tokens VALUES (?, ?, ?, ?, 0, ?)")?
                 .execute(row)?)
         };
         self.in_store(insert).await?;
@@ -284,16 +286,9 @@ impl Call {
             ));
         }
         if !member.may_revoke_any {
-            self.check_may_revoke(&member.node_id)?;
+            self.check_may_revoke((&member.node_id, false))?;
         }
-        self.put_in_force(
-            Level::Token,
-            &token_id,
-            Reach::Signer(signer.into()),
-            "auth.token.revoke",
-        )
-        .await?;
-        self.announce_revocation(&token_id, &member.node_id).await?;
+        self.end_token(&token_id, &signer, &member.node_id).await?;
         let entry =
             Entry::new(crate::revocation::event::TOKEN_REVOKED, format!("revoked {token_id}"));
         self.record(Entry {
@@ -303,6 +298,32 @@ impl Call {
         })
         .await?;
         Ok(json!({"revoked": true, "token_id": token_id}))
+    }
+
+    async fn end_token(&self, token_id: &str, signer: &str, by: &str) -> Result<(), Problem> {
+        self.put_in_force(
+            Level::Token,
+            token_id,
+            Reach::Signer(signer.into()),
+            "auth.token.revoke",
+        )
+        .await?;
+        self.announce_revocation(token_id, by).await
+    }
+
+    /// Those for a subject and those that it asked for, one by one: the event log has no other way.
+    pub async fn end_tokens_of(&self, agent: &str, by: &str) -> Result<(), Problem> {
+        let agent = key::canonical(agent);
+        let find = move |db: &Connection| {
+            let mut query = db.prepare_cached("SELECT token_id, signer FROM community_tokens WHERE ? IN (subject, requested_by) AND NOT is_revoked")?;
+            Ok(query
+                .query_map([agent], |row| row.try_into())?
+                .collect::<Result<Vec<(String, String)>, _>>()?)
+        };
+        for batch in self.in_store(find).await?.chunks(256) {
+            try_join_all(batch.iter().map(|(id, signer)| self.end_token(id, signer, by))).await?;
+        }
+        Ok(())
     }
 
     /// "Self-only": for the token's subject, and for whoever asked for it.

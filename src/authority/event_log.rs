@@ -31,13 +31,15 @@ fn head(db: &Connection) -> rusqlite::Result<i64> {
 pub fn append(
     db: &Connection,
     terms: &Terms,
+    signer: &str,
     event_type: &str,
     payload: &Value,
     until: i64,
 ) -> Result<(), Problem> {
     let Some(community) = &terms.settings.community else { return Ok(()) };
     let lamport = head(db)? + 1;
-    let event = event::sign(event_type, payload, &community.id, lamport, &terms.key)?.to_string();
+    let event = event::sign(event_type, payload, &community.id, lamport, terms.key_named(signer))?
+        .to_string();
     db.prepare_cached("INSERT INTO community_events VALUES (?, ?, ?, ?)")?
         .execute(params![lamport, event_type, event, until])?;
     Ok(())
@@ -49,9 +51,12 @@ impl Call {
         let (terms, id) = (Arc::clone(&self.terms), token_id.to_owned());
         let payload = json!({"token_id": token_id, "reason": format!("revoked by {by}")});
         let announce = move |db: &Connection| {
-            let mark = "UPDATE community_tokens SET is_revoked = 1 WHERE token_id = ? AND NOT is_revoked RETURNING expires_at";
-            let until = db.query_row(mark, [id], |row| row.get(0)).optional()?;
-            until.map_or(Ok(()), |until| append(db, &terms, event::TOKEN_REVOKED, &payload, until))
+            let mark = "UPDATE community_tokens SET is_revoked = 1 WHERE token_id = ? AND NOT is_revoked RETURNING signer, expires_at";
+            let found: Option<(String, i64)> =
+                db.query_row(mark, [id], |row| row.try_into()).optional()?;
+            found.map_or(Ok(()), |(signer, until)| {
+                append(db, &terms, &signer, event::TOKEN_REVOKED, &payload, until)
+            })
         };
         self.in_store(announce).await
     }

@@ -96,7 +96,11 @@ impl Call {
             return problem;
         }
         let entry = Entry { detail: problem.detail.clone(), ..entry };
-        let flood = if entry.agent_id.is_empty() { Flood::Strangers } else { Flood::Callers };
+        let flood = if entry.agent_id.is_empty() {
+            Flood::Strangers
+        } else {
+            Flood::Caller(&entry.agent_id)
+        };
         let counted_as = (Kind::Named(entry.kind), problem.code);
         if self
             .authority
@@ -120,7 +124,18 @@ impl Call {
 
     async fn keep(&self, entry: Entry, outcome: Outcome) -> Result<(), Problem> {
         let max_rows = self.settings().max_rows;
-        self.in_store(move |db| Ok(append(db, &entry, outcome.name(), max_rows)?)).await
+        let keep = move |db: &Connection| {
+            // Or strangers could push all else out. The audit log has these all the same.
+            let count = "SELECT count(*) FROM history WHERE agent_id = '' AND outcome = 'denied'";
+            if outcome == Outcome::Denied
+                && entry.agent_id.is_empty()
+                && db.query_row(count, [], |row| row.get::<_, u32>(0))? >= max_rows / 10
+            {
+                return Ok(());
+            }
+            Ok(append(db, &entry, outcome.name(), max_rows)?)
+        };
+        self.in_store(keep).await
     }
 
     pub async fn search_history(&self) -> Answer {

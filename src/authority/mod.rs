@@ -7,6 +7,7 @@ mod event_log;
 mod handshake;
 mod history;
 mod problem;
+mod rotation;
 mod routes;
 mod sessions;
 mod tables;
@@ -25,9 +26,10 @@ use tokio::time::{Instant, interval, sleep};
 use tracing::{error, info, warn};
 
 use self::handshake::Handshakes;
+pub use self::rotation::replace_key;
 use self::routes::Replies;
 use self::terms::Terms;
-pub use self::terms::{Loaded, OWN_AUDIENCE, replace_key};
+pub use self::terms::{Loaded, OWN_AUDIENCE};
 use crate::audit::{Audit, Event, Kind, Outcome};
 use crate::budget::Throttle;
 use crate::files::watch::{self, Stamps};
@@ -50,6 +52,7 @@ struct Authority {
     audit: Audit,
     handshakes: Handshakes,
     /// Apart, so that made-up names cannot take the places of real ones.
+    addresses: Throttle,
     strangers: Throttle,
     clients: Throttle,
     replies: Replies,
@@ -76,13 +79,14 @@ pub async fn run(
         .clone()
         .map(|it| Gossip::start(it, Arc::clone(&revocations), store.clone()));
     let authority = Arc::new(Authority {
-        gossip: gossip.transpose()?,
+        gossip: audit.close_if_failed(gossip.transpose()).await?,
         terms: ArcSwap::from_pointee(Terms::adopt(loaded, &store, &audit).await?),
         store,
         secret,
         revocations,
         audit,
         handshakes: Handshakes::default(),
+        addresses: Throttle::new(),
         strangers: Throttle::new(),
         clients: Throttle::new(),
         replies: Replies::default(),

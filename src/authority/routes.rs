@@ -23,10 +23,11 @@ use tracing::warn;
 use super::problem::Problem;
 use super::terms::Terms;
 use super::{Authority, history};
+use crate::budget::quota;
 use crate::config::authority::Settings;
 use crate::net::{self, Ends, json_reply, reply};
 use crate::proxy::RequestIds;
-use crate::revocation::{Level, Reach};
+use crate::revocation::Level;
 use crate::telemetry::metrics;
 use crate::time::Moment;
 
@@ -229,11 +230,8 @@ impl Call {
     }
 
     fn publish_keys(&self) -> Answer {
-        let revoked = self.authority.revocations.set();
         let keys = self.terms.keys(self.now);
-        let keys = keys.filter(|key| {
-            !revoked.holds(Level::Issuer, key.node_id(), |reach| *reach == Reach::All)
-        });
+        let keys = keys.filter(|key| self.check_not_revoked(Level::Issuer, key.node_id()).is_ok());
         let published = |mut jwk: Value| {
             (jwk["use"], jwk["alg"]) = ("sig".into(), "EdDSA".into());
             jwk
@@ -242,6 +240,7 @@ impl Call {
     }
 
     async fn health(&self) -> Answer {
+        self.check_key()?;
         let count = self.in_store(|db| Ok(history::newest(db)?.0)).await;
         ok(&json!({
             "status": "ok",
@@ -278,11 +277,4 @@ impl Call {
         }
         registry
     }
-}
-
-/// `burst` at once, and then one every so many milliseconds.
-pub fn quota(every_ms: u64, burst: u32) -> governor::Quota {
-    let burst = burst.try_into().unwrap_or(std::num::NonZeroU32::MIN);
-    let quota = governor::Quota::with_period(Duration::from_millis(every_ms));
-    quota.unwrap_or(governor::Quota::per_second(burst)).allow_burst(burst)
 }

@@ -51,6 +51,7 @@ CREATE TABLE delegations (
     -- The app of the chain's first agent.
     app_id     TEXT,
     -- The parent's expiry, which no renewal passes.
+    not_after  INTEGER NOT NULL,
     expires_at INTEGER NOT NULL
 ) STRICT;
 
@@ -73,6 +74,7 @@ CREATE INDEX history_by_task ON history (task_id);
 -- HearthNet tokens.
 CREATE TABLE community_tokens (
     token_id     TEXT PRIMARY KEY,
+    subject      TEXT NOT NULL,
     requested_by TEXT NOT NULL,
     signer       TEXT NOT NULL,
     is_revoked   INTEGER NOT NULL,

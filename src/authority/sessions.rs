@@ -13,12 +13,12 @@ use subtle::ConstantTimeEq;
 use super::apps::App;
 use super::history::Entry;
 use super::problem::Problem;
-use super::routes::{Answer, Call, ok, quota, required};
+use super::routes::{Answer, Call, ok, required};
 use super::terms::OWN_AUDIENCE;
-use crate::budget::network_of;
-use crate::denial::{Denial, Reason};
+use crate::budget::{network_of, quota};
+use crate::denial::{Denial, Reason, quoted};
 use crate::policy::credential::one_value;
-use crate::revocation::{Level, Marks};
+use crate::revocation::{Level, Marks, Reach};
 use crate::token::{Claims, Grant, agentwrit};
 
 pub const ADMIN: &str = "admin";
@@ -59,12 +59,32 @@ impl Call {
         hex::encode(self.mac("admin session", self.settings().admin_secret.hash()))
     }
 
+    pub fn check_not_revoked(&self, level: Level, target: &str) -> Result<(), Problem> {
+        match self.authority.revocations.set().holds(level, target, |reach| *reach == Reach::All) {
+            true => Err(Problem::forbidden(
+                "revoked",
+                format!("the {} {} has been revoked", level.name(), quoted(target)),
+            )),
+            false => Ok(()),
+        }
+    }
+
+    pub fn check_key(&self) -> Result<(), Problem> {
+        self.check_not_revoked(Level::Issuer, self.terms.public_key().node_id())
+            .map_err(|_| Problem::unavailable("the authority's key has been revoked; rotate it"))
+    }
+
+    /// For a token that would not be dead from the start.
     pub fn new_claims(
         &self,
         subject: &str,
         scopes: Vec<String>,
         life: Duration,
     ) -> Result<Claims, Problem> {
+        self.check_key()?;
+        if subject != ADMIN {
+            self.check_not_revoked(Level::Agent, subject)?;
+        }
         let claims = Claims {
             id: hex::encode(crate::random::bytes::<16>()?),
             subject: subject.to_owned(),
@@ -111,7 +131,7 @@ impl Call {
             client_secret: Option<IgnoredAny>,
         }
 
-        if !self.authority.strangers.admits(network_of(self.client), quota(200, 10)) {
+        if !self.authority.addresses.admits(network_of(self.client), quota(200, 10)) {
             return Err(Problem::rate_limited(1, "too many attempts from this address"));
         }
         let Body { secret: Some(secret), client_id: None, client_secret: None } = self.json()?

@@ -3,15 +3,15 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use ed25519_dalek::SigningKey;
 use jsonwebtoken::Algorithm;
 use rusqlite::{Connection, params};
 use tracing::warn;
 
+use super::rotation;
 use crate::audit::{Audit, Event, Kind, Outcome};
 use crate::config::authority::Settings;
-use crate::files;
 use crate::key::{self, PublicKey};
 use crate::store::Store;
 use crate::time::Moment;
@@ -29,12 +29,14 @@ pub struct Loaded {
     path: PathBuf,
     pub(super) settings: Settings,
     key: SigningKey,
+    retired: Vec<SigningKey>,
 }
 
 pub(super) struct Terms {
     pub path: PathBuf,
     pub settings: Settings,
     pub key: SigningKey,
+    retired: Vec<SigningKey>,
     keys: Dated<PublicKey>,
     pub of_agents: Arc<Issuer>,
     pub of_sessions: Arc<Issuer>,
@@ -51,32 +53,15 @@ impl Loaded {
             key::file::create_private(&settings.key_file, &key::generate()?)?;
         }
         let key = key::file::private_key(&settings.key_file)?;
-        let (public, operators) =
-            (key::public(&key), settings.gossip.as_ref().map(|it| &it.operators.0));
-        ensure!(
-            operators.is_none_or(|keys| keys.is_empty() || keys.contains(&public)),
-            "the fleet would refuse this authority's revocations; add its key, {}, to operator_keys everywhere",
-            public.node_id()
-        );
-        Ok(Self { path: path.to_owned(), settings, key })
+        rotation::check_fleet_accepts(&settings, &key)?;
+        let retired = rotation::retired_keys(&settings.key_file)?;
+        Ok(Self { path: path.to_owned(), settings, key, retired })
     }
-}
-
-pub fn replace_key(path: &Path) -> anyhow::Result<SigningKey> {
-    key::file::private_key(path).context("there is no key to replace")?;
-    let (key, aside) = (key::generate()?, tempfile::tempdir_in(files::directory_of(path))?);
-    let (draft, owner) = (aside.path().join("key"), path.metadata()?);
-    key::file::create_private(&draft, &key)?;
-    // So that the authority can still read it if root does this.
-    std::os::unix::fs::chown(&draft, Some(std::os::unix::fs::MetadataExt::uid(&owner)), None)?;
-    std::fs::rename(draft, path).with_context(|| format!("cannot replace {}", path.display()))?;
-    std::fs::File::open(files::directory_of(path))?.sync_all()?;
-    Ok(key)
 }
 
 impl Terms {
     pub async fn adopt(
-        Loaded { path, settings, key }: Loaded,
+        Loaded { path, settings, key, retired }: Loaded,
         store: &Store,
         audit: &Audit,
     ) -> anyhow::Result<Self> {
@@ -104,13 +89,19 @@ impl Terms {
         };
         let (of_agents, of_sessions) =
             (issuer(settings.audience.clone()), issuer(Some(OWN_AUDIENCE.into())));
-        let terms = Self { path, settings, key, keys, of_agents, of_sessions };
+        let terms = Self { path, settings, key, retired, keys, of_agents, of_sessions };
         membership::recall_all(terms.membership().as_slice(), store).await?;
         Ok(terms)
     }
 
     pub fn public_key(&self) -> PublicKey {
         key::public(&self.key)
+    }
+
+    /// A sidecar takes a token's revocation from the key that signed the token.
+    pub fn key_named(&self, node_id: &str) -> &SigningKey {
+        let is_named = |key: &&SigningKey| **key::public(key).node_id() == *node_id;
+        self.retired.iter().find(is_named).unwrap_or(&self.key)
     }
 
     /// The keys that may have signed a token that is still in date, the current one first.

@@ -10,10 +10,11 @@ use super::agents::Agent;
 use super::apps::{App, check_scopes};
 use super::history::Entry;
 use super::problem::Problem;
-use super::routes::{Answer, Call, ok, quota, required};
+use super::routes::{Answer, Call, ok, required};
 use super::sessions::{ADMIN, Bearer};
 use super::tables::check_room;
 use crate::admin::order;
+use crate::budget::quota;
 use crate::denial::Reason;
 use crate::revocation::{Level, Proof, Reach, Revocation};
 use crate::time::Moment;
@@ -36,7 +37,7 @@ impl Lineage {
             return Ok(Self { app_id: own_app, not_after: None });
         }
         let mut query =
-            db.prepare_cached("SELECT app_id, expires_at FROM delegations WHERE token_id = ?")?;
+            db.prepare_cached("SELECT app_id, not_after FROM delegations WHERE token_id = ?")?;
         let (app_id, until) =
             query.query_row([&claims.id], |row| row.try_into()).optional()?.unzip();
         Ok(Self {
@@ -50,9 +51,14 @@ impl Lineage {
         App::check_allows(db, self.app_id.as_deref(), &claims.scopes, "scope_violation")?;
         if let Some(not_after) = self.not_after {
             check_room(db, "delegations", max_rows)?;
-            let row = params![claims.id, self.app_id, not_after.seconds()];
-            db.prepare_cached("INSERT INTO delegations VALUES (?, ?, ?)")?.execute(row)?;
             claims.expires_at = claims.expires_at.min(Some(not_after));
+            let row = params![
+                claims.id,
+                self.app_id,
+                not_after.seconds(),
+                claims.expires_at.map(Moment::seconds)
+            ];
+            db.prepare_cached("INSERT INTO delegations VALUES (?, ?, ?, ?)")?.execute(row)?;
         }
         Agent::keep_for(db, &claims)?;
         Ok(claims)
@@ -60,6 +66,17 @@ impl Lineage {
 }
 
 impl Bearer {
+    /// Whose allowance it uses. Anyone can delegate to an agent, so that must not be the agent's own.
+    fn payer(&self) -> (&str, bool) {
+        let root = self.claims().chain_root.as_deref();
+        (root.unwrap_or(&self.claims().subject), root.is_some())
+    }
+
+    fn delegators(&self) -> impl Iterator<Item = &str> {
+        let records = self.payload["delegation_chain"].as_array().into_iter().flatten();
+        records.filter_map(|record| record["agent"].as_str())
+    }
+
     fn entry(&self, kind: &'static str, detail: String) -> Entry {
         let orch_id = self.payload["orch_id"].as_str().unwrap_or_default().to_owned();
         Entry { orch_id, ..Entry::new(kind, detail).about(self.claims()) }
@@ -102,13 +119,13 @@ impl Call {
     }
 
     /// Every sidecar keeps each revocation for good, so agents cannot make them without bound.
-    pub fn check_may_revoke(&self, subject: &str) -> Result<(), Problem> {
+    pub fn check_may_revoke(&self, payer: (&str, bool)) -> Result<(), Problem> {
         if self.authority.revocations.set().len() >= self.settings().max_revocations {
             return Err(Problem::unavailable(
                 "the fleet holds max_revocations; let the token expire instead",
             ));
         }
-        match self.authority.clients.admits(("revocations", subject), quota(1000, 200)) {
+        match self.authority.clients.admits(("revocations", payer), quota(1000, 200)) {
             true => Ok(()),
             false => Err(Problem::rate_limited(1, "this caller ends too many tokens")),
         }
@@ -123,10 +140,32 @@ impl Call {
         }
     }
 
+    async fn on_record<T>(
+        &self,
+        bearer: &Bearer,
+        kind: &'static str,
+        outcome: Result<T, Problem>,
+    ) -> Result<T, Problem> {
+        match outcome {
+            Err(problem) => Err(self.refused(bearer.entry(kind, String::new()), problem).await),
+            passed => passed,
+        }
+    }
+
+    /// What a revoked agent has delegated runs out, and goes no further.
+    fn check_delegators<'a>(
+        &self,
+        mut agents: impl Iterator<Item = &'a str>,
+    ) -> Result<(), Problem> {
+        agents.try_for_each(|agent| {
+            self.check_not_revoked(Level::Agent, agent)
+                .and(self.check_not_revoked(Level::Chain, agent))
+        })
+    }
+
     pub async fn renew(&self) -> Answer {
         let bearer = self.bearer().await?;
         let (old, max_rows) = (bearer.claims().clone(), self.settings().max_rows);
-        self.check_may_revoke(&old.subject)?;
         let life = old.expires_at.zip(old.issued_at).map(|(end, start)| end.since(start));
         let fresh = self.new_claims(
             &old.subject,
@@ -139,17 +178,12 @@ impl Call {
             false => Lineage::of(db, &old)?.admit(db, fresh, max_rows),
         };
         let renewed = async {
+            self.check_delegators(bearer.delegators())?;
+            self.check_may_revoke(bearer.payer())?;
             let claims = self.in_store(admit).await?;
             self.retire(&bearer, "renewed").await.map(|()| claims)
         };
-        let claims = match renewed.await {
-            Ok(claims) => claims,
-            Err(problem) => {
-                return Err(self
-                    .refused(bearer.entry("token_renewal_failed", String::new()), problem)
-                    .await);
-            }
-        };
+        let claims = self.on_record(&bearer, "token_renewal_failed", renewed.await).await?;
         let mut payload = bearer.payload.clone();
         (payload["jti"], payload["exp"]) = (json!(claims.id), json!(claims.expires_at));
         (payload["iat"], payload["nbf"]) = (json!(self.now), json!(self.now));
@@ -165,7 +199,8 @@ impl Call {
 
     pub async fn release(&self) -> Answer {
         let bearer = self.bearer().await?;
-        self.check_may_revoke(&bearer.claims().subject)?;
+        self.on_record(&bearer, "token_release_failed", self.check_may_revoke(bearer.payer()))
+            .await?;
         self.retire(&bearer, "released").await?;
         self.record(
             bearer.entry("token_released", format!("token released | jti={}", bearer.claims().id)),
@@ -188,7 +223,7 @@ impl Call {
         let Body { delegate_to, scope, ttl } = self.json()?;
         required([("delegate_to", &delegate_to)])?;
         check_scopes("scope", &scope)?;
-        let depth = 1 + parent.payload["delegation_chain"].as_array().map_or(0, Vec::len);
+        let depth = 1 + parent.delegators().count();
         let faults = [
             (parent.is_session, "only an agent's token can be delegated"),
             (depth > agentwrit::MOST_HOPS, "the token has been delegated 5 times already"),
@@ -201,7 +236,9 @@ impl Call {
             let entry = parent.entry("delegation_attenuation_violation", String::new());
             return Err(self.refused(entry, Problem::forbidden("scope_violation", why)).await);
         }
-        let fresh = self.new_claims(&delegate_to, scope, self.life("ttl", ttl, DELEGATION_TTL)?)?;
+        let life = self.life("ttl", ttl, DELEGATION_TTL)?;
+        let fresh = self.new_claims(&delegate_to, scope, life);
+        let fresh = self.on_record(&parent, "delegation_failed", fresh).await?;
         let (old, max_rows) = (parent.claims().clone(), self.settings().max_rows);
         let admit = move |db: &Connection| {
             Agent::find(db, &fresh.subject)?
@@ -209,7 +246,14 @@ impl Call {
             Lineage { not_after: old.expires_at, ..Lineage::of(db, &old)? }
                 .admit(db, fresh, max_rows)
         };
-        let claims = self.in_store(admit).await?;
+        let admitted = async {
+            self.check_delegators(parent.delegators().chain([&*parent.claims().subject]))?;
+            if !self.authority.clients.admits(("delegations", parent.payer()), quota(1000, 1000)) {
+                return Err(Problem::rate_limited(1, "this agent delegates too often"));
+            }
+            self.in_store(admit).await
+        };
+        let claims = self.on_record(&parent, "delegation_failed", admitted.await).await?;
         self.check_still_good(&parent)?;
         let extras =
             agentwrit::Extras { parent: Some((&parent.text, self.now)), ..Default::default() };
@@ -252,8 +296,10 @@ impl Call {
             return Err(Problem::invalid("to end the admin's sessions, change the admin secret"));
         }
         self.put_in_force(level, &target, Reach::All, "revoked by the admin").await?;
-        if level == Level::Token {
-            self.announce_revocation(&target, ADMIN).await?;
+        match level {
+            Level::Token => self.announce_revocation(&target, ADMIN).await?,
+            Level::Agent => self.end_tokens_of(&target, ADMIN).await?,
+            _ => {}
         }
         let detail = format!("revoked at level={} target={target}", level.name());
         self.record(Entry { agent_id: target.clone(), ..Entry::new("token_revoked", detail) })

@@ -17,7 +17,7 @@ pub use self::demand::{Demand, Payer, network_of};
 use self::fleet::{Fleet, Receipt};
 use self::local::{Local, Spend};
 pub use self::rate::RouteRate;
-pub use self::throttle::Throttle;
+pub use self::throttle::{Throttle, quota};
 use crate::denial::Denial;
 use crate::store::Store;
 

@@ -65,3 +65,10 @@ fn excess(forgiven_at: u64, now: u64, quota: Quota) -> Option<Duration> {
 fn after_one_more(forgiven_at: u64, now: u64, quota: Quota) -> u64 {
     forgiven_at.max(now).saturating_add(quota.replenish_interval().as_nanos() as u64)
 }
+
+/// `burst` at once, and then one every so many milliseconds.
+pub fn quota(every_ms: u64, burst: u32) -> governor::Quota {
+    let burst = burst.try_into().unwrap_or(std::num::NonZeroU32::MIN);
+    let quota = governor::Quota::with_period(Duration::from_millis(every_ms));
+    quota.unwrap_or(governor::Quota::per_second(burst)).allow_burst(burst)
+}

@@ -4,13 +4,11 @@ use clap::{Args, Subcommand};
 use serde_json::Value;
 
 use super::{ConfigFile, Failure, Outcome, argument_text, note, printable, usage};
-use crate::admin::order;
 use crate::audit::query::Query;
-use crate::audit::verify::verify;
+use crate::audit::verify::{Known, verify};
 use crate::audit::{Folder, Head};
 use crate::config::Admin;
 use crate::json::canonical::ascii_only;
-use crate::revocation::Level;
 
 #[derive(Subcommand)]
 pub enum Audit {
@@ -21,6 +19,9 @@ pub enum Audit {
         /// A head exported earlier, or @FILE. It shows a log that was cut short or rewritten
         #[arg(long, value_name = "SEQ:HASH")]
         head: Option<String>,
+        /// The record that the log must start with. For an archive of closed files
+        #[arg(long, value_name = "SEQ")]
+        from: Option<u64>,
     },
     /// Check the chain and print its head, to be kept on another machine
     Head {
@@ -67,25 +68,29 @@ impl Place {
 impl Audit {
     pub(super) fn run(self) -> Outcome {
         match self {
-            Self::Verify { place, head } => {
+            Self::Verify { place, head, from } => {
                 let head = head.map(|head| argument_text(&head)?.parse::<Head>().map_err(usage));
-                let log = verify(&place.folder()?, head.transpose()?)?;
+                let log = verify(&place.folder()?, Known { head: head.transpose()?, first: from })?;
                 say!(
                     "The chain is intact: records {} to {}.\nhead {}",
                     log.first,
                     log.head.seq,
                     log.head
                 );
+                if log.first > 1 && from.is_none() {
+                    say!(
+                        "The log says that it pruned the records before {}. No head can confirm that.",
+                        log.first
+                    );
+                }
                 if log.losses > 0 {
                     say!("It admits to missing events; see `capgate audit query --type loss`.");
                 }
             }
-            Self::Head { place } => say!("{}", verify(&place.folder()?, None)?.head),
+            Self::Head { place } => say!("{}", verify(&place.folder()?, Known::default())?.head),
             Self::Query { place, mut query, json } => {
-                if let Some(token) = &mut query.token {
-                    *token = order::target(Level::Token, &argument_text(token)?)
-                        .map_err(Failure::Usage)?;
-                }
+                query.token = query.token.as_deref().map(argument_text).transpose()?;
+                let query = query.checked().map_err(Failure::Usage)?;
                 let mut is_empty = true;
                 let next = query.run(&place.folder()?, |record| {
                     is_empty = false;

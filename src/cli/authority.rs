@@ -1,3 +1,5 @@
+use std::path::PathBuf;
+
 use clap::Args;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
@@ -17,17 +19,24 @@ use crate::telemetry::logs;
 pub struct Authority {
     #[command(flatten)]
     file: ConfigFile,
-    /// Only replace the signing key. A running authority takes it up, and goes on publishing the old one
-    #[arg(long)]
-    rotate_key: bool,
+    /// Only replace the signing key, by a new one or the one in FILE. A running authority takes it up, and goes on publishing the old one
+    #[arg(long, value_name = "FILE")]
+    rotate_key: Option<Option<PathBuf>>,
 }
 
 impl Authority {
     pub(super) async fn run(self) -> Outcome {
-        if self.rotate_key {
-            let key_file = Settings::load(&self.file.config).map_err(Failure::Usage)?.key_file;
-            let key = authority::replace_key(&key_file)?;
-            note(format_args!("Wrote a new private key to {}. Its node id:", key_file.display()));
+        if let Some(file) = self.rotate_key {
+            let settings = Settings::load(&self.file.config).map_err(Failure::Usage)?;
+            let key = file
+                .as_deref()
+                .map_or_else(key::generate, key::file::private_key)
+                .map_err(Failure::Usage)?;
+            authority::replace_key(&settings, &key)?;
+            note(format_args!(
+                "Wrote a new private key to {}. Its node id:",
+                settings.key_file.display()
+            ));
             say!("{}", key::public(&key).node_id());
             return Ok(());
         }

@@ -15,6 +15,9 @@ pub struct Intercept {
     /// Ports to leave open and unguarded, separated by commas
     #[arg(long, value_name = "PORTS", value_delimiter = ',')]
     except: Vec<u16>,
+    /// The same, for TCP alone
+    #[arg(long, value_name = "PORTS", value_delimiter = ',')]
+    except_tcp: Vec<u16>,
     /// Only print the rules
     #[arg(long)]
     print: bool,
@@ -22,7 +25,7 @@ pub struct Intercept {
 
 impl Intercept {
     pub(super) fn run(self) -> Outcome {
-        let rules = intercept::rules(self.to, &self.except);
+        let rules = intercept::rules(self.to, &self.except, &self.except_tcp);
         if self.print {
             say!("{}", rules.trim_end());
             return Ok(());

@@ -81,6 +81,9 @@ impl Revoke {
         let verb = if reply["new"] == false { "Already revoked:" } else { "Revoked" };
         let reach = order.issuer.map_or("all issuers".into(), |name| format!("issuer {name}"));
         say!("{verb} {} {shown} for {reach}.", level.name());
+        if reply["audited"] == false {
+            super::note("warning: the audit log is failing, and has no record of this yet");
+        }
         Ok(())
     }
 

@@ -128,7 +128,10 @@ fn print_feed(label: &str, feed: &Value) {
     let age = feed["age_seconds"]
         .as_f64()
         .map_or("never read".into(), |age| format!("read {age:.1} s ago"));
-    say!("{label:<12} {} for {}: {age}", text(&feed["url"]), text(&feed["issuer"]));
+    match label {
+        "traces" => say!("{label:<12} {}: {}", text(&feed["url"]), age.replace("read", "sent")),
+        _ => say!("{label:<12} {} for {}: {age}", text(&feed["url"]), text(&feed["issuer"])),
+    }
     if !feed["error"].is_null() {
         say!("             FAILING: {}", text(&feed["error"]));
     }

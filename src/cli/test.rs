@@ -70,6 +70,9 @@ struct Case {
     status: Option<u16>,
     route: Option<String>,
     subject: Option<String>,
+    /// The refusal is only recorded.
+    #[serde(default)]
+    shadow: bool,
 }
 
 #[derive(Parser)]
@@ -191,6 +194,13 @@ impl Case {
             .then(|| format!("expected {expected}, got {got}"))
             .into_iter()
             .chain(details)
+            .chain(match (self.shadow, verdict.is_waived) {
+                (false, true) => {
+                    Some("shadow mode forwards it; if that is meant, add `shadow = true`".into())
+                }
+                (true, false) => Some("expected a refusal that shadow mode forwards".into()),
+                _ => None,
+            })
             .collect()
     }
 }

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use tracing::{info, warn};
 
 use super::pod::{self, Plan};
-use super::{Defaults, options};
+use super::{Defaults, options, patch};
 use crate::net::{self, json_reply, reply};
 
 const API_VERSION: &str = "admission.k8s.io/v1";
@@ -74,7 +74,11 @@ fn is_labelled(request: &Value, object: &str) -> anyhow::Result<bool> {
 /// Containers can be added only when a pod is made.
 fn mutate(request: &Value, defaults: &Defaults) -> anyhow::Result<Option<Plan>> {
     let is_due = request["operation"] == "CREATE" && is_labelled(request, "object")?;
-    is_due.then(|| pod::plan(&request["object"], defaults)).transpose()
+    let plan = |pod| {
+        let plan = pod::plan(pod, defaults, patch::covers)?;
+        pod::check_same_policy(pod, defaults).map(|()| plan)
+    };
+    is_due.then(|| plan(&request["object"])).transpose()
 }
 
 /// A pod that had the label before is left alone, so that it can still be changed and deleted.

@@ -6,11 +6,12 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, ensure};
 
 /// One transaction, for IPv4 and IPv6, that replaces any earlier rules of ours.
-pub fn rules(to: u16, except: &[u16]) -> String {
+pub fn rules(to: u16, except: &[u16], except_tcp: &[u16]) -> String {
     let exceptions = except
         .iter()
         .map(|port| format!("    meta l4proto {{ 6, 17, 132 }} th dport {port} accept\n"));
-    let exceptions: String = exceptions.collect();
+    let for_tcp = except_tcp.iter().map(|port| format!("    tcp dport {port} accept\n"));
+    let exceptions: String = exceptions.chain(for_tcp).collect();
     format!(
         "table inet capgate
 delete table inet capgate

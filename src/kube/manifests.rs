@@ -26,6 +26,8 @@ pub fn inject(text: &str, defaults: &Defaults) -> anyhow::Result<Injected> {
     }
     let mut first_line = 1;
     for document in documents(text) {
+        // Each file that went into this one may have begun with a byte-order mark.
+        let document = &document.replacen("\n\u{feff}", "\n", 1);
         let mut node = Node::parse(document, first_line)?;
         let mut changed = None;
         if let Some(node) = &mut node
@@ -119,7 +121,7 @@ impl Injected {
                 ["labels", "annotations"].map(|place| options::wish(&pod["metadata"], place));
             let is_unwanted =
                 wishes.into_iter().collect::<Result<Vec<_>, _>>()?.contains(&Some(false));
-            (!is_unwanted).then(|| pod::plan(pod, defaults)).transpose()
+            (!is_unwanted).then(|| pod::plan(pod, defaults, Value::eq)).transpose()
         };
         let Some(plan) = plan().with_context(|| format!("cannot inject {name}"))? else {
             return Ok(false);

@@ -97,6 +97,17 @@ impl Options {
             text.and_then(|text| options.set(name, text.trim()))
                 .with_context(|| format!("the annotation {}", quoted(key)))?;
         }
+        for name in ["cpu", "memory"] {
+            let [request, limit] =
+                ["requests", "limits"].map(|it| options.resources[it][name].as_str());
+            if let Some((request, limit)) =
+                request.zip(limit).filter(|it| amount(it.0) > amount(it.1))
+            {
+                bail!(
+                    "{PREFIX}{name}-request is {request}, above {PREFIX}{name}-limit, which is {limit}; set both"
+                );
+            }
+        }
         Ok(options)
     }
 
@@ -130,10 +141,10 @@ impl Options {
                 level.ok().context("use off, error, warn, info or debug")?;
                 self.log = Some(word()?);
             }
-            "cpu-request" => self.resources["requests"]["cpu"] = quantity(text)?,
-            "cpu-limit" => self.resources["limits"]["cpu"] = quantity(text)?,
-            "memory-request" => self.resources["requests"]["memory"] = quantity(text)?,
-            "memory-limit" => self.resources["limits"]["memory"] = quantity(text)?,
+            "cpu-request" => self.resources["requests"]["cpu"] = quantity(text, 1e-3)?,
+            "cpu-limit" => self.resources["limits"]["cpu"] = quantity(text, 1e-3)?,
+            "memory-request" => self.resources["requests"]["memory"] = quantity(text, 1e6)?,
+            "memory-limit" => self.resources["limits"]["memory"] = quantity(text, 1e6)?,
             _ => bail!(
                 "there is no such setting; the nearest is {PREFIX}{}",
                 nearest(name, ANNOTATIONS.into_iter()).unwrap_or_default()
@@ -148,13 +159,24 @@ fn port(text: &str) -> anyhow::Result<u16> {
     port.with_context(|| format!("{} is not a port number", quoted(text)))
 }
 
-fn quantity(text: &str) -> anyhow::Result<Value> {
-    let number = text.trim_end_matches(char::is_alphabetic);
-    let is_known =
-        ["", "m", "k", "M", "G", "T", "Ki", "Mi", "Gi", "Ti"].contains(&&text[number.len()..]);
+fn amount(quantity: &str) -> Option<f64> {
+    let number = quantity.trim_end_matches(char::is_alphabetic);
+    let unit = match &quantity[number.len()..] {
+        "" => 1.0,
+        "m" => 1e-3,
+        unit => {
+            let (letter, base) = unit.strip_suffix('i').map_or((unit, 1000_f64), |it| (it, 1024.0));
+            let letters = [if base == 1000.0 { "k" } else { "K" }, "M", "G", "T"];
+            base.powi(1 + letters.iter().position(|it| *it == letter)? as i32)
+        }
+    };
+    Some(number.parse::<f64>().ok()? * unit)
+}
+
+fn quantity(text: &str, least: f64) -> anyhow::Result<Value> {
     ensure!(
-        is_known && number.parse().is_ok_and(|it: f64| it > 0.0),
-        "write a quantity such as 100m or 128Mi"
+        amount(text) >= Some(least),
+        "write a quantity such as 100m of a CPU or 128Mi of memory"
     );
     Ok(text.into())
 }

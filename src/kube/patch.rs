@@ -10,7 +10,6 @@ pub struct Patch(pub Vec<Step>);
 #[serde(tag = "op", rename_all = "lowercase")]
 pub enum Step {
     Add { path: String, value: Value },
-    Replace { path: String, value: Value },
     Remove { path: String },
 }
 
@@ -31,36 +30,43 @@ impl Patch {
         }
     }
 
-    /// Makes the list at `path` hold each of `wanted`, known by its name, and none of the others
-    /// named in `ours`. New ones go first, in their order.
-    pub fn put_named(&mut self, pod: &Value, path: &str, wanted: Vec<Value>, ours: &[&str]) {
+    /// Makes the list at `path` start with `wanted`, each known by its name, and hold none of the
+    /// others named in `ours`. One that is there stays as it is if `is_kept(present, wanted)`.
+    pub fn put_named(
+        &mut self,
+        pod: &Value,
+        path: &str,
+        mut wanted: Vec<Value>,
+        ours: &[&str],
+        is_kept: fn(&Value, &Value) -> bool,
+    ) {
         let Some(present) = pod.pointer(path).and_then(Value::as_array) else {
             return self.0.push(Step::Add { path: path.into(), value: wanted.into() });
         };
-        let named =
-            |list: &[Value], like: &Value| list.iter().position(|it| it["name"] == like["name"]);
-        // From the end, so that no step moves the place of a later one.
-        for (index, item) in present.iter().enumerate().rev() {
-            let path = format!("{path}/{index}");
-            match named(&wanted, item).map(|at| &wanted[at]) {
-                Some(value) if !covers(item, value) => {
-                    self.0.push(Step::Replace { path, value: value.clone() })
-                }
-                None if ours.iter().any(|name| item["name"] == *name) => {
-                    self.0.push(Step::Remove { path })
-                }
-                _ => {}
+        for value in &mut wanted {
+            if let Some(item) = present.iter().find(|item| is_kept(item, value)) {
+                *value = item.clone();
             }
         }
-        for value in wanted.into_iter().rev().filter(|value| named(present, value).is_none()) {
-            self.0.push(Step::Add { path: format!("{path}/0"), value });
+        let in_place =
+            present.iter().zip(&wanted).take_while(|(item, value)| item == value).count();
+        let is_ours = |item: &Value| {
+            wanted.iter().any(|it| it["name"] == item["name"])
+                || ours.iter().any(|name| item["name"] == *name)
+        };
+        // From the end, so that no step moves the place of a later one.
+        for index in (in_place..present.len()).rev().filter(|index| is_ours(&present[*index])) {
+            self.0.push(Step::Remove { path: format!("{path}/{index}") });
+        }
+        for (index, value) in wanted.into_iter().enumerate().skip(in_place) {
+            self.0.push(Step::Add { path: format!("{path}/{index}"), value });
         }
     }
 }
 
 /// Whether `present` says all that `wanted` does. The API server and other webhooks add to it,
 /// but nobody else may add to our settings.
-fn covers(present: &Value, wanted: &Value) -> bool {
+pub fn covers(present: &Value, wanted: &Value) -> bool {
     match (present, wanted) {
         (Value::Object(_), Value::Object(members)) => {
             members.iter().all(|(name, value)| covers(&present[name], value))

@@ -10,6 +10,7 @@ use http::{HeaderName, HeaderValue, Request, Response, Uri};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::client::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo};
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
@@ -108,10 +109,11 @@ impl Probe {
 
     /// Any 2xx or 3xx passes. A redirect is followed if it stays on this server.
     async fn ask_http(&self, app: SocketAddr) -> anyhow::Result<()> {
-        let mut target =
-            format!("/{}", self.path.strip_prefix('/').unwrap_or(&self.path)).replace(' ', "%20");
+        const UNSAFE: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
+        let mut target = format!("/{}", self.path.strip_prefix('/').unwrap_or(&self.path));
         for _ in 0..MOST_REDIRECTS {
-            let mut request = Request::get(&target).body(Full::default())?;
+            let mut request = Request::get(utf8_percent_encode(&target, UNSAFE).to_string())
+                .body(Full::default())?;
             let headers = request.headers_mut();
             for (name, value) in &self.headers {
                 headers.append(name.parse::<HeaderName>()?, value.parse()?);
@@ -184,7 +186,7 @@ async fn head_of_reply(
 
 fn local_target(location: &str, from: &str, host: &HeaderValue) -> Option<String> {
     let location = location.split('#').next()?;
-    if location.contains("://") {
+    if location.split('?').next()?.contains("://") && !location.starts_with('/') {
         let url: Uri = location.parse().ok()?;
         return url
             .path_and_query()

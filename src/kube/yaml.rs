@@ -94,32 +94,52 @@ impl<'t> Reader<'t> {
     }
 
     fn map(&mut self, depth: usize) -> anyhow::Result<Node> {
-        let (mut members, mut merged) = (Vec::new(), Vec::new());
+        let (mut members, mut places) = (Vec::new(), foldhash::HashMap::default());
+        // As in Kubernetes, what comes later wins, be it a key or a merge.
+        let mut put = |(key, value): (Node, Node)| {
+            let place = *places.entry(key.scalar().map(str::to_owned)).or_insert(members.len());
+            members.splice(place..members.len().min(place + 1), [(key, value)]);
+        };
         while let Some(key) = self.node(depth)? {
             ensure!(key.scalar().is_some(), "a key is a list or a map; is this a template?");
-            match self.node(depth)?.context("a key has no value")? {
-                Node::List(maps) if key == Node::Plain("<<".into()) => merged.extend(maps),
-                map if key == Node::Plain("<<".into()) => merged.push(map),
-                value => members.push((key, value)),
+            let merged = match self.node(depth)?.context("a key has no value")? {
+                Node::List(maps) if key == Node::Plain("<<".into()) => maps,
+                map if key == Node::Plain("<<".into()) => vec![map],
+                value => {
+                    put((key, value));
+                    continue;
+                }
+            };
+            for map in merged.into_iter().rev() {
+                let Node::Map(more) = map else { bail!("only maps can be merged with <<") };
+                more.into_iter().for_each(&mut put);
             }
-        }
-        for map in merged {
-            let Node::Map(more) = map else { bail!("only maps can be merged with <<") };
-            let known: foldhash::HashSet<_> =
-                members.iter().map(|(key, _)| key.scalar().map(str::to_owned)).collect();
-            members.extend(
-                more.into_iter()
-                    .filter(|(key, _)| !known.contains(&key.scalar().map(str::to_owned))),
-            );
         }
         Ok(Node::Map(members))
     }
 }
 
+/// Kubernetes lets the lines within brackets start at any column, and YAML 1.2 does not.
+fn reindented(text: &str) -> String {
+    const MOST_LINES: usize = 500;
+    const COMPLAINTS: [&str; 2] = ["invalid indentation", "invalid indentation in flow construct"];
+    let (mut text, mut last) = (text.to_owned(), 0);
+    for _ in 0..MOST_LINES {
+        let error = Parser::new_from_str(&text).find_map(Result::err);
+        let error = error.filter(|it| COMPLAINTS.contains(&it.info()) && it.marker().line() > last);
+        let Some(error) = error else { break };
+        last = error.marker().line();
+        let start = text.split_inclusive('\n').take(last - 1).map(str::len).sum();
+        text.insert_str(start, &" ".repeat(80));
+    }
+    text
+}
+
 impl Node {
     /// `None` if `text`, which starts at `first_line` of its file, has only comments.
     pub fn parse(text: &str, first_line: usize) -> anyhow::Result<Option<Self>> {
-        let parser = Parser::new_from_str(text);
+        let text = reindented(text);
+        let parser = Parser::new_from_str(&text);
         let mut reader = Reader { parser, first_line, anchors: Default::default(), size: 0 };
         let mut document = None;
         loop {
@@ -171,7 +191,7 @@ impl Node {
 
     /// `root` is the pointer to what the step's path is relative to.
     pub fn apply(&mut self, root: &str, step: &Step) -> Option<()> {
-        let (Step::Add { path, .. } | Step::Replace { path, .. } | Step::Remove { path }) = step;
+        let (Step::Add { path, .. } | Step::Remove { path }) = step;
         let pointer = format!("{root}{path}");
         let mut names = pointer
             .strip_prefix('/')?
@@ -189,14 +209,11 @@ impl Node {
             (Self::List(items), Step::Add { value, .. }) => {
                 items.insert(last.parse().ok()?, value.into())
             }
-            (Self::List(items), Step::Replace { value, .. }) => {
-                *items.get_mut(last.parse::<usize>().ok()?)? = value.into()
-            }
             (Self::List(items), Step::Remove { .. }) => drop(items.remove(last.parse().ok()?)),
             (Self::Map(members), Step::Remove { .. }) => {
                 members.retain(|(key, _)| key.scalar() != Some(&last))
             }
-            (Self::Map(members), Step::Add { value, .. } | Step::Replace { value, .. }) => {
+            (Self::Map(members), Step::Add { value, .. }) => {
                 match members.iter_mut().rfind(|(key, _)| key.scalar() == Some(&last)) {
                     Some((_, old)) => *old = value.into(),
                     None => members.push((Self::of_text(&last), value.into())),

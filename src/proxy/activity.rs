@@ -30,6 +30,9 @@ pub struct State {
     write_blocked: bool,
     input_ended: Option<Instant>,
     left_input_unread: bool,
+    /// hyper may still read on through that input, to keep the connection.
+    is_skipping_input: bool,
+    has_replied: bool,
     style: Style,
     /// When the last request of a multiplexed connection ended.
     idle_since: Instant,
@@ -48,6 +51,12 @@ pub enum Style {
 /// Counts as an open request until dropped.
 pub struct Busy(Arc<Activity>);
 
+impl Busy {
+    pub fn leave_input_unread(&self) {
+        self.0.state().leave_input_unread();
+    }
+}
+
 impl Activity {
     pub fn new() -> Arc<Self> {
         let now = Instant::now();
@@ -59,6 +68,8 @@ impl Activity {
             write_blocked: false,
             input_ended: None,
             left_input_unread: false,
+            is_skipping_input: false,
+            has_replied: false,
             style: Style::AlwaysReading,
             idle_since: now,
         });
@@ -74,8 +85,23 @@ impl Activity {
         let mut state = self.state();
         state.open_requests += 1;
         state.head_began = None;
-        state.left_input_unread = false;
+        (state.left_input_unread, state.is_skipping_input, state.has_replied) =
+            (false, false, false);
         (Busy(Arc::clone(self)), state.last_read)
+    }
+
+    /// An upload can outlast its reply.
+    pub fn begin_upload(self: &Arc<Self>) -> Busy {
+        self.state().open_requests += 1;
+        Busy(Arc::clone(self))
+    }
+
+    /// There is nothing to read. If hyper was skipping a body, it has got through or gives up.
+    pub fn note_no_input(&self) {
+        let mut state = self.state();
+        if std::mem::take(&mut state.is_skipping_input) && state.awaits_head() {
+            self.heads.resume_scan();
+        }
     }
 
     pub fn begin_tunnel(self: &Arc<Self>) -> Busy {
@@ -119,7 +145,7 @@ impl State {
     }
 
     fn awaits_head(&self) -> bool {
-        self.open_requests == 0 && !self.left_input_unread && self.style != Style::Multiplexed
+        self.open_requests == 0 && self.style != Style::Multiplexed
     }
 
     pub fn set_style(&mut self, style: Style) {
@@ -131,15 +157,16 @@ impl State {
         if !blocked || !self.write_blocked {
             self.last_write = Instant::now();
         }
-        self.write_blocked = blocked;
+        (self.write_blocked, self.has_replied) = (blocked, true);
     }
 
     pub fn note_end_of_input(&mut self) {
         self.input_ended.get_or_insert_with(Instant::now);
     }
 
-    pub fn leave_input_unread(&mut self) {
+    fn leave_input_unread(&mut self) {
         self.left_input_unread = self.style != Style::Multiplexed;
+        self.is_skipping_input = self.left_input_unread;
     }
 
     pub fn awaits_reply(&self) -> bool {
@@ -172,7 +199,9 @@ impl State {
             return self.head_began.map_or(idle_end, |began| began + limits.header_timeout);
         }
         match self.input_ended {
-            Some(_) if self.last_write > self.last_read => last_transfer + HALF_CLOSE_GRACE,
+            Some(_) if self.has_replied && self.last_write > self.last_read => {
+                last_transfer + HALF_CLOSE_GRACE
+            }
             Some(ended) if ended > self.last_read + HALF_CLOSE_GRACE => ended,
             _ => last_transfer + limits.stream_idle_timeout,
         }
@@ -185,7 +214,7 @@ impl Drop for Busy {
         state.open_requests -= 1;
         if state.style == Style::Multiplexed {
             state.idle_since = Instant::now();
-        } else if state.awaits_head() {
+        } else if state.awaits_head() && !state.is_skipping_input {
             self.0.heads.resume_scan();
         }
     }

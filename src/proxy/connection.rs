@@ -25,7 +25,7 @@ use super::listener::{Accepted, Place, Port};
 use super::socket::Socket;
 use super::watched::Watched;
 use super::worker::Worker;
-use super::{BUFFER, HTTP2_STREAM_WINDOW, destination, request};
+use super::{BUFFER, HTTP2_STREAM_WINDOW, destination, exchange, request};
 use crate::config::Limits;
 
 type Io = Tap<Either<Watched, Box<TlsStream<Watched>>>>;
@@ -164,6 +164,10 @@ async fn drive<C: Future<Output = hyper::Result<()>>>(
         }
         match connection.as_mut().poll(cx) {
             Poll::Pending => overdue.as_mut().poll(cx).map(Ok),
+            Poll::Ready(Err(error)) if error.is_parse() => {
+                exchange::note_unparsed(client, &error);
+                Poll::Ready(Ok(()))
+            }
             ended => ended.map_err(Into::into),
         }
     })

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 use std::rc::Rc;
+use std::time::Duration;
 
 use http::request::Parts;
 use http::{HeaderValue, StatusCode};
@@ -13,8 +14,10 @@ use crate::audit::{self, Event, Flood, Kind};
 use crate::config::Config;
 use crate::denial::{Denial, Reason, shortened};
 use crate::policy::Findings;
+use crate::sidecar::Sidecar;
 use crate::telemetry::metrics::Outcome;
 use crate::telemetry::trace::{Parent, Span};
+use crate::token::Claims;
 
 /// Reports when dropped, so that a request counts even if its client does not wait for the reply.
 pub struct Exchange<'c> {
@@ -60,7 +63,8 @@ impl<'c> Exchange<'c> {
     pub fn note_allowed(&mut self) {
         self.outcome = Some(Outcome::Allowed);
         if self.config.audits_allowed {
-            let event = self.event(Kind::RequestAllowed, audit::Outcome::Allowed);
+            let event =
+                self.event(Kind::RequestAllowed, audit::Outcome::Allowed).token(self.token());
             self.client.worker.sidecar.audit.record_request(event);
         }
     }
@@ -83,7 +87,8 @@ impl<'c> Exchange<'c> {
 
     #[cold]
     fn record(&self, what: &str, outcome: audit::Outcome, denial: &Denial) {
-        let (sidecar, caller) = (&self.client.worker.sidecar, self.findings.caller.as_deref());
+        let refused = denial.token.as_ref().map(|(issuer, claims)| (&**issuer, &**claims));
+        let (sidecar, token) = (&self.client.worker.sidecar, self.token().or(refused));
         let (kind, outcome) = match denial.reason {
             Reason::UpstreamUnreachable | Reason::UpstreamTimeout => {
                 (Kind::UpstreamFailed, audit::Outcome::Failure)
@@ -91,9 +96,13 @@ impl<'c> Exchange<'c> {
             Reason::RateLimited | Reason::TokenSpent => (Kind::BudgetExhausted, outcome),
             _ => (Kind::RequestRefused, outcome),
         };
-        let flood = if caller.is_some() { Flood::Callers } else { Flood::Strangers };
+        let flood = match token {
+            _ if kind == Kind::UpstreamFailed => Flood::UpstreamFailures,
+            Some((_, claims)) => Flood::Caller(&claims.subject),
+            None => Flood::Strangers,
+        };
         sidecar.audit.record_or_count(flood, (kind, denial.reason.name()), || {
-            self.event(kind, outcome).denial(denial)
+            self.event(kind, outcome).token(token).denial(denial)
         });
         if !sidecar.refusals.admits() {
             return;
@@ -105,9 +114,9 @@ impl<'c> Exchange<'c> {
                     detail = &*denial.message,
                     cause = denial.cause.as_deref(),
                     route = self.route(),
-                    issuer = caller.map(|caller| &*caller.issuer().name),
-                    subject = caller.map(|caller| &*caller.claims().subject),
-                    token_id = caller.map(|caller| &*caller.claims().id),
+                    issuer = token.map(|(issuer, _)| issuer),
+                    subject = token.map(|(_, claims)| &*claims.subject),
+                    token_id = token.map(|(_, claims)| &*claims.id),
                     client = %self.address,
                     request_id = self.id(),
                     trace_id = self.trace_id(),
@@ -130,7 +139,10 @@ impl<'c> Exchange<'c> {
             .text("method", &*shortened(self.head.method.as_str()))
             .text("path", &*shortened(self.head.uri.path()))
             .text("route", self.route())
-            .caller(self.findings.caller.as_deref())
+    }
+
+    fn token(&self) -> Option<(&str, &Claims)> {
+        self.findings.caller.as_ref().map(|caller| caller.on_record())
     }
 
     fn route(&self) -> Option<&str> {
@@ -182,6 +194,30 @@ impl<'c> Exchange<'c> {
             ];
             traces.end(span, self.route().unwrap_or("no route"), status, &attributes);
         }
+    }
+}
+
+/// hyper has answered a head that it could not parse, so there was no exchange.
+#[cold]
+pub fn note_unparsed(client: &Client, error: &hyper::Error) {
+    let reason =
+        if error.is_parse_too_large() { Reason::HeadersTooLarge } else { Reason::BadRequest };
+    let (worker, denial) = (&client.worker, reason.because(error.to_string()));
+    let Sidecar { audit, metrics, refusals, .. } = &*worker.sidecar;
+    audit.record_or_count(Flood::Strangers, (Kind::RequestRefused, reason.name()), || {
+        Event::new(Kind::RequestRefused, audit::Outcome::Denied)
+            .value("client", client.peer)
+            .denial(&denial)
+    });
+    worker.counters.count(
+        metrics,
+        &Findings::default(),
+        Outcome::Refused(reason),
+        Duration::ZERO,
+        None,
+    );
+    if refusals.admits() {
+        info!(reason = reason.name(), detail = &*denial.message, client = %client.peer, "refused");
     }
 }
 

@@ -14,7 +14,7 @@ use hyper::client::conn::{TrySendError, http1, http2};
 use hyper_util::rt::TokioIo;
 use tokio::sync::oneshot;
 use tokio::task::{AbortHandle, spawn_local};
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::head::{Heads, Lines, Spellings, Tap};
 use super::request_body::RequestBody;
@@ -29,6 +29,9 @@ const STREAMS_PER_CONNECTION: usize = 100;
 
 /// Replies are trusted with larger heads than requests.
 const LARGEST_REPLY_HEAD: usize = 1 << 20;
+
+/// How long an upstream that has answered may take to read the last buffer of an upload.
+const LONGEST_TAIL: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub struct Pools(RefCell<Vec<Rc<Pool>>>);
@@ -129,8 +132,7 @@ impl Pool {
             return Some(Borrowed(Use::Http2 { connection, leash: None }));
         }
         let mut idle = self.idle.borrow_mut();
-        let connection = std::iter::from_fn(|| idle.pop_back())
-            .find(|connection| connection.sender.is_ready() && connection.heads.is_clear())?;
+        let connection = std::iter::from_fn(|| idle.pop_back()).find(Exclusive::is_free)?;
         Some(Borrowed(Use::Http1 { connection, pool: Rc::clone(self) }))
     }
 
@@ -243,12 +245,10 @@ impl Borrowed {
     /// answered before the upload was over; that goes on for as long as its token is good.
     pub fn release(self, watch: Watch) {
         match self.0 {
-            Use::Http1 { connection, pool } if connection.sender.is_ready() => {
-                pool.take_back(connection)
-            }
+            Use::Http1 { connection, pool } if connection.is_free() => pool.take_back(connection),
             Use::Http1 { mut connection, pool } if !connection.sender.is_closed() => watch
                 .go_on_with(async move {
-                    if connection.sender.ready().await.is_ok() {
+                    if connection.becomes_free().await {
                         pool.take_back(connection);
                     }
                 }),
@@ -257,6 +257,22 @@ impl Borrowed {
             }
             _ => {}
         }
+    }
+}
+
+impl Exclusive {
+    fn is_free(&self) -> bool {
+        self.sender.is_ready() && self.heads.is_clear()
+    }
+
+    /// hyper is ready once it has buffered the end of an upload, and tells nobody when that has left.
+    async fn becomes_free(&mut self) -> bool {
+        _ = self.sender.ready().await;
+        let end = Instant::now() + LONGEST_TAIL;
+        while !self.is_free() && !self.sender.is_closed() && Instant::now() < end {
+            sleep(Duration::from_millis(20)).await;
+        }
+        self.is_free()
     }
 }
 

@@ -13,7 +13,7 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout};
 
-use super::activity::Activity;
+use super::activity::Busy;
 use super::connection::Client;
 use super::headers;
 use crate::config::Limits;
@@ -31,7 +31,7 @@ pub struct Upload {
     /// What was read for a decision. Shadow mode forwards it even if the reading was given up.
     held: Held,
     incoming: Incoming,
-    activity: Arc<Activity>,
+    busy: Busy,
     progress: Rc<Cell<Progress>>,
     leash: Option<oneshot::Receiver<()>>,
     finished: bool,
@@ -61,7 +61,7 @@ impl RequestBody {
                 all_held: Arc::clone(&client.worker.sidecar.inspected),
             },
             incoming,
-            activity: Arc::clone(&client.activity),
+            busy: client.activity.begin_upload(),
             progress: Rc::new(Cell::new(Progress { at: Instant::now(), awaits_client: false })),
             leash: None,
             finished: false,
@@ -228,7 +228,7 @@ impl Body for RequestBody {
 impl Drop for Upload {
     fn drop(&mut self) {
         if !self.finished && !self.incoming.is_end_stream() {
-            self.activity.state().leave_input_unread();
+            self.busy.leave_input_unread();
         }
     }
 }

@@ -9,6 +9,7 @@ use std::io;
 use std::net::IpAddr;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
@@ -37,6 +38,7 @@ struct Outlet {
     /// `None` only while it is dropped.
     writer: Option<OwnedWriteHalf>,
     held: Mutex<Vec<u8>>,
+    has_outlived_socket: AtomicBool,
 }
 
 /// Sends what the sockets of this thread hold. Each worker runs it as a task.
@@ -48,12 +50,7 @@ pub async fn send_held() {
             *waker = Some(cx.waker().clone());
         });
         for outlet in round.drain(..).filter(|outlet| !outlet.send_or_drop()) {
-            tokio::spawn(timeout(LONGEST_HOLD, async move {
-                while let Some(writer) = &outlet.writer
-                    && writer.writable().await.is_ok()
-                    && !outlet.send_or_drop()
-                {}
-            }));
+            tokio::spawn(outlet.send_when_there_is_room());
         }
         Poll::Pending
     })
@@ -61,6 +58,17 @@ pub async fn send_held() {
 }
 
 impl Outlet {
+    async fn send_when_there_is_room(self: Arc<Self>) {
+        while let Some(writer) = &self.writer {
+            let is_last_try = self.has_outlived_socket.load(Relaxed);
+            match timeout(LONGEST_HOLD, writer.writable()).await {
+                Ok(Ok(())) if !self.send_or_drop() => {}
+                Err(_) if !is_last_try => {}
+                _ => return,
+            }
+        }
+    }
+
     fn send(&self, held: &mut Vec<u8>) -> io::Result<()> {
         while let Some(writer) = self.writer.as_ref().filter(|_| !held.is_empty()) {
             let taken = writer.try_write(held)?;
@@ -84,6 +92,12 @@ impl Drop for Outlet {
     }
 }
 
+impl Drop for Socket {
+    fn drop(&mut self) {
+        self.outlet.has_outlived_socket.store(true, Relaxed);
+    }
+}
+
 impl Socket {
     pub fn new(stream: TcpStream, peer: IpAddr) -> io::Result<Self> {
         stream.set_nodelay(true)?;
@@ -94,7 +108,11 @@ impl Socket {
         let (reader, writer) = stream.into_split();
         Ok(Self {
             reader,
-            outlet: Arc::new(Outlet { writer: Some(writer), held: Mutex::default() }),
+            outlet: Arc::new(Outlet {
+                writer: Some(writer),
+                held: Mutex::default(),
+                has_outlived_socket: false.into(),
+            }),
         })
     }
 

@@ -34,9 +34,12 @@ impl AsyncRead for Watched {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        ready!(Pin::new(&mut self.stream).poll_read(cx, buf))?;
-        self.activity.state().note_read();
-        Poll::Ready(Ok(()))
+        let read = Pin::new(&mut self.stream).poll_read(cx, buf)?;
+        match read {
+            Poll::Ready(()) => self.activity.state().note_read(),
+            Poll::Pending => self.activity.note_no_input(),
+        }
+        read.map(Ok)
     }
 }
 

@@ -103,10 +103,10 @@ impl Worker {
             self.sidecar.metrics.count_cut(denial.reason);
             let (counted_as, request_id) =
                 ((Kind::StreamCut, denial.reason.name()), holder.request_id.to_str().ok());
-            self.sidecar.audit.record_or_count(Flood::Callers, counted_as, || {
+            self.sidecar.audit.record_or_count(Flood::Cuts, counted_as, || {
                 let event =
                     Event::new(Kind::StreamCut, Outcome::Denied).text("request_id", request_id);
-                event.caller(Some(&holder.caller)).denial(denial)
+                event.token(Some(holder.caller.on_record())).denial(denial)
             });
             let (issuer, claims) = (&*holder.caller.issuer().name, holder.caller.claims());
             info!(

@@ -1,6 +1,7 @@
 //! Work between requests: forgetting what has lapsed, and retrying what the disk refused.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::time::sleep;
@@ -17,6 +18,9 @@ const IDLE_TOKEN_SWEEPS: u8 = 9;
 /// Fewer entries than this are not worth handing back to the system.
 const MANY: usize = 1000;
 
+/// About, by the memory that each takes.
+const ENTRIES_PER_CONNECTION: usize = 16;
+
 /// How long a total outlives its token.
 const TOTALS_GRACE: Duration = Duration::from_secs(60);
 
@@ -29,7 +33,8 @@ pub async fn run(sidecar: Arc<Sidecar>) {
         sidecar.refusals.report_unlogged();
         sidecar.config().trust.cache().sweep(IDLE_TOKEN_SWEEPS);
         sidecar.budgets.local.sweep();
-        let held = sidecar.config().trust.cache().len() + sidecar.budgets.local.tracked();
+        let held = sidecar.config().trust.cache().len() + sidecar.budgets.local.tracked()
+            + ENTRIES_PER_CONNECTION * sidecar.connections.load(Relaxed);
         peak = peak.max(held);
         if peak - held > MANY.max(held) {
             return_freed_memory();
@@ -48,7 +53,7 @@ pub async fn run(sidecar: Arc<Sidecar>) {
     }
 }
 
-/// glibc keeps freed memory that lies below a live block, so a burst of tokens would stay in the
+/// glibc keeps freed memory that lies below a live block, so a burst of tokens or connections would stay in the
 /// resident size for good.
 fn return_freed_memory() {
     #[cfg(all(target_os = "linux", target_env = "gnu"))]

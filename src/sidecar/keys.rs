@@ -23,6 +23,8 @@ pub async fn record_changes(sidecar: Arc<Sidecar>) {
             if old != new {
                 let event =
                     Event::new(Kind::KeysChanged, Outcome::Success).text("issuer", &**issuer);
+                let event = event
+                    .text("detail", before.is_empty().then_some("all that count at the start"));
                 let event = event.value("added", added).value("removed", removed);
                 sidecar.audit.record(event.value("count", new.len()));
             }

@@ -96,7 +96,7 @@ impl Sidecar {
             .clone()
             .map(|settings| Gossip::start(settings, Arc::clone(&revocations), store.clone()));
         let sidecar = Arc::new(Self {
-            gossip: gossip.transpose()?,
+            gossip: audit.close_if_failed(gossip.transpose()).await?,
             revocations,
             store: store.clone(),
             budgets: Budgets::new(

@@ -74,11 +74,12 @@ impl Issuer {
         let scopes = claims.scopes.iter().map(CompactString::new).collect();
         let grant = Grant { claims, scopes, signer, cosigner, standing, issuer: Arc::clone(self) };
         grant.check_time(now)?;
-        self.check_audience(&grant.claims)?;
-        self.check_life(&grant.claims, longest_life, now)?;
+        self.check_audience(&grant.claims).map_err(|denial| grant.named_in(denial))?;
+        self.check_life(&grant.claims, longest_life, now)
+            .map_err(|denial| grant.named_in(denial))?;
         if grant.claims.bearer && !self.allow_bearer_tokens {
             let why = "bearer tokens (sub \"*\") are not accepted here";
-            return Err(Reason::TokenInvalid.because(why).into());
+            return Err(grant.named_in(Reason::TokenInvalid.because(why)).into());
         }
         Ok(grant)
     }
@@ -135,6 +136,17 @@ impl Grant {
         &self.issuer
     }
 
+    /// As logs and audit records name it.
+    pub fn on_record(&self) -> (&str, &Claims) {
+        (&self.issuer.name, &self.claims)
+    }
+
+    #[cold]
+    fn named_in(&self, mut denial: Denial) -> Denial {
+        denial.token = Some((Arc::clone(&self.issuer.name), Box::new(self.claims.clone())));
+        denial
+    }
+
     /// The first moment at which the token is refused as expired.
     pub fn valid_until(&self) -> Option<Moment> {
         self.claims
@@ -145,11 +157,12 @@ impl Grant {
     pub fn check_time(&self, now: Moment) -> Result<(), Denial> {
         match (self.claims.not_before, self.claims.expires_at) {
             (_, Some(end)) if self.valid_until() <= Some(now) => {
-                Err(Reason::TokenExpired.because(format!("the token expired at {end}")))
+                Err(self
+                    .named_in(Reason::TokenExpired.because(format!("the token expired at {end}"))))
             }
-            (Some(start), _) if now + self.issuer.clock_skew < start => {
-                Err(Reason::TokenNotYetValid.because(format!("the token is valid from {start}")))
-            }
+            (Some(start), _) if now + self.issuer.clock_skew < start => Err(self.named_in(
+                Reason::TokenNotYetValid.because(format!("the token is valid from {start}")),
+            )),
             _ => Ok(()),
         }
     }

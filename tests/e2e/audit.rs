@@ -188,7 +188,8 @@ fn verify_names_the_first_record_that_was_edited_removed_or_reordered() {
     assert_contains(&site.run(&["audit", "verify"]).ok(), &format!("records 1 to {}", lines.len()));
     let edit = |lines: &mut Vec<String>| lines[4] = lines[4].replace("127.0.0.1", "10.0.0.1");
     let last = lines.len();
-    let cases: [(&dyn Fn(&mut Vec<String>), String); 9] = [
+    type Change<'a> = &'a dyn Fn(&mut Vec<String>);
+    let cases: [(Change, String); 9] = [
         (&edit, "record 5 was edited".into()),
         (&|lines| lines[4] = lines[4].replacen(',', ", ", 1), "record 5 was edited".into()),
         (
@@ -235,7 +236,10 @@ fn an_exported_head_shows_a_log_that_was_cut_short_or_rewritten() {
 fn a_restart_does_not_hide_a_cut_and_refuses_a_newer_format() {
     let (site, path, lines) = site_with_a_log();
     std::fs::write(&path, lines[..6].concat()).unwrap();
-    assert_contains(site.start().audit("type=loss")[0]["detail"].as_str().unwrap(), "had reached");
+    let sidecar = site.start();
+    assert_contains(sidecar.audit("type=loss")[0]["detail"].as_str().unwrap(), "had reached");
+    assert_contains(&sidecar.cli(&["status"]).ok(), "LOST");
+    sidecar.crash();
     assert_contains(&site.run(&["audit", "verify"]).fails(1), "record 7 was removed");
     std::fs::write(&path, "{\"v\":2}\n").unwrap();
     assert_contains(&site.run(&["run"]).fails(1), "format version 2");
@@ -307,7 +311,10 @@ fn a_log_that_cannot_be_written_stops_no_request_and_records_its_loss_later() {
     }
     assert_contains(&sidecar.metrics(), "capgate_audit_up 0");
     assert_contains(&sidecar.cli(&["status"]).ok(), "LOST");
-    sidecar.revoke("agent", "mallory");
+    assert_contains(
+        &sidecar.cli(&words("revoke --level agent mallory")).stderr,
+        "audit log is failing",
+    );
 
     std::fs::rename(&aside, &folder).unwrap();
     let loss = wait_for("the record of the loss", || sidecar.audit("type=loss").pop());
@@ -315,4 +322,48 @@ fn a_log_that_cannot_be_written_stops_no_request_and_records_its_loss_later() {
     let kept = sidecar.site.run(&words("audit query --outcome allowed")).ok().lines().count();
     assert_eq!(kept as u64 + loss["count"].as_u64().unwrap(), sent);
     sidecar.site.run(&["audit", "verify"]).ok();
+}
+
+#[test]
+fn a_noisy_caller_hides_neither_the_others_nor_the_use_of_an_expired_token() {
+    let sidecar = Setup::default().start(&Server::ok());
+    let scopeless = |name: &str| MEMBER.token(json!({"sub": name, "scope": {"capabilities": []}}));
+    let (mut wire, noise) =
+        (Wire::connect(sidecar.address), sidecar.get("/notes").bearer(&scopeless("noisy")).bytes());
+    (0..800).for_each(|_| assert_eq!(wire.send(&noise).message().unwrap().status(), 403));
+    // One in 64 subjects shares the noisy one's allowance.
+    let expired = (0..30).map(|n| MEMBER.token(json!({"sub": format!("s{n}"), "exp": now() - 60})));
+    let expired: Vec<_> = expired.inspect(|token| drop(sidecar.verdict(token))).collect();
+    let is_found = |token: &&String| !sidecar.audit(&format!("token={token}")).is_empty();
+    assert!(expired.iter().filter(is_found).count() >= 22);
+    assert!(!sidecar.audit("type=summary").is_empty());
+}
+
+#[test]
+fn a_head_that_does_not_parse_is_recorded_and_counted() {
+    let sidecar = Setup::default().start(&Server::ok());
+    assert_eq!(sidecar.get("/").header("A b", "c").send().status(), 400);
+    let record =
+        wait_for("its record", || sidecar.audit("reason=bad_request&since=2020-01-01").pop());
+    assert_eq!(record["client"], "127.0.0.1");
+    assert_contains(&sidecar.metrics(), r#"reason="bad_request"} 1"#);
+    for (filter, near) in
+        [("--reason revoked", "token_revoked"), ("--type revocations", "revocation")]
+    {
+        let error = sidecar.site.run(&words(&format!("audit query {filter}"))).fails(2);
+        assert_contains(&error, &format!("the nearest is {near}"));
+    }
+}
+
+#[test]
+fn an_archive_is_verified_from_its_start_and_no_unchecked_line_is_shown() {
+    let (site, path, lines) = site_with_a_log();
+    let unfinished = lines[4].replace("127.0.0.1", "10.0.0.1");
+    std::fs::write(&path, lines[3..].concat() + unfinished.trim_end()).unwrap();
+    site.run(&words("audit verify --from 4")).ok();
+    assert_contains(&site.run(&words("audit verify --from 3")).fails(1), "record 3 was removed");
+    assert!(!site.run(&words("audit query")).ok().contains("10.0.0.1"));
+    let third: Value = serde_json::from_str(&lines[2]).unwrap();
+    let line = format!("audit verify --from 4 --head 3:{}", third["hash"].as_str().unwrap());
+    assert_contains(&site.run(&words(&line)).fails(1), "proves nothing");
 }

@@ -37,6 +37,8 @@ fn the_sample_table_of_cases_passes() {
     site.run(&["init"]).ok();
     site.write("policy.toml", std::fs::read(repository("examples/policy.toml")).unwrap());
     assert_contains(&site.run(&["test", "policy.toml"]).ok(), "5 passed");
+    site.edit("upstream =", "mode = 'shadow'\nupstream =");
+    assert_contains(&site.run(&["test", "policy.toml"]).stdout, "shadow mode forwards it");
 }
 
 #[test]

@@ -41,7 +41,7 @@ fn case_31_a_job_can_finish_and_other_sidecars_and_unknown_fields_survive() {
     let spec = &injected["spec"]["template"]["spec"];
     assert_eq!(names(&spec["initContainers"]), ["capgate-intercept", "capgate", "mesh"]);
     assert_eq!(spec["initContainers"][1]["restartPolicy"], "Always");
-    assert_eq!(spec["initContainers"][1]["startupProbe"]["httpGet"]["path"], "/readyz");
+    assert_eq!(spec["initContainers"][1]["startupProbe"]["httpGet"]["path"], "/startupz");
     assert_eq!((&spec["initContainers"][2], &spec["futureField"]), (&theirs, &json!({"a": "b"})));
     assert_eq!(spec["containers"], template["spec"]["containers"]);
     assert_eq!(inject(&injected), injected);
@@ -51,7 +51,7 @@ fn case_31_a_job_can_finish_and_other_sidecars_and_unknown_fields_survive() {
 fn every_kind_is_injected_once_and_other_documents_keep_their_text() {
     let injected = try_inject(&sample());
     assert_eq!(injected.stderr, "");
-    assert_eq!(injected.stdout.matches("restartPolicy: Always").count(), 5);
+    assert_eq!(injected.stdout.matches("restartPolicy: Always").count(), 6);
     assert!(injected.stdout.starts_with(sample().split("apiVersion: apps").next().unwrap()));
     assert_eq!(try_inject(&injected.stdout).stdout, injected.stdout);
 
@@ -77,7 +77,10 @@ fn annotations_tune_a_pod_and_injecting_again_follows_them() {
     tuned["spec"]["containers"][0]["livenessProbe"] = probe.clone();
     let mut injected = inject(&tuned);
     let spec = &injected["spec"];
-    assert_eq!(spec["initContainers"][0]["command"][5], "14901,9100,9200");
+    assert_eq!(
+        spec["initContainers"][0]["command"].as_array().unwrap()[3..],
+        ["--except-tcp=14901", "--except=9100", "--except=9200"]
+    );
     assert_eq!(spec["containers"][0]["livenessProbe"], probe);
     assert_eq!(
         (
@@ -100,6 +103,24 @@ fn annotations_tune_a_pod_and_injecting_again_follows_them() {
 }
 
 #[test]
+fn injecting_again_gives_what_injecting_the_original_would() {
+    let mut original = pod(json!({"metadata": {"labels": {"app": "a"}}}));
+    original["spec"]["containers"][0]["livenessProbe"] = json!({"tcpSocket": {"port": 8080}});
+    let with = |pod: &Value, annotations: &Value| {
+        let mut pod = pod.clone();
+        pod["metadata"]["annotations"] = annotations.clone();
+        inject(&pod)
+    };
+    let before =
+        with(&original, &json!({"capgate/gossip-peers": "seed:1", "capgate/cpu-limit": "1"}));
+    for after in
+        [json!({}), json!({"capgate/mode": "loopback"}), json!({"capgate/exclude-ports": "8080"})]
+    {
+        assert_eq!(with(&before, &after), with(&original, &after));
+    }
+}
+
+#[test]
 fn what_cannot_be_protected_is_an_error_and_prints_nothing() {
     let with_app = |app: Value| {
         pod(json!({"spec": {"containers": [merged(json!({"name": "app"}), &app)]}})).to_string()
@@ -110,6 +131,8 @@ fn what_cannot_be_protected_is_an_error_and_prints_nothing() {
     for (text, cause) in [
         (pod(json!({"spec": {"hostNetwork": true}})).to_string(), "Pod/p: with hostNetwork"),
         (annotated(json!({"capgate/imgae": "x"})).to_string(), "the nearest is capgate/image"),
+        (annotated(json!({"capgate/memory-limit": "256m"})).to_string(), "128Mi"),
+        (annotated(json!({"capgate/memory-request": "1Gi"})).to_string(), "set both"),
         (annotated(json!({"capgate/port": 80})).to_string(), "in quotes"),
         (annotated(json!({"capgate/memory-limit": "lots"})).to_string(), "128Mi"),
         (
@@ -123,7 +146,7 @@ fn what_cannot_be_protected_is_an_error_and_prints_nothing() {
         (with_app(json!({"name": "capgate"})), "rename"),
         (with_app(json!({"ports": [{"containerPort": 14901}]})), "port 14901"),
         (with_app(json!({"readinessProbe": {"httpGet": {"port": "nope"}}})), "app/readiness"),
-        (format!("{}---\na: [1\n", sample()), "line 10"),
+        (format!("{}---\na: [1\n", sample()), &format!("line {}", sample().lines().count() + 3)),
         (bomb, "too"),
         ("- ".repeat(5000), "deep"),
     ] {

@@ -319,3 +319,60 @@ fn case_29_steady_traffic_follows_the_upstreams_name() {
         !new.seen().is_empty()
     });
 }
+
+#[test]
+fn an_upload_goes_on_after_an_early_reply_and_is_not_taken_for_a_head() {
+    let puppet = Puppet::new();
+    let sidecar =
+        Setup { top: "limits.header_timeout = '200ms'", ..Setup::default() }.start(&puppet.server);
+    let pieces = ["a line\n", "Content-Length: 5\n", "end"];
+    let mut client =
+        sidecar.request("POST", "/public/a").header("Content-Length", pieces.concat().len()).open();
+    client.send(pieces[0]);
+    let mut server = puppet.accept();
+    server.head().unwrap();
+    server.send("HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n");
+    assert_eq!(client.message().unwrap().status(), 200);
+    client.send(pieces[1]);
+    // A silent connection is closed once `header_timeout` has passed.
+    assert!(Wire::connect(sidecar.address).closes() && Wire::connect(sidecar.address).closes());
+    client.send(pieces[2]);
+    assert_eq!(server.bytes(pieces.concat().len()).unwrap(), pieces.concat().as_bytes());
+
+    client.send(sidecar.request("POST", "/notes").header("Transfer-Encoding", "chunked").bytes());
+    assert_eq!(client.message().unwrap().verdict(), "401 token_missing");
+}
+
+#[test]
+fn after_a_refused_body_the_next_head_is_checked_and_timed_as_any_other() {
+    let top = "limits = { header_timeout = '300ms', idle_timeout = '1h' }";
+    let sidecar = Setup { top, ..Setup::default() }.start(&Server::ok());
+    let refused = || {
+        let mut wire = sidecar.request("POST", "/notes").body("hi").open();
+        assert_eq!(wire.message().unwrap().status(), 401);
+        wire
+    };
+    assert!(refused().send("GET / HT").closes());
+    let twice = sidecar
+        .request("POST", "/public/a")
+        .header("Transfer-Encoding", "chunked")
+        .body("0\r\n\r\n");
+    assert_eq!(refused().send(twice.bytes()).message().unwrap().status(), 400);
+}
+
+#[test]
+fn a_client_that_pipelines_and_shuts_its_side_gets_a_slow_second_reply() {
+    let puppet = Puppet::new();
+    let sidecar =
+        Setup { top: "limits.header_timeout = '1500ms'", ..Setup::default() }.start(&puppet.server);
+    let (mut client, reply) =
+        (Wire::connect(sidecar.address), "HTTP/1.1 204 x\r\nConnection: close\r\n\r\n");
+    client.send(sidecar.get("/public/a").bytes().repeat(2));
+    client.0.get_ref().shutdown(std::net::Shutdown::Write).unwrap();
+    puppet.asked().send(reply);
+    let mut second = puppet.asked();
+    // Longer than a client that has shut its side is given between two parts of a reply.
+    assert!(Wire::connect(sidecar.address).closes());
+    second.send(reply);
+    assert_eq!([(); 2].map(|()| client.message().unwrap().status()), [204, 204]);
+}

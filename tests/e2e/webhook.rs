@@ -106,7 +106,19 @@ fn a_labelled_pod_is_refused_rather_than_left_unprotected() {
     assert!(is_allowed("/validate", &protected, None));
     let mut stripped = protected.clone();
     stripped["spec"]["initContainers"].as_array_mut().unwrap().remove(0);
-    assert!(!is_allowed("/validate", &stripped, None));
+    let (mut shadowed, mut overtaken) = (protected.clone(), protected.clone());
+    let variables = shadowed["spec"]["initContainers"][1]["env"].as_array_mut().unwrap();
+    variables.push(json!({"name": "CAPGATE_MODE", "value": "shadow"}));
+    let early = json!({"name": "agent", "restartPolicy": "Always"});
+    overtaken["spec"]["initContainers"].as_array_mut().unwrap().insert(0, early);
+    for changed in [&stripped, &shadowed, &overtaken] {
+        assert!(!is_allowed("/validate", changed, None));
+    }
+    assert!(is_allowed("/validate", &inject(&overtaken), None));
+    let mut stricter = protected.clone();
+    stricter["spec"]["volumes"][0]["projected"]["sources"][0]["configMap"]["name"] =
+        "strict".into();
+    assert!(!is_allowed("/mutate", &stricter, None));
     assert!(!is_allowed("/validate", &bare, Some(&pod(json!({})))));
     assert!(is_allowed("/validate", &bare, Some(&bare)));
     assert_eq!(webhook.client.request("POST", "/mutate").body("{}").send().status(), 400);
@@ -134,12 +146,10 @@ fn another_implementation_of_json_patch_gets_what_inject_does() {
         "metadata": {"annotations": {"capgate/gossip-peers": "seed:1"}},
         "spec": {"containers": [probed("a")], "initContainers": [probed("b")], "volumes": [{"name": "v"}]},
     }));
-    let switched = merged(
-        inject(&crowded),
-        &json!({"metadata": {"annotations": {"capgate/mode": "loopback", "capgate/port": "1"}}}),
-    );
+    let mut overtaken = inject(&crowded);
+    overtaken["spec"]["initContainers"].as_array_mut().unwrap().insert(0, probed("c"));
     let script = "import json, sys, jsonpatch; print(json.dumps(jsonpatch.apply_patch(*json.load(sys.stdin))))";
-    for pod in [labelled(json!({})), crowded, switched] {
+    for pod in [labelled(json!({})), crowded, overtaken] {
         let input = json!([pod, webhook.patch(&pod)]).to_string();
         let patched = finish(webhook.site.command("python3").args(["-c", script]), &input).json();
         assert_eq!(patched, inject(&pod));

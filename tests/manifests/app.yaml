@@ -101,3 +101,17 @@ items:
       metadata: {labels: {app: agent}}
       spec:
         containers: [{name: agent, image: "agent:1"}]
+---
+apiVersion: v1
+kind: Pod
+metadata: {name: loosely-written}
+spec:
+  containers:
+  - name: app
+    image: app:1
+    args: [
+    a, "b"
+    ]
+    env:
+    - &first {name: A, value: one}
+    - {name: B, value: two, <<: *first}

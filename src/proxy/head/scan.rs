@@ -90,7 +90,11 @@ impl Scan {
     /// About the head that hyper has just parsed. Of one that came in a read together with the
     /// body before it, nothing is known.
     pub fn take(&mut self) -> Seen {
-        self.waiting = self.waiting.saturating_sub(1);
+        if self.waiting == 0 {
+            *self = Self { is_off: true, ..Self::default() };
+            return Seen::default();
+        }
+        self.waiting -= 1;
         if self.waiting > 0 || self.within.is_some() {
             return Seen { spellings: self.spellings.clone(), is_framed_twice: false };
         }

@@ -26,6 +26,8 @@ struct State {
     spellings: Spellings,
     /// hyper holds bytes that the socket has not taken. It offers all that it has, after each turn.
     is_behind: bool,
+    /// Bytes that hyper has handed over wait on their way to the socket.
+    is_flushing: bool,
 }
 
 impl State {
@@ -39,7 +41,7 @@ impl Heads {
     /// upstream has answered before reading all of an upload; such a connection is not reused.
     pub fn is_clear(&self) -> bool {
         let state = self.0.lock();
-        !state.is_behind && !state.has_changes()
+        !state.is_behind && !state.is_flushing && !state.has_changes()
     }
 
     /// Only on a connection that is clear.
@@ -78,11 +80,12 @@ pub struct Tap<Io> {
     unread: Vec<u8>,
     /// What the socket has yet to take of a changed head.
     rest: Vec<u8>,
+    was_flushing: bool,
 }
 
 impl<Io: AsyncWrite + Unpin> Tap<Io> {
     pub fn new(io: Io, heads: Heads, unread: Vec<u8>) -> Self {
-        Self { io, heads, unread, rest: Vec::new() }
+        Self { io, heads, unread, rest: Vec::new(), was_flushing: false }
     }
 
     fn poll_rest(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -131,8 +134,12 @@ impl<Io: AsyncWrite + Unpin> AsyncWrite for Tap<Io> {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(self.poll_rest(cx))?;
-        Pin::new(&mut self.io).poll_flush(cx)
+        let is_flushing =
+            self.poll_rest(cx)?.is_pending() || Pin::new(&mut self.io).poll_flush(cx)?.is_pending();
+        if std::mem::replace(&mut self.was_flushing, is_flushing) != is_flushing {
+            self.heads.0.lock().is_flushing = is_flushing;
+        }
+        if is_flushing { Poll::Pending } else { Poll::Ready(Ok(())) }
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -198,5 +205,18 @@ mod tests {
         let mut tap = Tap::new(near, heads.clone(), Vec::new());
         assert!(tap.write_all(b"more than eight bytes").now_or_never().is_none());
         assert!(!heads.is_clear());
+    }
+
+    #[tokio::test]
+    async fn a_connection_is_not_clear_until_what_it_has_taken_has_left() {
+        let ((near, mut far), heads) = (duplex(8), Heads::default());
+        let mut tap = Tap::new(near, heads.clone(), Vec::new());
+        heads.prepare_request(Spellings::default(), |lines| lines.add("Ours", &7.into()));
+        tap.write_all(format!("{HEAD}\r\nbody").as_bytes()).await.unwrap();
+        while tap.flush().now_or_never().is_none() {
+            assert!(!heads.is_clear());
+            far.read_exact(&mut [0]).await.unwrap();
+        }
+        assert!(heads.is_clear());
     }
 }

@@ -259,3 +259,42 @@ fn guessing_is_limited_whatever_address_the_guesser_claims() {
         at_once(60, |n| guess(n).outcome()).into_iter().collect();
     assert_eq!(Vec::from_iter(outcomes), [UNAUTHORIZED, "429 rate_limited"]);
 }
+
+#[test]
+fn nothing_is_issued_for_or_through_what_is_revoked() {
+    let service = TokenService::start("");
+    let admin = service.admin();
+    let (lead, helper) = (service.agent(&admin, MEMBER), service.agent(&admin, MEMBER));
+    let child = service.delegate(&lead.token, &helper, "read:notes:1").field("access_token");
+    let asked =
+        service.registration(&service.launch(&admin, json!({})).field("launch_token"), MEMBER);
+    for (level, target) in [("agent", json!(lead.id)), ("task", asked["task_id"].clone())] {
+        service.post("/v1/revoke", &admin, json!({"level": level, "target": target}));
+    }
+    for reply in [
+        service.renew(&child),
+        service.delegate(&child, &helper, "read:notes:1"),
+        service.delegate(&helper.token, &lead, "read:notes:1"),
+        service.register(&asked),
+    ] {
+        assert_eq!(reply.outcome(), "403 revoked");
+    }
+    assert_eq!(service.get("/v1/audit/events?outcome=denied", &admin).json()["total"], 4);
+}
+
+#[test]
+fn a_delegator_cannot_use_up_its_delegates_renewals() {
+    let service = TokenService::start("");
+    let admin = service.admin();
+    let (pest, victim) = (service.agent(&admin, MEMBER), service.agent(&admin, MEMBER));
+    let mut token = service.delegate(&pest.token, &victim, "read:notes:1").field("access_token");
+    let is_limited = (0..1000).any(|_| match service.renew(&token) {
+        reply if reply.status() == 429 => true,
+        reply => {
+            token = reply.field("access_token");
+            false
+        }
+    });
+    assert!(is_limited);
+    assert_eq!(service.renew(&victim.token).outcome(), "200");
+}

@@ -67,6 +67,31 @@ fn a_members_token_passes_a_subscribed_sidecar_until_it_is_revoked() {
 }
 
 #[test]
+fn a_subscriber_learns_of_an_old_keys_token_and_of_a_revoked_members() {
+    let (service, upstream) = (start(""), Server::ok());
+    let issued = [MEMBER, OTHER_MEMBER].map(|caller| output(issue(&service, caller, json!({}))));
+    let old_key = service.site.run(&["key", "public", "authority.key"]).ok();
+    service.site.write("next.key", STRANGER.seed());
+    service.site.run(&words("authority --rotate-key next.key")).ok();
+    service.process.wait_for_log("reloaded");
+    let feed = format!("revocations_from = ['{}']\npoll_interval = '50ms'", service.url());
+    let site = Setup { issuer: &feed, ..Setup::default() }.site(&upstream.url());
+    site.edit(&MEMBER.id(), &format!("{old_key}', '{}", STRANGER.id()));
+    let (sidecar, tokens) =
+        (site.start(), issued.each_ref().map(|it| it["token"].as_str().unwrap()));
+
+    output(call(&service, MEMBER, "revoke", json!({"token_id": issued[0]["token_id"]})));
+    sidecar.wait_for_verdict(tokens[0], "401 token_revoked");
+    assert_eq!(sidecar.verdict(tokens[1]), "200");
+    service.post(
+        "/v1/revoke",
+        &service.admin(),
+        json!({"level": "agent", "target": OTHER_MEMBER.id()}),
+    );
+    sidecar.wait_for_verdict(tokens[1], "401 token_revoked");
+}
+
+#[test]
 fn a_token_is_issued_only_within_the_communitys_policy() {
     let (service, peer) = (start(""), PEER_ROOT.id());
     for (changes, outcome) in [

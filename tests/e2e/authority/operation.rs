@@ -21,6 +21,18 @@ fn tokens_of_a_rotated_key_last_until_the_key_is_revoked() {
     wait_until("the old key to go", || published() == 1);
     assert_eq!([service.is_valid(&old), service.is_valid(&new)], [false, true]);
     assert_eq!([sidecar.verdict(&old) == "200", sidecar.verdict(&new) == "200"], [false, true]);
+
+    sidecar.revoke("issuer", &service.site.run(&["key", "public", "authority.key"]).ok());
+    wait_until("ill health", || service.get("/v1/health", "").status() == 503);
+}
+
+#[test]
+fn a_rotation_that_the_fleet_would_refuse_changes_nothing() {
+    let site = TokenService::site("");
+    site.edit("join_timeout", &format!("operator_keys = ['{}'], join_timeout", MEMBER.id()));
+    site.write("authority.key", MEMBER.seed());
+    assert_contains(&site.run(&["authority", "--rotate-key"]).fails(1), "operator_keys");
+    assert_eq!(site.read("authority.key"), MEMBER.seed());
 }
 
 #[test]
@@ -49,7 +61,13 @@ fn bodies_and_tables_are_bounded() {
     assert!(service.is_valid(&token));
     let launches = [(); 4].map(|()| service.launch(&admin, json!({})).status());
     assert_eq!(launches, [201, 201, 201, 503]);
-    assert_eq!(service.get("/v1/audit/events", &admin).json()["total"], 3);
+    (0..3).for_each(|_| assert_eq!(service.renew("junk").status(), 401));
+    assert_eq!(service.get("/v1/audit/events?outcome=success", &admin).json()["total"], 3);
+    for name in ["aa", "bb", "cc", "dd"] {
+        let place =
+            format!("/v1/admin/apps/{}", service.app(&admin, name)["app_id"].as_str().unwrap());
+        service.request("DELETE", &place).bearer(&admin).send();
+    }
 
     let huge = service.request("POST", "/v1/register").header("Content-Length", (1 << 20) + 1);
     assert_eq!(huge.send().outcome(), "413 payload_too_large");

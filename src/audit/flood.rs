@@ -1,0 +1,52 @@
+//! How many of the events that others can cause at will are recorded one by one.
+
+use std::hash::{BuildHasher, RandomState};
+
+use governor::{DefaultDirectRateLimiter as Allowance, RateLimiter};
+
+use crate::budget::quota;
+
+/// Each has its own allowance, so that one cannot hide another.
+#[derive(Clone, Copy)]
+pub enum Flood<'a> {
+    Strangers,
+    /// With this subject.
+    Caller(&'a str),
+    AdminPort,
+    UpstreamFailures,
+    Cuts,
+    Revocations,
+}
+
+pub(super) struct Allowances {
+    by_kind: [Allowance; 6],
+    /// For when one caller has used up what all of them share.
+    by_subject: [Allowance; 64],
+    hasher: RandomState,
+}
+
+impl Allowances {
+    pub fn new() -> Self {
+        Self {
+            by_kind: [500, 500, 100, 100, 500, 10_000]
+                .map(|burst| RateLimiter::direct(quota(200, burst))),
+            by_subject: std::array::from_fn(|_| RateLimiter::direct(quota(10_000, 10))),
+            hasher: RandomState::new(),
+        }
+    }
+
+    pub fn admit(&self, flood: Flood) -> bool {
+        let (kind, subject) = match flood {
+            Flood::Strangers => (0, None),
+            Flood::Caller(subject) => (1, Some(subject)),
+            Flood::AdminPort => (2, None),
+            Flood::UpstreamFailures => (3, None),
+            Flood::Cuts => (4, None),
+            Flood::Revocations => (5, None),
+        };
+        let own = |subject| {
+            &self.by_subject[self.hasher.hash_one(subject) as usize % self.by_subject.len()]
+        };
+        self.by_kind[kind].check().is_ok() || subject.is_some_and(|it| own(it).check().is_ok())
+    }
+}
