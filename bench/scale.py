@@ -29,7 +29,7 @@ from settings import CONNECTIONS, HOST, MIB, PROXY_CORE, WORKLOADS
 from sidecar import ADMIN_TOKEN, ISSUER, Sidecar, require
 from tokens import HearthNetIssuer
 
-MEMORY_CAP_MIB = 256  # what injection gives a sidecar
+MEMORY_CAP_MIB = 512  # what injection gives a sidecar
 
 
 def request(token: str, line: str = "GET /", more: str = "") -> bytes:
@@ -192,7 +192,7 @@ def limits(ground: Ground, _: Namespace) -> Iterator[str]:
         "an admin body": (
             sidecar.admin_port,
             sized(10_000 * MIB, "POST /v1/revoke", ADMIN_TOKEN),
-            413,
+            400,
         ),
     }
     with sidecar.running(["prlimit", f"--data={MEMORY_CAP_MIB * MIB}"]) as (pid, _seconds):

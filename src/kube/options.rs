@@ -89,7 +89,7 @@ impl Options {
             state_volume: None,
             workers: 2,
             log: None,
-            resources: json!({"requests": {"cpu": "50m", "memory": "32Mi"}, "limits": {"memory": "256Mi"}}),
+            resources: json!({"requests": {"cpu": "50m", "memory": "32Mi"}, "limits": {"memory": "512Mi"}}),
         };
         for (key, value) in pod["metadata"]["annotations"].as_object().into_iter().flatten() {
             let Some(name) = key.strip_prefix(PREFIX) else { continue };

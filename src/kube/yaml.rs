@@ -280,13 +280,21 @@ impl Node {
     fn inline(&self) -> String {
         match self {
             Self::Plain(text) if text.is_empty() => "null".into(),
-            Self::Plain(text) if text != "-" && text != "?" && !text.ends_with(':') => text.clone(),
+            Self::Plain(text) if may_stand_bare(text) => text.clone(),
             Self::Plain(text) | Self::Text(text) => in_quotes(text),
             Self::Tagged(tag, text) => format!("!<{tag}> {}", in_quotes(text)),
             Self::List(_) => "[]".into(),
             Self::Map(_) => "{}".into(),
         }
     }
+}
+
+/// Within brackets, the parser takes some plain scalars that mean something else outside them.
+fn may_stand_bare(text: &str) -> bool {
+    let first_word = text.split([' ', '\t']).next().unwrap_or_default();
+    !["-", "?", ":", "---", "..."].contains(&first_word)
+        && !text.starts_with(['|', '>', '%', '@', '`', '#', '\u{feff}'])
+        && !text.ends_with(':')
 }
 
 /// Control characters, and those that YAML 1.1 takes for a line end or refuses.

@@ -102,7 +102,8 @@ impl Upload {
             && let Some(frame) = self.incoming.frame().await
         {
             let Ok(data) = frame.map_err(|_| broken())?.into_data() else { continue };
-            let all_held = self.held.add(&data);
+            let to_come = self.incoming.size_hint().exact().map_or(limit, |rest| rest as usize);
+            let all_held = self.held.add(&data, to_come);
             if self.held.bytes.len() > limit {
                 return Err(too_large(limit));
             }
@@ -141,7 +142,11 @@ impl Upload {
 
 impl Held {
     /// Returns how much all requests hold together.
-    fn add(&mut self, data: &[u8]) -> usize {
+    fn add(&mut self, data: &[u8], to_come: usize) -> usize {
+        if self.bytes.spare_capacity_mut().len() < data.len() {
+            // Doubling, but not past the body's end.
+            self.bytes.reserve_exact(data.len() + self.bytes.len().min(to_come));
+        }
         self.bytes.extend_from_slice(data);
         self.all_held.fetch_add(data.len(), Relaxed) + data.len()
     }

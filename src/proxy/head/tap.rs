@@ -161,6 +161,10 @@ impl<Io: AsyncRead + Unpin> AsyncRead for Tap<Io> {
             std::hint::cold_path();
             let count = self.unread.len().min(buf.remaining());
             buf.put_slice(self.unread.drain(..count).as_slice());
+            // After so short a read, hyper would double its buffer for good.
+            if buf.remaining() > 0 {
+                _ = Pin::new(&mut self.io).poll_read(cx, buf)?;
+            }
         }
         self.heads.0.lock().scan.feed(&buf.filled()[before..]);
         Poll::Ready(Ok(()))
