@@ -5,7 +5,8 @@ FROM ${RUST_IMAGE} AS build
 # `dev` builds in a third of the time, for trying things out.
 ARG PROFILE=release
 WORKDIR /src
-COPY Cargo.toml Cargo.lock build.rs link.ld ./
+COPY Cargo.toml Cargo.lock build.rs ./
+COPY link link
 COPY src src
 RUN cargo install --locked --profile "$PROFILE" --path . --root /out \
     && strip /out/bin/capgate \

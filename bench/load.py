@@ -1,10 +1,12 @@
 """Drives wrk or h2load through a proxy, checks the answers, and takes the samples."""
 
+import contextlib
 import json
 import math
 import random
 import re
 import shutil
+import signal
 import statistics
 import subprocess
 import sys
@@ -36,6 +38,8 @@ from settings import (
     Sample,
 )
 from tokens import issuer_of, swap_signature
+
+SLICE_SECONDS = 0.1
 
 WRK_SCRIPT = """
 local requests, threads, position = {}, {}, 0
@@ -86,65 +90,91 @@ class Load:
         write(site.dir / "tokens", "\n".join(self.tokens))
         write(site.dir / "body", site.workload.body)
 
-    def output_of(self, program: str, *arguments: str, seconds: int) -> str:
-        argv = [tool(program), *arguments]
-        return subprocess.check_output(argv, cwd=self.site.dir, text=True, timeout=seconds + 30)
+    def start(self, connections: int, seconds: int) -> subprocess.Popen[str]:
+        place = f"{HOST}:{self.site.port}{self.site.workload.path}"
+        if self.site.workload.is_http2:
+            # Eight streams a connection. h2load can send only one token.
+            line = f"-c{connections // 8} -m8 -D{seconds} --log-file h2.log https://{place} -H"
+            argv = [tool("h2load"), *line.split(), f"authorization: Bearer {self.tokens[0]}"]
+        else:
+            line = f"-t1 -c{connections} -d{seconds}s --timeout 10s -s load.lua http://{place}"
+            argv = [tool("wrk"), *f"{line} -- tokens {self.position} {self.expected} body".split()]
+        return subprocess.Popen(argv, cwd=self.site.dir, text=True, stdout=subprocess.PIPE)
 
-    def wrk(self, connections: int, seconds: int) -> Sample:
-        url = f"http://{HOST}:{self.site.port}{self.site.workload.path}"
-        line = f"-t1 -c{connections} -d{seconds}s --timeout 10s -s load.lua {url}"
-        line += f" -- tokens {self.position} {self.expected} body"
-        output = self.output_of("wrk", *line.split(), seconds=seconds)
-        report: Sample = json.loads(output.splitlines()[-1])
-        return report
-
-    def h2load(self, streams: int, seconds: int) -> Sample:
-        """Eight streams a connection. h2load can send only one token."""
-        url = f"https://{HOST}:{self.site.port}{self.site.workload.path}"
-        line = f"-c{streams // 8} -m8 -D{seconds} --log-file h2.log {url}"
-        header = f"authorization: Bearer {self.tokens[0]}"
-        output = self.output_of("h2load", *line.split(), "-H", header, seconds=seconds)
+    def h2load_report(self, output: str) -> Sample:
         log = self.site.dir / "h2.log"
         rows = [row.split() for row in log.read_text().splitlines()]
         log.unlink()
-        failed = re.search(r"(\d+) failed", output)
-        if not rows or not failed or "Application protocol: h2" not in output:
+        summary = re.search(r"finished in ([\d.]+)s.*?(\d+) failed", output, re.DOTALL)
+        if not rows or not summary or "Application protocol: h2" not in output:
             raise BenchError(output)
         micros = sorted(int(row[2]) for row in rows)
         return {
             "requests": len(rows),
-            "seconds": seconds,
+            "seconds": float(summary[1]),
             "p50": micros[len(rows) // 2],
             "p99": micros[len(rows) * 99 // 100],
             "refused": sum(row[1] != "200" for row in rows),
-            "socket": int(failed[1]),
+            "socket": int(summary[2]),
         }
 
-    def run(self, connections: int, seconds: int) -> Sample:
-        before = upstream_requests(self.site.upstream_port)
-        report = (self.h2load if self.site.workload.is_http2 else self.wrk)(connections, seconds)
-        forwarded = upstream_requests(self.site.upstream_port) - before - 1  # less our own query
-        self.position += int(report["requests"]) + connections + 1  # and those left in flight
-
-        if self.expected == 200:  # nothing refused, and all reached an upstream that only says 200
-            correct = report["refused"] == 0 and forwarded >= report["requests"]
-        else:
-            correct = report["unexpected"] == 0 and forwarded == 0
-        if not correct or report["socket"] or not report["requests"]:
-            raise BenchError(f"expected only {self.expected}; {forwarded} forwarded, {report}")
+    def report(self, output: str) -> Sample:
+        is_http2 = self.site.workload.is_http2
+        report = self.h2load_report(output) if is_http2 else json.loads(output.splitlines()[-1])
+        self.position += int(report["requests"]) + CONNECTIONS + 1  # and those left in flight
+        wrong = report["refused" if self.expected == 200 else "unexpected"]
+        if wrong or report["socket"] or not report["requests"]:
+            raise BenchError(f"expected only {self.expected} on port {self.site.port}: {report}")
         return report
 
+    def run(self, connections: int, seconds: int) -> Sample:
+        return run_in_slices([self], connections, seconds)[0]
 
-def costs_in_turn(sites: dict[int, Site], rounds: int = 15) -> dict[int, float]:
-    """The median µs of CPU a request of running proxies, by pid."""
+
+def run_in_slices(loads: Sequence[Load], connections: int, seconds: int) -> list[Sample]:
+    """One load runs at a time, and briefly, so that all meet the same noise from the host."""
+    upstream_port, end = loads[0].site.upstream_port, time.monotonic() + seconds * len(loads) + 30
+    before, clients = upstream_requests(upstream_port), []
+    with contextlib.ExitStack() as stack:
+        for load in loads:
+            clients.append(stack.enter_context(load.start(connections, seconds * len(loads))))
+            stack.callback(clients[-1].kill)
+            clients[-1].send_signal(signal.SIGSTOP)
+        while running := [client for client in clients if client.poll() is None]:
+            if time.monotonic() > end:
+                raise BenchError("a load did not end")
+            for client in running:
+                client.send_signal(signal.SIGCONT)
+                time.sleep(SLICE_SECONDS)
+                if len(running) > 1:
+                    client.send_signal(signal.SIGSTOP)
+        outputs = [client.communicate()[0] for client in clients]
+    reports = [load.report(output) for load, output in zip(loads, outputs, strict=True)]
+    forwarded = upstream_requests(upstream_port) - before - 1  # less our own query
+    answered = sum(report["requests"] for report in reports)
+    # Every 200 must have come from the upstream, and no refused request may have reached it.
+    if forwarded < answered if loads[0].expected == 200 else forwarded > 0:
+        raise BenchError(f"{forwarded} were forwarded: {reports}")
+    return reports
+
+
+def costs(loads: dict[int, Load], seconds: int) -> dict[int, Sample]:
+    """CPU a request of running proxies, by pid."""
+    before = {pid: cpu_seconds(process_tree(pid)) for pid in loads}
+    reports, found = run_in_slices(list(loads.values()), CONNECTIONS, seconds), {}
+    for pid, report in zip(loads, reports, strict=True):
+        spent = zip(cpu_seconds(process_tree(pid)), before[pid], strict=True)
+        user, system = ((now - then) / report["requests"] * 1e6 for now, then in spent)
+        found[pid] = {"cpu_us": user + system, "user_us": user}
+    return found
+
+
+def costs_in_turn(sites: dict[int, Site]) -> dict[int, float]:
+    """The median µs of CPU a request over 7 rounds, by pid."""
     loads = {pid: Load(site) for pid, site in sites.items()}
-    costs: dict[int, list[float]] = {pid: [] for pid in sites}
     with pinned(LOAD_CORE):
-        for pid in [*sites] * rounds:
-            before = sum(cpu_seconds([pid]))
-            requests = loads[pid].run(CONNECTIONS, 1)["requests"]
-            costs[pid].append((sum(cpu_seconds([pid])) - before) / requests * 1e6)
-    return {pid: statistics.median(samples) for pid, samples in costs.items()}
+        rounds = [costs(loads, 2) for _ in range(7)]
+    return {pid: statistics.median(found[pid]["cpu_us"] for found in rounds) for pid in sites}
 
 
 def check_refusals(site: Site) -> None:
@@ -164,52 +194,60 @@ def check_refusals(site: Site) -> None:
             raise BenchError(f"answered {status} to {fault}")
 
 
-def measure(proxy: Proxy, site: Site, seconds: int) -> Sample:
-    load, argv = Load(site), proxy.argv(proxy.write_config(site))
-    cores, token = (PROXY_CORE, LOAD_CORE)[: site.workload.workers], site.issuer.hot[0]
-    with serving(argv, cores, site.port, token, site.workload.is_http2) as (pid, start_seconds):
-        pids = process_tree(pid)
-        rss_idle = rss_mib(pids)
-        if proxy.checks:
-            check_refusals(site)
-        load.run(CONNECTIONS, 1)  # warm-up
-        before = cpu_seconds(pids)
-        busy = load.run(CONNECTIONS, seconds)
-        user, system = (now - then for now, then in zip(cpu_seconds(pids), before, strict=True))
-        rss_load = rss_mib(pids)
-        single = load.run(1, 1)["p50"] if site.workload is WORKLOADS["hot"] else math.nan
+def measure_alone(proxy: Proxy, load: Load, pid: int) -> Sample:
+    """Everything but CPU time."""
+    rss_idle = rss_mib(process_tree(pid))
+    if proxy.checks:
+        check_refusals(load.site)
+    load.run(CONNECTIONS, 1)  # warm-up
+    busy = load.run(CONNECTIONS, 1)
+    rss_load = rss_mib(process_tree(pid))
+    single = load.run(1, 1)["p50"] if load.site.workload is WORKLOADS["hot"] else math.nan
     return {
-        "cpu_us": (user + system) / busy["requests"] * 1e6,
-        "user_us": user / busy["requests"] * 1e6,  # the part of cpu_us spent outside the kernel
         "req_per_s": busy["requests"] / busy["seconds"],
         "p50_us": busy["p50"],
         "p99_us": busy["p99"],
         "p50_1conn_us": single,
         "rss_idle_mib": rss_idle,
         "rss_load_mib": rss_load,
-        "start_ms": start_seconds * 1e3,
-        # Well under 100: the load side, or another program, limited req_per_s.
-        "busy_pct": (user + system) / busy["seconds"] * 100,
     }
 
 
+def measure(sites: Sequence[tuple[Proxy, Site]], seconds: int) -> list[Sample]:
+    """One round of one workload, with a fresh process of each proxy."""
+    loads, samples = {}, {}
+    with contextlib.ExitStack() as stack:
+        for proxy, site in sites:
+            argv, token = proxy.argv(proxy.write_config(site)), site.issuer.hot[0]
+            cores = (PROXY_CORE, LOAD_CORE)[: site.workload.workers]
+            server = serving(argv, cores, site.port, token, site.workload.is_http2)
+            pid, start_seconds = stack.enter_context(server)
+            loads[pid] = Load(site)
+            try:
+                samples[pid] = measure_alone(proxy, loads[pid], pid)
+            except BenchError as error:
+                raise BenchError(f"{proxy.name}, {site.workload.title}: {error}") from error
+            samples[pid]["start_ms"] = start_seconds * 1e3
+        return [cost | samples[pid] for pid, cost in costs(loads, seconds).items()]
+
+
 def run(proxies: Sequence[Proxy], workloads: Sequence[str], rounds: int, seconds: int) -> Results:
-    cases = [(p, w) for w in workloads for p in proxies if w in p.workloads]
-    results: Results = {(proxy.name, workload): [] for proxy, workload in cases}
+    results: Results = {(p.name, w): [] for w in workloads for p in proxies if w in p.workloads}
     with pinned(LOAD_CORE), tempfile.TemporaryDirectory(prefix="peers-") as root:
         upstream_port = free_port()
         upstream = nginx_argv(nginx_upstream(Path(root), upstream_port))
+
+        def site_of(proxy: Proxy, workload: str) -> Site:
+            directory, issuer = Path(tempfile.mkdtemp(dir=root)), issuer_of(proxy.tokens)
+            return Site(directory, free_port(), upstream_port, issuer, WORKLOADS[workload])
+
         with serving(upstream, [LOAD_CORE], upstream_port):
             for number in range(1, rounds + 1):
                 print(f"round {number} of {rounds}", file=sys.stderr)
-                for proxy, workload in random.Random(number).sample(cases, len(cases)):
-                    directory = Path(tempfile.mkdtemp(dir=root))
-                    issuer = issuer_of(proxy.tokens)
-                    site = Site(directory, free_port(), upstream_port, issuer, WORKLOADS[workload])
-                    try:
-                        sample = measure(proxy, site, seconds)
-                    except BenchError as error:
-                        raise BenchError(f"{proxy.name}, {workload}: {error}") from error
-                    results[proxy.name, workload].append(sample)
-                    shutil.rmtree(directory)
+                order = random.Random(number).sample(proxies, len(proxies))
+                for workload in dict.fromkeys(workload for _, workload in results):
+                    sites = [(p, site_of(p, workload)) for p in order if workload in p.workloads]
+                    for (proxy, site), sample in zip(sites, measure(sites, seconds), strict=True):
+                        results[proxy.name, workload].append(sample)
+                        shutil.rmtree(site.dir)
     return results

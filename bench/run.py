@@ -4,7 +4,8 @@
     wrk (core 1) -> proxy, one worker (core 0) -> nginx upstream (core 1)
 
 Everything but h2 is HTTP/1.1 with keep-alive on 127.0.0.1, without TLS. Each sample
-starts a fresh proxy; rounds interleave the proxies; the table shows medians.
+starts a fresh proxy; within a round the load moves from proxy to proxy ten times a second;
+the table shows medians.
 The primary figure is proxy CPU time per request. A wrong status or a socket
 error aborts the run. Needs Linux, two cores and requirements.txt.
 
@@ -39,7 +40,7 @@ def main() -> None:
     parser.add_argument("--proxies", nargs="+", choices=names, default=names)
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
     parser.add_argument("--rounds", type=int, default=7)
-    parser.add_argument("--seconds", type=int, default=3, help="length of each measured run")
+    parser.add_argument("--seconds", type=int, default=2, help="of load a round, for the CPU time")
     parser.add_argument("--json", type=Path, help="also write every sample to this file")
     parser.add_argument("--chart", type=Path, help="also draw a chart, as SVG or PNG")
     args = parser.parse_args()

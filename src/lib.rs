@@ -19,6 +19,7 @@ mod headers;
 mod json;
 mod key;
 mod kube;
+mod memory;
 mod net;
 mod policy;
 mod proxy;

@@ -22,6 +22,8 @@ use crate::sidecar::Sidecar;
 use crate::telemetry::metrics::Counters;
 use crate::time::Moment;
 
+const SWEEPS_PER_TRIM: u32 = 25;
+
 /// Behind a count of this thread's own, so that workers do not contend for the shared one.
 #[allow(clippy::redundant_allocation)]
 type LocalConfig = Rc<Arc<Config>>;
@@ -83,8 +85,11 @@ impl Worker {
 
     async fn keep_watch(self: Rc<Self>) {
         let mut reported = 0;
-        loop {
+        for sweep in (0..SWEEPS_PER_TRIM).cycle() {
             sleep(SWEEP_INTERVAL).await;
+            if sweep == 0 {
+                crate::memory::give_back();
+            }
             let config = self.config();
             self.pools.sweep(SWEEP_INTERVAL, config.limits.upstream_idle_timeout);
             self.watchlist.sweep(|holder| self.check(&config, holder));

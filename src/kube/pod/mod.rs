@@ -172,6 +172,10 @@ impl Pod<'_> {
         {
             bail!("it has a container of its own named {name}; rename that");
         }
+        let mut names = foldhash::HashSet::default();
+        if let Some((_, twin)) = self.theirs().find(|(_, it)| !names.insert(name_of(it))) {
+            bail!("it has two containers named {}", quoted(name_of(twin)));
+        }
         let is_taken = |port: &u16| {
             self.declared_ports(true).contains(port) || self.options.excluded_ports.contains(port)
         };

@@ -1,5 +1,6 @@
 /* The kernel maps a binary in runs of 64 KiB, so code that many sidecars never run is resident
-   all the same if it lies between code that they do. This sets it apart. */
+   all the same if it lies between code that they do. This sets it apart, for sidecars that
+   run more than usual.ld lists. */
 SECTIONS {
   .text.optional : {
     /* Gossip */
