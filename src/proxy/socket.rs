@@ -14,8 +14,6 @@ use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rustix::io::Errno;
-use rustix::net::SendFlags;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{TcpStream, ToSocketAddrs};
@@ -73,12 +71,7 @@ impl Outlet {
 
     fn send(&self, held: &mut Vec<u8>) -> io::Result<()> {
         while let Some(writer) = self.writer.as_ref().filter(|_| !held.is_empty()) {
-            // Only a full socket needs tokio, which must see that for itself in order to wait.
-            let at_once = rustix::net::send(writer.as_ref(), held, SendFlags::NOSIGNAL);
-            let taken = match at_once {
-                Err(Errno::AGAIN | Errno::INTR) => writer.try_write(held)?,
-                sent => sent?,
-            };
+            let taken = writer.try_write(held)?;
             held.drain(..taken);
         }
         Ok(())
@@ -197,7 +190,7 @@ impl AsyncWrite for Socket {
         }
         // As in tokio, a peer that has gone is no error.
         Poll::Ready(match rustix::net::shutdown(self.stream(), rustix::net::Shutdown::Write) {
-            Err(Errno::NOTCONN) => Ok(()),
+            Err(rustix::io::Errno::NOTCONN) => Ok(()),
             outcome => outcome.map_err(Into::into),
         })
     }

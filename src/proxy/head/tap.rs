@@ -120,21 +120,13 @@ impl<Io: AsyncWrite + Unpin> AsyncWrite for Tap<Io> {
         } else {
             let end = end_of_headers(buf).ok_or(io::ErrorKind::InvalidData)?;
             let taken = buf.len().min(end + RIDES_ALONG);
-            // Put together around our lines, which are still in the processor's cache.
-            let State { lines: Lines(whole), spellings, .. } = &mut *state;
-            let ours = whole.len();
-            whole.resize(end + ours, 0);
-            whole.copy_within(..ours, end);
-            whole[..end].copy_from_slice(&buf[..end]);
-            whole.extend_from_slice(&buf[end..taken]);
-            if !spellings.is_empty() {
-                std::mem::take(spellings).restore(&mut whole[..end]);
+            for piece in [&buf[..end], &state.lines.0, &buf[end..taken]] {
+                this.rest.extend_from_slice(piece);
             }
-            match Pin::new(&mut this.io).poll_write(cx, whole)? {
-                Poll::Ready(sent) => this.rest.extend_from_slice(&whole[sent..]),
-                Poll::Pending => this.rest.extend_from_slice(whole),
+            state.lines.0.clear();
+            if !state.spellings.is_empty() {
+                std::mem::take(&mut state.spellings).restore(&mut this.rest[..end]);
             }
-            whole.clear();
             Poll::Ready(taken)
         };
         state.is_behind = taken != Poll::Ready(buf.len());
