@@ -137,8 +137,9 @@ fn members_outlast_an_outage_and_a_restart_up_to_the_greatest_age() {
     node.serve(with_newcomer(1));
     sidecar.wait_for_verdict(&listed, ALLOWED);
 
-    node.serve(json!({"error": "no_manifest"}));
-    wait_for_problem(&sidecar, "no_manifest");
+    // Not the first error, which is still on show until the manifest is on disk.
+    node.serve(json!({"error": "gone_again"}));
+    wait_for_problem(&sidecar, "gone_again");
     let site = sidecar.crash();
     let sidecar = site.start();
     assert_eq!(sidecar.verdict(&listed), ALLOWED);
