@@ -148,6 +148,8 @@ def run_in_slices(loads: Sequence[Load], connections: int, seconds: int) -> list
                 time.sleep(SLICE_SECONDS)
                 if len(running) > 1:
                     client.send_signal(signal.SIGSTOP)
+        if failed := [client for client in clients if client.returncode]:
+            raise BenchError(f"a load ended badly: {failed}")
         outputs = [client.communicate()[0] for client in clients]
     reports = [load.report(output) for load, output in zip(loads, outputs, strict=True)]
     forwarded = upstream_requests(upstream_port) - before - 1  # less our own query

@@ -12,7 +12,8 @@ error aborts the run. Needs Linux, two cores and requirements.txt.
 Workloads:
     hot     1,000 valid tokens, reused
     cold    valid tokens in a cycle four times longer than CACHE_SIZE, so that
-            an LRU or FIFO cache of that size never holds the next one
+            an LRU or FIFO cache of that size never holds the next one.
+            capgate's is neither; see docs/benchmark.md
     forged  the cold tokens with well-formed but wrong signatures; expects 401
     call    a HearthNet call of 1 KiB, by tokens with a constraint, a rate and a total
     h2      TLS 1.3 and HTTP/2, by h2load
