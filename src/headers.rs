@@ -1,4 +1,4 @@
-//! Header names as an upstream may see them.
+//! Reading headers, and their names as an upstream may see them.
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
@@ -17,4 +17,10 @@ pub fn folds_to_prefix(name: &HeaderName, prefix: &str) -> bool {
     let same =
         |(&got, want): (&u8, u8)| got == want || want == b'-' && !got.is_ascii_alphanumeric();
     name.len() >= prefix.len() && name.iter().zip(prefix.bytes()).all(same)
+}
+
+/// What follows the scheme `Bearer`, in any letter case.
+pub fn bearer(authorization: &HeaderValue) -> Option<&str> {
+    let (scheme, token) = authorization.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
 }

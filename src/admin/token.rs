@@ -37,10 +37,10 @@ impl AdminToken {
     }
 
     pub(super) fn is_presented(&self, headers: &HeaderMap) -> bool {
-        let value = headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok());
-        value.and_then(|value| value.split_once(' ')).is_some_and(|(scheme, token)| {
-            scheme.eq_ignore_ascii_case("bearer") && self.is(token.trim())
-        })
+        headers
+            .get(AUTHORIZATION)
+            .and_then(crate::headers::bearer)
+            .is_some_and(|token| self.is(token))
     }
 }
 

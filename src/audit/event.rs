@@ -104,6 +104,11 @@ impl Event {
         Self(members).text("type", kind.name()).text("outcome", outcome.name())
     }
 
+    pub fn reload(error: Option<&str>) -> Self {
+        let outcome = if error.is_some() { Outcome::Failure } else { Outcome::Success };
+        Self::new(Kind::Reload, outcome).text("detail", error)
+    }
+
     /// Left out if there is none.
     pub fn text<'t>(mut self, name: &'static str, text: impl Into<Option<&'t str>>) -> Self {
         let Some(text) = text.into() else { return self };

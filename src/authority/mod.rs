@@ -30,7 +30,7 @@ pub use self::rotation::replace_key;
 use self::routes::Replies;
 use self::terms::Terms;
 pub use self::terms::{Loaded, OWN_AUDIENCE};
-use crate::audit::{Audit, Event, Kind, Outcome};
+use crate::audit::{Audit, Event};
 use crate::budget::Throttle;
 use crate::files::watch::{self, Stamps};
 use crate::gossip::Gossip;
@@ -154,13 +154,12 @@ impl Authority {
                     self.audit.set_max_size(terms.settings.audit_size);
                     self.terms.store(Arc::new(terms));
                     _follower = self.follow_manifest();
-                    self.audit.record(Event::new(Kind::Reload, Outcome::Success));
+                    self.audit.record(Event::reload(None));
                     info!("configuration reloaded");
                 }
                 Err(error) => {
                     let error = format!("{error:#}");
-                    self.audit
-                        .record(Event::new(Kind::Reload, Outcome::Failure).text("detail", &*error));
+                    self.audit.record(Event::reload(Some(&error)));
                     error!(error, "the new configuration is ignored, and the old one stays");
                 }
             }

@@ -213,13 +213,11 @@ impl Call {
     }
 
     pub async fn bearer(&self) -> Result<Bearer, Problem> {
-        let verify = || {
-            let header = one_value(&self.head.headers, &AUTHORIZATION)?
-                .and_then(|it| it.to_str().ok()?.split_once(' '));
-            match header.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) {
-                Some((_, token)) => self.verify(token.trim()),
-                None => Err(Reason::TokenMissing.because("send a token as Authorization: Bearer")),
-            }
+        let verify = || match one_value(&self.head.headers, &AUTHORIZATION)?
+            .and_then(crate::headers::bearer)
+        {
+            Some(token) => self.verify(token),
+            None => Err(Reason::TokenMissing.because("send a token as Authorization: Bearer")),
         };
         match verify() {
             Ok(bearer) => Ok(bearer),

@@ -3,6 +3,7 @@ use serde_json::Value;
 
 use super::admin_port::AdminPort;
 use super::{Outcome, printable};
+use crate::json::items;
 use crate::time;
 
 /// Show a running sidecar's state
@@ -142,8 +143,4 @@ fn print_feed(label: &str, feed: &Value) {
 
 fn text(value: &Value) -> String {
     printable(value.as_str().unwrap_or("?"))
-}
-
-fn items(value: &Value) -> &[Value] {
-    value.as_array().map_or(&[], Vec::as_slice)
 }

@@ -166,6 +166,11 @@ impl<'de> Visitor<'de> for JsonVisitor {
     }
 }
 
+/// Empty if the value is no list.
+pub fn items(list: &serde_json::Value) -> &[serde_json::Value] {
+    list.as_array().map_or(&[], Vec::as_slice)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -156,12 +156,12 @@ impl<'c> Exchange<'c> {
 
     #[cold]
     fn log_and_trace(&self, ended: Instant) {
-        let (caller, status) = (self.findings.caller.as_deref(), self.status.map(u16::from));
+        let (token, status) = (self.token(), self.status.map(u16::from));
         let (method, path) =
             (shortened(self.head.method.as_str()), shortened(self.head.uri.path()));
-        let issuer = caller.map(|caller| &*caller.issuer().name);
-        let subject = caller.map(|caller| &*caller.claims().subject);
-        let token_id = caller.map(|caller| &*caller.claims().id);
+        let issuer = token.map(|(issuer, _)| issuer);
+        let subject = token.map(|(_, claims)| &*claims.subject);
+        let token_id = token.map(|(_, claims)| &*claims.id);
         let reason = self.outcome.map(Outcome::name);
         if self.config.access_log {
             info!(

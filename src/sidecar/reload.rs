@@ -43,10 +43,7 @@ impl Sidecar {
         let outcome = self.try_reload().await;
         self.metrics.count_reload(outcome.is_ok());
         *self.reload_error.lock() = outcome.as_ref().err().map(|error| format!("{error:#}"));
-        self.audit.record(match &*self.reload_error.lock() {
-            None => Event::new(Kind::Reload, Outcome::Success),
-            Some(error) => Event::new(Kind::Reload, Outcome::Failure).text("detail", &**error),
-        });
+        self.audit.record(Event::reload(self.reload_error.lock().as_deref()));
         match &outcome {
             Ok(fixed) if fixed.is_empty() => info!("configuration reloaded"),
             Ok(fixed) => warn!(

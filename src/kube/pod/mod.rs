@@ -10,6 +10,7 @@ use super::Defaults;
 use super::options::{Mode, Options};
 use super::patch::{Patch, Step, covers};
 use crate::denial::quoted;
+use crate::json::items;
 
 const SIDECAR: &str = "capgate";
 const INTERCEPTOR: &str = "capgate-intercept";
@@ -97,10 +98,6 @@ pub(super) fn check_same_policy(whole: &Value, defaults: &Defaults) -> anyhow::R
         "it was injected with another mode, ConfigMap or Secret; state those in annotations, or drop the label"
     );
     Ok(())
-}
-
-fn items(list: &Value) -> &[Value] {
-    list.as_array().map_or(&[], Vec::as_slice)
 }
 
 fn port_number(value: &Value) -> Option<u16> {
