@@ -2,9 +2,16 @@
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-/// As `HeaderMap::get`. For a long name and the usual few headers, looking beats hashing.
+/// As `HeaderMap::contains_key`. Among a message's few headers, looking beats hashing.
+#[inline]
+pub fn has(headers: &HeaderMap, name: &HeaderName) -> bool {
+    headers.keys().any(|key| key == name)
+}
+
+/// As `HeaderMap::get`, for a header that is usually absent.
+#[inline]
 pub fn first<'h>(headers: &'h HeaderMap, name: &HeaderName) -> Option<&'h HeaderValue> {
-    headers.keys().any(|key| key == name).then(|| headers.get(name))?
+    has(headers, name).then(|| headers.get(name))?
 }
 
 /// Whether CGI-style servers, which turn all punctuation into `_`, take `name` for `canonical`.

@@ -22,6 +22,7 @@ mod kube;
 mod memory;
 mod net;
 mod policy;
+mod prefetch;
 mod proxy;
 mod random;
 mod revocation;

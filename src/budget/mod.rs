@@ -15,6 +15,7 @@ use std::sync::Arc;
 
 pub use self::demand::{Demand, Payer, network_of};
 use self::fleet::{Fleet, Receipt};
+pub use self::local::Bookmark;
 use self::local::{Local, Spend};
 pub use self::rate::RouteRate;
 pub use self::throttle::{Throttle, quota};
@@ -48,7 +49,11 @@ impl Budgets {
         Self { local: Local::new(store, capacity), fleet: fleet.map(Fleet::start) }
     }
 
-    async fn charge<'a>(&'a self, demand: Demand<'a>) -> Result<Charge<'a>, Denial> {
+    async fn charge<'a>(
+        &'a self,
+        demand: Demand<'a>,
+        bookmark: Option<&Bookmark>,
+    ) -> Result<Charge<'a>, Denial> {
         demand.check_possible(0)?;
         if let Some(fleet) = &self.fleet {
             match Box::pin(fleet.charge(&demand)).await {
@@ -63,7 +68,7 @@ impl Budgets {
                 Err(outage) => return Err(refusal::unrecorded(outage)),
             }
         }
-        self.local.charge(demand).await.map(Charge::Local)
+        self.local.charge(demand, bookmark).await.map(Charge::Local)
     }
 
     pub async fn used(&self, demand: &Demand<'_>) -> anyhow::Result<Used> {

@@ -17,7 +17,9 @@ impl Budgets {
             Box::pin(self.use_up(Demand::of_nonce(nonce, caller.issuer()))).await?;
         }
         let charge = match Demand::of(permit, client) {
-            Some(demand) => Some(self.charge(demand).await?),
+            Some(demand) => {
+                Some(self.charge(demand, permit.caller().map(|caller| &caller.bookmark)).await?)
+            }
             None => None,
         };
         match permit.caller().and_then(|caller| Demand::of_peer(caller.issuer())) {
@@ -27,7 +29,7 @@ impl Budgets {
     }
 
     async fn use_up(&self, nonce: Demand<'_>) -> Result<(), Denial> {
-        let mut charge = self.charge(nonce).await.map_err(|denial| match denial.reason {
+        let mut charge = self.charge(nonce, None).await.map_err(|denial| match denial.reason {
             Reason::TokenSpent => Reason::InvalidSignature.because("the request id has been used"),
             _ => denial,
         })?;
@@ -40,7 +42,7 @@ impl Budgets {
         demand: Demand<'_>,
         token: Option<Charge<'a>>,
     ) -> Result<Option<Charge<'a>>, Denial> {
-        let mut denial = match self.charge(demand).await {
+        let mut denial = match self.charge(demand, None).await {
             Ok(mut charge) => {
                 charge.set_delivered(true);
                 return Ok(token);

@@ -13,7 +13,7 @@ pub(super) fn check<'a>(
     headers: &HeaderMap,
     issuers: impl IntoIterator<Item = &'a Issuer>,
 ) -> Result<(), Denial> {
-    if crate::headers::first(headers, &COMMUNITY).is_none() {
+    if !crate::headers::has(headers, &COMMUNITY) {
         return Ok(());
     }
     let Some(named) = call::header(headers, &COMMUNITY)?.filter(|named| !named.is_empty()) else {

@@ -109,7 +109,7 @@ impl<'a> Envelope<'a> {
 
 /// Whether there is a signature to check, which takes the body.
 pub(super) fn is_due(headers: &HeaderMap, grant: &Grant) -> Result<bool, Denial> {
-    match crate::headers::first(headers, &SIGNATURE).is_some() {
+    match crate::headers::has(headers, &SIGNATURE) {
         false if grant.issuer().require_signature => {
             Err(invalid("this issuer's tokens need X-HearthNet-Signature"))
         }

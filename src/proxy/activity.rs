@@ -1,12 +1,12 @@
 //! Every deadline of a client connection, on one timer that requests never have to touch.
 
+use std::cell::{RefCell, RefMut};
 use std::future::poll_fn;
 use std::pin::pin;
-use std::sync::Arc;
+use std::rc::Rc;
 use std::task::Poll;
 use std::time::Duration;
 
-use parking_lot::{Mutex, MutexGuard};
 use tokio::time::{Instant, sleep};
 
 use super::head::Heads;
@@ -17,7 +17,7 @@ use crate::config::Limits;
 const HALF_CLOSE_GRACE: Duration = Duration::from_secs(1);
 
 pub struct Activity {
-    state: Mutex<State>,
+    state: RefCell<State>,
     pub heads: Heads,
 }
 
@@ -49,7 +49,7 @@ pub enum Style {
 }
 
 /// Counts as an open request until dropped.
-pub struct Busy(Arc<Activity>);
+pub struct Busy(Rc<Activity>);
 
 impl Busy {
     pub fn leave_input_unread(&self) {
@@ -58,9 +58,9 @@ impl Busy {
 }
 
 impl Activity {
-    pub fn new() -> Arc<Self> {
+    pub fn new() -> Rc<Self> {
         let now = Instant::now();
-        let state = Mutex::new(State {
+        let state = RefCell::new(State {
             open_requests: 0,
             head_began: Some(now),
             last_read: now,
@@ -73,27 +73,27 @@ impl Activity {
             style: Style::AlwaysReading,
             idle_since: now,
         });
-        Arc::new(Self { state, heads: Heads::default() })
+        Rc::new(Self { state, heads: Heads::default() })
     }
 
-    pub fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock()
+    pub fn state(&self) -> RefMut<'_, State> {
+        self.state.borrow_mut()
     }
 
     /// Also tells when the request's head was read.
-    pub fn begin_request(self: &Arc<Self>) -> (Busy, Instant) {
+    pub fn begin_request(self: &Rc<Self>) -> (Busy, Instant) {
         let mut state = self.state();
         state.open_requests += 1;
         state.head_began = None;
         (state.left_input_unread, state.is_skipping_input, state.has_replied) =
             (false, false, false);
-        (Busy(Arc::clone(self)), state.last_read)
+        (Busy(Rc::clone(self)), state.last_read)
     }
 
     /// An upload can outlast its reply.
-    pub fn begin_upload(self: &Arc<Self>) -> Busy {
+    pub fn begin_upload(self: &Rc<Self>) -> Busy {
         self.state().open_requests += 1;
-        Busy(Arc::clone(self))
+        Busy(Rc::clone(self))
     }
 
     /// There is nothing to read. If hyper was skipping a body, it has got through or gives up.
@@ -104,7 +104,7 @@ impl Activity {
         }
     }
 
-    pub fn begin_tunnel(self: &Arc<Self>) -> Busy {
+    pub fn begin_tunnel(self: &Rc<Self>) -> Busy {
         self.state().set_style(Style::AlwaysReading);
         self.heads.stop_scan();
         self.begin_request().0

@@ -5,7 +5,6 @@ use std::future::poll_fn;
 use std::net::{IpAddr, SocketAddr};
 use std::pin::{Pin, pin};
 use std::rc::Rc;
-use std::sync::Arc;
 use std::task::Poll;
 
 use http::{HeaderMap, HeaderValue};
@@ -23,10 +22,12 @@ use super::activity::{Activity, Style};
 use super::head::Tap;
 use super::listener::{Accepted, Place, Port};
 use super::socket::Socket;
+use super::tunnel::Tunnel;
 use super::watched::Watched;
 use super::worker::Worker;
 use super::{BUFFER, HTTP2_STREAM_WINDOW, destination, exchange, request};
 use crate::config::Limits;
+use crate::prefetch::{Prefetched, prefetch};
 
 type Io = Tap<Either<Watched, Box<TlsStream<Watched>>>>;
 
@@ -39,11 +40,13 @@ pub struct Client {
     pub is_secure: bool,
     /// Where it was going, if it was redirected and an upstream goes by that.
     pub destination: Option<SocketAddr>,
-    pub activity: Arc<Activity>,
+    pub activity: Rc<Activity>,
     /// As they were when the connection began.
     pub limits: Limits,
     /// The last request's map, emptied. Allocating one each time fragments the heap.
     pub spare_headers: Cell<HeaderMap>,
+    /// Takes over once its 101 has been sent.
+    pub tunnel: Cell<Option<Box<Tunnel>>>,
     /// Held by whatever carries this client's requests, so that draining waits for it.
     draining: watch::Receiver<()>,
 }
@@ -71,6 +74,7 @@ pub async fn serve(
         activity: Activity::new(),
         limits,
         spare_headers: Cell::default(),
+        tunnel: Cell::default(),
         draining,
     });
     let stream = Socket::new(TcpStream::from_std(stream)?, peer)?;
@@ -92,10 +96,10 @@ pub async fn serve(
 async fn open(
     stream: Socket,
     tls: Option<TlsAcceptor>,
-    activity: &Arc<Activity>,
+    activity: &Rc<Activity>,
 ) -> std::io::Result<(Io, Style)> {
     const HTTP2_START: &[u8; 4] = b"PRI ";
-    let (mut watched, heads) = (Watched::new(stream, Arc::clone(activity)), activity.heads.clone());
+    let (mut watched, heads) = (Watched::new(stream, Rc::clone(activity)), activity.heads.clone());
     if let Some(tls) = tls {
         let secure = Box::new(tls.accept(watched).await?);
         let style = if secure.get_ref().1.alpn_protocol() == Some(b"h2") {
@@ -123,9 +127,15 @@ async fn serve_http1(client: &Rc<Client>, io: Io) -> anyhow::Result<()> {
     if let Some(count) = limits.unusual_header_count() {
         builder.max_headers(count);
     }
-    let service = service_fn(|request| request::answer(Rc::clone(client), request));
-    let connection = pin!(builder.serve_connection(TokioIo::new(io), service).with_upgrades());
-    drive(client, connection, |connection| connection.graceful_shutdown()).await
+    let service =
+        service_fn(|request| Prefetched { future: request::answer(Rc::clone(client), request) });
+    let mut connection = builder.serve_connection(TokioIo::new(io), service);
+    let end = drive(client, Pin::new(&mut connection), |it| it.graceful_shutdown()).await;
+    if let (Some(tunnel), Ok(End::Finished)) = (client.tunnel.take(), &end) {
+        let http1::Parts { io, read_buf, .. } = connection.into_parts();
+        Box::pin(tunnel.run(client, io.into_inner(), read_buf)).await;
+    }
+    end.map(drop)
 }
 
 async fn serve_http2(client: &Rc<Client>, io: Io) -> anyhow::Result<()> {
@@ -143,19 +153,29 @@ async fn serve_http2(client: &Rc<Client>, io: Io) -> anyhow::Result<()> {
     if !client.place.is_within_limit() {
         connection.as_mut().graceful_shutdown();
     }
-    drive(client, connection, |connection| connection.graceful_shutdown()).await
+    drive(client, connection, |connection| connection.graceful_shutdown()).await.map(drop)
+}
+
+enum End {
+    Finished,
+    /// It overstayed a limit, or sent what is not HTTP.
+    GivenUp,
 }
 
 async fn drive<C: Future<Output = hyper::Result<()>>>(
     client: &Client,
     mut connection: Pin<&mut C>,
     wind_down: impl FnOnce(Pin<&mut C>),
-) -> anyhow::Result<()> {
+) -> anyhow::Result<End> {
     let (mut overdue, mut draining) =
         (pin!(client.activity.overdue(&client.limits)), client.draining.clone());
     let (mut wind_down, mut is_polled) = (Some(wind_down), false);
     let mut drained = pin!(draining.changed());
+    let (activity, heads) = (&*client.activity, client.activity.heads.clone());
     poll_fn(|cx| {
+        prefetch(&*connection);
+        prefetch(activity);
+        heads.prefetch();
         // The first poll leaves the waker there. After that, a look at the flag is enough.
         if (!std::mem::replace(&mut is_polled, true) || client.worker.is_draining.get())
             && let Some(wind_down) = wind_down.take_if(|_| drained.as_mut().poll(cx).is_ready())
@@ -163,12 +183,12 @@ async fn drive<C: Future<Output = hyper::Result<()>>>(
             wind_down(connection.as_mut());
         }
         match connection.as_mut().poll(cx) {
-            Poll::Pending => overdue.as_mut().poll(cx).map(Ok),
+            Poll::Pending => overdue.as_mut().poll(cx).map(|()| Ok(End::GivenUp)),
             Poll::Ready(Err(error)) if error.is_parse() => {
                 exchange::note_unparsed(client, &error);
-                Poll::Ready(Ok(()))
+                Poll::Ready(Ok(End::GivenUp))
             }
-            ended => ended.map_err(Into::into),
+            ended => ended.map_ok(|()| End::Finished).map_err(Into::into),
         }
     })
     .await

@@ -25,7 +25,9 @@ use crate::budget::Charge;
 use crate::config::Config;
 use crate::denial::{Denial, Reason};
 use crate::fetch::root_cause;
+use crate::headers::has;
 use crate::policy::Permit;
+use crate::prefetch::prefetch;
 
 pub async fn forward(
     exchange: &mut Exchange<'_>,
@@ -36,7 +38,7 @@ pub async fn forward(
 ) -> Result<Response<Content>, Denial> {
     let mut sent = exchange.note_forwarded();
     let (client, config, head, id) =
-        (exchange.client, exchange.config, &mut *exchange.head, &exchange.id);
+        (exchange.client, exchange.config, &*exchange.head, &exchange.id);
     let upstream = permit.route().upstream.as_ref().or(config.upstream.as_ref());
     let upstream = upstream.ok_or_else(|| unreachable("no upstream is configured"))?;
     let (pool, is_grpc) =
@@ -46,8 +48,6 @@ pub async fn forward(
     let protocol = upstream.protocol_for(is_grpc, permit.upgrade().is_some(), mirrors_http2);
     let watch = client.worker.watchlist.watch(holder(config, permit, id));
     let patience = Patience::new(config, permit.route(), is_grpc, &body);
-    let from_client =
-        permit.upgrade().and_then(|offered| Some((offered, head.extensions.remove()?)));
 
     let mut set_delivered =
         |delivered| charge.iter_mut().for_each(|charge| charge.set_delivered(delivered));
@@ -83,12 +83,14 @@ pub async fn forward(
         let mut failure = match patience.wait(sent, &watch, pin!(reply)).await? {
             Ok(response) if response.status() == StatusCode::SWITCHING_PROTOCOLS => {
                 pass_spellings(&connection);
-                let opened = from_client
-                    .and_then(|asked| tunnel::open(client, asked, response, connection, watch));
+                let opened = permit
+                    .upgrade()
+                    .and_then(|offered| tunnel::open(client, offered, response, connection, watch));
                 return opened
                     .ok_or_else(|| unreachable("it switched to a protocol that was not offered"));
             }
             Ok(response) => {
+                permit.caller().into_iter().for_each(|caller| prefetch(&**caller));
                 pass_spellings(&connection);
                 return Ok(relay(response, head.version, is_grpc, (connection, watch)));
             }
@@ -156,13 +158,13 @@ fn address(request: &mut Request<RequestBody>, upstream: &Upstream, is_http2: bo
         *request.version_mut() = Version::HTTP_2;
         return;
     }
-    if !request.headers().contains_key(HOST) {
+    if !has(request.headers(), &HOST) {
         cold_path();
         request
             .headers_mut()
             .extend(upstream.authority.as_str().parse().ok().map(|host: HeaderValue| (HOST, host)));
     }
-    if request.headers().contains_key(TE) {
+    if has(request.headers(), &TE) {
         cold_path();
         request.headers_mut().append(CONNECTION, HeaderValue::from_static("TE"));
     }

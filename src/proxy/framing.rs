@@ -7,6 +7,7 @@ use http::{HeaderValue, Method, Version};
 use super::headers::{connection_options, is_only_chunked, retain};
 use crate::config::Limits;
 use crate::denial::{Denial, Reason};
+use crate::headers::has;
 
 /// What hyper lets through but we do not.
 pub fn check(head: &Parts, is_framed_twice: bool, limits: &Limits) -> Result<(), Denial> {
@@ -34,12 +35,16 @@ pub fn normalise(head: &mut Parts) -> Result<(), Denial> {
         return refuse("CONNECT is not supported");
     }
     let headers = &mut head.headers;
-    match headers.get_all(HOST).iter().count() {
+    let hosts = match headers.len() > headers.keys_len() {
+        true => headers.get_all(HOST).iter().count(),
+        false => has(headers, &HOST).into(),
+    };
+    match hosts {
         1 => {}
         0 if head.version != Version::HTTP_11 => {}
         _ => return refuse("a request needs exactly one Host header"),
     }
-    if headers.contains_key(TRANSFER_ENCODING) && !is_only_chunked(headers) {
+    if has(headers, &TRANSFER_ENCODING) && !is_only_chunked(headers) {
         return refuse("the only Transfer-Encoding understood is chunked");
     }
     if let Some(named) = connection_options(headers) {

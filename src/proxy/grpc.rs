@@ -14,7 +14,8 @@ pub const TRAILERS: HeaderValue =
 
 /// gRPC-Web's content types start the same way.
 pub fn is_call(headers: &HeaderMap) -> bool {
-    headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
+    crate::headers::first(headers, &CONTENT_TYPE)
+        .is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))
 }
 
 pub fn status(denial: &Denial) -> HeaderMap {

@@ -10,11 +10,13 @@ use http::{HeaderMap, HeaderName, HeaderValue, Uri, Version};
 use super::connection::Client;
 use super::head::Lines;
 use crate::config::Config;
-use crate::headers::{folds_to, folds_to_prefix};
+use crate::headers::{folds_to, folds_to_prefix, has};
 use crate::policy::Permit;
 use crate::policy::credential::value_if_named;
 
 pub const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+static FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+static FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 
 /// The end-to-end headers of a request, and those of this hop.
 pub fn for_upstream(
@@ -72,14 +74,14 @@ pub fn add_ours(
 ) {
     static SCHEMES: [HeaderValue; 2] =
         [HeaderValue::from_static("http"), HeaderValue::from_static("https")];
-    let forwarding = [
-        ("X-Forwarded-For", Some(&client.peer_text)),
-        ("X-Forwarded-Proto", Some(&SCHEMES[usize::from(client.is_secure)])),
-        ("X-Forwarded-Host", head.headers.get(HOST)),
-    ];
-    for (name, value) in forwarding {
-        let is_passed = passed.keys().any(|key| key.as_str().eq_ignore_ascii_case(name));
-        value.filter(|_| !is_passed).into_iter().for_each(|value| lines.add(name, value));
+    if !has(passed, &FORWARDED_FOR) {
+        lines.add("X-Forwarded-For", &client.peer_text);
+    }
+    if !has(passed, &FORWARDED_PROTO) {
+        lines.add("X-Forwarded-Proto", &SCHEMES[usize::from(client.is_secure)]);
+    }
+    if let Some(host) = head.headers.get(HOST).filter(|_| !has(passed, &FORWARDED_HOST)) {
+        lines.add("X-Forwarded-Host", host);
     }
     if let Some(caller) = permit.caller() {
         lines.add_identity(caller);
@@ -139,7 +141,7 @@ pub fn clean_trailers(trailers: &mut HeaderMap) {
 
 pub fn clean_response(headers: &mut HeaderMap) {
     let named = connection_options(headers).unwrap_or_default();
-    let has_coding = headers.contains_key(TRANSFER_ENCODING);
+    let has_coding = has(headers, &TRANSFER_ENCODING);
     // hyper undoes chunking only; any other coding is still on the body.
     let keeps_coding = has_coding && !is_only_chunked(headers);
     retain(headers, |name| match *name {
@@ -173,7 +175,10 @@ pub fn is_only_chunked(headers: &HeaderMap) -> bool {
 /// The further headers that `Connection` makes hop-by-hop, if there are any.
 pub fn connection_options(headers: &HeaderMap) -> Option<Vec<HeaderName>> {
     const USUAL: [&[u8]; 3] = [b"keep-alive", b"close", b"upgrade"];
-    let values = headers.get_all(CONNECTION).into_iter();
+    if !has(headers, &CONNECTION) {
+        return None;
+    }
+    let values = headers.get_all(CONNECTION).into_iter().filter(|value| *value != "keep-alive");
     let options = values.flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
     let named: Vec<_> = options
         .map(<[u8]>::trim_ascii)

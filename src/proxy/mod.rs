@@ -5,6 +5,7 @@ mod address;
 mod connection;
 mod cors;
 mod destination;
+mod driver;
 mod exchange;
 mod forward;
 mod forward_auth;

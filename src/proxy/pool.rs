@@ -13,9 +13,10 @@ use hyper::body::Incoming;
 use hyper::client::conn::{TrySendError, http1, http2};
 use hyper_util::rt::TokioIo;
 use tokio::sync::oneshot;
-use tokio::task::{AbortHandle, spawn_local};
+use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::driver::{Driver, Remains};
 use super::head::{Heads, Lines, Spellings, Tap};
 use super::request_body::RequestBody;
 use super::upstream::{Protocol, Stream};
@@ -48,7 +49,7 @@ pub struct Pool {
 /// An HTTP/1.1 connection.
 struct Exclusive {
     sender: http1::SendRequest<RequestBody>,
-    driver: AbortHandle,
+    driver: Driver,
     heads: Heads,
     age: Age,
 }
@@ -111,7 +112,7 @@ impl Pools {
         };
         self.0.borrow_mut().retain(|pool| {
             let (mut idle, mut shared) = (pool.idle.borrow_mut(), pool.shared.borrow_mut());
-            idle.retain(|connection| is_kept(&connection.age, true));
+            idle.retain(|it| !it.sender.is_closed() && is_kept(&it.age, true));
             shared.retain(|connection| {
                 !connection.sender.is_closed()
                     && is_kept(&connection.age, Rc::strong_count(connection) == 1)
@@ -164,7 +165,7 @@ impl Pool {
         let heads = Heads::default();
         let (sender, driver) =
             builder.handshake(TokioIo::new(Tap::new(stream, heads.clone(), Vec::new()))).await?;
-        let driver = spawn_local(driver.with_upgrades()).abort_handle();
+        let driver = Driver::spawn(driver);
         Ok(Borrowed(Use::Http1 {
             connection: Exclusive { sender, driver, heads, age },
             pool: Rc::clone(self),
@@ -241,6 +242,22 @@ impl Borrowed {
         }
     }
 
+    /// hyper wakes the connection for each piece taken of a reply, even once it has read them all.
+    pub fn take_from_reply<T>(&self, take: impl FnOnce() -> T) -> T {
+        match &self.0 {
+            Use::Http1 { connection, .. } if connection.sender.is_ready() => {
+                connection.driver.undisturbed_by(take)
+            }
+            _ => take(),
+        }
+    }
+
+    /// After a 101.
+    pub async fn take_over(self) -> Option<Remains> {
+        let Use::Http1 { connection, .. } = self.0 else { return None };
+        connection.driver.remains().await
+    }
+
     /// Gives the connection back once its reply has been read to the end. The upstream may have
     /// answered before the upload was over; that goes on for as long as its token is good.
     pub fn release(self, watch: Watch) {
@@ -273,12 +290,5 @@ impl Exclusive {
             sleep(Duration::from_millis(20)).await;
         }
         self.is_free()
-    }
-}
-
-impl Drop for Exclusive {
-    fn drop(&mut self) {
-        // Left alone, hyper would notice only when the upstream next sends something.
-        self.driver.abort();
     }
 }

@@ -31,7 +31,7 @@ impl RequestIds {
         if digits.is_empty() {
             *digits = draw();
         }
-        HeaderValue::from_maybe_shared(digits.split_to(DIGITS)).unwrap_or(HeaderValue::from(0))
+        HeaderValue::from_maybe_shared(digits.split_to(DIGITS)).unwrap_or_else(|_| 0.into())
     }
 }
 

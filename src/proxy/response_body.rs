@@ -63,7 +63,12 @@ impl Body for ResponseBody {
                     // An error, so that the client cannot take the part for the whole.
                     return Poll::Ready(Some(Err(denial.into())));
                 }
-                ready!(Pin::new(incoming).poll_frame(cx)).map(|frame| frame.map_err(Into::into))
+                let mut take = || Pin::new(&mut *incoming).poll_frame(cx);
+                let polled = match hold {
+                    Some((connection, _)) => connection.take_from_reply(take),
+                    None => take(),
+                };
+                ready!(polled).map(|frame| frame.map_err(Into::into))
             }
         };
         self.content.release_if(|incoming| match &frame {

@@ -3,20 +3,21 @@
 //! The writes of one round then enter the kernel back to back, which keeps its code in the
 //! processor's caches and wakes a peer once for all of them. A lone request waits for nothing.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::io;
 use std::net::IpAddr;
+use std::ops::Range;
 use std::pin::Pin;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::rc::Rc;
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use rustix::net::{self, SendFlags};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::net::{TcpStream, ToSocketAddrs};
+use tokio::task::spawn_local;
 use tokio::time::timeout;
 
 /// Larger writes go out at once: copying them would cost more than it saves.
@@ -25,63 +26,103 @@ const MOST_HELD: usize = 2048;
 /// How long held bytes wait for a peer that reads nothing, once nobody else is writing to it.
 const LONGEST_HOLD: Duration = Duration::from_secs(60);
 
+/// A round that has grown so large is sent without waiting for its end.
+const LARGEST_ROUND: usize = 128 << 10;
+
 thread_local! {
-    static DUE: RefCell<(Vec<Arc<Outlet>>, Option<Waker>)> = const { RefCell::new((Vec::new(), None)) };
+    static ROUND: RefCell<Round> =
+        const { RefCell::new(Round { bytes: Vec::new(), writes: Vec::new(), sender: None }) };
+}
+
+/// The writes that wait, at most one a socket. In one buffer, they stay in the processor's cache.
+struct Round {
+    bytes: Vec<u8>,
+    writes: Vec<(Rc<Outlet>, Range<usize>)>,
+    sender: Option<Waker>,
 }
 
 pub struct Socket {
     reader: OwnedReadHalf,
-    outlet: Arc<Outlet>,
+    outlet: Rc<Outlet>,
 }
 
 struct Outlet {
     /// `None` only while it is dropped.
     writer: Option<OwnedWriteHalf>,
-    held: Mutex<Vec<u8>>,
-    has_outlived_socket: AtomicBool,
+    /// Whether it has bytes in the round or in `left_over`.
+    is_holding: Cell<bool>,
+    /// What the socket did not take of its write in a round.
+    left_over: RefCell<Vec<u8>>,
+    has_outlived_socket: Cell<bool>,
 }
 
 /// Sends what the sockets of this thread hold. Each worker runs it as a task.
 pub async fn send_held() {
-    let mut round = Vec::new();
     poll_fn(|cx| {
-        DUE.with_borrow_mut(|(due, waker)| {
-            std::mem::swap(due, &mut round);
-            *waker = Some(cx.waker().clone());
+        ROUND.with_borrow_mut(|round| {
+            round.send();
+            round.sender = Some(cx.waker().clone());
         });
-        for outlet in round.drain(..).filter(|outlet| !outlet.send_or_drop()) {
-            tokio::spawn(outlet.send_when_there_is_room());
-        }
         Poll::Pending
     })
     .await
 }
 
+impl Round {
+    fn add(&mut self, outlet: Rc<Outlet>, bytes: &[u8]) {
+        if self.bytes.len() + bytes.len() > LARGEST_ROUND {
+            self.send();
+        }
+        outlet.is_holding.set(true);
+        self.writes.push((outlet, self.bytes.len()..self.bytes.len() + bytes.len()));
+        self.bytes.extend_from_slice(bytes);
+        self.sender.take().into_iter().for_each(Waker::wake);
+    }
+
+    #[inline(never)]
+    fn send(&mut self) {
+        for (outlet, range) in self.writes.drain(..) {
+            let bytes = &self.bytes[range];
+            // Past tokio and libc, whose bookkeeping between two sends costs 3% of a request.
+            let send =
+                |to: &OwnedWriteHalf| net::send(to.as_ref(), bytes, SendFlags::NOSIGNAL).ok();
+            let unsent = &bytes[outlet.writer.as_ref().and_then(send).unwrap_or(0)..];
+            outlet.is_holding.set(!unsent.is_empty());
+            if !unsent.is_empty() {
+                std::hint::cold_path();
+                outlet.left_over.borrow_mut().extend_from_slice(unsent);
+                spawn_local(outlet.send_when_there_is_room());
+            }
+        }
+        self.bytes.clear();
+    }
+}
+
+/// After any other error, whoever reads from the socket learns that it is broken.
+fn is_full(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::WouldBlock
+}
+
 impl Outlet {
-    async fn send_when_there_is_room(self: Arc<Self>) {
+    async fn send_when_there_is_room(self: Rc<Self>) {
         while let Some(writer) = &self.writer {
-            let is_last_try = self.has_outlived_socket.load(Relaxed);
+            let is_last_try = self.has_outlived_socket.get();
             match timeout(LONGEST_HOLD, writer.writable()).await {
-                Ok(Ok(())) if !self.send_or_drop() => {}
+                Ok(Ok(())) if self.send_left_over().is_err_and(|error| is_full(&error)) => {}
                 Err(_) if !is_last_try => {}
                 _ => return,
             }
         }
     }
 
-    fn send(&self, held: &mut Vec<u8>) -> io::Result<()> {
-        while let Some(writer) = self.writer.as_ref().filter(|_| !held.is_empty()) {
-            let taken = writer.try_write(held)?;
-            held.drain(..taken);
+    fn send_left_over(&self) -> io::Result<()> {
+        let mut left_over = self.left_over.borrow_mut();
+        while let Some(writer) = self.writer.as_ref().filter(|_| !left_over.is_empty()) {
+            let taken = writer.try_write(&left_over)?;
+            left_over.drain(..taken);
+            self.is_holding.set(!left_over.is_empty());
         }
         Ok(())
-    }
-
-    /// False if the socket is full. Whoever reads from a broken one learns of that anyway.
-    fn send_or_drop(&self) -> bool {
-        !self
-            .send(&mut self.held.lock())
-            .is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
     }
 }
 
@@ -94,7 +135,7 @@ impl Drop for Outlet {
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        self.outlet.has_outlived_socket.store(true, Relaxed);
+        self.outlet.has_outlived_socket.set(true);
     }
 }
 
@@ -103,14 +144,15 @@ impl Socket {
         stream.set_nodelay(true)?;
         if peer.is_loopback() {
             // There is no congestion to model here, and BBR's pacing costs each packet.
-            _ = rustix::net::sockopt::set_tcp_congestion(&stream, "reno");
+            _ = net::sockopt::set_tcp_congestion(&stream, "reno");
         }
         let (reader, writer) = stream.into_split();
         Ok(Self {
             reader,
-            outlet: Arc::new(Outlet {
+            outlet: Rc::new(Outlet {
                 writer: Some(writer),
-                held: Mutex::default(),
+                is_holding: false.into(),
+                left_over: RefCell::default(),
                 has_outlived_socket: false.into(),
             }),
         })
@@ -128,22 +170,29 @@ impl Socket {
 
     /// Makes the close a reset, which throws away all that is unsent.
     pub fn abandon(&self) {
-        self.outlet.held.lock().clear();
+        self.outlet.left_over.borrow_mut().clear();
         _ = self.stream().set_zero_linger();
         // Ends the wait of a task that holds the socket open for those bytes.
-        _ = rustix::net::shutdown(self.stream(), rustix::net::Shutdown::Write);
+        _ = net::shutdown(self.stream(), net::Shutdown::Write);
+    }
+
+    fn is_holding(&self) -> bool {
+        self.outlet.is_holding.get()
     }
 
     /// Sends what is held, and then as much of `more` as fits.
     #[inline(never)]
     fn poll_send(&self, cx: &mut Context<'_>, more: &[u8]) -> Poll<io::Result<usize>> {
+        if self.is_holding() {
+            ROUND.with_borrow_mut(Round::send);
+        }
         loop {
             ready!(self.stream().poll_write_ready(cx))?;
-            let sent = self.outlet.send(&mut self.outlet.held.lock());
+            let sent = self.outlet.send_left_over();
             match sent
                 .and_then(|()| if more.is_empty() { Ok(0) } else { self.stream().try_write(more) })
             {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                Err(error) if is_full(&error) => {}
                 outcome => return Poll::Ready(outcome),
             }
         }
@@ -166,16 +215,10 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let mut held = self.outlet.held.lock();
-        if buf.len() > MOST_HELD || !held.is_empty() {
-            drop(held);
+        if buf.is_empty() || buf.len() > MOST_HELD || self.is_holding() {
             return self.poll_send(cx, buf);
         }
-        held.extend_from_slice(buf);
-        DUE.with_borrow_mut(|(due, waker)| {
-            due.push(Arc::clone(&self.outlet));
-            waker.take().into_iter().for_each(Waker::wake);
-        });
+        ROUND.with_borrow_mut(|round| round.add(Rc::clone(&self.outlet), buf));
         Poll::Ready(Ok(buf.len()))
     }
 
@@ -185,13 +228,57 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if !self.outlet.held.lock().is_empty() {
+        if self.is_holding() {
             ready!(self.poll_send(cx, &[]))?;
         }
         // As in tokio, a peer that has gone is no error.
-        Poll::Ready(match rustix::net::shutdown(self.stream(), rustix::net::Shutdown::Write) {
+        Poll::Ready(match net::shutdown(self.stream(), net::Shutdown::Write) {
             Err(rustix::io::Errno::NOTCONN) => Ok(()),
             outcome => outcome.map_err(Into::into),
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use tokio::net::TcpListener;
+    use tokio::task::{LocalSet, yield_now};
+
+    use super::*;
+
+    /// Each writer fills its socket, so that a round leaves bytes over, before anything is read.
+    #[tokio::test]
+    async fn bytes_arrive_whole_and_in_order_through_full_rounds_and_full_sockets() {
+        const SOCKETS: u32 = 2 * (LARGEST_ROUND / MOST_HELD) as u32;
+        let (listener, tasks) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), LocalSet::new());
+        net::sockopt::set_socket_recv_buffer_size(&listener, 4096).unwrap();
+        tasks.spawn_local(send_held());
+        let mut ends = Vec::new();
+        for number in 0..SOCKETS {
+            let mut near = Socket::connect(listener.local_addr().unwrap()).await.unwrap();
+            net::sockopt::set_socket_send_buffer_size(near.stream(), 4096).unwrap();
+            let bytes: Vec<_> =
+                (0..20_000).flat_map(|at| (at * SOCKETS + number).to_le_bytes()).collect();
+            let (outlet, expected) = (Rc::downgrade(&near.outlet), bytes.clone());
+            tasks.spawn_local(async move {
+                for piece in bytes.chunks(MOST_HELD - 1) {
+                    near.write_all(piece).await.unwrap();
+                    yield_now().await;
+                }
+            });
+            ends.push((outlet, listener.accept().await.unwrap().0, expected));
+        }
+        let read_all = async {
+            for (outlet, mut far, expected) in ends {
+                while outlet.upgrade().unwrap().left_over.borrow().is_empty() {
+                    yield_now().await;
+                }
+                let mut arrived = Vec::new();
+                far.read_to_end(&mut arrived).await.unwrap();
+                assert!(arrived == expected);
+            }
+        };
+        timeout(LONGEST_HOLD, tasks.run_until(read_all)).await.unwrap();
     }
 }

@@ -1,28 +1,33 @@
 //! WebSocket and other upgrades: after a 101, bytes pass both ways unread.
 
-use std::rc::Rc;
-
+use bytes::Bytes;
 use http::header::{CONNECTION, UPGRADE};
 use http::{HeaderValue, Response};
 use hyper::body::Incoming;
-use hyper::upgrade::OnUpgrade;
-use hyper_util::rt::TokioIo;
-use tokio::io::copy_bidirectional;
+use tokio::io::{AsyncReadExt, copy_bidirectional, join, split};
 
+use super::activity::Busy;
 use super::connection::Client;
 use super::headers;
 use super::pool::Borrowed;
 use super::response_body::Content;
+use super::upstream::Duplex;
 use super::watchlist::Watch;
 
-/// Starts the tunnel, and returns the 101 for the client. `None` if the upstream has switched to
-/// something that was not offered.
+pub struct Tunnel {
+    upstream: Borrowed,
+    watch: Watch,
+    _busy: Busy,
+}
+
+/// Leaves a tunnel with the client, and returns the 101 for it. `None` if the upstream has switched
+/// to something that was not offered.
 #[inline(never)]
 pub fn open(
-    client: &Rc<Client>,
-    (offered, from_client): (&HeaderValue, OnUpgrade),
+    client: &Client,
+    offered: &HeaderValue,
     mut response: Response<Incoming>,
-    connection: Borrowed,
+    upstream: Borrowed,
     watch: Watch,
 ) -> Option<Response<Content>> {
     let is_offered = |chosen: &HeaderValue| {
@@ -30,24 +35,33 @@ pub fn open(
         protocols.any(|protocol| protocol.trim_ascii().eq_ignore_ascii_case(chosen.as_bytes()))
     };
     let chosen = response.headers().get(UPGRADE).cloned().filter(is_offered)?;
-    let from_upstream = hyper::upgrade::on(&mut response);
     headers::clean_response(response.headers_mut());
     response
         .headers_mut()
         .extend([(UPGRADE, chosen), (CONNECTION, HeaderValue::from_static("Upgrade"))]);
+    let _busy = client.activity.begin_tunnel();
+    client.tunnel.set(Some(Box::new(Tunnel { upstream, watch, _busy })));
+    Some(response.map(|_| Content::Ours(Bytes::new())))
+}
 
-    let (client, busy) = (Rc::clone(client), client.activity.begin_tunnel());
-    watch.go_on_with(async move {
+impl Tunnel {
+    /// `from_client` is what hyper has read past the request.
+    pub async fn run(self, client: &Client, near: impl Duplex, from_client: Bytes) {
         let relay = async {
-            let (near, far) = tokio::try_join!(from_client, from_upstream).ok()?;
-            copy_bidirectional(&mut TokioIo::new(near), &mut TokioIo::new(far)).await.ok()
+            let (far, from_upstream) = self.upstream.take_over().await?;
+            let (mut near, mut far) = (after(&from_client, near), after(&from_upstream, far));
+            copy_bidirectional(&mut near, &mut far).await.ok()
         };
         tokio::select! {
             biased;
+            _ = self.watch.cut() => {}
             _ = relay => {}
             () = client.activity.overdue(&client.limits) => {}
         }
-        drop((busy, connection));
-    });
-    Some(response.map(|_| Content::Ours(bytes::Bytes::new())))
+    }
+}
+
+fn after(unread: &[u8], io: impl Duplex) -> impl Duplex {
+    let (reader, writer) = split(io);
+    join(unread.chain(reader), writer)
 }

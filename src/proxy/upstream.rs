@@ -57,9 +57,9 @@ pub enum Protocol {
     Http2IfOffered,
 }
 
-pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+pub trait Duplex: AsyncRead + AsyncWrite + Unpin {}
 
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
+impl<T: AsyncRead + AsyncWrite + Unpin> Duplex for T {}
 
 /// Plain TCP, the usual case, is not behind a pointer.
 pub type Stream = Either<Socket, Box<dyn Duplex>>;

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::pin::Pin;
-use std::sync::Arc;
+use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -18,12 +18,12 @@ const LINGER: Duration = Duration::from_secs(5);
 
 pub struct Watched {
     stream: Socket,
-    activity: Arc<Activity>,
+    activity: Rc<Activity>,
     lingering: Option<Pin<Box<Sleep>>>,
 }
 
 impl Watched {
-    pub fn new(stream: Socket, activity: Arc<Activity>) -> Self {
+    pub fn new(stream: Socket, activity: Rc<Activity>) -> Self {
         Self { stream, activity, lingering: None }
     }
 }

@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicU8;
 use bytes::Bytes;
 
 use super::identity;
+use crate::budget::Bookmark;
 use crate::fingerprint::Fingerprint;
 use crate::revocation::Marks;
 use crate::token::Grant;
@@ -16,6 +17,7 @@ pub struct Caller {
     pub marks: Marks,
     /// Names the token's budgets, whatever its spelling.
     pub account: Fingerprint,
+    pub bookmark: Bookmark,
     /// Header lines for the upstream.
     pub identity: Bytes,
     pub(super) idle_sweeps: AtomicU8,
@@ -30,6 +32,7 @@ impl Caller {
         Self {
             marks: Marks::of(&grant),
             account: Fingerprint::of(&[grant.signer(), &claims.id]),
+            bookmark: Bookmark::default(),
             identity,
             token,
             idle_sweeps: AtomicU8::new(0),

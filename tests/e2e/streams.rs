@@ -32,6 +32,23 @@ fn a_websocket_carries_bytes_until_either_side_closes() {
 }
 
 #[test]
+fn what_either_side_sends_with_its_head_opens_the_tunnel() {
+    let upstream = Puppet::new();
+    let sidecar = Setup::default().start(&upstream.server);
+    let mut client = Wire::connect(sidecar.address);
+    client.send(
+        "GET /public HTTP/1.1\r\nHost: a\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\nearly",
+    );
+    let mut server = upstream.accept();
+    server.head().unwrap();
+    server.send(format!("{SWITCHING}hello"));
+    assert_eq!(client.head().unwrap().status(), 101);
+    assert_eq!(client.bytes(5).unwrap(), b"hello");
+    assert_eq!(server.bytes(5).unwrap(), b"early");
+    assert_carries(&mut (client, server));
+}
+
+#[test]
 fn no_upgrade_opens_a_way_around_the_rules() {
     let upstream = Server::answering(|_| Some(SWITCHING.into()));
     let sidecar = Setup::default().start(&upstream);

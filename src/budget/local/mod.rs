@@ -3,8 +3,8 @@
 #[cfg(test)]
 mod tests;
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 
 use dashmap::DashMap;
 use parking_lot::Mutex;
@@ -12,9 +12,11 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::account::{Account, Attempt, most_in_hand};
+use super::window::MINUTE;
 use super::{Demand, Used, ledger, refusal};
 use crate::denial::{Denial, Reason};
 use crate::fingerprint::Fingerprint;
+use crate::prefetch::prefetch_at;
 use crate::store::{self, Store, StoreError};
 use crate::time::Moment;
 
@@ -36,12 +38,26 @@ struct Entry {
     account: Mutex<Account>,
     /// One lease at a time, or a crash could forfeit several.
     leasing: Arc<tokio::sync::Mutex<()>>,
+    /// Set with the account locked. A bookmark may still reach it, and must not spend from it.
+    is_swept: AtomicBool,
+}
+
+/// Where a token's account was last found, which saves looking it up.
+#[derive(Default)]
+pub struct Bookmark(Mutex<Weak<Entry>>);
+
+impl Bookmark {
+    pub fn prefetch(&self) {
+        prefetch_at(self.0.lock().as_ptr().cast(), size_of::<Entry>());
+    }
 }
 
 /// A spend that is given back when dropped, unless the upstream may have seen the request.
 pub struct Spend<'a> {
     budgets: &'a Local,
-    entry: Arc<Entry>,
+    /// Kept only for a total, whose refund must find it however late. Letting go of it at the
+    /// reply costs a cache miss.
+    entry: Option<Arc<Entry>>,
     demand: Demand<'a>,
     spent_at: Instant,
     pub delivered: bool,
@@ -67,16 +83,40 @@ impl Local {
         }
     }
 
+    fn known(&self, demand: &Demand) -> Option<Arc<Entry>> {
+        self.in_table(demand, |table| table.entries.get(&demand.account).as_deref().cloned())
+    }
+
     fn each_table(&self, mut visit: impl FnMut(&Table)) {
         self.tables.iter().for_each(&mut visit);
         self.of_peers.iter().for_each(|table| visit(&table));
     }
 
-    pub async fn charge<'a>(&'a self, demand: Demand<'a>) -> Result<Spend<'a>, Denial> {
-        let entry = self.in_table(&demand, |table| table.entry(demand.account))?;
+    #[inline(never)]
+    fn look_up(&self, demand: &Demand, bookmark: Option<&Bookmark>) -> Result<Arc<Entry>, Denial> {
+        let entry = self.in_table(demand, |table| table.entry(demand.account))?;
+        if let Some(bookmark) = bookmark {
+            *bookmark.0.lock() = Arc::downgrade(&entry);
+        }
+        Ok(entry)
+    }
+
+    /// `bookmark` must be that of the demand's account.
+    pub async fn charge<'a>(
+        &'a self,
+        demand: Demand<'a>,
+        bookmark: Option<&Bookmark>,
+    ) -> Result<Spend<'a>, Denial> {
+        let marked = bookmark.and_then(|bookmark| bookmark.0.lock().upgrade());
+        let mut entry = marked.map_or_else(|| self.look_up(&demand, bookmark), Ok)?;
         loop {
             let attempt = {
                 let mut account = entry.account.lock();
+                if entry.is_swept.load(Relaxed) {
+                    drop(account);
+                    entry = self.look_up(&demand, bookmark)?;
+                    continue;
+                }
                 let attempt = account.spend(&demand, Instant::now());
                 if attempt.is_err() {
                     self.trim_lease(&demand, &mut account);
@@ -85,6 +125,7 @@ impl Local {
             };
             match attempt {
                 Attempt::Spent(spent_at) => {
+                    let entry = demand.total.map(|_| entry);
                     return Ok(Spend { budgets: self, entry, demand, spent_at, delivered: false });
                 }
                 Attempt::NeedsLease => {
@@ -134,8 +175,7 @@ impl Local {
 
     pub async fn used(&self, demand: &Demand<'_>) -> Result<Used, StoreError> {
         let (id, expires_at) = (demand.account, demand.expires_at);
-        let entry = self.in_table(demand, |table| table.entries.get(&id).as_deref().cloned());
-        let (this_minute, used) = entry.map_or((0, None), |entry| {
+        let (this_minute, used) = self.known(demand).map_or((0, None), |entry| {
             let mut account = entry.account.lock();
             (account.window.calls(Instant::now()), account.used)
         });
@@ -148,12 +188,13 @@ impl Local {
 
     /// Drops every account that holds nothing worth remembering.
     pub fn sweep(&self) {
-        let now = Instant::now();
         self.each_table(|table| {
             table.entries.retain(|id, entry| {
                 let mut account = entry.account.lock();
-                let keep = Arc::strong_count(entry) > 1 || !account.is_at_rest(now);
+                // The time is read under the lock: a window takes a later call for a very old one.
+                let keep = Arc::strong_count(entry) > 1 || !account.is_at_rest(Instant::now());
                 if !keep {
+                    entry.is_swept.store(true, Relaxed);
                     self.give_back(*id, account.surplus(0));
                     table.count.fetch_sub(1, Relaxed);
                 }
@@ -212,7 +253,11 @@ impl Table {
                     .caused_by("limits.tracked_budgets is reached")
             })?;
             let account = Mutex::new(Account::new(Instant::now()));
-            Ok::<_, Denial>(Arc::new(Entry { account, leasing: Arc::default() }))
+            Ok::<_, Denial>(Arc::new(Entry {
+                account,
+                leasing: Arc::default(),
+                is_swept: false.into(),
+            }))
         });
         Ok(Arc::clone(&*entry?))
     }
@@ -221,8 +266,18 @@ impl Table {
 impl Drop for Spend<'_> {
     fn drop(&mut self) {
         if !self.delivered {
-            std::hint::cold_path();
-            let mut account = self.entry.account.lock();
+            self.refund();
+        }
+    }
+}
+
+impl Spend<'_> {
+    #[cold]
+    fn refund(&mut self) {
+        // A call keeps its account for a minute. One found later may be a new one.
+        let same = || self.budgets.known(&self.demand).filter(|_| self.spent_at.elapsed() < MINUTE);
+        if let Some(entry) = self.entry.take().or_else(same) {
+            let mut account = entry.account.lock();
             account.refund(&self.demand, self.spent_at);
             self.budgets.trim_lease(&self.demand, &mut account);
         }

@@ -1,6 +1,7 @@
 use std::num::NonZeroU32;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use tokio::time::advance;
 
 use super::*;
@@ -32,7 +33,7 @@ fn token(number: u128) -> Demand<'static> {
 async fn passes(budgets: &Local, demand: Demand<'_>, tries: usize) -> usize {
     let mut passed = 0;
     for _ in 0..tries {
-        if let Ok(mut charge) = budgets.charge(demand).await {
+        if let Ok(mut charge) = budgets.charge(demand, None).await {
             charge.delivered = true;
             passed += 1;
         }
@@ -52,6 +53,21 @@ async fn the_window_slides_and_neither_refills_nor_resets() {
     assert_eq!(passes(&budgets, demand, 20).await, 0);
     advance(2 * SECOND).await;
     assert_eq!(passes(&budgets, demand, 20).await, 4);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_undelivered_call_is_given_back_but_never_to_a_later_minute() {
+    let (budgets, _folder) = budgets();
+    let demand = Demand { per_minute: Some(1), ..token(1) };
+    for (held_for, passed_meanwhile, passed_after) in [(59, 0, 1), (61, 1, 0)] {
+        let undelivered = budgets.charge(demand, None).await.unwrap();
+        advance(held_for * SECOND).await;
+        budgets.sweep();
+        assert_eq!(passes(&budgets, demand, 2).await, passed_meanwhile);
+        drop(undelivered);
+        assert_eq!(passes(&budgets, demand, 2).await, passed_after);
+        advance(61 * SECOND).await;
+    }
 }
 
 #[tokio::test(start_paused = true)]
@@ -109,4 +125,26 @@ async fn a_purged_total_stays_spent_if_the_clock_goes_back() {
     assert_eq!(budgets.store.run(count).await.unwrap(), 0);
     assert_eq!(passes(&budgets, one_shot(1, 1000), 1).await, 0);
     assert_eq!(passes(&budgets, one_shot(2, 1001), 1).await, 1);
+}
+
+#[tokio::test]
+async fn a_call_made_during_a_sweep_still_counts() {
+    let ((budgets, _folder), is_over) = (budgets(), AtomicBool::new(false));
+    let (demand, bookmark) = (Demand { per_minute: Some(1), ..token(1) }, Bookmark::default());
+    // Each call is given back, which leaves the account at rest.
+    let is_counted = |_| {
+        let charge = |bookmark| budgets.charge(demand, bookmark).now_or_never().unwrap();
+        charge(Some(&bookmark)).is_ok_and(|_held| charge(None).is_err())
+    };
+    let all_counted = std::thread::scope(|threads| {
+        threads.spawn(|| {
+            while !is_over.load(Relaxed) {
+                budgets.sweep();
+            }
+        });
+        let outcome = (0..50_000).all(is_counted);
+        is_over.store(true, Relaxed);
+        outcome
+    });
+    assert!(all_counted);
 }

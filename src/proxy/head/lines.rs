@@ -8,7 +8,7 @@ use crate::trust::Caller;
 pub struct Lines(pub(super) Vec<u8>);
 
 impl Lines {
-    #[inline(never)]
+    #[inline]
     pub fn add(&mut self, name: &'static str, value: &HeaderValue) {
         self.0.extend_from_slice(name.as_bytes());
         self.0.extend_from_slice(b": ");

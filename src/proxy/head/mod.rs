@@ -5,6 +5,7 @@
 //! noted as they are read and respelled as they are written, and our headers join as text.
 
 mod lines;
+mod name;
 pub mod scan;
 mod spellings;
 mod tap;

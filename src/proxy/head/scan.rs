@@ -1,6 +1,7 @@
 //! Looks at heads as they are read, for the two things that hyper does not tell.
 
 use super::Spellings;
+use super::name::Name;
 
 /// No more of a line is needed than its name.
 const LONGEST_START: usize = 256;
@@ -74,16 +75,12 @@ impl Scan {
     }
 
     fn note_header(&mut self, line: &[u8]) {
-        let (mut is_odd, mut starts_word, mut length) = (false, true, 0);
-        for &byte in line.iter().take_while(|&&byte| byte != b':') {
-            is_odd |= byte.wrapping_sub(if starts_word { b'a' } else { b'A' }) < 26;
-            (starts_word, length) = (byte == b'-', length + 1);
-        }
-        let name = &line[..length];
-        self.states_length |= name.eq_ignore_ascii_case(b"content-length");
-        self.states_coding |= name.eq_ignore_ascii_case(b"transfer-encoding");
-        if is_odd && length < line.len() {
-            self.spellings.note(name.trim_ascii_end());
+        let Some(Name { text, is_odd }) = Name::starting(line) else { return };
+        let is = |usual: &[u8]| text == usual || is_odd && text.eq_ignore_ascii_case(usual);
+        self.states_length |= is(b"Content-Length");
+        self.states_coding |= is(b"Transfer-Encoding");
+        if is_odd {
+            self.spellings.note(text.trim_ascii_end());
         }
     }
 

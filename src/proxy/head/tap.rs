@@ -1,11 +1,11 @@
 //! The stream that hyper reads and writes, with the heads' way to it.
 
+use std::cell::RefCell;
 use std::io;
 use std::pin::Pin;
-use std::sync::Arc;
+use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
-use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::scan::Scan;
@@ -14,9 +14,14 @@ use super::{Lines, Seen, Spellings};
 /// A body up to this size leaves together with a head that has been changed.
 const RIDES_ALONG: usize = 4096;
 
+thread_local! {
+    /// Where a head is changed. One buffer for all connections stays in the processor's cache.
+    static CHANGED: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+}
+
 /// The heads of one connection.
 #[derive(Clone, Default)]
-pub struct Heads(Arc<Mutex<State>>);
+pub struct Heads(Rc<RefCell<State>>);
 
 #[derive(Default)]
 struct State {
@@ -40,13 +45,13 @@ impl Heads {
     /// Whether the next bytes written will be the start of the next message. They are not if the
     /// upstream has answered before reading all of an upload; such a connection is not reused.
     pub fn is_clear(&self) -> bool {
-        let state = self.0.lock();
+        let state = self.0.borrow_mut();
         !state.is_behind && !state.is_flushing && !state.has_changes()
     }
 
     /// Only on a connection that is clear.
     pub fn prepare_request(&self, spellings: Spellings, add: impl FnOnce(&mut Lines)) {
-        let mut state = self.0.lock();
+        let mut state = self.0.borrow_mut();
         state.scan = Scan::default();
         state.spellings = spellings;
         add(&mut state.lines);
@@ -54,22 +59,26 @@ impl Heads {
 
     /// A reply that queues behind an unread one goes without.
     pub fn prepare_reply(&self, spellings: Spellings) {
-        let mut state = self.0.lock();
+        let mut state = self.0.borrow_mut();
         if !state.is_behind {
             state.spellings = spellings;
         }
     }
 
+    pub fn prefetch(&self) {
+        crate::prefetch::prefetch(&*self.0);
+    }
+
     pub fn take_seen(&self) -> Seen {
-        self.0.lock().scan.take()
+        self.0.borrow_mut().scan.take()
     }
 
     pub fn resume_scan(&self) {
-        self.0.lock().scan.resume();
+        self.0.borrow_mut().scan.resume();
     }
 
     pub fn stop_scan(&self) {
-        self.0.lock().scan.is_off = true;
+        self.0.borrow_mut().scan.is_off = true;
     }
 }
 
@@ -88,7 +97,13 @@ impl<Io: AsyncWrite + Unpin> Tap<Io> {
         Self { io, heads, unread, rest: Vec::new(), was_flushing: false }
     }
 
+    #[inline]
     fn poll_rest(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.rest.is_empty() { Poll::Ready(Ok(())) } else { self.poll_send_rest(cx) }
+    }
+
+    #[cold]
+    fn poll_send_rest(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         while !self.rest.is_empty() {
             match ready!(Pin::new(&mut self.io).poll_write(cx, &self.rest))? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
@@ -112,7 +127,7 @@ impl<Io: AsyncWrite + Unpin> AsyncWrite for Tap<Io> {
     ) -> Poll<io::Result<usize>> {
         let this = self.get_mut();
         let is_ready = this.poll_rest(cx)?.is_ready();
-        let mut state = this.heads.0.lock();
+        let mut state = this.heads.0.borrow_mut();
         let taken = if !is_ready {
             Poll::Pending
         } else if !state.has_changes() {
@@ -120,13 +135,22 @@ impl<Io: AsyncWrite + Unpin> AsyncWrite for Tap<Io> {
         } else {
             let end = end_of_headers(buf).ok_or(io::ErrorKind::InvalidData)?;
             let taken = buf.len().min(end + RIDES_ALONG);
-            for piece in [&buf[..end], &state.lines.0, &buf[end..taken]] {
-                this.rest.extend_from_slice(piece);
-            }
-            state.lines.0.clear();
-            if !state.spellings.is_empty() {
-                std::mem::take(&mut state.spellings).restore(&mut this.rest[..end]);
-            }
+            CHANGED.with_borrow_mut(|changed| {
+                changed.clear();
+                changed.extend_from_slice(&buf[..end]);
+                if !state.spellings.is_empty() {
+                    std::mem::take(&mut state.spellings).restore(changed);
+                }
+                changed.extend_from_slice(&state.lines.0);
+                changed.extend_from_slice(&buf[end..taken]);
+                state.lines.0.clear();
+                match Pin::new(&mut this.io).poll_write(cx, changed)? {
+                    Poll::Ready(sent) if sent == changed.len() => {}
+                    Poll::Ready(sent) => this.rest.extend_from_slice(&changed[sent..]),
+                    Poll::Pending => this.rest.extend_from_slice(changed),
+                }
+                io::Result::Ok(())
+            })?;
             Poll::Ready(taken)
         };
         state.is_behind = taken != Poll::Ready(buf.len());
@@ -137,7 +161,7 @@ impl<Io: AsyncWrite + Unpin> AsyncWrite for Tap<Io> {
         let is_flushing =
             self.poll_rest(cx)?.is_pending() || Pin::new(&mut self.io).poll_flush(cx)?.is_pending();
         if std::mem::replace(&mut self.was_flushing, is_flushing) != is_flushing {
-            self.heads.0.lock().is_flushing = is_flushing;
+            self.heads.0.borrow_mut().is_flushing = is_flushing;
         }
         if is_flushing { Poll::Pending } else { Poll::Ready(Ok(())) }
     }
@@ -166,7 +190,7 @@ impl<Io: AsyncRead + Unpin> AsyncRead for Tap<Io> {
                 _ = Pin::new(&mut self.io).poll_read(cx, buf)?;
             }
         }
-        self.heads.0.lock().scan.feed(&buf.filled()[before..]);
+        self.heads.0.borrow_mut().scan.feed(&buf.filled()[before..]);
         Poll::Ready(Ok(()))
     }
 }
