@@ -175,7 +175,7 @@ fn check_warns_of_risky_settings_and_strict_fails_on_them() {
     let risky = Setup {
         top: "forward_token = true\ntrusted_proxies = '0.0.0.0/0'\nclock_skew = '1h'",
         issuer: &format!(
-            "allow_missing_audience = true\nmax_ttl = 'off'\n{}algorithms = 'RS256'",
+            "revocations_from = 'http://node.internal'\nallow_missing_audience = true\nmax_ttl = 'off'\n{}algorithms = 'RS256'",
             jwt_issuer()
         ),
         routes: "[[route]]\npath = '/{*all}'\nmethods = 'GET'\npublic = true\n\
@@ -196,6 +196,7 @@ fn check_warns_of_risky_settings_and_strict_fails_on_them() {
         "allow_missing_audience",
         "max_ttl",
         "algorithms",
+        "can be withheld",
         "catches all",
         "token_query",
         "with a space",

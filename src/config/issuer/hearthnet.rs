@@ -121,17 +121,23 @@ impl Draft<'_> {
             })?;
         let feed = |url: &String| {
             let url = url.trim().trim_end_matches(EVENTS_PATH);
-            Ok(Arc::new(Source::EventLog(Feed {
+            Ok(Feed {
                 node: Remote::new(url, self.ca_file().as_deref())?,
                 community: Arc::clone(community),
                 poll_interval: self.poll_interval(),
                 reread_interval: reread_interval.unwrap_or(SLOWEST_REREAD),
                 health: FeedHealth::new("revocation feed", community.name.clone(), url.to_owned()),
-            })))
+            })
         };
-        let feeds: Option<Vec<_>> = source
+        let feeds: Option<Vec<Feed>> = source
             .at_optional(&table.revocations_from, |urls| urls.0.iter().map(feed).collect())?;
-        self.built.feeds.extend(feeds.into_iter().flatten());
+        let feeds = feeds.unwrap_or_default();
+        if feeds.iter().any(|feed| feed.node.is_exposed()) {
+            self.warn(
+                "reads its event log over plain http, where revocations can be withheld on the way",
+            );
+        }
+        self.built.feeds.extend(feeds.into_iter().map(|feed| Arc::new(Source::EventLog(feed))));
         Ok(())
     }
 }
