@@ -123,7 +123,7 @@ async fn serve_http1(client: &Rc<Client>, io: Io) -> anyhow::Result<()> {
         .half_close(!client.is_secure)
         .keep_alive(client.place.is_within_limit());
     builder.max_header_size(limits.headers).max_buf_size(limits.headers.max(BUFFER));
-    builder.title_case_headers(true).writev(false);
+    builder.title_case_headers(true);
     if let Some(count) = limits.unusual_header_count() {
         builder.max_headers(count);
     }

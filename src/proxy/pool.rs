@@ -152,8 +152,7 @@ impl Pool {
             return self.open_http2(stream, age, spawner).await;
         }
         let mut builder = http1::Builder::new();
-        // Copying head and body together costs less than `writev`'s way through the kernel.
-        builder.writev(false).max_buf_size(limits.headers.max(BUFFER));
+        builder.max_buf_size(limits.headers.max(BUFFER));
         builder.title_case_headers(true);
         // RFC 9112 has a proxy repair these two habits of old servers.
         builder

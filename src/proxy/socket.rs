@@ -5,7 +5,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
-use std::io;
+use std::io::{self, IoSlice};
 use std::net::IpAddr;
 use std::ops::Range;
 use std::pin::Pin;
@@ -69,13 +69,14 @@ pub async fn send_held() {
 }
 
 impl Round {
-    fn add(&mut self, outlet: Rc<Outlet>, bytes: &[u8]) {
-        if self.bytes.len() + bytes.len() > LARGEST_ROUND {
+    fn add(&mut self, outlet: Rc<Outlet>, pieces: &[IoSlice<'_>]) {
+        if self.bytes.len() + MOST_HELD > LARGEST_ROUND {
             self.send();
         }
         outlet.is_holding.set(true);
-        self.writes.push((outlet, self.bytes.len()..self.bytes.len() + bytes.len()));
-        self.bytes.extend_from_slice(bytes);
+        let start = self.bytes.len();
+        pieces.iter().for_each(|piece| self.bytes.extend_from_slice(piece));
+        self.writes.push((outlet, start..self.bytes.len()));
         self.sender.take().into_iter().for_each(Waker::wake);
     }
 
@@ -182,16 +183,16 @@ impl Socket {
 
     /// Sends what is held, and then as much of `more` as fits.
     #[inline(never)]
-    fn poll_send(&self, cx: &mut Context<'_>, more: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_send(&self, cx: &mut Context<'_>, more: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
         if self.is_holding() {
             ROUND.with_borrow_mut(Round::send);
         }
         loop {
             ready!(self.stream().poll_write_ready(cx))?;
             let sent = self.outlet.send_left_over();
-            match sent
-                .and_then(|()| if more.is_empty() { Ok(0) } else { self.stream().try_write(more) })
-            {
+            match sent.and_then(|()| {
+                if more.is_empty() { Ok(0) } else { self.stream().try_write_vectored(more) }
+            }) {
                 Err(error) if is_full(&error) => {}
                 outcome => return Poll::Ready(outcome),
             }
@@ -215,11 +216,24 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        if buf.is_empty() || buf.len() > MOST_HELD || self.is_holding() {
-            return self.poll_send(cx, buf);
+        self.poll_write_vectored(cx, &[IoSlice::new(buf)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        pieces: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let size = pieces.iter().map(|piece| piece.len()).sum();
+        if size == 0 || size > MOST_HELD || self.is_holding() {
+            return self.poll_send(cx, pieces);
         }
-        ROUND.with_borrow_mut(|round| round.add(Rc::clone(&self.outlet), buf));
-        Poll::Ready(Ok(buf.len()))
+        ROUND.with_borrow_mut(|round| round.add(Rc::clone(&self.outlet), pieces));
+        Poll::Ready(Ok(size))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
     }
 
     /// What is held is as good as sent: it goes before the worker next waits.

@@ -1,7 +1,7 @@
 //! The stream that hyper reads and writes, with the heads' way to it.
 
 use std::cell::RefCell;
-use std::io;
+use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
@@ -38,6 +38,26 @@ struct State {
 impl State {
     fn has_changes(&self) -> bool {
         !self.lines.0.is_empty() || !self.spellings.is_empty()
+    }
+
+    /// Puts the head, which hyper has whole in the first piece, into `changed`. Returns how many
+    /// bytes of the pieces that took.
+    fn change(&mut self, pieces: &[IoSlice<'_>], changed: &mut Vec<u8>) -> Option<usize> {
+        let (first, others) = pieces.split_first()?;
+        let (head, after_head) = first.split_at(end_of_headers(first)?);
+        changed.clear();
+        changed.extend_from_slice(head);
+        if !self.spellings.is_empty() {
+            std::mem::take(&mut self.spellings).restore(changed);
+        }
+        changed.append(&mut self.lines.0);
+        let mut room = RIDES_ALONG;
+        for piece in [after_head].into_iter().chain(others.iter().map(|piece| &**piece)) {
+            let count = piece.len().min(room);
+            changed.extend_from_slice(&piece[..count]);
+            room -= count;
+        }
+        Some(head.len() + RIDES_ALONG - room)
     }
 }
 
@@ -125,36 +145,39 @@ impl<Io: AsyncWrite + Unpin> AsyncWrite for Tap<Io> {
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(buf)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        pieces: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
         let this = self.get_mut();
         let is_ready = this.poll_rest(cx)?.is_ready();
         let mut state = this.heads.0.borrow_mut();
         let taken = if !is_ready {
             Poll::Pending
         } else if !state.has_changes() {
-            Pin::new(&mut this.io).poll_write(cx, buf)?
+            Pin::new(&mut this.io).poll_write_vectored(cx, pieces)?
         } else {
-            let end = end_of_headers(buf).ok_or(io::ErrorKind::InvalidData)?;
-            let taken = buf.len().min(end + RIDES_ALONG);
-            CHANGED.with_borrow_mut(|changed| {
-                changed.clear();
-                changed.extend_from_slice(&buf[..end]);
-                if !state.spellings.is_empty() {
-                    std::mem::take(&mut state.spellings).restore(changed);
-                }
-                changed.extend_from_slice(&state.lines.0);
-                changed.extend_from_slice(&buf[end..taken]);
-                state.lines.0.clear();
+            Poll::Ready(CHANGED.with_borrow_mut(|changed| {
+                let taken = state.change(pieces, changed).ok_or(io::ErrorKind::InvalidData)?;
                 match Pin::new(&mut this.io).poll_write(cx, changed)? {
                     Poll::Ready(sent) if sent == changed.len() => {}
                     Poll::Ready(sent) => this.rest.extend_from_slice(&changed[sent..]),
                     Poll::Pending => this.rest.extend_from_slice(changed),
                 }
-                io::Result::Ok(())
-            })?;
-            Poll::Ready(taken)
+                io::Result::Ok(taken)
+            })?)
         };
-        state.is_behind = taken != Poll::Ready(buf.len());
+        state.is_behind = taken != Poll::Ready(pieces.iter().map(|piece| piece.len()).sum());
         taken.map(Ok)
+    }
+
+    /// Or hyper would copy each body into a buffer of its own.
+    fn is_write_vectored(&self) -> bool {
+        true
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -197,6 +220,7 @@ impl<Io: AsyncRead + Unpin> AsyncRead for Tap<Io> {
 
 #[cfg(test)]
 mod tests {
+    use bytes::Buf;
     use futures_util::FutureExt;
     use tokio::io::{AsyncReadExt, AsyncWriteExt, duplex};
 
@@ -224,6 +248,23 @@ mod tests {
             };
             tokio::join!(send, far.read_to_string(&mut seen)).1.unwrap();
             assert_eq!(seen, format!("{HEAD}Ours: 7\r\n\r\n{body}").repeat(2));
+        }
+    }
+
+    #[tokio::test]
+    async fn a_body_in_pieces_follows_its_changed_head_whole() {
+        for size in [0, 1, RIDES_ALONG / 2 - 1, RIDES_ALONG / 2, RIDES_ALONG, 3 * RIDES_ALONG] {
+            let ((near, mut far), heads) = (duplex(1 << 20), Heads::default());
+            let mut tap = Tap::new(near, heads.clone(), Vec::new());
+            heads.prepare_request(Spellings::default(), |lines| lines.add("Ours", &7.into()));
+            let [a, b, c] = ["a", "b", "c"].map(|letter| letter.repeat(size));
+            let (head, mut seen) = (format!("{HEAD}\r\n{a}"), String::new());
+            let mut pieces = Buf::chain(head.as_bytes(), Buf::chain(b.as_bytes(), c.as_bytes()));
+            tap.write_all_buf(&mut pieces).await.unwrap();
+            assert!(heads.is_clear());
+            drop(tap);
+            far.read_to_string(&mut seen).await.unwrap();
+            assert_eq!(seen, format!("{HEAD}Ours: 7\r\n\r\n{a}{b}{c}"));
         }
     }
 
