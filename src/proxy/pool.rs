@@ -31,9 +31,6 @@ const STREAMS_PER_CONNECTION: usize = 100;
 /// Replies are trusted with larger heads than requests.
 const LARGEST_REPLY_HEAD: usize = 1 << 20;
 
-/// How long an upstream that has answered may take to read the last buffer of an upload.
-const LONGEST_TAIL: Duration = Duration::from_secs(60);
-
 #[derive(Default)]
 pub struct Pools(RefCell<Vec<Rc<Pool>>>);
 
@@ -52,6 +49,7 @@ struct Exclusive {
     driver: Driver,
     heads: Heads,
     age: Age,
+    body_timeout: Duration,
 }
 
 /// An HTTP/2 connection. Each open stream holds a reference.
@@ -166,7 +164,7 @@ impl Pool {
             builder.handshake(TokioIo::new(Tap::new(stream, heads.clone(), Vec::new()))).await?;
         let driver = Driver::spawn(driver);
         Ok(Borrowed(Use::Http1 {
-            connection: Exclusive { sender, driver, heads, age },
+            connection: Exclusive { sender, driver, heads, age, body_timeout: limits.body_timeout },
             pool: Rc::clone(self),
         }))
     }
@@ -281,13 +279,21 @@ impl Exclusive {
         self.sender.is_ready() && self.heads.is_clear()
     }
 
-    /// hyper is ready once it has buffered the end of an upload, and tells nobody when that has left.
+    /// False if it closes, or if the upstream has answered and stops reading the upload.
     async fn becomes_free(&mut self) -> bool {
-        _ = self.sender.ready().await;
-        let end = Instant::now() + LONGEST_TAIL;
-        while !self.is_free() && !self.sender.is_closed() && Instant::now() < end {
-            sleep(Duration::from_millis(20)).await;
+        while timeout(self.body_timeout, self.upload_ends()).await.is_err() {
+            if self.heads.is_stalled() {
+                return false;
+            }
         }
         self.is_free()
+    }
+
+    /// hyper is ready once TLS has the end of an upload, and tells nobody when that has left.
+    async fn upload_ends(&mut self) {
+        _ = self.sender.ready().await;
+        while !self.is_free() && !self.sender.is_closed() {
+            sleep(Duration::from_millis(20)).await;
+        }
     }
 }

@@ -1,5 +1,7 @@
 //! WebSocket and other upgrades: after a 101, bytes pass both ways unread.
 
+use std::io::Cursor;
+
 use bytes::Bytes;
 use http::header::{CONNECTION, UPGRADE};
 use http::{HeaderValue, Response};
@@ -49,7 +51,7 @@ impl Tunnel {
     pub async fn run(self, client: &Client, near: impl Duplex, from_client: Bytes) {
         let relay = async {
             let (far, from_upstream) = self.upstream.take_over().await?;
-            let (mut near, mut far) = (after(&from_client, near), after(&from_upstream, far));
+            let (mut near, mut far) = (after(from_client, near), after(from_upstream, far));
             copy_bidirectional(&mut near, &mut far).await.ok()
         };
         tokio::select! {
@@ -61,7 +63,8 @@ impl Tunnel {
     }
 }
 
-fn after(unread: &[u8], io: impl Duplex) -> impl Duplex {
+fn after(unread: Bytes, io: impl Duplex) -> impl Duplex {
     let (reader, writer) = split(io);
-    join(unread.chain(reader), writer)
+    // A copy, or the tunnel would keep all of hyper's buffer for life.
+    join(Cursor::new(unread.to_vec()).chain(reader), writer)
 }

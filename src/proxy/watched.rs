@@ -62,12 +62,12 @@ impl AsyncWrite for Watched {
         written
     }
 
-    /// hyper flushes at every turn, and with `half_close` it does not read while a reply is due.
-    /// So this is where we notice a client leaving. It costs no system call until one does.
     fn is_write_vectored(&self) -> bool {
         true
     }
 
+    /// hyper flushes at every turn, and with `half_close` it does not read while a reply is due.
+    /// So this is where we notice a client leaving. It costs no system call until one does.
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let mut state = self.activity.state();
         if state.awaits_reply()

@@ -343,6 +343,48 @@ fn an_upload_goes_on_after_an_early_reply_and_is_not_taken_for_a_head() {
     assert_eq!(client.message().unwrap().verdict(), "401 token_missing");
 }
 
+/// More than the kernel buffers between two sockets.
+const OVERSIZE: usize = 12 << 20;
+
+/// Returns the upstream's end, with the body unread.
+fn answer_early(sidecar: &Sidecar, puppet: &Puppet, client: &mut Wire) -> Wire {
+    let mut server = puppet.accept();
+    server.head().unwrap();
+    wait_until("the request to be counted", || sidecar.status()["open_requests"] == 1);
+    server.send("HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n");
+    assert_eq!(client.message().unwrap().status(), 200);
+    server
+}
+
+#[test]
+fn a_connection_is_reused_once_the_upstream_has_read_the_body_that_it_answered_early() {
+    let puppet = Puppet::new();
+    let top = "limits.inspected_body = '16MiB'";
+    let sidecar = Setup { top, ..Setup::default() }.start(&puppet.server);
+    let body = json!({"capability": "rag.query", "input": {"q": "x".repeat(OVERSIZE)}}).to_string();
+    let mut client = sidecar.call(&token()).body(&body).open();
+    let mut server = answer_early(&sidecar, &puppet, &mut client);
+    assert!(server.bytes(body.len()).unwrap() == body.as_bytes());
+
+    wait_until("the request to be over", || sidecar.status()["open_requests"] == 0);
+    client.send(sidecar.get("/public/next").bytes());
+    assert_eq!(server.head().unwrap().target(), "/public/next");
+}
+
+#[test]
+fn an_upstream_that_answers_early_and_reads_no_more_is_dropped() {
+    let puppet = Puppet::new();
+    let sidecar =
+        Setup { top: "limits.body_timeout = '2s'", ..Setup::default() }.start(&puppet.server);
+    let mut client = sidecar.request("POST", "/public/a").header("Content-Length", OVERSIZE).open();
+    let mut sender = Wire::new(client.0.get_ref().try_clone().unwrap());
+    std::thread::spawn(move || sender.try_send(vec![b'x'; OVERSIZE]));
+    let mut server = answer_early(&sidecar, &puppet, &mut client);
+
+    wait_until("the request to be over", || sidecar.status()["open_requests"] == 0);
+    assert!(server.bytes(OVERSIZE).is_none() && server.closes());
+}
+
 #[test]
 fn after_a_refused_body_the_next_head_is_checked_and_timed_as_any_other() {
     let top = "limits = { header_timeout = '300ms', idle_timeout = '1h' }";

@@ -33,6 +33,7 @@ struct State {
     is_behind: bool,
     /// Bytes that hyper has handed over wait on their way to the socket.
     is_flushing: bool,
+    has_moved: bool,
 }
 
 impl State {
@@ -67,6 +68,12 @@ impl Heads {
     pub fn is_clear(&self) -> bool {
         let state = self.0.borrow_mut();
         !state.is_behind && !state.is_flushing && !state.has_changes()
+    }
+
+    /// Whether bytes wait, and the socket has taken none since this was last asked.
+    pub fn is_stalled(&self) -> bool {
+        let has_moved = std::mem::take(&mut self.0.borrow_mut().has_moved);
+        !has_moved && !self.is_clear()
     }
 
     /// Only on a connection that is clear.
@@ -171,7 +178,12 @@ impl<Io: AsyncWrite + Unpin> AsyncWrite for Tap<Io> {
                 io::Result::Ok(taken)
             })?)
         };
-        state.is_behind = taken != Poll::Ready(pieces.iter().map(|piece| piece.len()).sum());
+        let is_behind = taken != Poll::Ready(pieces.iter().map(|piece| piece.len()).sum());
+        if std::mem::replace(&mut state.is_behind, is_behind) && !is_behind {
+            // hyper starts no message while part of the last is queued, and does not look again.
+            cx.waker().wake_by_ref();
+        }
+        state.has_moved |= taken.is_ready();
         taken.map(Ok)
     }
 
@@ -220,9 +232,14 @@ impl<Io: AsyncRead + Unpin> AsyncRead for Tap<Io> {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use bytes::Buf;
     use futures_util::FutureExt;
+    use hyper_util::rt::TokioIo;
     use tokio::io::{AsyncReadExt, AsyncWriteExt, duplex};
+    use tokio::task::LocalSet;
+    use tokio::time::timeout;
 
     use super::*;
 
@@ -266,6 +283,24 @@ mod tests {
             far.read_to_string(&mut seen).await.unwrap();
             assert_eq!(seen, format!("{HEAD}Ours: 7\r\n\r\n{a}{b}{c}"));
         }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn hyper_is_ready_again_once_a_body_that_was_answered_early_has_left() {
+        let (near, mut far) = duplex(64);
+        let tap = TokioIo::new(Tap::new(near, Heads::default(), Vec::new()));
+        let (mut sender, connection) = hyper::client::conn::http1::handshake(tap).await.unwrap();
+        let tasks = LocalSet::new();
+        tasks.spawn_local(connection);
+        let exchange = async {
+            let reply = sender.send_request(http::Request::new("x".repeat(1000) + "!"));
+            far.read_u8().await.unwrap();
+            far.write_all(b"HTTP/1.1 204 x\r\n\r\n").await.unwrap();
+            reply.await.unwrap();
+            while far.read_u8().await.unwrap() != b'!' {}
+            sender.ready().await.unwrap();
+        };
+        timeout(Duration::from_secs(1), tasks.run_until(exchange)).await.unwrap();
     }
 
     #[tokio::test]
