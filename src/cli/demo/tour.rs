@@ -88,7 +88,8 @@ impl<'a> Tour<'a> {
         )
         .await?;
         for _ in 0..200 {
-            if self.ask(&carol.text, &query).await?.0 != 200 {
+            // A call that is under way when the revocation arrives is cut, and gets no status.
+            if !matches!(self.ask(&carol.text, &query).await, Ok((200, _))) {
                 break;
             }
             tokio::time::sleep(Duration::from_millis(50)).await;
