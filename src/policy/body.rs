@@ -1,22 +1,31 @@
 //! A request body that a decision depends on.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use http::HeaderMap;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 
 use super::credential::one_value;
+use super::route::Route;
 use crate::config::Limits;
 use crate::denial::{Denial, Reason};
 use crate::json::{self, JsonError, Object};
+use crate::trust::Caller;
 
 /// Hands over the body, and is asked only once the token has been verified.
 pub trait BodySource {
     /// The whole body, or `body_too_large` if it is over the limit.
-    async fn read(&mut self, limits: &Limits) -> Result<Bytes, Denial>;
+    async fn read(
+        &mut self,
+        limits: &Limits,
+        route: &Route,
+        caller: &Arc<Caller>,
+    ) -> Result<Bytes, Denial>;
 }
 
 impl BodySource for Bytes {
-    async fn read(&mut self, limits: &Limits) -> Result<Bytes, Denial> {
+    async fn read(&mut self, limits: &Limits, _: &Route, _: &Arc<Caller>) -> Result<Bytes, Denial> {
         let limit = limits.inspected_body;
         if self.len() > limit { Err(too_large(limit)) } else { Ok(self.clone()) }
     }

@@ -141,7 +141,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         let is_signed = signature::is_due(&head.headers, &caller)?;
         let mut whole_body = Bytes::new();
         if is_signed || route.rule.reads_body() {
-            whole_body = body.read(&self.config.limits).await?;
+            whole_body = body.read(&self.config.limits, route, &caller).await?;
             // The caller chose how long that took.
             if !caller.key_still_counts() {
                 caller = self.identify_on(route, head, &token, findings)?;

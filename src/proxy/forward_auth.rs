@@ -5,7 +5,11 @@ use http::header::{CONTENT_LENGTH, UPGRADE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
 
+use super::exchange::Exchange;
+use super::framing;
 use super::head::Lines;
+use super::refusal::Dialect;
+use super::request_body::RequestBody;
 use crate::denial::{Denial, Reason};
 use crate::headers::folds_to_prefix;
 use crate::policy::Permit;
@@ -18,8 +22,31 @@ const URI: HeaderName = HeaderName::from_static("x-forwarded-uri");
 /// Set by nginx, which passes on no status but 401 and 403.
 const ONLY_403: &str = "x-capgate-only-403";
 
+pub async fn answer(
+    exchange: &mut Exchange<'_>,
+    mut body: RequestBody,
+) -> Result<Response<Bytes>, Denial> {
+    framing::normalise(exchange.head)?;
+    if !adopt(exchange.head)? {
+        body = RequestBody::Whole(Bytes::new());
+    }
+    let (permit, charge) = exchange.authorize(&mut body).await?;
+    if let Some(mut charge) = charge {
+        charge.set_delivered(true);
+    }
+    Ok(allow(&permit))
+}
+
+/// Never in gRPC's form, whose 200 would tell the other proxy to go ahead.
+pub fn refuse(exchange: &Exchange<'_>, denial: &Denial) -> Response<Bytes> {
+    let dialect = Dialect::of(exchange.head, exchange.findings.route);
+    let mut response = dialect.respond(denial, exchange.id());
+    adapt_refusal(&exchange.head.headers, &mut response);
+    response
+}
+
 /// Makes `head` the request that is asked about. True if the body is that request's whole body.
-pub fn adopt(head: &mut Parts) -> Result<bool, Denial> {
+fn adopt(head: &mut Parts) -> Result<bool, Denial> {
     let bad = |why| Reason::BadRequest.because(why);
     if let Some(method) = one_value(&head.headers, &METHOD)? {
         head.method = Method::from_bytes(method.as_bytes())
@@ -44,7 +71,7 @@ pub fn adopt(head: &mut Parts) -> Result<bool, Denial> {
 }
 
 /// Every identity header, empty if it has no value, so that a client's own are overwritten.
-pub fn allow(permit: &Permit) -> Response<Bytes> {
+fn allow(permit: &Permit) -> Response<Bytes> {
     let mut response = Response::new(Bytes::new());
     let mut lines = Lines::default();
     permit.caller().into_iter().for_each(|caller| lines.add_identity(caller));
@@ -58,7 +85,7 @@ pub fn allow(permit: &Permit) -> Response<Bytes> {
 }
 
 /// Repeats a refusal in headers, from which nginx can put it together again.
-pub fn adapt_refusal(asked: &HeaderMap, refusal: &mut Response<Bytes>) {
+fn adapt_refusal(asked: &HeaderMap, refusal: &mut Response<Bytes>) {
     if !asked.contains_key(ONLY_403) {
         return;
     }

@@ -12,10 +12,9 @@ use super::exchange::Exchange;
 use super::forward::forward;
 use super::head::Seen;
 use super::listener::Port;
-use super::refusal::{self, Dialect};
 use super::request_body::RequestBody;
 use super::response_body::{Content, ResponseBody};
-use super::{forward_auth, framing, request_id};
+use super::{forward_auth, framing, refusal, request_id};
 use crate::budget::{Charge, network_of};
 use crate::denial::{Denial, Reason};
 use crate::policy::{Judge, Permit};
@@ -53,16 +52,15 @@ impl<'c> Exchange<'c> {
                 .caused_by("limits.connections is reached"));
         }
         framing::check(self.head, seen.is_framed_twice, &config.limits)?;
-        framing::normalise(self.head)?;
         if client.port == Port::ForwardAuth {
-            return Box::pin(self.tell_other_proxy(body)).await;
+            return Ok(Box::pin(forward_auth::answer(self, body)).await?.map(Content::Ours));
         }
+        framing::normalise(self.head)?;
         if let Some(response) = config.cors.as_ref().and_then(|cors| cors.preflight(self.head)) {
             self.note_allowed();
             return Ok(response.map(|()| Content::Ours(Bytes::new())));
         }
-        let (permit, mut charge) =
-            self.admit(&mut body).await.or_else(|denial| self.waive(denial))?;
+        let (permit, mut charge) = self.authorize(&mut body).await?;
         let result = forward(self, &permit, &mut charge, body, seen.spellings).await;
         if let (Err(_), Some(charge)) = (&result, charge) {
             charge.settle().await;
@@ -70,17 +68,12 @@ impl<'c> Exchange<'c> {
         result
     }
 
-    async fn tell_other_proxy(
+    /// Decides and charges. In shadow mode, a refused request gets a permit all the same.
+    pub async fn authorize(
         &mut self,
-        mut body: RequestBody,
-    ) -> Result<Response<Content>, Denial> {
-        if !forward_auth::adopt(self.head)? {
-            body = RequestBody::Whole(Bytes::new());
-        }
-        let (permit, mut charge) =
-            self.admit(&mut body).await.or_else(|denial| self.waive(denial))?;
-        charge.iter_mut().for_each(|charge| charge.set_delivered(true));
-        Ok(forward_auth::allow(&permit).map(Content::Ours))
+        body: &mut RequestBody,
+    ) -> Result<(Permit<'c>, Option<Charge<'c>>), Denial> {
+        self.admit(body).await.or_else(|denial| self.waive(denial))
     }
 
     async fn admit(
@@ -123,9 +116,6 @@ impl<'c> Exchange<'c> {
         if self.client.port == Port::Traffic {
             return refusal::for_client(head, route, denial, self.id());
         }
-        // Never gRPC's form: its 200 would tell the other proxy to go ahead.
-        let mut response = Dialect::of(head, route).respond(denial, self.id());
-        forward_auth::adapt_refusal(&head.headers, &mut response);
-        response
+        forward_auth::refuse(self, denial)
     }
 }

@@ -19,6 +19,8 @@ use super::headers;
 use crate::config::Limits;
 use crate::denial::{Denial, Reason};
 use crate::policy::body::{BodySource, too_large};
+use crate::policy::route::Route;
+use crate::trust::Caller;
 
 type Error = Box<dyn std::error::Error + Send + Sync>;
 
@@ -180,9 +182,14 @@ pub fn broken() -> Denial {
 }
 
 impl BodySource for RequestBody {
-    async fn read(&mut self, limits: &Limits) -> Result<Bytes, Denial> {
+    async fn read(
+        &mut self,
+        limits: &Limits,
+        route: &Route,
+        caller: &Arc<Caller>,
+    ) -> Result<Bytes, Denial> {
         let whole = match self {
-            Self::Whole(bytes) => return bytes.read(limits).await,
+            Self::Whole(bytes) => return bytes.read(limits, route, caller).await,
             // One deadline for all of it, so that a trickle cannot hold memory for long.
             Self::Streaming(upload) => {
                 Box::pin(timeout(limits.body_timeout, upload.collect(limits)))
