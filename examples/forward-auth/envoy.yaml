@@ -1,4 +1,5 @@
 # Envoy asks capgate with ext_authz over HTTP, repeating the request's own method and target.
+# Set proxy = "envoy" and sends_body = true under [forward_auth].
 static_resources:
   listeners:
     - address: {socket_address: {address: 127.0.0.1, port_value: 8080}}
@@ -21,7 +22,7 @@ static_resources:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthz
                       allowed_headers:
                         patterns: [{safe_regex: {regex: ".*"}}]
-                      # Do not leave this out: with these two, a client could have another request judged.
+                      # Unless capgate has proxy = "envoy", these two would let a client choose what is judged.
                       disallowed_headers:
                         patterns: [{exact: x-forwarded-method}, {exact: x-forwarded-uri}]
                       # For routes that judge the body. capgate refuses one that is cut short.

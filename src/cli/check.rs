@@ -23,6 +23,9 @@ impl Check {
         for warning in &warnings {
             note(format_args!("warning: {warning}"));
         }
+        for advice in config.notes() {
+            note(format_args!("note: {advice}"));
+        }
         let counted = |count, noun| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
         say!(
             "{} is valid: {}, {}, {}",

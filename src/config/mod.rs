@@ -29,13 +29,14 @@ use toml::Spanned;
 use self::fleet::{BudgetsTable, GossipTable};
 use self::issuer::{IssuerTable, Issuers};
 pub use self::limits::Limits;
-use self::network::{CorsTable, TlsTable, UpstreamTlsTable};
+use self::network::{CorsTable, ForwardAuthTable, TlsTable, UpstreamTlsTable};
 use self::route::{RouteTable, Surroundings};
 pub use self::source::{Source, nearest};
 use self::telemetry::{AuditTable, TracingTable};
 use self::units::{Interval, Listen, Span, Texts};
 use crate::kube::probe::{Probe, Prober};
 use crate::policy::constraints::{Duty, MustState};
+use crate::policy::question;
 use crate::policy::router::Router;
 use crate::proxy::{Cors, TrustedProxies, Upstream};
 use crate::telemetry::health::FeedHealth;
@@ -50,6 +51,8 @@ pub struct Config {
     /// `None` if the sidecar only answers other proxies.
     pub listen: Option<SocketAddr>,
     pub forward_auth: Option<SocketAddr>,
+    /// How to read the questions that arrive there.
+    pub asking_proxy: question::Settings,
     /// For routes that have none of their own.
     pub upstream: Option<Arc<Upstream>>,
     /// Whether any upstream is the original destination.
@@ -142,12 +145,6 @@ struct File {
 enum Mode {
     Enforce,
     Shadow,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct ForwardAuthTable {
-    listen: Option<Listen>,
 }
 
 #[derive(Default, Deserialize)]
@@ -249,10 +246,13 @@ impl Config {
         if router.routes().iter().any(|route| route.rule.shadow) {
             warnings.push("in shadow mode, requests that would be refused are forwarded".into());
         }
+        let asking_proxy =
+            file.forward_auth.as_ref().map(|table| table.settings(source)).transpose()?;
         Ok(Self {
             serial: LOADS.fetch_add(1, Relaxed),
             listen: is_proxy.then(|| listen_or(file.listen, 8080)),
             forward_auth: file.forward_auth.map(|table| listen_or(table.listen, 8081)),
+            asking_proxy: asking_proxy.unwrap_or_default(),
             is_intercepting: (router.routes().iter().flat_map(|route| &route.upstream))
                 .chain(&upstream)
                 .any(|upstream| upstream.is_original_destination()),

@@ -1,4 +1,4 @@
-//! `[tls]`, `[upstream_tls]`, `[cors]` and `trusted_proxies`.
+//! `[tls]`, `[upstream_tls]`, `[cors]`, `[forward_auth]` and `trusted_proxies`.
 
 use std::net::IpAddr;
 use std::path::PathBuf;
@@ -14,7 +14,8 @@ use tokio_rustls::TlsAcceptor;
 use toml::Spanned;
 
 use super::source::Source;
-use super::units::{Span, Texts};
+use super::units::{Listen, Span, Texts};
+use crate::policy::question::{self, Proxy};
 use crate::proxy::{Cors, TrustedProxies, Upstream, UpstreamTls};
 use crate::tls;
 
@@ -127,6 +128,27 @@ impl CorsTable {
             expose_headers: exposed.unwrap_or(http::HeaderValue::from_static(ALWAYS_EXPOSED)),
             max_age: self.max_age.map_or(Duration::from_mins(10), |span| span.0),
         })
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ForwardAuthTable {
+    pub listen: Option<Listen>,
+    proxy: Option<Proxy>,
+    sends_body: Option<Spanned<bool>>,
+}
+
+impl ForwardAuthTable {
+    pub fn settings(&self, source: &Source) -> anyhow::Result<question::Settings> {
+        let sends_body = source.at_optional(&self.sends_body, |&sends_body| {
+            ensure!(
+                !sends_body || self.proxy.is_some_and(Proxy::can_send_body),
+                "`sends_body` needs proxy = \"envoy\" or \"traefik\"; the others send no body"
+            );
+            Ok(sends_body)
+        })?;
+        Ok(question::Settings { proxy: self.proxy, sends_body: sends_body.unwrap_or(false) })
     }
 }
 

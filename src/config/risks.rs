@@ -10,6 +10,15 @@ use crate::token::Issuer;
 const USUAL_SKEW: Duration = Duration::from_secs(60);
 
 impl Config {
+    /// Advice on a configuration that may well be sound. `check --strict` does not fail on it.
+    pub fn notes(&self) -> Vec<&'static str> {
+        let notes = [(
+            self.forward_auth.is_some() && self.asking_proxy.proxy.is_none(),
+            "set `proxy` under [forward_auth], so that only your proxy's way of naming a request counts",
+        )];
+        those_that_hold(notes).collect()
+    }
+
     pub fn risks(&self) -> Vec<String> {
         let is_open =
             |address: Option<SocketAddr>| address.is_some_and(|it| !it.ip().is_loopback());

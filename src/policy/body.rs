@@ -5,6 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::HeaderMap;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
+use http::request::Parts;
 
 use super::credential::one_value;
 use super::route::Route;
@@ -29,6 +30,28 @@ impl BodySource for Bytes {
         let limit = limits.inspected_body;
         if self.len() > limit { Err(too_large(limit)) } else { Ok(self.clone()) }
     }
+}
+
+/// In a request's extensions, this says that an empty body may stand for one that we were not given.
+#[derive(Clone, Copy)]
+pub struct MayBeWithheld;
+
+/// Refuses to judge a body that the service may get and we did not.
+pub(super) fn check_not_withheld(head: &Parts, body: &[u8], is_signed: bool) -> Result<(), Denial> {
+    if !body.is_empty() || head.extensions.get::<MayBeWithheld>().is_none() {
+        return Ok(());
+    }
+    let denial = if is_signed {
+        Reason::InvalidSignature
+            .because("the signature covers the body, which the proxy did not pass on whole")
+    } else {
+        Reason::BadRequest
+            .because("this route judges the body, which the proxy did not pass on whole")
+    };
+    Err(denial.caused_by(
+        "only Envoy and Traefik can send a body, up to their own limit; if yours sends every body, \
+         set `sends_body` under [forward_auth]",
+    ))
 }
 
 pub fn too_large(limit: usize) -> Denial {

@@ -6,9 +6,11 @@ mod community;
 pub mod constraints;
 mod coverage;
 pub mod credential;
+mod other_paths;
 mod overrides;
 pub mod pattern;
 mod query;
+pub mod question;
 pub mod route;
 pub mod router;
 pub mod signature;
@@ -17,6 +19,7 @@ pub mod template;
 #[cfg(test)]
 mod tests;
 mod upgrade;
+mod url;
 
 use std::sync::Arc;
 
@@ -26,7 +29,8 @@ use http::{HeaderName, HeaderValue, Method};
 
 use self::body::BodySource;
 use self::coverage::{Coverage, Facts};
-use self::route::{Access, Route};
+use self::other_paths::OtherRoute;
+use self::route::{Access, Route, Rule};
 use self::router::Matched;
 use self::signature::Nonce;
 use crate::config::Config;
@@ -40,6 +44,8 @@ use crate::trust::Caller;
 /// Proof that a request may be forwarded, budgets allowing. Only a [`Judge`] makes one.
 pub struct Permit<'c> {
     route: &'c Route,
+    /// The rule that says where the token is: the route's, unless only another path needs one.
+    token_rule: &'c Rule,
     caller: Option<Arc<Caller>>,
     withheld_header: Option<HeaderName>,
     withholds_token: bool,
@@ -52,7 +58,7 @@ impl<'c> Permit<'c> {
         self.route
     }
 
-    /// `None` on a public route, and for a request that shadow mode lets through.
+    /// `None` if the request needed no token, and for one that shadow mode lets through.
     pub fn caller(&self) -> Option<&Arc<Caller>> {
         self.caller.as_ref()
     }
@@ -69,7 +75,7 @@ impl<'c> Permit<'c> {
 
     /// The query parameter to leave out, whether or not its token was the one judged.
     pub fn withheld_parameter(&self) -> Option<&'c str> {
-        self.route.rule.token_query.as_deref().filter(|_| self.withholds_token)
+        self.token_rule.token_query.as_deref().filter(|_| self.withholds_token)
     }
 
     /// The protocols that the connection may switch to.
@@ -78,7 +84,7 @@ impl<'c> Permit<'c> {
     }
 
     pub fn withheld_cookie(&self) -> Option<&'c str> {
-        self.route.rule.token_cookie.as_deref().filter(|_| self.withholds_token)
+        self.token_rule.token_cookie.as_deref().filter(|_| self.withholds_token)
     }
 }
 
@@ -93,6 +99,8 @@ pub struct Findings<'c> {
     pub granted: Option<Arc<str>>,
     pub was_cached: Option<bool>,
     pub failed_to_verify: bool,
+    /// A header names a path under an enforced route, so shadow mode must not let it through.
+    pub names_enforced_path: bool,
     /// The checks passed, in words. Kept only when this starts as `Some`.
     pub steps: Option<Vec<(&'static str, String)>>,
 }
@@ -124,27 +132,45 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         let is_about_server = head.method == Method::OPTIONS && head.uri.path() == "*";
         let path = if is_about_server { b"/" } else { head.uri.path().as_bytes() };
         let matched = self.config.router.resolve(&head.method, path)?;
-        overrides::check(&self.config.router, head, path, &matched)?;
+        let overrides = overrides::check(&self.config.router, head, path, &matched)?;
+        let other_paths = other_paths::named_by(head, &overrides)?;
+        let mut others = other_paths::guarding_routes(&self.config.router, &other_paths)?;
         let route = *findings.route.insert(matched.route);
+        findings.names_enforced_path = others.iter().any(|other| !other.route().rule.shadow);
+        if findings.names_enforced_path || !route.rule.shadow {
+            // A refusal would not be waived now, and a route in shadow mode must not cause one.
+            others.retain(|other| !other.route().rule.shadow);
+        }
         if !route.is_configured() {
             return Err(router::no_route(&head.method, path));
         }
         findings.passed("route", || route.name.to_string());
-        if matches!(route.rule.access, Access::Public) {
-            findings.passed("access", || "the route is public".into());
-            return Ok(self.permit_without_caller(head, route));
+        for other in &others {
+            other.check_configured()?;
+            findings.passed("route", || other.describe());
         }
+        let is_public = matches!(route.rule.access, Access::Public);
+        let token_rule = match others.first() {
+            _ if !is_public => &route.rule,
+            Some(other) => &other.route().rule,
+            None => {
+                findings.passed("access", || "the route is public".into());
+                return Ok(self.permit_without_caller(head, route));
+            }
+        };
 
-        let (token, header) = credential::find(head, &route.rule)?;
-        let mut caller = self.identify_on(route, head, &token, findings)?;
+        let (token, header) = credential::find(head, token_rule)?;
+        let mut caller = self.identify_on(token_rule, &others, head, &token, findings)?;
 
         let is_signed = signature::is_due(&head.headers, &caller)?;
+        let others_read_body = others.iter().any(|other| other.route().rule.reads_body());
         let mut whole_body = Bytes::new();
-        if is_signed || route.rule.reads_body() {
+        if is_signed || route.rule.reads_body() || others_read_body {
             whole_body = body.read(&self.config.limits, route, &caller).await?;
+            body::check_not_withheld(head, &whole_body, is_signed)?;
             // The caller chose how long that took.
             if !caller.key_still_counts() {
-                caller = self.identify_on(route, head, &token, findings)?;
+                caller = self.identify_on(token_rule, &others, head, &token, findings)?;
             }
             self.check_still_good(&caller)?;
         }
@@ -153,12 +179,21 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
             nonce = signature::check(head, &whole_body, &caller, (self.clock)())?.map(Box::new);
             findings.passed("request", || "signed by the key in X-HearthNet-From".into());
         }
-        let upgrade = self.check_covered(head, &whole_body, &matched, &caller, findings)?;
+        let mut upgrade = if is_public {
+            upgrade::offered(head)
+        } else {
+            self.check_covered(head, &whole_body, &matched, &caller, findings)?
+        };
+        for other in &others {
+            let covered = self.check_covered(head, &whole_body, &other.matched, &caller, findings);
+            upgrade = upgrade.and(covered.map_err(|denial| other.blame(denial))?);
+        }
         let withholds_token =
             !self.config.forward_token || caller.issuer().format.may_hold_private_key;
         let withheld_header = header.filter(|_| withholds_token);
         Ok(Permit {
             route,
+            token_rule,
             caller: Some(caller),
             withheld_header,
             withholds_token,
@@ -169,12 +204,16 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
 
     fn identify_on(
         &self,
-        route: &Route,
+        rule: &Rule,
+        others: &[OtherRoute],
         head: &Parts,
         token: &[u8],
         findings: &mut Findings<'c>,
     ) -> Result<Arc<Caller>, Denial> {
-        let identified = self.identify(token, |issuer| route.rule.accepts(issuer), findings);
+        let is_accepted = |issuer: &Issuer| {
+            rule.accepts(issuer) && others.iter().all(|other| other.route().rule.accepts(issuer))
+        };
+        let identified = self.identify(token, is_accepted, findings);
         match &identified {
             Ok(caller) => community::check(&head.headers, [caller.issuer()])?,
             // An unknown community explains an unknown signer.
@@ -232,6 +271,9 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
     /// Shadow mode's leave to forward a refused request, as from nobody. A request whose route is
     /// in doubt could be meant for an enforced one, unless there are none.
     pub fn waive(&self, head: &Parts, findings: &Findings<'c>) -> Option<Permit<'c>> {
+        if findings.names_enforced_path {
+            return None;
+        }
         let routes = self.config.router.routes();
         let unrouted = || {
             routes.last().filter(|last| {
@@ -248,6 +290,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
             withholds_token.then(|| credential::unmistakable(&head.headers)).flatten();
         Permit {
             route,
+            token_rule: &route.rule,
             caller: None,
             withheld_header,
             withholds_token,

@@ -11,20 +11,28 @@ const METHOD_HEADERS: [&str; 3] = ["x-http-method-override", "x-http-method", "x
 const PATH_HEADERS: [&str; 2] = ["x-original-url", "x-rewrite-url"];
 
 /// Refuses a request whose override would take it out from under the rule that judges it.
+/// Returns the other methods that its overrides name, of those that act on a second path.
 pub(super) fn check(
     router: &Router,
     head: &Parts,
     path: &[u8],
     matched: &Matched,
-) -> Result<(), Denial> {
+) -> Result<Vec<Method>, Denial> {
     // Some servers upper-case the method, and would run `delete` as DELETE.
     if head.method.as_str().bytes().any(|byte| byte.is_ascii_lowercase()) {
         return Err(Reason::BadRequest.because("the method must be in upper case"));
     }
-    let keeps_rule = |method: &[u8]| {
-        let method = Method::from_bytes(&method.to_ascii_uppercase()).ok();
-        let other = method.and_then(|method| router.resolve(&method, path).ok());
-        other.is_some_and(|other| other.route.rule == matched.route.rule)
+    let mut methods = Vec::new();
+    let mut keeps_rule = |method: &[u8]| {
+        let Ok(method) = Method::from_bytes(&method.to_ascii_uppercase()) else { return false };
+        let other = router.resolve(&method, path);
+        if method != head.method
+            && super::other_paths::may_name_second_path(&method)
+            && !methods.contains(&method)
+        {
+            methods.push(method);
+        }
+        other.is_ok_and(|other| other.route.rule == matched.route.rule)
     };
     let refuse = |name: &str| {
         Err(Reason::BadRequest.because(format!("{name} names a request under another rule")))
@@ -44,5 +52,5 @@ pub(super) fn check(
     {
         return refuse("_method");
     }
-    Ok(())
+    Ok(methods)
 }

@@ -154,7 +154,7 @@ pub fn verify<'h>(
     let signature = call::header(&head.headers, &SIGNATURE)?.and_then(key::tagged_signature);
     let signature =
         signature.ok_or_else(|| invalid("X-HearthNet-Signature is not ed25519: and base64url"))?;
-    // With any other method, a proxy that asks us may have held the body back.
+    // A request with any other method must have a body to sign.
     let has_none = body.is_empty() && matches!(head.method, Method::GET | Method::HEAD);
     let not_json = || invalid("a signed request needs a JSON object as its body");
     let text = if has_none { "{}" } else { str::from_utf8(body).map_err(|_| not_json())? };

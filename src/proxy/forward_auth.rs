@@ -1,9 +1,8 @@
 //! The port on which another proxy asks whether a request may pass.
 
 use bytes::Bytes;
-use http::header::{CONTENT_LENGTH, UPGRADE};
-use http::request::Parts;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
+use http::header::{CONNECTION, CONTENT_LENGTH, UPGRADE};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 
 use super::exchange::Exchange;
 use super::framing;
@@ -13,11 +12,9 @@ use super::request_body::RequestBody;
 use crate::denial::{Denial, Reason};
 use crate::headers::folds_to_prefix;
 use crate::policy::Permit;
-use crate::policy::credential::one_value;
+use crate::policy::body::MayBeWithheld;
+use crate::policy::question::{Body, Proxy};
 use crate::trust::identity;
-
-const METHOD: HeaderName = HeaderName::from_static("x-forwarded-method");
-const URI: HeaderName = HeaderName::from_static("x-forwarded-uri");
 
 /// Set by nginx, which passes on no status but 401 and 403.
 const ONLY_403: &str = "x-capgate-only-403";
@@ -26,8 +23,21 @@ pub async fn answer(
     exchange: &mut Exchange<'_>,
     mut body: RequestBody,
 ) -> Result<Response<Bytes>, Denial> {
+    let settings = exchange.config.asking_proxy;
+    check_identity_not_disguised(&exchange.head.headers)?;
+    // A proxy may pass on its client's `Connection`, which must not hide a header from the decision.
+    exchange.head.headers.remove(CONNECTION);
+    // Whether the request really is an upgrade, and so has no body, is not ours to see.
+    exchange.head.headers.remove(UPGRADE);
+    if let Err(denial) = settings.adopt_request(exchange.head) {
+        return waive(exchange, denial);
+    }
     framing::normalise(exchange.head)?;
-    if !adopt(exchange.head)? {
+    let given = settings.body(&exchange.head.headers);
+    if given != Body::Whole {
+        exchange.head.extensions.insert(MayBeWithheld);
+    }
+    if given == Body::Withheld {
         body = RequestBody::Whole(Bytes::new());
     }
     let (permit, charge) = exchange.authorize(&mut body).await?;
@@ -41,40 +51,39 @@ pub async fn answer(
 pub fn refuse(exchange: &Exchange<'_>, denial: &Denial) -> Response<Bytes> {
     let dialect = Dialect::of(exchange.head, exchange.findings.route);
     let mut response = dialect.respond(denial, exchange.id());
-    adapt_refusal(&exchange.head.headers, &mut response);
+    if let Some(status) = status_for_nginx(exchange, denial, response.status()) {
+        adapt_refusal(&mut response, status);
+    }
     response
 }
 
-/// Makes `head` the request that is asked about. True if the body is that request's whole body.
-fn adopt(head: &mut Parts) -> Result<bool, Denial> {
-    let bad = |why| Reason::BadRequest.because(why);
-    if let Some(method) = one_value(&head.headers, &METHOD)? {
-        head.method = Method::from_bytes(method.as_bytes())
-            .map_err(|_| bad("X-Forwarded-Method is not a method"))?;
-    }
-    if let Some(uri) = one_value(&head.headers, &URI)? {
-        // A server that does not cut at `#` would read more of the target than we do.
-        let uri = uri.as_bytes().try_into().ok().filter(|_| !uri.as_bytes().contains(&b'#'));
-        head.uri = uri.ok_or_else(|| bad("X-Forwarded-Uri is not a request target"))?;
-    }
-    // The other proxy replaces our headers by name, and would let these through beside them.
+/// If every route is in shadow mode, it does not matter which request was meant.
+fn waive(exchange: &mut Exchange<'_>, denial: Denial) -> Result<Response<Bytes>, Denial> {
+    let judge = exchange.client.worker.sidecar.judge(exchange.config);
+    let Some(permit) = judge.waive(exchange.head, &exchange.findings) else { return Err(denial) };
+    exchange.note_waived(&denial);
+    Ok(allow(&permit))
+}
+
+/// The other proxy replaces our headers by name, and would let other spellings through beside them.
+fn check_identity_not_disguised(headers: &HeaderMap) -> Result<(), Denial> {
     let is_disguised = |name: &HeaderName| {
         folds_to_prefix(name, "x-capgate-")
             && name.as_str().contains(|c: char| c != '-' && !c.is_ascii_alphanumeric())
     };
-    if head.headers.keys().any(is_disguised) {
-        return Err(bad("a header could be read as one of X-Capgate-*"));
+    if headers.keys().any(is_disguised) {
+        return Err(Reason::BadRequest.because("a header could be read as one of X-Capgate-*"));
     }
-    // Whether the request really is an upgrade, and so has no body, is not ours to see.
-    head.headers.remove(UPGRADE);
-    Ok(head.headers.get("x-envoy-auth-partial-body").is_none_or(|partial| partial == "false"))
+    Ok(())
 }
 
 /// Every identity header, empty if it has no value, so that a client's own are overwritten.
 fn allow(permit: &Permit) -> Response<Bytes> {
     let mut response = Response::new(Bytes::new());
     let mut lines = Lines::default();
-    permit.caller().into_iter().for_each(|caller| lines.add_identity(caller));
+    if let Some(caller) = permit.caller() {
+        lines.add_identity(caller);
+    }
     lines.append_to(response.headers_mut());
     for name in identity::NAMES {
         if let Ok(entry) = response.headers_mut().try_entry(name) {
@@ -84,14 +93,31 @@ fn allow(permit: &Permit) -> Response<Bytes> {
     response
 }
 
-/// Repeats a refusal in headers, from which nginx can put it together again.
-fn adapt_refusal(asked: &HeaderMap, refusal: &mut Response<Bytes>) {
-    if !asked.contains_key(ONLY_403) {
-        return;
+/// The status to answer with instead, if nginx is asking. It turns any but 401 and 403 into 500.
+fn status_for_nginx(
+    exchange: &Exchange<'_>,
+    denial: &Denial,
+    real: StatusCode,
+) -> Option<StatusCode> {
+    let wants_only_403 = exchange.head.headers.contains_key(ONLY_403);
+    match exchange.config.asking_proxy.proxy {
+        None | Some(Proxy::Nginx) if wants_only_403 => Some(StatusCode::FORBIDDEN),
+        Some(Proxy::Nginx | Proxy::IngressNginx) if real.is_client_error() => {
+            if denial.reason.wire().standard_status == 401 {
+                Some(StatusCode::UNAUTHORIZED)
+            } else {
+                Some(StatusCode::FORBIDDEN)
+            }
+        }
+        _ => None,
     }
+}
+
+/// Repeats a refusal in headers, from which nginx can put it together again.
+fn adapt_refusal(refusal: &mut Response<Bytes>, for_nginx: StatusCode) {
     let body =
         crate::json::canonical::ascii_only(String::from_utf8_lossy(refusal.body()).trim_end());
-    let status = std::mem::replace(refusal.status_mut(), StatusCode::FORBIDDEN);
+    let status = std::mem::replace(refusal.status_mut(), for_nginx);
     let headers = refusal.headers_mut();
     headers.insert("x-capgate-status", status.as_u16().into());
     headers.extend(

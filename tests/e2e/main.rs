@@ -20,6 +20,7 @@ mod jwks;
 mod jwt;
 mod membership;
 mod mint;
+mod other_paths;
 mod partition;
 mod protocols;
 mod proxy;
