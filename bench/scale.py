@@ -220,8 +220,8 @@ def limits(ground: Ground, _: Namespace) -> Iterator[str]:
 
         time.sleep(1)
         answers = Counter(sidecar.answer(ISSUER.mint()) for _ in range(6000))
-        require(answers.keys() == {200, 503} and answers[200] <= 5000, f"budgets: {answers}")
-        yield f"tracked_budgets: 503 in {refusal_ms(port, request(ISSUER.mint()), 503):.1f} ms"
+        require(answers.keys() == {200, 429} and answers[200] <= 5000, f"budgets: {answers}")
+        yield f"tracked_budgets: 429 in {refusal_ms(port, request(ISSUER.mint()), 429):.1f} ms"
         peak = Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()[0]
         yield f"the peak: {int(peak) / 1024:.0f} MiB, under a cap of {MEMORY_CAP_MIB}"
 

@@ -28,6 +28,7 @@ mod random;
 mod revocation;
 #[cfg(test)]
 mod seeded;
+mod share;
 mod sidecar;
 mod store;
 mod telemetry;

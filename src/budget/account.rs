@@ -20,6 +20,8 @@ pub(super) struct Account {
     buckets: SmallVec<[Bucket; 1]>,
     /// Calls made against the total. Unknown until the ledger has been read.
     pub used: Option<u64>,
+    /// What `used` was when the ledger was first read.
+    used_at_first: u64,
     /// Calls reserved in the ledger and not yet made.
     pub in_hand: u64,
     last_call: Instant,
@@ -41,12 +43,22 @@ impl Account {
             window: Window::new(now),
             buckets: SmallVec::new(),
             used: None,
+            used_at_first: 0,
             in_hand: 0,
             last_call: now,
         }
     }
 
-    pub fn spend(&mut self, demand: &Demand, now: Instant) -> Result<Attempt, Denial> {
+    /// Refuses a call that the budgets have no room for, and spends nothing.
+    pub fn check(&mut self, demand: &Demand, now: Instant) -> Result<(), Denial> {
+        self.check_token(demand, now)?;
+        let wait = demand.rate.and_then(|rate| {
+            self.buckets.iter().find(|bucket| bucket.id == rate.id)?.wait(rate, now)
+        });
+        wait.map_or(Ok(()), |wait| Err(over_route_rate(wait)))
+    }
+
+    fn check_token(&mut self, demand: &Demand, now: Instant) -> Result<(), Denial> {
         if let (Some(total), Some(used)) = (demand.total, self.used)
             && used >= total
         {
@@ -57,23 +69,22 @@ impl Account {
         {
             return Err(over_token_rate(limit, wait));
         }
-        let bucket = demand.rate.map(|rate| {
+        Ok(())
+    }
+
+    pub fn spend(&mut self, demand: &Demand, now: Instant) -> Result<Attempt, Denial> {
+        if demand.total.is_some() && self.in_hand == 0 {
+            return self.check(demand, now).map(|()| Attempt::NeedsLease);
+        }
+        self.check_token(demand, now)?;
+        // Last, because governor's check also spends.
+        if let Some(rate) = demand.rate {
             let known = self.buckets.iter().position(|bucket| bucket.id == rate.id);
             let index = known.unwrap_or_else(|| {
                 self.buckets.push(Bucket::new(rate, now));
                 self.buckets.len() - 1
             });
-            (&mut self.buckets[index], rate)
-        });
-        if let Some(wait) = bucket.as_ref().and_then(|(bucket, _)| bucket.known_wait(now)) {
-            return Err(over_route_rate(wait));
-        }
-        if demand.total.is_some() && self.in_hand == 0 {
-            return Ok(Attempt::NeedsLease);
-        }
-        // Last, because governor's check also spends.
-        if let Some((bucket, rate)) = bucket {
-            bucket.take(rate, now).map_err(over_route_rate)?;
+            self.buckets[index].take(rate, now).map_err(over_route_rate)?;
         }
         if demand.per_minute.is_some() {
             self.window.record(now);
@@ -98,6 +109,9 @@ impl Account {
     }
 
     pub fn receive(&mut self, lease: &Lease) {
+        if self.used.is_none() {
+            self.used_at_first = lease.reserved_before;
+        }
         // Whatever the ledger holds beyond our own count was forfeited earlier.
         if self.used.is_none() || lease.calls == 0 && self.in_hand == 0 {
             self.used = Some(lease.reserved_before);
@@ -114,8 +128,15 @@ impl Account {
 
     /// Whether a new account, after reading the ledger, would behave just like this one.
     pub fn is_at_rest(&mut self, now: Instant) -> bool {
-        self.window.calls(now) == 0
-            && self.buckets.iter().all(|bucket| bucket.full_at <= now)
-            && (self.used.is_none() || self.last_call + LEASE_IDLE <= now)
+        self.are_rates_unused(now) && (self.used.is_none() || self.last_call + LEASE_IDLE <= now)
+    }
+
+    /// Whether no call that was made through this account counts against anything.
+    pub fn is_unused(&mut self, now: Instant) -> bool {
+        self.are_rates_unused(now) && self.used.is_none_or(|used| used == self.used_at_first)
+    }
+
+    fn are_rates_unused(&mut self, now: Instant) -> bool {
+        self.window.calls(now) == 0 && self.buckets.iter().all(|bucket| bucket.full_at <= now)
     }
 }

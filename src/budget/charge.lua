@@ -1,5 +1,7 @@
 -- Checks all of one request's budgets, and then spends from all or from none.
 -- KEYS: the total, the minute's window, the route's rate. A limit of -1 is none.
+-- The other modes: 'check' and 'look' write nothing, 'refund' gives back an undelivered call,
+-- and 'cancel' gives back a refused one, which includes the route's rate.
 -- Returns a verdict and two numbers that depend on it.
 local mode = ARGV[1]
 local total, keep_seconds, per_minute = tonumber(ARGV[2]), tonumber(ARGV[3]), tonumber(ARGV[4])
@@ -10,13 +12,25 @@ local clock = redis.call('TIME')
 local second = tonumber(clock[1])
 local now = second * 1e6 + tonumber(clock[2])
 
-if mode == 'refund' then
+local function set_full_at(full_at)
+  redis.call('SET', KEYS[3], string.format('%.2f', full_at), 'PX', string.format('%d', (full_at - now) / 1e3 + 1e3))
+end
+
+if mode == 'refund' or mode == 'cancel' then
   local slot = ARGV[7]
-  if total >= 0 and tonumber(redis.call('GET', KEYS[1]) or 0) > 0 then
-    redis.call('DECR', KEYS[1])
+  if total >= 0 and redis.call('DECR', KEYS[1]) <= 0 then
+    redis.call('DEL', KEYS[1])
   end
-  if per_minute >= 0 and tonumber(redis.call('HGET', KEYS[2], slot) or 0) > 0 then
-    redis.call('HINCRBY', KEYS[2], slot, -1)
+  if per_minute >= 0 and redis.call('HINCRBY', KEYS[2], slot, -1) <= 0 then
+    redis.call('HDEL', KEYS[2], slot)
+  end
+  if mode == 'cancel' and period >= 0 then
+    local full_at = tonumber(redis.call('GET', KEYS[3]) or 0) - period
+    if full_at > now then
+      set_full_at(full_at)
+    else
+      redis.call('DEL', KEYS[3])
+    end
   end
   return {'refunded', 0, 0}
 end
@@ -59,13 +73,20 @@ if per_minute >= 0 and calls >= per_minute then
 end
 
 -- The generic cell rate algorithm, as governor has it: the key holds when the bucket is full again.
+local full_at
 if period >= 0 then
-  local full_at = math.max(tonumber(redis.call('GET', KEYS[3]) or 0), now) + period
+  full_at = math.max(tonumber(redis.call('GET', KEYS[3]) or 0), now) + period
   local wait = full_at - burst * period - now
   if wait >= 1 then
     return {'route_rate', wait, 0}
   end
-  redis.call('SET', KEYS[3], string.format('%.2f', full_at), 'PX', string.format('%d', (full_at - now) / 1e3 + 1e3))
+end
+if mode == 'check' then
+  return {'available', 0, 0}
+end
+
+if period >= 0 then
+  set_full_at(full_at)
 end
 if per_minute >= 0 then
   redis.call('HINCRBY', KEYS[2], second, 1)

@@ -1,12 +1,14 @@
 //! What a request asks of the budgets.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use super::{RouteRate, refusal, window};
 use crate::denial::Denial;
 use crate::fingerprint::Fingerprint;
 use crate::policy::Permit;
+use crate::policy::route::Route;
 use crate::policy::signature::Nonce;
+use crate::share::Owner;
 use crate::time::Moment;
 use crate::token::Issuer;
 use crate::trust::Caller;
@@ -38,15 +40,19 @@ pub enum Payer {
 impl<'a> Demand<'a> {
     /// `None` if the request has no budget to count against.
     pub fn of(permit: &Permit<'a>, client: IpAddr) -> Option<Self> {
-        let rate = permit.route().rule.rate.as_ref();
-        let demand = match permit.caller() {
-            Some(caller) => Self { rate, ..Self::of_token(caller) },
-            None => Self {
-                rate: Some(rate?),
+        match permit.caller() {
+            Some(caller) => Self::on_route(permit.route(), caller),
+            None => Some(Self {
+                rate: Some(permit.route().rule.rate.as_ref()?),
                 ..Self::unlimited(Fingerprint(network_of(client).octets()), Payer::Address)
-            },
-        };
-        (rate.is_some() || demand.per_minute.or(demand.total).is_some()).then_some(demand)
+            }),
+        }
+    }
+
+    /// `None` if neither the token nor the route has a budget.
+    pub(super) fn on_route(route: &'a Route, caller: &Caller) -> Option<Self> {
+        let demand = Self { rate: route.rule.rate.as_ref(), ..Self::of_token(caller) };
+        (demand.rate.is_some() || demand.per_minute.or(demand.total).is_some()).then_some(demand)
     }
 
     pub fn of_token(caller: &Caller) -> Self {
@@ -89,6 +95,15 @@ impl<'a> Demand<'a> {
         }
     }
 
+    /// Whose share of its table the account takes.
+    pub(super) fn owner(&self, caller: Option<&Caller>) -> Owner {
+        match (caller, self.payer) {
+            (Some(caller), _) => caller.owner(),
+            (None, Payer::Address) => owner_of_address(self.account.0.into()),
+            (None, _) => Owner::subject(self.account),
+        }
+    }
+
     /// Refuses what cannot pass with `used` calls of the total made, however long it waits.
     pub fn check_possible(&self, used: u64) -> Result<(), Denial> {
         match (self.total, self.per_minute) {
@@ -100,9 +115,21 @@ impl<'a> Demand<'a> {
 }
 
 /// One IPv6 client has a whole /64 to choose from.
-pub fn network_of(client: IpAddr) -> std::net::Ipv6Addr {
+pub fn network_of(client: IpAddr) -> Ipv6Addr {
     match client.to_canonical() {
         IpAddr::V4(address) => address.to_ipv6_mapped(),
         IpAddr::V6(address) => (address.to_bits() >> 64 << 64).into(),
+    }
+}
+
+/// A site has up to a /24 or a /48, and its provider a /16 or a /32.
+fn owner_of_address(address: Ipv6Addr) -> Owner {
+    let network = |host_bits: u32| {
+        let prefix = address.to_bits() >> host_bits;
+        Fingerprint::of(&[&format!("{prefix:x} {host_bits}")])
+    };
+    match address.to_ipv4_mapped() {
+        Some(_) => Owner::subject(network(32 - 24)).in_group(network(32 - 16)),
+        None => Owner::subject(network(128 - 48)).in_group(network(128 - 32)),
     }
 }

@@ -136,12 +136,18 @@ impl Fleet {
     ) -> anyhow::Result<Result<Receipt, Denial>> {
         let call = self.call(demand);
         let (verdict, number, _) = self.run("charge", &call, 0).await?;
-        let wait = Duration::from_micros(number);
         Ok(match verdict.as_str() {
             "charged" => Ok(Receipt { fleet: Arc::clone(self), call, slot: number }),
-            "spent" => Err(refusal::spent(demand.total.unwrap_or(0))),
-            "token_rate" => Err(refusal::over_token_rate(demand.per_minute.unwrap_or(0), wait)),
-            _ => Err(refusal::over_route_rate(wait)),
+            refused => Err(denial(refused, number, demand)),
+        })
+    }
+
+    /// As [`Self::charge`], but nothing is written.
+    pub async fn check(&self, demand: &Demand<'_>) -> anyhow::Result<Result<(), Denial>> {
+        let (verdict, number, _) = self.run("check", &self.call(demand), 0).await?;
+        Ok(match verdict.as_str() {
+            "available" => Ok(()),
+            refused => Err(denial(refused, number, demand)),
         })
     }
 
@@ -199,6 +205,20 @@ impl Receipt {
     /// If this fails the call is forfeited, which is the safe side.
     pub async fn refund(self) {
         _ = self.fleet.run("refund", &self.call, self.slot).await;
+    }
+
+    /// As [`Self::refund`], and the route's rate is given back too.
+    pub async fn cancel(self) {
+        _ = self.fleet.run("cancel", &self.call, self.slot).await;
+    }
+}
+
+fn denial(verdict: &str, wait_micros: u64, demand: &Demand) -> Denial {
+    let wait = Duration::from_micros(wait_micros);
+    match verdict {
+        "spent" => refusal::spent(demand.total.unwrap_or(0)),
+        "token_rate" => refusal::over_token_rate(demand.per_minute.unwrap_or(0), wait),
+        _ => refusal::over_route_rate(wait),
     }
 }
 

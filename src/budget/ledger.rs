@@ -45,8 +45,11 @@ pub fn lease(
     Ok(Lease { reserved_before, calls })
 }
 
+/// A row that is left with no calls is deleted.
 pub fn give_back(db: &Connection, account: Fingerprint, calls: u64) -> Result<()> {
-    db.prepare_cached("UPDATE totals SET reserved = max(reserved - ?2, 0) WHERE account = ?1")?
+    db.prepare_cached("DELETE FROM totals WHERE account = ?1 AND reserved <= ?2")?
+        .execute(params![account.0, calls as i64])?;
+    db.prepare_cached("UPDATE totals SET reserved = reserved - ?2 WHERE account = ?1")?
         .execute(params![account.0, calls as i64])
         .map(drop)
 }

@@ -8,6 +8,8 @@ mod local;
 mod permit;
 mod rate;
 mod refusal;
+#[cfg(test)]
+mod tests;
 mod throttle;
 mod window;
 
@@ -21,6 +23,7 @@ pub use self::rate::RouteRate;
 pub use self::throttle::{Throttle, quota};
 use crate::denial::Denial;
 use crate::store::Store;
+use crate::trust::Caller;
 
 pub struct Budgets {
     pub local: Local,
@@ -49,10 +52,23 @@ impl Budgets {
         Self { local: Local::new(store, capacity), fleet: fleet.map(Fleet::start) }
     }
 
+    async fn check(&self, demand: &Demand<'_>, bookmark: Option<&Bookmark>) -> Result<(), Denial> {
+        demand.check_possible(0)?;
+        if let Some(fleet) = &self.fleet {
+            match Box::pin(fleet.check(demand)).await {
+                Ok(verdict) => return verdict,
+                Err(_) if fleet.settings.local_on_outage => {}
+                Err(outage) => return Err(refusal::unrecorded(outage)),
+            }
+        }
+        self.local.check(demand, bookmark).await
+    }
+
+    /// `caller` is the one whose token or request id the demand is for.
     async fn charge<'a>(
         &'a self,
         demand: Demand<'a>,
-        bookmark: Option<&Bookmark>,
+        caller: Option<&Caller>,
     ) -> Result<Charge<'a>, Denial> {
         demand.check_possible(0)?;
         if let Some(fleet) = &self.fleet {
@@ -68,7 +84,9 @@ impl Budgets {
                 Err(outage) => return Err(refusal::unrecorded(outage)),
             }
         }
-        self.local.charge(demand, bookmark).await.map(Charge::Local)
+        let bookmark =
+            caller.filter(|_| demand.payer == Payer::Token).map(|caller| &caller.bookmark);
+        self.local.charge(demand, bookmark, || demand.owner(caller)).await.map(Charge::Local)
     }
 
     pub async fn used(&self, demand: &Demand<'_>) -> anyhow::Result<Used> {
@@ -84,6 +102,19 @@ impl Charge<'_> {
         match self {
             Self::Local(spend) => spend.delivered = delivered,
             Self::Fleet(spend) => spend.delivered = delivered,
+        }
+    }
+
+    /// Takes the charge back because the request was refused after all.
+    async fn cancel(self) {
+        match self {
+            Self::Local(spend) => spend.cancel(),
+            Self::Fleet(mut spend) => {
+                if let Some(receipt) = spend.owed() {
+                    // In a task, so that a client who hangs up does not interrupt it.
+                    _ = tokio::spawn(receipt.cancel()).await;
+                }
+            }
         }
     }
 

@@ -28,8 +28,6 @@ impl RouteRate {
 pub(super) struct Bucket {
     pub id: Fingerprint,
     limiter: RateLimiter<NotKeyed, InMemoryState, GivenTime, NoOpMiddleware<std::time::Instant>>,
-    /// governor cannot be asked without spending, so its last refusal is remembered.
-    blocked_until: Instant,
     /// From then on the bucket equals a new one, and may be dropped.
     pub full_at: Instant,
 }
@@ -38,19 +36,23 @@ impl Bucket {
     #[cold]
     pub fn new(rate: &RouteRate, now: Instant) -> Self {
         let limiter = RateLimiter::direct_with_clock(rate.quota, GivenTime(Cell::new(now)));
-        Self { id: rate.id, limiter, blocked_until: now, full_at: now }
+        Self { id: rate.id, limiter, full_at: now }
     }
 
-    pub fn known_wait(&self, now: Instant) -> Option<Duration> {
-        (now < self.blocked_until).then(|| self.blocked_until - now)
+    /// How long until a call fits. `None` if it fits now. governor cannot be asked without
+    /// spending, so this follows from when the bucket will be full.
+    pub fn wait(&self, rate: &RouteRate, now: Instant) -> Option<Duration> {
+        let owed = self.full_at.saturating_duration_since(now);
+        let tolerated =
+            rate.quota.replenish_interval().saturating_mul(rate.quota.burst_size().get() - 1);
+        (owed > tolerated).then(|| owed - tolerated)
     }
 
     /// Takes one call, or says how long to wait for it.
     pub fn take(&mut self, rate: &RouteRate, now: Instant) -> Result<(), Duration> {
         self.limiter.clock().0.set(now);
         if let Err(refusal) = self.limiter.check() {
-            self.blocked_until = refusal.earliest_possible().into();
-            return Err(self.blocked_until - now);
+            return Err(Instant::from(refusal.earliest_possible()) - now);
         }
         self.full_at = self.full_at.max(now) + rate.quota.replenish_interval();
         Ok(())

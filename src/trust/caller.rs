@@ -9,7 +9,8 @@ use super::identity;
 use crate::budget::Bookmark;
 use crate::fingerprint::Fingerprint;
 use crate::revocation::Marks;
-use crate::token::Grant;
+use crate::share::Owner;
+use crate::token::{Grant, hearthnet};
 
 pub struct Caller {
     grant: Grant,
@@ -40,6 +41,24 @@ impl Caller {
         }
     }
 
+    /// Whose share of a table or of memory this token uses.
+    pub fn owner(&self) -> Owner {
+        let claims = self.claims();
+        // An agent can delegate to any other, so a delegated token counts as its first delegator's.
+        let subject = crate::key::canonical(claims.chain_root.as_ref().unwrap_or(&claims.subject));
+        if self.issuer().format.name != hearthnet::FORMAT.name {
+            return Owner::subject(Fingerprint::of(&["subject", &self.issuer().name, &subject]));
+        }
+        // A member of a community signs tokens for any subject that it likes.
+        let signer = self.signer();
+        let group = Fingerprint::of(&["signer", signer]);
+        if claims.bearer {
+            let all_bearers = Owner::subject(Fingerprint::of(&["bearers of", signer]));
+            return all_bearers.in_group(group).with_token(self.account);
+        }
+        Owner::subject(Fingerprint::of(&["subject of", signer, &subject])).in_group(group)
+    }
+
     /// Only for its own issuer's eyes, or to be verified again.
     pub fn token(&self) -> &[u8] {
         &self.token
@@ -51,5 +70,32 @@ impl Deref for Caller {
 
     fn deref(&self) -> &Grant {
         &self.grant
+    }
+}
+
+#[cfg(test)]
+impl Caller {
+    /// The caller of a token with these claims, from an issuer that checks no signature.
+    pub fn claiming(claims: crate::token::Claims) -> Self {
+        use std::sync::Arc;
+
+        use crate::token::{Claims, Issuer, Signed, Unproven, Verifier, jwt};
+
+        struct Fixed(Claims);
+
+        impl Verifier for Fixed {
+            fn authenticate(&self, _: &str) -> Result<Signed, Unproven> {
+                let claims = self.0.clone();
+                let signer = "signer".into();
+                Ok(Signed { claims, signer, cosigner: None, standing: None, longest_life: None })
+            }
+
+            fn key_names(&self) -> Vec<Arc<str>> {
+                Vec::new()
+            }
+        }
+
+        let issuer = Arc::new(Issuer::own(&jwt::FORMAT, Box::new(Fixed(claims)), None));
+        Self::new(b"", issuer.verify("", crate::time::Moment::now()).unwrap())
     }
 }

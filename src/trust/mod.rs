@@ -81,11 +81,11 @@ impl Trust {
         &self.cache
     }
 
-    fn note_use(&self, caller: &Arc<Caller>) {
+    fn note_use(&self, caller: &Arc<Caller>) -> Result<(), Denial> {
         self.in_use
             .iter()
             .filter(|list| list.issuer == caller.issuer().name)
-            .for_each(|list| list.add(caller));
+            .try_for_each(|list| list.add(caller))
     }
 
     /// Proves that `text` is a token, valid at `now`, of an issuer that `accepted` lets in.
@@ -117,8 +117,8 @@ impl Trust {
             }
             None => {
                 let caller = first_to_admit(&self.issuers, |_| true, text, now)?;
+                self.note_use(&caller)?;
                 self.cache.insert(&caller);
-                self.note_use(&caller);
                 caller
             }
         };
@@ -127,12 +127,12 @@ impl Trust {
         }
         // Not cached: one route's view of a token must not become every route's.
         first_to_admit(&self.issuers, accepted, text, now)
-            .inspect(|caller| self.note_use(caller))
             .map_err(|denial| {
                 let name = &caller.issuer().name;
                 let why = format!("this route does not take tokens of issuer '{name}'");
                 Reason::TokenInvalid.because(why).for_unknown_key_of(denial.unknown_key_of.clone())
             })
+            .and_then(|caller| self.note_use(&caller).map(|()| caller))
     }
 }
 

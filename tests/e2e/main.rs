@@ -26,6 +26,7 @@ mod proxy;
 mod real_clients;
 mod redis;
 mod reload;
+mod shares;
 mod signatures;
 mod storage;
 mod streams;

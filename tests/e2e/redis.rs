@@ -27,6 +27,15 @@ impl Redis {
         process
     }
 
+    fn keys(&self) -> Vec<String> {
+        let port = self.ports.nth(0).to_string();
+        let mut command = self.site.command("redis-cli");
+        let listing = finish(command.args(["-h", "127.0.0.1", "-p", &port, "KEYS", "*"]), "").ok();
+        let mut keys: Vec<_> = listing.lines().map(str::to_owned).collect();
+        keys.sort();
+        keys
+    }
+
     fn url(&self) -> String {
         format!("redis = 'redis://127.0.0.1:{}'\ntimeout = '2s'", self.ports.nth(0))
     }
@@ -167,4 +176,41 @@ fn request_ids_and_a_peers_rate_hold_across_replicas() {
         .each_ref()
         .map(|replica| SignedCall::new(CALLER, json!({})).send(replica, &token).status());
     assert_eq!(statuses, [200, 429]);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_refused_request_leaves_no_key_and_its_id_is_still_good_once() {
+    let mut redis = Redis::new();
+    redis.start("");
+    let signed = "require_signature = true";
+    let peer =
+        peer_issuer(&format!("{signed}\ngrants.rate_limit = {{ per_minute = 1, burst = 1 }}"));
+    let setup = Setup {
+        top: "",
+        issuer: &format!("{signed}\n{peer}"),
+        routes: &format!("[budgets]\n{}", redis.url()),
+    };
+    let site = setup.site(&Server::ok().url());
+    site.edit("capability_call = true", "capability_call = true\nrate_limit = { per_minute = 9 }");
+    let sidecar = site.start();
+    let limits = json!({"max_calls_total": 1, "rate_limit_per_minute": 5});
+    let one_shot = |signer: Key| signer.token(json!({"sub": CALLER.id(), "scope": limits}));
+    let spent = one_shot(MEMBER);
+    for token in [&spent, &one_shot(PEER_MEMBER)] {
+        assert_eq!(SignedCall::new(CALLER, json!({})).send(&sidecar, token).verdict(), "200");
+    }
+
+    let before = redis.keys();
+    let call = SignedCall::new(CALLER, json!({}));
+    assert_eq!(call.send(&sidecar, &spent).verdict(), "410 token_spent");
+    assert_eq!(call.send(&sidecar, &one_shot(PEER_MEMBER)).verdict(), "429 rate_limited");
+    assert!(redis.keys().iter().all(|key| before.contains(key)));
+
+    let racing = at_once(8, |thread| {
+        let token = if thread % 2 == 0 { spent.clone() } else { one_shot(MEMBER) };
+        call.request(&sidecar, &token).passes(3)
+    });
+    let afterwards = call.request(&sidecar, &one_shot(MEMBER)).passes(1);
+    assert_eq!(racing.iter().sum::<usize>() + afterwards, 1);
 }

@@ -1,9 +1,10 @@
 //! Budgets that one sidecar keeps for itself: in memory, with totals reserved on disk.
 
+mod table;
 #[cfg(test)]
 mod tests;
 
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
 use dashmap::DashMap;
@@ -11,12 +12,14 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
+use self::table::{Entry, Table};
 use super::account::{Account, Attempt, most_in_hand};
 use super::window::MINUTE;
 use super::{Demand, Used, ledger, refusal};
-use crate::denial::{Denial, Reason};
+use crate::denial::Denial;
 use crate::fingerprint::Fingerprint;
 use crate::prefetch::prefetch_at;
+use crate::share::Owner;
 use crate::store::{self, Store, StoreError};
 use crate::time::Moment;
 
@@ -24,22 +27,8 @@ pub struct Local {
     /// By `Payer`.
     tables: [Table; 3],
     of_peers: DashMap<Fingerprint, Table>,
-    store: Store,
-}
-
-struct Table {
-    entries: DashMap<Fingerprint, Arc<Entry>, foldhash::fast::RandomState>,
-    /// `DashMap::len` locks every shard.
-    count: AtomicUsize,
     capacity: usize,
-}
-
-struct Entry {
-    account: Mutex<Account>,
-    /// One lease at a time, or a crash could forfeit several.
-    leasing: Arc<tokio::sync::Mutex<()>>,
-    /// Set with the account locked. A bookmark may still reach it, and must not spend from it.
-    is_swept: AtomicBool,
+    store: Store,
 }
 
 /// Where a token's account was last found, which saves looking it up.
@@ -49,6 +38,10 @@ pub struct Bookmark(Mutex<Weak<Entry>>);
 impl Bookmark {
     pub fn prefetch(&self) {
         prefetch_at(self.0.lock().as_ptr().cast(), size_of::<Entry>());
+    }
+
+    fn entry(&self) -> Option<Arc<Entry>> {
+        self.0.lock().upgrade()
     }
 }
 
@@ -68,23 +61,23 @@ impl Local {
         Self {
             tables: std::array::from_fn(|_| Table::new(capacity)),
             of_peers: DashMap::default(),
+            capacity,
             store,
         }
     }
 
     fn in_table<T>(&self, demand: &Demand, use_it: impl FnOnce(&Table) -> T) -> T {
-        let ours = &self.tables[demand.payer as usize];
         match demand.peer {
             Some(peer) => {
                 std::hint::cold_path();
-                use_it(&self.of_peers.entry(peer).or_insert_with(|| Table::new(ours.capacity)))
+                use_it(&self.of_peers.entry(peer).or_insert_with(|| Table::new(self.capacity)))
             }
-            None => use_it(ours),
+            None => use_it(&self.tables[demand.payer as usize]),
         }
     }
 
     fn known(&self, demand: &Demand) -> Option<Arc<Entry>> {
-        self.in_table(demand, |table| table.entries.get(&demand.account).as_deref().cloned())
+        self.in_table(demand, |table| table.get(demand.account))
     }
 
     fn each_table(&self, mut visit: impl FnMut(&Table)) {
@@ -93,46 +86,108 @@ impl Local {
     }
 
     #[inline(never)]
-    fn look_up(&self, demand: &Demand, bookmark: Option<&Bookmark>) -> Result<Arc<Entry>, Denial> {
-        let entry = self.in_table(demand, |table| table.entry(demand.account))?;
+    fn look_up(
+        &self,
+        demand: &Demand,
+        bookmark: Option<&Bookmark>,
+        owner: impl Fn() -> Owner,
+    ) -> Result<Arc<Entry>, Denial> {
+        let entry = self.in_table(demand, |table| table.get_or_insert(demand.account, owner))?;
         if let Some(bookmark) = bookmark {
             *bookmark.0.lock() = Arc::downgrade(&entry);
         }
         Ok(entry)
     }
 
-    /// `bookmark` must be that of the demand's account.
+    /// Refuses what [`Self::charge`] would refuse now for its budgets, and changes nothing.
+    pub async fn check(
+        &self,
+        demand: &Demand<'_>,
+        bookmark: Option<&Bookmark>,
+    ) -> Result<(), Denial> {
+        let is_total_known = |entry: &Arc<Entry>| entry.account.lock().used.is_some();
+        let marked =
+            bookmark.and_then(Bookmark::entry).filter(|entry| !entry.is_swept.load(Relaxed));
+        let mut entry = marked.or_else(|| self.known(demand));
+        if demand.total.is_some() && !entry.as_ref().is_some_and(is_total_known) {
+            // An entry that is held cannot be removed by the request that made it.
+            drop(entry);
+            let reserved = Box::pin(self.reserved(demand)).await.map_err(refusal::unrecorded)?;
+            // If a lease has landed meanwhile, the ledger also counts calls that are still in hand.
+            entry = self.known(demand);
+            if !entry.as_ref().is_some_and(is_total_known) {
+                demand.check_possible(reserved)?;
+            }
+        }
+        entry.map_or(Ok(()), |entry| entry.account.lock().check(demand, Instant::now()))
+    }
+
+    /// `bookmark` must be that of the demand's account. `owner` is asked only for a new account.
     pub async fn charge<'a>(
         &'a self,
         demand: Demand<'a>,
         bookmark: Option<&Bookmark>,
+        owner: impl Fn() -> Owner + Copy,
     ) -> Result<Spend<'a>, Denial> {
-        let marked = bookmark.and_then(|bookmark| bookmark.0.lock().upgrade());
-        let mut entry = marked.map_or_else(|| self.look_up(&demand, bookmark), Ok)?;
-        loop {
+        let marked = bookmark.and_then(Bookmark::entry);
+        let mut entry = marked.map_or_else(|| self.look_up(&demand, bookmark, owner), Ok)?;
+        let denial = loop {
             let attempt = {
                 let mut account = entry.account.lock();
                 if entry.is_swept.load(Relaxed) {
                     drop(account);
-                    entry = self.look_up(&demand, bookmark)?;
+                    entry = self.look_up(&demand, bookmark, owner)?;
                     continue;
                 }
-                let attempt = account.spend(&demand, Instant::now());
-                if attempt.is_err() {
-                    self.trim_lease(&demand, &mut account);
-                }
-                attempt?
+                account.spend(&demand, Instant::now())
             };
             match attempt {
-                Attempt::Spent(spent_at) => {
+                Ok(Attempt::Spent(spent_at)) => {
                     let entry = demand.total.map(|_| entry);
                     return Ok(Spend { budgets: self, entry, demand, spent_at, delivered: false });
                 }
-                Attempt::NeedsLease => {
-                    Box::pin(self.lease(&entry, &demand)).await.map_err(refusal::unrecorded)?
+                Ok(Attempt::NeedsLease) => {
+                    if let Err(error) = Box::pin(self.lease(&entry, &demand)).await {
+                        break refusal::unrecorded(error);
+                    }
                 }
+                Err(denial) => break denial,
             }
+        };
+        self.clean_up_after_refusal(&demand, entry);
+        Err(denial)
+    }
+
+    /// Removes an account that only refused requests have touched.
+    #[cold]
+    fn clean_up_after_refusal(&self, demand: &Demand, entry: Arc<Entry>) {
+        let is_unused = {
+            let mut account = entry.account.lock();
+            self.trim_lease(demand, &mut account);
+            account.is_unused(Instant::now())
+        };
+        // Of several requests that hold the entry, the last one to let go removes it.
+        drop(entry);
+        if is_unused {
+            let may_go =
+                |account: &mut Account| self.close_if(demand.account, account, Account::is_unused);
+            self.in_table(demand, |table| table.remove_if(demand.account, may_go));
         }
+    }
+
+    /// Returns an account's calls in hand to the ledger if `may_go` agrees, and says whether it did.
+    fn close_if(
+        &self,
+        id: Fingerprint,
+        account: &mut Account,
+        may_go: fn(&mut Account, Instant) -> bool,
+    ) -> bool {
+        // The time is read under the lock: a window takes a later call for a very old one.
+        let goes = may_go(account, Instant::now());
+        if goes {
+            self.give_back(id, account.surplus(0));
+        }
+        goes
     }
 
     async fn lease(&self, entry: &Arc<Entry>, demand: &Demand<'_>) -> Result<(), StoreError> {
@@ -173,15 +228,20 @@ impl Local {
         }
     }
 
+    async fn reserved(&self, demand: &Demand<'_>) -> Result<u64, StoreError> {
+        let id = demand.account;
+        let expires_at = demand.expires_at;
+        self.store.run(move |db| ledger::reserved(db, id, expires_at)).await
+    }
+
     pub async fn used(&self, demand: &Demand<'_>) -> Result<Used, StoreError> {
-        let (id, expires_at) = (demand.account, demand.expires_at);
         let (this_minute, used) = self.known(demand).map_or((0, None), |entry| {
             let mut account = entry.account.lock();
             (account.window.calls(Instant::now()), account.used)
         });
         let total = match used {
             Some(used) => used,
-            None => self.store.run(move |db| ledger::reserved(db, id, expires_at)).await?,
+            None => self.reserved(demand).await?,
         };
         Ok(Used { total, this_minute })
     }
@@ -189,20 +249,7 @@ impl Local {
     /// Drops every account that holds nothing worth remembering.
     pub fn sweep(&self) {
         self.each_table(|table| {
-            table.entries.retain(|id, entry| {
-                let mut account = entry.account.lock();
-                // The time is read under the lock: a window takes a later call for a very old one.
-                let keep = Arc::strong_count(entry) > 1 || !account.is_at_rest(Instant::now());
-                if !keep {
-                    entry.is_swept.store(true, Relaxed);
-                    self.give_back(*id, account.surplus(0));
-                    table.count.fetch_sub(1, Relaxed);
-                }
-                keep
-            });
-            if table.entries.capacity() > 4 * table.entries.len() {
-                table.entries.shrink_to_fit();
-            }
+            table.sweep(|id, account| self.close_if(id, account, Account::is_at_rest));
         });
     }
 
@@ -217,7 +264,7 @@ impl Local {
         let in_hand = |entry: &Entry| entry.account.lock().surplus(0);
         let mut all = Vec::new();
         self.each_table(|table| {
-            let held = table.entries.iter().map(|entry| (*entry.key(), in_hand(&entry)));
+            let held = table.entries.iter().map(|row| (*row.key(), in_hand(&row.entry)));
             all.extend(held.filter(|(_, calls)| *calls > 0));
         });
         self.store
@@ -229,37 +276,8 @@ impl Local {
 
     pub fn tracked(&self) -> usize {
         let mut count = 0;
-        self.each_table(|table| count += table.count.load(Relaxed));
+        self.each_table(|table| count += table.len());
         count
-    }
-}
-
-impl Table {
-    fn new(capacity: usize) -> Self {
-        Self { entries: DashMap::default(), count: AtomicUsize::new(0), capacity }
-    }
-
-    /// A full table refuses newcomers. Evicting instead would hand someone a fresh budget.
-    fn entry(&self, id: Fingerprint) -> Result<Arc<Entry>, Denial> {
-        if let Some(entry) = self.entries.get(&id) {
-            return Ok(Arc::clone(&entry));
-        }
-        std::hint::cold_path();
-        let entry = self.entries.entry(id).or_try_insert_with(|| {
-            let one_more = |count| (count < self.capacity).then_some(count + 1);
-            self.count.fetch_update(Relaxed, Relaxed, one_more).map_err(|_| {
-                Reason::Unavailable
-                    .because("too many budgets are being tracked; try again shortly")
-                    .caused_by("limits.tracked_budgets is reached")
-            })?;
-            let account = Mutex::new(Account::new(Instant::now()));
-            Ok::<_, Denial>(Arc::new(Entry {
-                account,
-                leasing: Arc::default(),
-                is_swept: false.into(),
-            }))
-        });
-        Ok(Arc::clone(&*entry?))
     }
 }
 
@@ -272,6 +290,16 @@ impl Drop for Spend<'_> {
 }
 
 impl Spend<'_> {
+    /// Takes the spend back because the request was refused, and leaves no account for it.
+    pub fn cancel(self) {
+        let budgets = self.budgets;
+        let demand = self.demand;
+        drop(self);
+        if let Some(entry) = budgets.known(&demand) {
+            budgets.clean_up_after_refusal(&demand, entry);
+        }
+    }
+
     #[cold]
     fn refund(&mut self) {
         // A call keeps its account for a minute. One found later may be a new one.

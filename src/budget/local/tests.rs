@@ -1,4 +1,5 @@
 use std::num::NonZeroU32;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -33,7 +34,7 @@ fn token(number: u128) -> Demand<'static> {
 async fn passes(budgets: &Local, demand: Demand<'_>, tries: usize) -> usize {
     let mut passed = 0;
     for _ in 0..tries {
-        if let Ok(mut charge) = budgets.charge(demand, None).await {
+        if let Ok(mut charge) = budgets.charge(demand, None, || demand.owner(None)).await {
             charge.delivered = true;
             passed += 1;
         }
@@ -60,7 +61,7 @@ async fn an_undelivered_call_is_given_back_but_never_to_a_later_minute() {
     let (budgets, _folder) = budgets();
     let demand = Demand { per_minute: Some(1), ..token(1) };
     for (held_for, passed_meanwhile, passed_after) in [(59, 0, 1), (61, 1, 0)] {
-        let undelivered = budgets.charge(demand, None).await.unwrap();
+        let undelivered = budgets.charge(demand, None, || demand.owner(None)).await.unwrap();
         advance(held_for * SECOND).await;
         budgets.sweep();
         assert_eq!(passes(&budgets, demand, 2).await, passed_meanwhile);
@@ -133,7 +134,9 @@ async fn a_call_made_during_a_sweep_still_counts() {
     let (demand, bookmark) = (Demand { per_minute: Some(1), ..token(1) }, Bookmark::default());
     // Each call is given back, which leaves the account at rest.
     let is_counted = |_| {
-        let charge = |bookmark| budgets.charge(demand, bookmark).now_or_never().unwrap();
+        let charge = |bookmark| {
+            budgets.charge(demand, bookmark, || demand.owner(None)).now_or_never().unwrap()
+        };
         charge(Some(&bookmark)).is_ok_and(|_held| charge(None).is_err())
     };
     let all_counted = std::thread::scope(|threads| {
