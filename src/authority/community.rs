@@ -15,13 +15,14 @@ use serde_json::{Value, json};
 use super::event_log::{self, KEPT_PAST_EXPIRY};
 use super::history::Entry;
 use super::problem::Problem;
+use super::revoked::may_reach;
 use super::routes::{Answer, Call, ok, required};
 use super::tables::{check_room, spend};
 use crate::config::authority::Community;
 use crate::denial::{Reason, quoted};
 use crate::policy::credential::HEARTHNET_TOKEN;
 use crate::policy::{body, call, signature};
-use crate::revocation::{Level, Marks, Reach};
+use crate::revocation::{Level, Reach};
 use crate::token::hearthnet::{self, Signers, Version};
 use crate::token::roster::Roster;
 use crate::token::{Claims, Issuer};
@@ -135,9 +136,7 @@ impl Call {
             return Err(Problem::unavailable("who is a member is not known at present"));
         }
         let node_id = signer.node_id().clone();
-        if self.is_expelled(community, &node_id) {
-            return Err(Problem::forbidden("revoked", "the caller has been revoked"));
-        }
+        self.check_not_expelled(community, &node_id)?;
         let (_, may_revoke_any) = community
             .roster
             .member(&node_id, self.now)
@@ -151,13 +150,16 @@ impl Call {
         Ok(Member { node_id, may_revoke_any })
     }
 
+    fn check_not_expelled(&self, community: &Community, caller: &str) -> Result<(), Problem> {
+        if self.is_expelled(community, caller) {
+            return Err(Problem::forbidden("revoked", "the caller has been revoked"));
+        }
+        Ok(())
+    }
+
     fn is_expelled(&self, community: &Community, node_id: &str) -> bool {
-        // An issuer's name is a sidecar's own word, and may well stand for this community.
-        let counts = |reach: &Reach| match reach {
-            Reach::All | Reach::Issuer(_) => true,
-            Reach::Community(id) => *id == community.id,
-            Reach::Signer(_) => false,
-        };
+        let key = self.terms.public_key();
+        let counts = |reach: &Reach| may_reach(reach, key.node_id(), &[&community.id]);
         let revoked = self.authority.revocations.set();
         community.roster.has_removed(node_id)
             || [Level::Issuer, Level::Agent]
@@ -262,6 +264,8 @@ impl Call {
                 .execute(row)?)
         };
         self.in_store(insert).await?;
+        // Revoking a member ends the tokens that are in the table by then, which this may not have been.
+        self.check_not_expelled(community, &member.node_id)?;
         let detail = format!("issued for {} with [{}]", member.node_id, claims.scopes.join(" "));
         self.record(Entry::new(event_log::TOKEN_ISSUED, detail).about(&claims)).await?;
         Ok(json!({"token": token, "token_id": claims.id, "expires_at": claims.expires_at}))
@@ -358,11 +362,14 @@ impl Call {
                 "only a token's subject, or whoever asked for it, may ask about it",
             ));
         }
-        let is_active =
-            self.authority.revocations.set().check_marks(&grant, &Marks::of(&grant)).is_ok()
-                && ![&*subject, grant.signer()]
-                    .iter()
-                    .any(|node_id| self.is_expelled(community, node_id));
+        // A token for a peer can also be revoked by that peer.
+        let audiences = claims.audiences.iter().map(String::as_str);
+        let communities: Vec<&str> = audiences.chain([&*community.id]).collect();
+        let counts = |_, reach: &Reach| may_reach(reach, grant.signer(), &communities);
+        let is_active = self.authority.revocations.set().check_counting(&grant, counts).is_ok()
+            && ![&*subject, grant.signer()]
+                .iter()
+                .any(|node_id| self.is_expelled(community, node_id));
         Ok(
             json!({"active": is_active, "scope": scope_of(&claims), "expires_at": claims.expires_at}),
         )

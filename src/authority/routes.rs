@@ -27,7 +27,6 @@ use crate::budget::quota;
 use crate::config::authority::Settings;
 use crate::net::{self, Ends, json_reply, reply};
 use crate::proxy::RequestIds;
-use crate::revocation::Level;
 use crate::telemetry::metrics;
 use crate::time::Moment;
 
@@ -231,7 +230,7 @@ impl Call {
 
     fn publish_keys(&self) -> Answer {
         let keys = self.terms.keys(self.now);
-        let keys = keys.filter(|key| self.check_not_revoked(Level::Issuer, key.node_id()).is_ok());
+        let keys = keys.filter(|key| !self.is_key_revoked(key.node_id()));
         let published = |mut jwk: Value| {
             (jwk["use"], jwk["alg"]) = ("sig".into(), "EdDSA".into());
             jwk

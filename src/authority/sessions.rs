@@ -13,12 +13,13 @@ use subtle::ConstantTimeEq;
 use super::apps::App;
 use super::history::Entry;
 use super::problem::Problem;
+use super::revoked::may_reach_agent;
 use super::routes::{Answer, Call, ok, required};
 use super::terms::OWN_AUDIENCE;
 use crate::budget::{network_of, quota};
-use crate::denial::{Denial, Reason, quoted};
+use crate::denial::{Denial, Reason};
 use crate::policy::credential::one_value;
-use crate::revocation::{Level, Marks, Reach};
+use crate::revocation::{Level, Reach};
 use crate::token::{Claims, Grant, agentwrit};
 
 pub const ADMIN: &str = "admin";
@@ -57,21 +58,6 @@ impl Call {
     /// Changes with the admin secret, which so ends the sessions opened with it.
     fn admin_session(&self) -> String {
         hex::encode(self.mac("admin session", self.settings().admin_secret.hash()))
-    }
-
-    pub fn check_not_revoked(&self, level: Level, target: &str) -> Result<(), Problem> {
-        match self.authority.revocations.set().holds(level, target, |reach| *reach == Reach::All) {
-            true => Err(Problem::forbidden(
-                "revoked",
-                format!("the {} {} has been revoked", level.name(), quoted(target)),
-            )),
-            false => Ok(()),
-        }
-    }
-
-    pub fn check_key(&self) -> Result<(), Problem> {
-        self.check_not_revoked(Level::Issuer, self.terms.public_key().node_id())
-            .map_err(|_| Problem::unavailable("the authority's key has been revoked; rotate it"))
     }
 
     /// For a token that would not be dead from the start.
@@ -187,11 +173,18 @@ impl Call {
         self.check_still_good(&bearer).map(|()| bearer)
     }
 
-    pub fn check_still_good(
+    pub fn check_still_good(&self, bearer: &Bearer) -> Result<(), Denial> {
+        self.check_good_except(bearer, |_, _| false)
+    }
+
+    /// As [`Self::check_still_good`], without the revocations that `is_ignored` picks.
+    pub fn check_good_except(
         &self,
         Bearer { grant, payload, is_session, .. }: &Bearer,
+        is_ignored: impl Fn(Level, &Reach) -> bool,
     ) -> Result<(), Denial> {
-        let (revoked, claims) = (self.authority.revocations.set(), grant.claims());
+        let revoked = self.authority.revocations.set();
+        let claims = grant.claims();
         // A sidecar forgives one second more. We need not.
         if claims.expires_at <= Some(self.now) {
             return Err(Reason::TokenExpired.because("the token has expired"));
@@ -200,12 +193,15 @@ impl Call {
             return Err(Reason::TokenInvalid.because("the token's key has been retired"));
         }
         if !is_session || claims.subject != ADMIN {
-            return revoked.check(grant, &Marks::of(grant));
+            let counts =
+                |level, reach: &Reach| may_reach_agent(reach, grant) && !is_ignored(level, reach);
+            revoked.check_counting(grant, counts)?;
+            return revoked.check_not_stale();
         }
         // Not by subject: some other issuer's "admin" may be revoked across the fleet, for good.
-        let is_ended = [(Level::Token, &*claims.id), (Level::Issuer, grant.signer())]
-            .iter()
-            .any(|(level, target)| revoked.holds(*level, target, |_| true));
+        let is_ended = [(Level::Token, &*claims.id), (Level::Issuer, grant.signer())].iter().any(
+            |(level, target)| revoked.holds(*level, target, |reach| !is_ignored(*level, reach)),
+        );
         match is_ended || payload["sid"] != self.admin_session() {
             true => Err(Reason::TokenRevoked.because("the token has been revoked")),
             false => Ok(()),

@@ -152,15 +152,12 @@ impl Call {
         }
     }
 
-    /// What a revoked agent has delegated runs out, and goes no further.
-    fn check_delegators<'a>(
-        &self,
-        mut agents: impl Iterator<Item = &'a str>,
-    ) -> Result<(), Problem> {
-        agents.try_for_each(|agent| {
-            self.check_not_revoked(Level::Agent, agent)
-                .and(self.check_not_revoked(Level::Chain, agent))
-        })
+    /// A revocation may have arrived while the renewal waited for the disk. The one that the
+    /// renewal itself made does not count.
+    fn check_after_renewal(&self, bearer: &Bearer) -> Result<(), Problem> {
+        let is_own = |level, reach: &Reach| level == Level::Token && *reach == Reach::All;
+        self.check_good_except(bearer, is_own)?;
+        self.check_delegators(bearer.delegators())
     }
 
     pub async fn renew(&self) -> Answer {
@@ -181,7 +178,9 @@ impl Call {
             self.check_delegators(bearer.delegators())?;
             self.check_may_revoke(bearer.payer())?;
             let claims = self.in_store(admit).await?;
-            self.retire(&bearer, "renewed").await.map(|()| claims)
+            self.retire(&bearer, "renewed").await?;
+            self.check_after_renewal(&bearer)?;
+            Ok(claims)
         };
         let claims = self.on_record(&bearer, "token_renewal_failed", renewed.await).await?;
         let mut payload = bearer.payload.clone();
@@ -246,15 +245,20 @@ impl Call {
             Lineage { not_after: old.expires_at, ..Lineage::of(db, &old)? }
                 .admit(db, fresh, max_rows)
         };
+        let delegators = || parent.delegators().chain([&*parent.claims().subject]);
         let admitted = async {
-            self.check_delegators(parent.delegators().chain([&*parent.claims().subject]))?;
+            self.check_delegators(delegators())?;
             if !self.authority.clients.admits(("delegations", parent.payer()), quota(1000, 1000)) {
                 return Err(Problem::rate_limited(1, "this agent delegates too often"));
             }
-            self.in_store(admit).await
+            let claims = self.in_store(admit).await?;
+            // A revocation may have arrived while the store was busy.
+            self.check_still_good(&parent)?;
+            self.check_delegators(delegators())?;
+            self.check_not_revoked(Level::Agent, &claims.subject)?;
+            Ok(claims)
         };
         let claims = self.on_record(&parent, "delegation_failed", admitted.await).await?;
-        self.check_still_good(&parent)?;
         let extras =
             agentwrit::Extras { parent: Some((&parent.text, self.now)), ..Default::default() };
         let token = agentwrit::mint(&claims, extras, &self.terms.key)?;

@@ -75,6 +75,10 @@ struct Books {
 impl RevocationSet {
     pub fn check(&self, grant: &Grant, marks: &Marks) -> Result<(), Denial> {
         self.check_marks(grant, marks)?;
+        self.check_not_stale()
+    }
+
+    pub fn check_not_stale(&self) -> Result<(), Denial> {
         if self.is_stale() {
             return Err(
                 Reason::Unavailable.because("this sidecar's revocations may be out of date")
@@ -87,15 +91,30 @@ impl RevocationSet {
     pub fn check_marks(&self, grant: &Grant, marks: &Marks) -> Result<(), Denial> {
         let size = self.size.load(Acquire);
         if marks.clear_at.load(Relaxed) != size {
-            self.look_up(grant, marks)?;
+            self.look_up(grant, marks, |_, reach| reach.includes(grant))?;
             marks.clear_at.store(size, Relaxed);
         }
         Ok(())
     }
 
+    /// As [`Self::check_marks`], but `counts` says which revocations apply to the token.
+    pub fn check_counting(
+        &self,
+        grant: &Grant,
+        counts: impl Fn(Level, &Reach) -> bool,
+    ) -> Result<(), Denial> {
+        self.look_up(grant, &Marks::of(grant), counts)
+    }
+
     #[inline(never)]
-    fn look_up(&self, grant: &Grant, marks: &Marks) -> Result<(), Denial> {
-        let is_hit = |(_, mark): &(_, _)| self.any(mark, |terms| terms.reach.includes(grant));
+    fn look_up(
+        &self,
+        grant: &Grant,
+        marks: &Marks,
+        counts: impl Fn(Level, &Reach) -> bool,
+    ) -> Result<(), Denial> {
+        let is_hit =
+            |(level, mark): &(Level, _)| self.any(mark, |terms| counts(*level, &terms.reach));
         let Some(index) = marks.places.iter().position(is_hit) else { return Ok(()) };
         Err(match marks.places[index].0 {
             Level::Issuer if index == 0 && grant.issuer().peer.is_some() => {

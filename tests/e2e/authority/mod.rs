@@ -4,3 +4,4 @@ mod agents;
 mod community;
 mod handshake;
 mod operation;
+mod revocations;
