@@ -4,6 +4,7 @@
 //! only while it leaves as much free as it already holds. So one heavy caller can use nearly all
 //! of the capacity, and is the first to be refused.
 
+use std::net::Ipv6Addr;
 use std::num::NonZeroU64;
 use std::ops::{Add, Div, Sub};
 use std::time::Duration;
@@ -63,6 +64,18 @@ impl Owner {
         Self { group: None, subject: key(name), token: None }
     }
 
+    /// A site has up to a /24 or a /48, and its provider a /16 or a /32.
+    pub fn address(address: Ipv6Addr) -> Self {
+        let network = |host_bits: u32| {
+            let prefix = address.to_bits() >> host_bits;
+            Fingerprint::of(&[&format!("{prefix:x} {host_bits}")])
+        };
+        match address.to_ipv4_mapped() {
+            Some(_) => Self::subject(network(32 - 24)).in_group(network(32 - 16)),
+            None => Self::subject(network(128 - 48)).in_group(network(128 - 32)),
+        }
+    }
+
     /// For a subject that is one of many which a single party can make up.
     pub fn in_group(self, name: Fingerprint) -> Self {
         Self { group: Some(key(name)), ..self }
@@ -93,13 +106,18 @@ impl<A: Amount> Shares<A> {
         Self { capacity, taken: A::from(0), held: foldhash::HashMap::default() }
     }
 
+    /// What has been taken stays so, even if it is now more than there is.
+    pub fn set_capacity(&mut self, capacity: A) {
+        self.capacity = capacity;
+    }
+
     pub fn taken(&self) -> A {
         self.taken
     }
 
     /// Takes `amount` from all of the owner's shares, or from none.
     pub fn take(&mut self, owner: Owner, amount: A) -> Result<(), NoRoom> {
-        let free = self.capacity - self.taken;
+        let free = self.capacity - self.taken.min(self.capacity);
         for (key, divisor) in owner.shares() {
             check(self.held_by(key), amount, free, self.capacity / A::from(divisor))?;
         }

@@ -99,7 +99,7 @@ impl<'a> Demand<'a> {
     pub(super) fn owner(&self, caller: Option<&Caller>) -> Owner {
         match (caller, self.payer) {
             (Some(caller), _) => caller.owner(),
-            (None, Payer::Address) => owner_of_address(self.account.0.into()),
+            (None, Payer::Address) => Owner::address(self.account.0.into()),
             (None, _) => Owner::subject(self.account),
         }
     }
@@ -119,17 +119,5 @@ pub fn network_of(client: IpAddr) -> Ipv6Addr {
     match client.to_canonical() {
         IpAddr::V4(address) => address.to_ipv6_mapped(),
         IpAddr::V6(address) => (address.to_bits() >> 64 << 64).into(),
-    }
-}
-
-/// A site has up to a /24 or a /48, and its provider a /16 or a /32.
-fn owner_of_address(address: Ipv6Addr) -> Owner {
-    let network = |host_bits: u32| {
-        let prefix = address.to_bits() >> host_bits;
-        Fingerprint::of(&[&format!("{prefix:x} {host_bits}")])
-    };
-    match address.to_ipv4_mapped() {
-        Some(_) => Owner::subject(network(32 - 24)).in_group(network(32 - 16)),
-        None => Owner::subject(network(128 - 48)).in_group(network(128 - 32)),
     }
 }

@@ -11,6 +11,7 @@ mod overrides;
 pub mod pattern;
 mod query;
 pub mod question;
+mod review;
 pub mod route;
 pub mod router;
 pub mod signature;
@@ -30,6 +31,7 @@ use http::{HeaderName, HeaderValue, Method};
 use self::body::BodySource;
 use self::coverage::{Coverage, Facts};
 use self::other_paths::OtherRoute;
+pub use self::review::Admission;
 use self::route::{Access, Route, Rule};
 use self::router::Matched;
 use self::signature::Nonce;
@@ -40,6 +42,12 @@ use crate::revocation::RevocationSet;
 use crate::time::Moment;
 use crate::token::{Issuer, hearthnet};
 use crate::trust::Caller;
+
+fn path_to_route(head: &Parts) -> &[u8] {
+    // `OPTIONS *` asks about the server as a whole.
+    let is_about_server = head.method == Method::OPTIONS && head.uri.path() == "*";
+    if is_about_server { b"/" } else { head.uri.path().as_bytes() }
+}
 
 /// Proof that a request may be forwarded, budgets allowing. Only a [`Judge`] makes one.
 pub struct Permit<'c> {
@@ -128,9 +136,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         body: &mut impl BodySource,
         findings: &mut Findings<'c>,
     ) -> Result<Permit<'c>, Denial> {
-        // `OPTIONS *` asks about the server as a whole.
-        let is_about_server = head.method == Method::OPTIONS && head.uri.path() == "*";
-        let path = if is_about_server { b"/" } else { head.uri.path().as_bytes() };
+        let path = path_to_route(head);
         let matched = self.config.router.resolve(&head.method, path)?;
         let overrides = overrides::check(&self.config.router, head, path, &matched)?;
         let other_paths = other_paths::named_by(head, &overrides)?;

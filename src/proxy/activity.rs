@@ -1,221 +1,358 @@
-//! Every deadline of a client connection, on one timer that requests never have to touch.
+//! The state of a client connection, and the timeouts that go with each state.
+//!
+//! Requests are timed by their own [`Progress`](super::progress::Progress). The connection is timed
+//! between requests, while its socket is full, and when the client may have left.
 
 use std::cell::{RefCell, RefMut};
-use std::future::poll_fn;
-use std::pin::pin;
+use std::pin::Pin;
 use std::rc::Rc;
-use std::task::Poll;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, Sleep, sleep};
 
 use super::head::Heads;
+use super::progress::Backlog;
+use super::socket::SocketHandle;
 use crate::config::Limits;
 
 /// A client that has left and one that has only finished sending look the same. The second kind
-/// shuts its side right after its request, and then keeps reading.
+/// shuts its side within this time of its request, and does not answer our writes with a reset.
 const HALF_CLOSE_GRACE: Duration = Duration::from_secs(1);
+
+/// How often a full socket is asked whether the client is still reading.
+const BACKLOG_INTERVAL: Duration = Duration::from_millis(250);
 
 pub struct Activity {
     state: RefCell<State>,
     pub heads: Heads,
+    pub socket: SocketHandle,
 }
 
 pub struct State {
-    open_requests: usize,
-    /// Since when we have waited for the rest of a request head.
-    head_began: Option<Instant>,
+    protocol: Protocol,
+    phase: Phase,
+    input: Input,
+    output: Output,
     last_read: Instant,
     last_write: Instant,
-    write_blocked: bool,
-    input_ended: Option<Instant>,
-    left_input_unread: bool,
-    /// hyper may still read on through that input, to keep the connection.
-    is_skipping_input: bool,
-    has_replied: bool,
-    style: Style,
-    /// When the last request of a multiplexed connection ended.
-    idle_since: Instant,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Style {
-    /// Plain HTTP/1. hyper does not read while a reply is due, so we watch for the client leaving.
-    HalfClosing,
-    /// HTTP/1 over TLS, and tunnels.
-    AlwaysReading,
-    /// HTTP/2, where traffic between requests is no sign of one.
-    Multiplexed,
+pub enum Protocol {
+    /// hyper does not read while a reply is due, so we watch for the client leaving.
+    PlainHttp1,
+    /// hyper itself notices the client leaving.
+    SecureHttp1,
+    Http2,
 }
 
-/// Counts as an open request until dropped.
-pub struct Busy(Rc<Activity>);
-
-impl Busy {
-    pub fn leave_input_unread(&self) {
-        self.0.state().leave_input_unread();
-    }
+#[derive(Clone, Copy)]
+enum Phase {
+    /// The first request's head, or a later one that has begun to arrive.
+    AwaitingHead {
+        since: Instant,
+    },
+    Serving {
+        /// How many replies and uploads are under way.
+        transfers: usize,
+        /// By when a slow HTTP/2 client will have read the replies that have ended.
+        read_by: Option<Instant>,
+        /// Whether anything has been written since the newest request began.
+        has_replied: bool,
+    },
+    Idle {
+        since: Instant,
+    },
+    /// An idle HTTP/2 client has been told to close.
+    GoingAway {
+        since: Instant,
+    },
+    Tunnel,
 }
+
+/// The client's sending side.
+#[derive(Clone, Copy, PartialEq)]
+enum Input {
+    Open,
+    /// It is shut, and the client is taken to be waiting for its reply.
+    HalfClosed,
+    /// It is shut, and the client is taken to have left unless we write before then.
+    PresumedGone(Instant),
+    /// We have written since it was shut. By then a client that has left will have sent a reset.
+    Probed(Instant),
+}
+
+/// Whether the socket takes what we write.
+#[derive(Clone, Copy)]
+enum Output {
+    Flowing { since: Instant },
+    Blocked { moved_at: Instant, checked_at: Instant, backlog: Backlog },
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Timeout {
+    Idle,
+    /// No whole request head has come, or no answer to a GOAWAY.
+    Silent,
+    /// The client has left, or reads nothing.
+    Gone,
+}
+
+/// A reply or an upload. The connection is serving until the last of them is dropped.
+pub struct Transfer(Rc<Activity>);
 
 impl Activity {
-    pub fn new() -> Rc<Self> {
+    pub fn new(socket: SocketHandle) -> Rc<Self> {
         let now = Instant::now();
         let state = RefCell::new(State {
-            open_requests: 0,
-            head_began: Some(now),
+            protocol: Protocol::SecureHttp1,
+            phase: Phase::AwaitingHead { since: now },
+            input: Input::Open,
+            output: Output::Flowing { since: now },
             last_read: now,
             last_write: now,
-            write_blocked: false,
-            input_ended: None,
-            left_input_unread: false,
-            is_skipping_input: false,
-            has_replied: false,
-            style: Style::AlwaysReading,
-            idle_since: now,
         });
-        Rc::new(Self { state, heads: Heads::default() })
+        Rc::new(Self { state, heads: Heads::default(), socket })
     }
 
     pub fn state(&self) -> RefMut<'_, State> {
         self.state.borrow_mut()
     }
 
+    pub fn is_http2(&self) -> bool {
+        self.state().protocol == Protocol::Http2
+    }
+
     /// Also tells when the request's head was read.
-    pub fn begin_request(self: &Rc<Self>) -> (Busy, Instant) {
+    pub fn begin_request(self: &Rc<Self>) -> (Transfer, Instant) {
+        let transfer = self.begin_transfer();
         let mut state = self.state();
-        state.open_requests += 1;
-        state.head_began = None;
-        (state.left_input_unread, state.is_skipping_input, state.has_replied) =
-            (false, false, false);
-        (Busy(Rc::clone(self)), state.last_read)
+        if let Phase::Serving { has_replied, .. } = &mut state.phase {
+            *has_replied = false;
+        }
+        // The client sent this request before it shut its side, so it is waiting for the reply.
+        if matches!(state.input, Input::PresumedGone(_)) {
+            state.input = Input::HalfClosed;
+        }
+        (transfer, state.last_read)
     }
 
-    /// An upload can outlast its reply.
-    pub fn begin_upload(self: &Rc<Self>) -> Busy {
-        self.state().open_requests += 1;
-        Busy(Rc::clone(self))
+    pub fn begin_transfer(self: &Rc<Self>) -> Transfer {
+        match &mut self.state().phase {
+            Phase::Serving { transfers, .. } => *transfers += 1,
+            Phase::Tunnel => {}
+            phase => *phase = Phase::Serving { transfers: 1, read_by: None, has_replied: false },
+        }
+        Transfer(Rc::clone(self))
     }
 
-    /// There is nothing to read. If hyper was skipping a body, it has got through or gives up.
-    pub fn note_no_input(&self) {
+    pub fn begin_tunnel(&self) {
         let mut state = self.state();
-        if std::mem::take(&mut state.is_skipping_input) && state.awaits_head() {
-            self.heads.resume_scan();
+        state.phase = Phase::Tunnel;
+        state.input = Input::Open;
+        self.heads.stop_scan();
+    }
+
+    /// Since when the socket has taken all that an HTTP/2 connection writes. `None` if it is full,
+    /// and for HTTP/1, where nothing but the socket can hold a reply back.
+    pub fn flowing_since(&self) -> Option<Instant> {
+        match *self.state() {
+            State { protocol: Protocol::Http2, output: Output::Flowing { since }, .. } => {
+                Some(since)
+            }
+            _ => None,
         }
     }
+}
 
-    pub fn begin_tunnel(self: &Rc<Self>) -> Busy {
-        self.state().set_style(Style::AlwaysReading);
-        self.heads.stop_scan();
-        self.begin_request().0
+impl Transfer {
+    /// Keeps an HTTP/2 connection from counting as idle while the client reads this reply's end.
+    pub fn allow_reading_until(&self, until: Instant) {
+        if let Phase::Serving { read_by, .. } = &mut self.0.state().phase {
+            *read_by = (*read_by).max(Some(until));
+        }
     }
+}
 
-    /// Completes when the connection has overstayed a limit. Poll it after the connection, in the
-    /// same task: that is how it learns of a nearer deadline.
-    pub async fn overdue(&self, limits: &Limits) {
-        let (mut timer, mut is_set) = (pin!(sleep(limits.header_timeout)), false);
-        // No state but the unusual ones has a deadline nearer than this.
-        let nearest_usual = limits.idle_timeout.min(limits.stream_idle_timeout);
-        poll_fn(|cx| {
-            let state = self.state();
-            if is_set && state.is_usual() && !timer.is_elapsed() {
-                return Poll::Pending;
-            }
-            let (deadline, now) = (state.deadline(limits), Instant::now());
-            if deadline <= now {
-                return Poll::Ready(());
-            }
-            timer.as_mut().reset(deadline.min(now + nearest_usual));
-            is_set = timer.as_mut().poll(cx).is_pending();
-            if !is_set {
-                cx.waker().wake_by_ref();
-            }
-            Poll::Pending
-        })
-        .await;
+impl Drop for Transfer {
+    fn drop(&mut self) {
+        let mut state = self.0.state();
+        let Phase::Serving { transfers, read_by, .. } = &mut state.phase else { return };
+        *transfers -= 1;
+        if *transfers > 0 {
+            return;
+        }
+        let read_by = *read_by;
+        if state.protocol == Protocol::Http2 {
+            let now = Instant::now();
+            state.phase = Phase::Idle { since: read_by.map_or(now, |at| at.max(now)) };
+        } else {
+            // Writing the end of the reply moves this on.
+            state.phase = Phase::Idle { since: state.last_transfer() };
+            self.0.heads.resume_scan();
+        }
     }
 }
 
 impl State {
+    pub fn set_protocol(&mut self, protocol: Protocol) {
+        self.protocol = protocol;
+        if protocol == Protocol::Http2 {
+            self.phase = Phase::Idle { since: self.last_read };
+        }
+    }
+
     pub fn note_read(&mut self) {
         self.last_read = Instant::now();
-        if self.awaits_head() {
-            self.head_began.get_or_insert(self.last_read);
+        // Between HTTP/2 requests there are pings and settings, which are no sign of a request.
+        if matches!(self.phase, Phase::Idle { .. }) && self.protocol != Protocol::Http2 {
+            self.phase = Phase::AwaitingHead { since: self.last_read };
         }
     }
 
-    fn awaits_head(&self) -> bool {
-        self.open_requests == 0 && self.style != Style::Multiplexed
-    }
-
-    pub fn set_style(&mut self, style: Style) {
-        self.style = style;
-        self.head_began = self.head_began.filter(|_| style != Style::Multiplexed);
-    }
-
-    pub fn note_write(&mut self, blocked: bool) {
-        if !blocked || !self.write_blocked {
-            self.last_write = Instant::now();
+    pub fn note_write(&mut self) {
+        let now = Instant::now();
+        self.last_write = now;
+        let was_blocked = matches!(self.output, Output::Blocked { .. });
+        if was_blocked {
+            self.output = Output::Flowing { since: now };
         }
-        (self.write_blocked, self.has_replied) = (blocked, true);
+        match &mut self.phase {
+            Phase::Serving { has_replied, .. } => *has_replied = true,
+            Phase::Idle { since } if self.protocol != Protocol::Http2 => *since = now,
+            // Time in which the client was still reading the last reply does not count.
+            Phase::Idle { since } | Phase::AwaitingHead { since } | Phase::GoingAway { since }
+                if was_blocked =>
+            {
+                *since = now.max(*since);
+            }
+            _ => {}
+        }
+        if matches!(self.input, Input::HalfClosed | Input::PresumedGone(_)) {
+            self.input = Input::Probed(now + HALF_CLOSE_GRACE);
+        }
+    }
+
+    pub fn note_blocked_write(&mut self) {
+        if matches!(self.output, Output::Flowing { .. }) {
+            let now = Instant::now();
+            self.output =
+                Output::Blocked { moved_at: now, checked_at: now, backlog: Backlog::default() };
+        }
+    }
+
+    pub fn note_shutdown(&mut self) {
+        self.output = Output::Flowing { since: self.last_write };
+    }
+
+    /// Whether the end of the client's input would go unnoticed by hyper.
+    pub fn needs_watching_for_end_of_input(&self) -> bool {
+        matches!(self.phase, Phase::Serving { .. })
+            && self.input == Input::Open
+            && self.protocol == Protocol::PlainHttp1
     }
 
     pub fn note_end_of_input(&mut self) {
-        self.input_ended.get_or_insert_with(Instant::now);
+        let now = Instant::now();
+        self.input = if matches!(self.phase, Phase::Serving { has_replied: true, .. }) {
+            Input::PresumedGone(self.last_write + HALF_CLOSE_GRACE)
+        } else if now > self.last_read + HALF_CLOSE_GRACE {
+            Input::PresumedGone(now)
+        } else {
+            Input::HalfClosed
+        };
     }
 
-    fn leave_input_unread(&mut self) {
-        self.left_input_unread = self.style != Style::Multiplexed;
-        self.is_skipping_input = self.left_input_unread;
+    pub fn note_going_away(&mut self) {
+        self.phase = Phase::GoingAway { since: Instant::now() };
     }
 
-    pub fn awaits_reply(&self) -> bool {
-        self.open_requests > 0 && self.input_ended.is_none() && self.style == Style::HalfClosing
+    pub fn last_transfer(&self) -> Instant {
+        self.last_read.max(self.last_write)
     }
 
-    pub fn is_write_blocked(&self) -> bool {
-        self.write_blocked
-    }
-
-    /// Whether we answered before the client had finished, as with a 413 or a 431.
-    pub fn may_still_be_sending(&self) -> bool {
-        self.left_input_unread || self.head_began.is_some_and(|began| began < self.last_write)
-    }
-
-    /// Idle, or waiting for a reply.
+    /// Whether no deadline is nearer than `idle_timeout` and `stream_idle_timeout`.
     fn is_usual(&self) -> bool {
-        !self.write_blocked && self.head_began.is_none() && self.input_ended.is_none()
+        matches!(self.phase, Phase::Serving { .. } | Phase::Idle { .. } | Phase::Tunnel)
+            && matches!(self.input, Input::Open | Input::HalfClosed)
+            && matches!(self.output, Output::Flowing { .. })
     }
 
-    fn deadline(&self, limits: &Limits) -> Instant {
-        let last_transfer = self.last_read.max(self.last_write);
-        if self.write_blocked {
-            return self.last_write + limits.body_timeout;
-        }
-        if self.open_requests == 0 {
-            let idle_since =
-                if self.style == Style::Multiplexed { self.idle_since } else { last_transfer };
-            let idle_end = idle_since + limits.idle_timeout;
-            return self.head_began.map_or(idle_end, |began| began + limits.header_timeout);
-        }
-        match self.input_ended {
-            Some(_) if self.has_replied && self.last_write > self.last_read => {
-                last_transfer + HALF_CLOSE_GRACE
+    /// When to look again, if at all, or the timeout that has passed.
+    fn check(
+        &mut self,
+        socket: &SocketHandle,
+        limits: &Limits,
+        now: Instant,
+    ) -> Result<Option<Instant>, Timeout> {
+        let until = |deadline: Instant, timeout: Timeout| {
+            if now < deadline { Ok(Some(deadline)) } else { Err(timeout) }
+        };
+        if let Output::Blocked { moved_at, checked_at, backlog } = &mut self.output {
+            if now >= *checked_at + BACKLOG_INTERVAL {
+                *checked_at = now;
+                if backlog.has_changed(socket.undelivered()) {
+                    *moved_at = now;
+                }
+                until(*moved_at + limits.body_timeout, Timeout::Gone)?;
             }
-            Some(ended) if ended > self.last_read + HALF_CLOSE_GRACE => ended,
-            _ => last_transfer + limits.stream_idle_timeout,
+            return Ok(Some(*checked_at + BACKLOG_INTERVAL));
+        }
+        match (self.phase, self.input) {
+            (Phase::AwaitingHead { since } | Phase::GoingAway { since }, _) => {
+                until(since + limits.header_timeout, Timeout::Silent)
+            }
+            (Phase::Idle { since }, _) => until(since + limits.idle_timeout, Timeout::Idle),
+            (Phase::Tunnel, _) => {
+                until(self.last_transfer() + limits.stream_idle_timeout, Timeout::Idle)
+            }
+            (Phase::Serving { .. }, Input::Open | Input::HalfClosed) => Ok(None),
+            (Phase::Serving { .. }, Input::Probed(at)) if at <= now && socket.is_connected() => {
+                self.input = Input::HalfClosed;
+                Ok(None)
+            }
+            (Phase::Serving { .. }, Input::Probed(at) | Input::PresumedGone(at)) => {
+                until(at, Timeout::Gone)
+            }
         }
     }
 }
 
-impl Drop for Busy {
-    fn drop(&mut self) {
-        let mut state = self.0.state();
-        state.open_requests -= 1;
-        if state.style == Style::Multiplexed {
-            state.idle_since = Instant::now();
-        } else if state.awaits_head() && !state.is_skipping_input {
-            self.0.heads.resume_scan();
+/// The one timer of a connection, which an ordinary request never has to reset.
+pub struct Timer<'a> {
+    activity: &'a Activity,
+    limits: &'a Limits,
+    sleep: Pin<Box<Sleep>>,
+    is_set: bool,
+}
+
+impl<'a> Timer<'a> {
+    pub fn new(activity: &'a Activity, limits: &'a Limits) -> Self {
+        Self { activity, limits, sleep: Box::pin(sleep(limits.header_timeout)), is_set: false }
+    }
+
+    /// Poll it after the connection, in the same task: that is how it learns of a nearer deadline.
+    pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Timeout> {
+        let mut state = self.activity.state();
+        if self.is_set && state.is_usual() && !self.sleep.is_elapsed() {
+            return Poll::Pending;
         }
+        let now = Instant::now();
+        let latest = now + self.limits.idle_timeout.min(self.limits.stream_idle_timeout);
+        let next = match state.check(&self.activity.socket, self.limits, now) {
+            Ok(next) => next.map_or(latest, |next| next.min(latest)),
+            Err(timeout) => return Poll::Ready(timeout),
+        };
+        self.sleep.as_mut().reset(next);
+        self.is_set = self.sleep.as_mut().poll(cx).is_pending();
+        if !self.is_set {
+            cx.waker().wake_by_ref();
+        }
+        Poll::Pending
+    }
+
+    pub async fn expired(&mut self) -> Timeout {
+        std::future::poll_fn(|cx| self.poll(cx)).await
     }
 }

@@ -5,8 +5,9 @@ use std::future::poll_fn;
 use std::net::{IpAddr, SocketAddr};
 use std::pin::{Pin, pin};
 use std::rc::Rc;
-use std::task::Poll;
+use std::task::{Poll, ready};
 
+use futures_util::FutureExt;
 use http::{HeaderMap, HeaderValue};
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
@@ -18,14 +19,14 @@ use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 
-use super::activity::{Activity, Style};
+use super::activity::{Activity, Protocol, Timeout, Timer};
 use super::head::Tap;
 use super::listener::{Accepted, Place, Port};
 use super::socket::Socket;
 use super::tunnel::Tunnel;
 use super::watched::Watched;
 use super::worker::Worker;
-use super::{BUFFER, HTTP2_STREAM_WINDOW, destination, exchange, request};
+use super::{BUFFER, HTTP2_STREAM_WINDOW, destination, exchange, linger, request};
 use crate::config::Limits;
 use crate::prefetch::{Prefetched, prefetch};
 
@@ -63,6 +64,7 @@ pub async fn serve(
         (config.tls.clone().filter(|_| port == Port::Traffic), config.limits.clone(), destination)
     };
     let peer = peer.ip().to_canonical();
+    let stream = Socket::new(TcpStream::from_std(stream)?, peer)?;
     let client = Rc::new(Client {
         worker,
         port,
@@ -71,51 +73,52 @@ pub async fn serve(
         peer_text: peer.to_string().try_into()?,
         is_secure: tls.is_some(),
         destination,
-        activity: Activity::new(),
+        activity: Activity::new(stream.handle()),
         limits,
         spare_headers: Cell::default(),
         tunnel: Cell::default(),
         draining,
     });
-    let stream = Socket::new(TcpStream::from_std(stream)?, peer)?;
-
+    let mut timer = Timer::new(&client.activity, &client.limits);
     let mut draining = client.draining.clone();
-    let (io, style) = tokio::select! {
+    let (io, protocol) = tokio::select! {
         biased;
         opened = Box::pin(open(stream, tls, &client.activity)) => opened?,
-        () = client.activity.overdue(&client.limits) => return Ok(()),
+        _ = timer.expired() => return Ok(()),
         _ = draining.changed() => return Ok(()),
     };
-    client.activity.state().set_style(style);
-    match style {
-        Style::Multiplexed => Box::pin(serve_http2(&client, io)).await,
-        _ => serve_http1(&client, io).await,
-    }
+    client.activity.state().set_protocol(protocol);
+    let served = match protocol {
+        Protocol::Http2 => Box::pin(serve_http2(&client, io, timer)).await,
+        _ => serve_http1(&client, io, timer).await,
+    };
+    let last_transfer = client.activity.state().last_transfer();
+    Box::pin(linger::close(&client.activity.socket, last_transfer, client.limits.body_timeout))
+        .await;
+    served
 }
 
 async fn open(
     stream: Socket,
     tls: Option<TlsAcceptor>,
     activity: &Rc<Activity>,
-) -> std::io::Result<(Io, Style)> {
+) -> std::io::Result<(Io, Protocol)> {
     const HTTP2_START: &[u8; 4] = b"PRI ";
-    let (mut watched, heads) = (Watched::new(stream, Rc::clone(activity)), activity.heads.clone());
+    let mut watched = Watched::new(stream, Rc::clone(activity));
+    let heads = activity.heads.clone();
     if let Some(tls) = tls {
         let secure = Box::new(tls.accept(watched).await?);
-        let style = if secure.get_ref().1.alpn_protocol() == Some(b"h2") {
-            Style::Multiplexed
-        } else {
-            Style::AlwaysReading
-        };
-        return Ok((Tap::new(Either::Right(secure), heads, Vec::new()), style));
+        let is_http2 = secure.get_ref().1.alpn_protocol() == Some(b"h2");
+        let protocol = if is_http2 { Protocol::Http2 } else { Protocol::SecureHttp1 };
+        return Ok((Tap::new(Either::Right(secure), heads, Vec::new()), protocol));
     }
     let mut start = [0; HTTP2_START.len()];
     watched.read_exact(&mut start).await?;
-    let style = if start == *HTTP2_START { Style::Multiplexed } else { Style::HalfClosing };
-    Ok((Tap::new(Either::Left(watched), heads, start.into()), style))
+    let protocol = if start == *HTTP2_START { Protocol::Http2 } else { Protocol::PlainHttp1 };
+    Ok((Tap::new(Either::Left(watched), heads, start.into()), protocol))
 }
 
-async fn serve_http1(client: &Rc<Client>, io: Io) -> anyhow::Result<()> {
+async fn serve_http1(client: &Rc<Client>, io: Io, mut timer: Timer<'_>) -> anyhow::Result<()> {
     let limits = &client.limits;
     let mut builder = http1::Builder::new();
     builder
@@ -130,30 +133,38 @@ async fn serve_http1(client: &Rc<Client>, io: Io) -> anyhow::Result<()> {
     let service =
         service_fn(|request| Prefetched { future: request::answer(Rc::clone(client), request) });
     let mut connection = builder.serve_connection(TokioIo::new(io), service);
-    let end = drive(client, Pin::new(&mut connection), |it| it.graceful_shutdown()).await;
+    let end =
+        drive(client, Pin::new(&mut connection), &mut timer, |it| it.graceful_shutdown()).await;
     if let (Some(tunnel), Ok(End::Finished)) = (client.tunnel.take(), &end) {
         let http1::Parts { io, read_buf, .. } = connection.into_parts();
-        Box::pin(tunnel.run(client, io.into_inner(), read_buf)).await;
+        Box::pin(tunnel.run(client, io.into_inner(), read_buf, timer)).await;
     }
     end.map(drop)
 }
 
-async fn serve_http2(client: &Rc<Client>, io: Io) -> anyhow::Result<()> {
+async fn serve_http2(client: &Rc<Client>, io: Io, mut timer: Timer<'_>) -> anyhow::Result<()> {
+    const LARGEST_WINDOW: u32 = i32::MAX as u32;
     client.activity.heads.stop_scan();
+    // The connection's window has room for every stream's, so that uploads which the upstream is
+    // not reading cannot hold up the others.
+    let windows = client.limits.http2_streams + 1;
+    let stream_window = HTTP2_STREAM_WINDOW.min(LARGEST_WINDOW / windows);
     let service = service_fn(|request| request::answer(Rc::clone(client), request));
     let connection = http2::Builder::new(client.worker.watchlist.spawner())
         .max_concurrent_streams(client.limits.http2_streams)
         // Above our own limit: h2 ends the whole connection where we would answer 431.
         .max_header_list_size(2 * client.limits.headers as u32)
-        .initial_stream_window_size(HTTP2_STREAM_WINDOW)
-        .initial_connection_window_size(8 * HTTP2_STREAM_WINDOW)
+        .initial_stream_window_size(stream_window)
+        .initial_connection_window_size(windows * stream_window)
         .max_send_buf_size(BUFFER)
         .serve_connection(TokioIo::new(io), service);
     let mut connection = pin!(connection);
     if !client.place.is_within_limit() {
         connection.as_mut().graceful_shutdown();
     }
-    drive(client, connection, |connection| connection.graceful_shutdown()).await.map(drop)
+    drive(client, connection, &mut timer, |connection| connection.graceful_shutdown())
+        .await
+        .map(drop)
 }
 
 enum End {
@@ -165,12 +176,12 @@ enum End {
 async fn drive<C: Future<Output = hyper::Result<()>>>(
     client: &Client,
     mut connection: Pin<&mut C>,
-    wind_down: impl FnOnce(Pin<&mut C>),
+    timer: &mut Timer<'_>,
+    wind_down: impl Fn(Pin<&mut C>),
 ) -> anyhow::Result<End> {
-    let (mut overdue, mut draining) =
-        (pin!(client.activity.overdue(&client.limits)), client.draining.clone());
-    let (mut wind_down, mut is_polled) = (Some(wind_down), false);
-    let mut drained = pin!(draining.changed());
+    let mut draining = client.draining.clone();
+    let mut drained = pin!(draining.changed().fuse());
+    let mut is_polled = false;
     let (activity, heads) = (&*client.activity, client.activity.heads.clone());
     poll_fn(|cx| {
         prefetch(&*connection);
@@ -178,18 +189,30 @@ async fn drive<C: Future<Output = hyper::Result<()>>>(
         heads.prefetch();
         // The first poll leaves the waker there. After that, a look at the flag is enough.
         if (!std::mem::replace(&mut is_polled, true) || client.worker.is_draining.get())
-            && let Some(wind_down) = wind_down.take_if(|_| drained.as_mut().poll(cx).is_ready())
+            && drained.as_mut().poll(cx).is_ready()
         {
             wind_down(connection.as_mut());
         }
         match connection.as_mut().poll(cx) {
-            Poll::Pending => overdue.as_mut().poll(cx).map(|()| Ok(End::GivenUp)),
+            Poll::Pending => {}
             Poll::Ready(Err(error)) if error.is_parse() => {
                 exchange::note_unparsed(client, &error);
-                Poll::Ready(Ok(End::GivenUp))
+                return Poll::Ready(Ok(End::GivenUp));
             }
-            ended => ended.map_ok(|()| End::Finished).map_err(Into::into),
+            ended => return ended.map_ok(|()| End::Finished).map_err(Into::into),
         }
+        match ready!(timer.poll(cx)) {
+            // A GOAWAY tells the client which of its requests were still taken.
+            Timeout::Idle if activity.is_http2() => {
+                activity.state().note_going_away();
+                wind_down(connection.as_mut());
+                cx.waker().wake_by_ref();
+                return Poll::Pending;
+            }
+            Timeout::Idle | Timeout::Silent => {}
+            Timeout::Gone => activity.socket.reset(),
+        }
+        Poll::Ready(Ok(End::GivenUp))
     })
     .await
 }

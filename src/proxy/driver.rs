@@ -12,12 +12,15 @@ use hyper_util::rt::TokioIo;
 use tokio::task::{JoinHandle, spawn_local};
 
 use super::head::Tap;
+use super::reply_first::ReplyFirst;
 use super::request_body::RequestBody;
 use super::upstream::Stream;
 use crate::prefetch::prefetch;
 
 /// A stream, and what hyper has read of it and not used.
-pub type Remains = (Tap<Stream>, Bytes);
+pub type Remains = (Stream, Bytes);
+
+type Io = TokioIo<Tap<ReplyFirst<Stream>>>;
 
 pub struct Driver {
     task: JoinHandle<Option<Remains>>,
@@ -32,7 +35,7 @@ struct Bell {
 }
 
 impl Driver {
-    pub fn spawn(mut connection: http1::Connection<TokioIo<Tap<Stream>>, RequestBody>) -> Self {
+    pub fn spawn(mut connection: http1::Connection<Io, RequestBody>) -> Self {
         let bell = Arc::<Bell>::default();
         let tasks_bell = Arc::clone(&bell);
         let task = spawn_local(async move {
@@ -44,7 +47,7 @@ impl Driver {
             });
             ended.await.ok()?;
             let http1::Parts { io, read_buf, .. } = connection.into_parts();
-            Some((io.into_inner(), read_buf))
+            Some((io.into_inner().into_inner().into_inner(), read_buf))
         });
         Self { task, bell }
     }

@@ -1,15 +1,19 @@
 //! What is known of one request, and how that reaches the log, the audit, the metrics and a trace.
 
+use std::cell::OnceCell;
 use std::net::IpAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
+use http::StatusCode;
 use http::request::Parts;
-use http::{HeaderValue, StatusCode};
 use tokio::time::Instant;
 use tracing::{info, warn};
 
 use super::connection::Client;
+use super::progress::{Progress, Timeouts};
+use super::watchlist::OpenRequest;
+use super::worker::LocalConfig;
 use crate::audit::{self, Event, Flood, Kind};
 use crate::config::Config;
 use crate::denial::{Denial, Reason, shortened};
@@ -23,8 +27,10 @@ use crate::token::Claims;
 pub struct Exchange<'c> {
     pub client: &'c Rc<Client>,
     pub config: &'c Config,
+    /// Where a configuration that arrives during the decision is kept.
+    newer_config: &'c OnceCell<LocalConfig>,
     pub head: &'c mut Parts,
-    pub id: HeaderValue,
+    pub open: Rc<OpenRequest>,
     pub address: IpAddr,
     pub findings: Findings<'c>,
     pub status: Option<StatusCode>,
@@ -38,13 +44,17 @@ impl<'c> Exchange<'c> {
     pub fn begin(
         client: &'c Rc<Client>,
         config: &'c Config,
+        newer_config: &'c OnceCell<LocalConfig>,
         head: &'c mut Parts,
         began: Instant,
     ) -> Self {
+        let id = client.worker.request_ids.of(&head.headers);
+        let progress = Progress::new(Timeouts::new(&config.limits), began);
         Self {
             client,
             config,
-            id: client.worker.request_ids.of(&head.headers),
+            newer_config,
+            open: client.worker.watchlist.open(Rc::clone(&client.activity), id, progress),
             address: config.trusted_proxies.client(client.peer, &head.headers),
             findings: Findings::default(),
             status: None,
@@ -57,7 +67,25 @@ impl<'c> Exchange<'c> {
     }
 
     pub fn id(&self) -> &str {
-        self.id.to_str().unwrap_or_default()
+        self.open.id.to_str().unwrap_or_default()
+    }
+
+    /// True if there has been a reload since the request began, and so it must be judged afresh.
+    pub fn adopt_newer_config(&mut self) -> bool {
+        let current = self.client.worker.config();
+        if current.serial == self.config.serial {
+            return false;
+        }
+        self.config = self.newer_config.get_or_init(|| current);
+        self.findings = Findings::default();
+        true
+    }
+
+    pub async fn while_allowed<T>(
+        &self,
+        work: impl Future<Output = T> + Unpin,
+    ) -> Result<T, Denial> {
+        self.client.worker.while_allowed(&self.open, work).await
     }
 
     pub fn note_allowed(&mut self) {
@@ -202,7 +230,14 @@ impl<'c> Exchange<'c> {
 pub fn note_unparsed(client: &Client, error: &hyper::Error) {
     let reason =
         if error.is_parse_too_large() { Reason::HeadersTooLarge } else { Reason::BadRequest };
-    let (worker, denial) = (&client.worker, reason.because(error.to_string()));
+    let worker = &client.worker;
+    // hyper tells its parse errors apart only in words.
+    let denial = match error.to_string() {
+        why if why == "invalid URI" => reason.because(
+            "the request target has a character that must be percent-encoded, such as \", < or >",
+        ),
+        why => reason.because(why),
+    };
     let Sidecar { audit, metrics, refusals, .. } = &*worker.sidecar;
     audit.record_or_count(Flood::Strangers, (Kind::RequestRefused, reason.name()), || {
         Event::new(Kind::RequestRefused, audit::Outcome::Denied)

@@ -1,33 +1,35 @@
 //! Sends a permitted request upstream and waits for the head of the reply.
 
+use std::future::poll_fn;
 use std::hint::cold_path;
-use std::pin::pin;
-use std::rc::Rc;
-use std::sync::Arc;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, ready};
 
 use http::header::{CONNECTION, HOST, TE, TRAILER, TRANSFER_ENCODING};
 use http::request::Parts;
 use http::{HeaderValue, Request, Response, StatusCode, Uri, Version};
 use hyper::body::{Body, Incoming};
-use tokio::time::Instant;
+use tokio::time::{Instant, Sleep, sleep_until};
 
 use super::connection::Client;
 use super::exchange::Exchange;
 use super::head::Spellings;
-use super::patience::Patience;
-use super::pool::{Borrowed, Pool};
+use super::pool::Borrowed;
+use super::progress::{Reply, Upload};
 use super::request_body::{self, RequestBody};
 use super::response_body::Content;
 use super::upstream::Protocol;
-use super::watchlist::{Holder, Watch};
-use super::{Upstream, grpc, headers, request_id, tunnel};
-use crate::budget::Charge;
+use super::watchlist::{OpenRequest, SWEEP_INTERVAL};
+use super::{Upstream, framing, grpc, headers, request_id, tunnel};
+use crate::budget::{Charge, network_of};
 use crate::config::Config;
 use crate::denial::{Denial, Reason};
 use crate::fetch::root_cause;
 use crate::headers::has;
 use crate::policy::Permit;
+use crate::policy::route::Route;
 use crate::prefetch::prefetch;
+use crate::share::Owner;
 
 pub async fn forward(
     exchange: &mut Exchange<'_>,
@@ -37,35 +39,52 @@ pub async fn forward(
     spellings: Spellings,
 ) -> Result<Response<Content>, Denial> {
     let mut sent = exchange.note_forwarded();
-    let (client, config, head, id) =
-        (exchange.client, exchange.config, &*exchange.head, &exchange.id);
+    let exchange = &*exchange;
+    let Exchange { client, config, head, open, .. } = exchange;
     let upstream = permit.route().upstream.as_ref().or(config.upstream.as_ref());
     let upstream = upstream.ok_or_else(|| unreachable("no upstream is configured"))?;
-    let (pool, is_grpc) =
-        (client.worker.pools.of(upstream, client.destination), grpc::is_call(&head.headers));
+    let pool = client.worker.pools.of(upstream, client.destination);
+    let is_grpc = grpc::is_call(&head.headers);
     // Over TLS, any browser speaks HTTP/2. Without it, only a client that knows that the app does.
     let mirrors_http2 = head.version == Version::HTTP_2 && (is_grpc || !client.is_secure);
     let protocol = upstream.protocol_for(is_grpc, permit.upgrade().is_some(), mirrors_http2);
-    let watch = client.worker.watchlist.watch(holder(config, permit, id));
-    let patience = Patience::new(config, permit.route(), is_grpc, &body);
+    set_timeouts(open, config, permit.route(), is_grpc);
 
-    let mut set_delivered =
-        |delivered| charge.iter_mut().for_each(|charge| charge.set_delivered(delivered));
+    let mut needs_chunks = protocol == Protocol::Http1 && body.size_hint().exact().is_none();
+    if needs_chunks && pool.speaks_http10() {
+        Box::pin(measure(exchange, permit, &mut body)).await?;
+        needs_chunks = false;
+        sent = Instant::now();
+    }
+
+    let mut set_delivered = |delivered| {
+        if let Some(charge) = charge {
+            charge.set_delivered(delivered);
+        }
+    };
     // An idle connection can fail in a way that leaves delivery in doubt. A token with one call
     // can afford neither to lose it nor to have it repeated.
     let is_one_shot = permit.caller().is_some_and(|caller| caller.claims().total == Some(1));
-    let mut reused = if is_one_shot { None } else { pool.reuse(protocol) };
+    let mut reused = if is_one_shot { None } else { pool.reuse(protocol, needs_chunks) };
     let mut may_have_arrived = false;
     loop {
         let is_reused = reused.is_some();
         let mut connection = match reused.take() {
             Some(connection) => connection,
             None => {
-                let connection = Box::pin(connect(&pool, protocol, client, config, &watch)).await?;
+                open.progress().set_reply(Reply::AwaitsDecision, sent);
+                let spawner = client.worker.watchlist.spawner();
+                let connecting = Box::pin(pool.connect(protocol, &config.limits, spawner));
+                let connection = exchange.while_allowed(connecting).await?.map_err(unreachable)?;
                 sent = Instant::now();
                 connection
             }
         };
+        open.progress().set_reply(Reply::AwaitsHead, sent);
+        if !body.is_end_stream() {
+            open.progress().set_upload(Upload::AwaitsUpstream, sent);
+            open.follow_upload_through(connection.socket());
+        }
         let replay = if is_reused && head.method.is_safe() { body.replay() } else { None };
         let mut request = Request::new(body);
         fill(&mut request, client, config, permit, head);
@@ -73,26 +92,18 @@ pub async fn forward(
         set_delivered(true);
         let reply = connection.send(request, &spellings, |passed, lines| {
             headers::add_ours(lines, passed, head, permit, client);
-            request_id::name_beside(passed, id).into_iter().for_each(|name| lines.add(name, id));
+            if let Some(name) = request_id::name_beside(passed, &open.id) {
+                lines.add(name, &open.id);
+            }
         });
-        let pass_spellings = |connection: &Borrowed| {
-            if head.version != Version::HTTP_2 {
-                connection.pass_spellings_to(&client.activity.heads);
-            }
-        };
-        let mut failure = match patience.wait(sent, &watch, pin!(reply)).await? {
-            Ok(response) if response.status() == StatusCode::SWITCHING_PROTOCOLS => {
-                pass_spellings(&connection);
-                let opened = permit
-                    .upgrade()
-                    .and_then(|offered| tunnel::open(client, offered, response, connection, watch));
-                return opened
-                    .ok_or_else(|| unreachable("it switched to a protocol that was not offered"));
-            }
+        let mut failure = match wait_for_head(open, pin!(reply)).await? {
             Ok(response) => {
                 permit.caller().into_iter().for_each(|caller| prefetch(&**caller));
-                pass_spellings(&connection);
-                return Ok(relay(response, head.version, is_grpc, (connection, watch)));
+                connection.note_reply(&response);
+                if needs_chunks {
+                    check_chunks_were_understood(&response)?;
+                }
+                return relay(exchange, permit, response, connection);
             }
             Err(failure) => failure,
         };
@@ -104,31 +115,88 @@ pub async fn forward(
         body = match unsent.or(replay) {
             Some(body) if is_reused && !error.is_parse() => body,
             _ if error.is_user() => return Err(request_body::broken()),
+            _ if error.is_parse() => return Err(unusable_reply(root_cause(&error))),
             _ => return Err(unreachable(root_cause(&error))),
         };
     }
 }
 
-/// Shadow mode ends no request.
-fn holder(config: &Config, permit: &Permit, id: &HeaderValue) -> Option<Holder> {
-    permit.caller().filter(|_| !permit.route().rule.shadow).map(|caller| Holder {
-        caller: Arc::clone(caller),
-        outlives_expiry: !permit.route().cut_at_expiry || caller.issuer().format.resumes_session,
-        request_id: id.clone(),
-        verified_under: config.serial,
+/// A gRPC stream may rightly be silent for long in either direction, and has its own deadline.
+fn set_timeouts(open: &OpenRequest, config: &Config, route: &Route, is_grpc: bool) {
+    let timeouts = &mut open.progress().timeouts;
+    if is_grpc {
+        timeouts.client = timeouts.stream_idle;
+    }
+    let usual = if is_grpc { timeouts.stream_idle } else { config.timeout };
+    timeouts.reply_head = route.timeout.unwrap_or(usual);
+}
+
+/// HTTP/1.0 has no chunks, so a body of unknown length is read first and sent with its length.
+async fn measure(
+    exchange: &Exchange<'_>,
+    permit: &Permit<'_>,
+    body: &mut RequestBody,
+) -> Result<(), Denial> {
+    let limits = &exchange.config.limits;
+    let owner = permit
+        .caller()
+        .map_or_else(|| Owner::address(network_of(exchange.address)), |caller| caller.owner());
+    let memory = exchange.client.worker.sidecar.inspected.begin(owner);
+    match exchange.while_allowed(pin!(body.read_whole(memory, limits))).await? {
+        Err(denial) if denial.reason == Reason::BodyTooLarge => {
+            Err(Reason::BodyTooLarge.because(format!(
+                "the upstream speaks HTTP/1.0, so a body of more than {} bytes needs a Content-Length",
+                limits.inspected_body
+            )))
+        }
+        read => read.map(drop),
+    }
+}
+
+/// A server that knows only HTTP/1.0 takes a chunked body for none, and may well report success.
+fn check_chunks_were_understood(response: &Response<Incoming>) -> Result<(), Denial> {
+    if response.version() != Version::HTTP_10 || response.status() >= StatusCode::BAD_REQUEST {
+        return Ok(());
+    }
+    let why = "the upstream speaks HTTP/1.0 and may have ignored the body; send it again";
+    let cause = "it answered a chunked request in HTTP/1.0; later bodies are sent with a length";
+    Err(Reason::UpstreamUnreachable.because(why).caused_by(cause))
+}
+
+fn wait_for_head<T>(
+    open: &OpenRequest,
+    mut reply: impl Future<Output = T> + Unpin,
+) -> impl Future<Output = Result<T, Denial>> {
+    let mut timer = None;
+    // Most replies come before the watchlist's first sweep, and so never need a timer.
+    let timeouts = open.progress().timeouts;
+    let is_short = timeouts.reply_head.min(timeouts.client) < 2 * SWEEP_INTERVAL;
+    poll_fn(move |cx| {
+        if let Poll::Ready(denial) = open.poll_cut(cx) {
+            return Poll::Ready(Err(denial));
+        }
+        if let Poll::Ready(reply) = Pin::new(&mut reply).poll(cx) {
+            return Poll::Ready(Ok(reply));
+        }
+        if !is_short && !open.has_seen_a_sweep() {
+            return Poll::Pending;
+        }
+        let timer = timer.get_or_insert_with(|| Box::pin(sleep_until(Instant::now())));
+        poll_stall(open, timer, cx).map(Err)
     })
 }
 
-async fn connect(
-    pool: &Rc<Pool>,
-    protocol: Protocol,
-    client: &Client,
-    config: &Config,
-    watch: &Watch,
-) -> Result<Borrowed, Denial> {
-    tokio::select! {
-        connection = pool.connect(protocol, &config.limits, client.worker.watchlist.spawner()) => connection.map_err(unreachable),
-        denial = watch.cut() => Err(denial),
+/// Keeps the route's timeout to the millisecond, where the sweep would be up to an interval late.
+#[cold]
+fn poll_stall(open: &OpenRequest, timer: &mut Pin<Box<Sleep>>, cx: &mut Context) -> Poll<Denial> {
+    loop {
+        ready!(timer.as_mut().poll(cx));
+        let now = Instant::now();
+        match open.deadline(now) {
+            Some((deadline, stall)) if deadline <= now => return Poll::Ready(stall.into()),
+            Some((deadline, _)) => timer.as_mut().reset(deadline),
+            None => return Poll::Pending,
+        }
     }
 }
 
@@ -174,19 +242,51 @@ fn address(request: &mut Request<RequestBody>, upstream: &Upstream, is_http2: bo
 }
 
 fn relay(
+    exchange: &Exchange<'_>,
+    permit: &Permit<'_>,
     mut response: Response<Incoming>,
-    client_speaks: Version,
-    is_grpc: bool,
-    hold: (Borrowed, Watch),
-) -> Response<Content> {
-    *response.version_mut() = Version::HTTP_11;
-    headers::clean_response(response.headers_mut());
-    if is_grpc && client_speaks == Version::HTTP_11 {
-        response.headers_mut().entry(TRAILER).or_insert(grpc::TRAILERS);
+    connection: Borrowed,
+) -> Result<Response<Content>, Denial> {
+    let Exchange { client, head, open, .. } = exchange;
+    let codings = match response.body().is_end_stream() {
+        true => None,
+        false => {
+            framing::remaining_codings(response.headers(), head.version).map_err(unusable_reply)?
+        }
+    };
+    if head.version != Version::HTTP_2 {
+        connection.pass_spellings_to(&client.activity.heads);
     }
-    // Only there are trailers sure to arrive.
-    let is_grpc = is_grpc && client_speaks == Version::HTTP_2;
-    response.map(|incoming| Content::Upstream { incoming, hold: Some(hold), is_grpc })
+    if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+        let opened = permit
+            .upgrade()
+            .and_then(|offered| tunnel::open(client, offered, response, connection, open));
+        return opened
+            .ok_or_else(|| unusable_reply("it switched to a protocol that was not offered"));
+    }
+    *response.version_mut() = Version::HTTP_11;
+    let headers = response.headers_mut();
+    headers::clean_response(headers);
+    framing::state_length_once(headers);
+    if let Some(codings) = codings {
+        headers.insert(TRANSFER_ENCODING, codings);
+    }
+    let is_grpc = grpc::is_call(&head.headers);
+    if is_grpc && head.version == Version::HTTP_11 {
+        headers.entry(TRAILER).or_insert(grpc::TRAILERS);
+    }
+    // A cut is reported in gRPC's trailers only over HTTP/2, where they are sure to arrive.
+    let is_grpc = is_grpc && head.version == Version::HTTP_2;
+    Ok(response.map(|incoming| Content::Upstream {
+        incoming,
+        connection: Some(connection),
+        is_grpc,
+    }))
+}
+
+#[cold]
+fn unusable_reply(cause: impl std::fmt::Display) -> Denial {
+    Reason::UpstreamUnreachable.because("the upstream's reply cannot be passed on").caused_by(cause)
 }
 
 #[cold]

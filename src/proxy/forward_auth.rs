@@ -38,7 +38,7 @@ pub async fn answer(
         exchange.head.extensions.insert(MayBeWithheld);
     }
     if given == Body::Withheld {
-        body = RequestBody::Whole(Bytes::new());
+        body = RequestBody::default();
     }
     let (permit, charge) = exchange.authorize(&mut body).await?;
     if let Some(mut charge) = charge {

@@ -1,8 +1,9 @@
-//! What must be settled about a request's head before anything is judged.
+//! How messages are framed: what must be settled about a request's head before anything is judged,
+//! and about a reply's before it is passed on.
 
-use http::header::{HOST, TRANSFER_ENCODING};
+use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
 use http::request::Parts;
-use http::{HeaderValue, Method, Version};
+use http::{HeaderMap, HeaderValue, Method, Version};
 
 use super::headers::{connection_options, is_only_chunked, retain};
 use crate::config::Limits;
@@ -56,4 +57,46 @@ pub fn normalise(head: &mut Parts) -> Result<(), Denial> {
         headers.extend(host.map(|host: HeaderValue| (HOST, host)));
     }
     Ok(())
+}
+
+/// The transfer codings that are still on a reply's body once hyper has undone the chunking.
+/// Some servers name `chunked` twice and apply it once.
+pub fn remaining_codings(
+    reply: &HeaderMap,
+    client_speaks: Version,
+) -> Result<Option<HeaderValue>, &'static str> {
+    if !has(reply, &TRANSFER_ENCODING) {
+        return Ok(None);
+    }
+    let is_chunked = |coding: &[u8]| coding.eq_ignore_ascii_case(b"chunked");
+    let lines = reply.get_all(TRANSFER_ENCODING).into_iter();
+    let mut codings: Vec<_> = lines
+        .flat_map(|line| line.as_bytes().split(|&byte| byte == b','))
+        .map(<[u8]>::trim_ascii)
+        .collect();
+    while codings.pop_if(|coding| is_chunked(coding)).is_some() {}
+    codings.retain(|coding| !coding.is_empty() && !coding.eq_ignore_ascii_case(b"identity"));
+    if codings.is_empty() {
+        return Ok(None);
+    }
+    if codings.iter().any(|coding| is_chunked(coding)) {
+        return Err("its Transfer-Encoding names chunked, but not last");
+    }
+    if client_speaks != Version::HTTP_11 {
+        return Err("it has a Transfer-Encoding that only an HTTP/1.1 client can be told of");
+    }
+    Ok(HeaderValue::from_bytes(&codings.join(&b", "[..])).ok())
+}
+
+/// hyper reads a length that is stated twice alike, but many clients do not.
+pub fn state_length_once(reply: &mut HeaderMap) {
+    let mut lines = reply.get_all(CONTENT_LENGTH).into_iter();
+    let Some(first) = lines.next() else { return };
+    if lines.next().is_none() && !first.as_bytes().contains(&b',') {
+        return;
+    }
+    let length = first.as_bytes().split(|&byte| byte == b',').next().unwrap_or_default();
+    if let Ok(length) = HeaderValue::from_bytes(length.trim_ascii()) {
+        reply.insert(CONTENT_LENGTH, length);
+    }
 }

@@ -142,10 +142,7 @@ pub fn clean_trailers(trailers: &mut HeaderMap) {
 pub fn clean_response(headers: &mut HeaderMap) {
     let named = connection_options(headers).unwrap_or_default();
     let has_coding = has(headers, &TRANSFER_ENCODING);
-    // hyper undoes chunking only; any other coding is still on the body.
-    let keeps_coding = has_coding && !is_only_chunked(headers);
     retain(headers, |name| match *name {
-        TRANSFER_ENCODING => keeps_coding,
         CONTENT_LENGTH => !has_coding,
         _ => !is_hop_by_hop(name) && !named.contains(name),
     });

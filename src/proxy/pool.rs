@@ -8,19 +8,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use http::{HeaderMap, Request, Response};
+use http::{HeaderMap, Request, Response, StatusCode, Version};
 use hyper::body::Incoming;
 use hyper::client::conn::{TrySendError, http1, http2};
 use hyper_util::rt::TokioIo;
-use tokio::sync::oneshot;
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::driver::{Driver, Remains};
 use super::head::{Heads, Lines, Spellings, Tap};
+use super::reply_first::ReplyFirst;
 use super::request_body::RequestBody;
-use super::upstream::{Protocol, Stream};
-use super::watchlist::{Spawner, Watch};
+use super::socket::SocketHandle;
+use super::upstream::{Connected, Protocol, Stream};
+use super::watchlist::{OpenRequest, Spawner};
 use super::{BUFFER, HTTP2_STREAM_WINDOW, Upstream};
 use crate::config::Limits;
 
@@ -49,7 +50,9 @@ struct Exclusive {
     driver: Driver,
     heads: Heads,
     age: Age,
-    body_timeout: Duration,
+    socket: Option<SocketHandle>,
+    /// Of the last reply. After one in HTTP/1.0, hyper sends that too.
+    version: Option<Version>,
 }
 
 /// An HTTP/2 connection. Each open stream holds a reference.
@@ -68,15 +71,8 @@ struct Age {
 pub struct Borrowed(Use);
 
 enum Use {
-    Http1 {
-        connection: Exclusive,
-        pool: Rc<Pool>,
-    },
-    /// hyper sends a body from a task of its own, which only the leash can stop.
-    Http2 {
-        connection: Rc<Shared>,
-        leash: Option<oneshot::Sender<()>>,
-    },
+    Http1 { connection: Exclusive, pool: Rc<Pool> },
+    Http2(Rc<Shared>),
 }
 
 impl Pools {
@@ -121,17 +117,24 @@ impl Pools {
 }
 
 impl Pool {
-    pub fn reuse(self: &Rc<Self>, protocol: Protocol) -> Option<Borrowed> {
+    pub fn speaks_http10(&self) -> bool {
+        self.upstream.speaks_http10(self.original)
+    }
+
+    /// On a connection that has spoken HTTP/1.0, hyper would silently drop a body that needs chunks.
+    pub fn reuse(self: &Rc<Self>, protocol: Protocol, needs_chunks: bool) -> Option<Borrowed> {
         if protocol != Protocol::Http1 {
             let has_room = |it: &&Rc<Shared>| {
                 Rc::strong_count(it) <= STREAMS_PER_CONNECTION && !it.sender.is_closed()
             };
             let connection = self.shared.borrow().iter().find(has_room).cloned()?;
             connection.age.idle_sweeps.set(0);
-            return Some(Borrowed(Use::Http2 { connection, leash: None }));
+            return Some(Borrowed(Use::Http2(connection)));
         }
         let mut idle = self.idle.borrow_mut();
-        let connection = std::iter::from_fn(|| idle.pop_back()).find(Exclusive::is_free)?;
+        let fits = |it: &Exclusive| !needs_chunks || it.version != Some(Version::HTTP_10);
+        let connection =
+            std::iter::from_fn(|| idle.pop_back()).find(|it| it.is_free() && fits(it))?;
         Some(Borrowed(Use::Http1 { connection, pool: Rc::clone(self) }))
     }
 
@@ -143,7 +146,8 @@ impl Pool {
     ) -> anyhow::Result<Borrowed> {
         let connecting =
             timeout(limits.connect_timeout, self.upstream.connect(protocol, self.original));
-        let (stream, is_http2) = connecting.await.ok().context("connecting timed out")??;
+        let Connected { stream, socket, is_http2 } =
+            connecting.await.ok().context("connecting timed out")??;
         let retire_at = self.upstream.is_named().then(|| Instant::now() + limits.upstream_max_age);
         let age = Age { retire_at, idle_sweeps: Cell::new(0) };
         if is_http2 {
@@ -152,19 +156,21 @@ impl Pool {
         let mut builder = http1::Builder::new();
         builder.max_buf_size(limits.headers.max(BUFFER));
         builder.title_case_headers(true);
-        // RFC 9112 has a proxy repair these two habits of old servers.
+        // RFC 9112 has a proxy repair the last two habits of old servers. A line that is no header
+        // is dropped, as browsers drop it.
         builder
+            .ignore_invalid_headers_in_responses(true)
             .allow_spaces_after_header_name_in_responses(true)
             .allow_obsolete_multiline_headers_in_responses(true);
         if let Some(count) = limits.unusual_header_count() {
             builder.max_headers(count);
         }
         let heads = Heads::default();
-        let (sender, driver) =
-            builder.handshake(TokioIo::new(Tap::new(stream, heads.clone(), Vec::new()))).await?;
+        let io = Tap::new(ReplyFirst::new(stream), heads.clone(), Vec::new());
+        let (sender, driver) = builder.handshake(TokioIo::new(io)).await?;
         let driver = Driver::spawn(driver);
         Ok(Borrowed(Use::Http1 {
-            connection: Exclusive { sender, driver, heads, age, body_timeout: limits.body_timeout },
+            connection: Exclusive { sender, driver, heads, age, socket, version: None },
             pool: Rc::clone(self),
         }))
     }
@@ -187,7 +193,7 @@ impl Pool {
         spawn_local(driver);
         let connection = Rc::new(Shared { sender, age });
         self.shared.borrow_mut().push(Rc::clone(&connection));
-        Ok(Borrowed(Use::Http2 { connection, leash: None }))
+        Ok(Borrowed(Use::Http2(connection)))
     }
 
     fn take_back(&self, connection: Exclusive) {
@@ -200,7 +206,24 @@ impl Pool {
 
 impl Borrowed {
     pub fn is_http2(&self) -> bool {
-        matches!(self.0, Use::Http2 { .. })
+        matches!(self.0, Use::Http2(_))
+    }
+
+    /// The socket, if this request has a TCP connection to itself.
+    pub fn socket(&self) -> Option<SocketHandle> {
+        let Use::Http1 { connection, .. } = &self.0 else { return None };
+        connection.socket.clone()
+    }
+
+    /// Remembers which HTTP/1 the upstream speaks. Errors do not count, because some newer servers
+    /// and balancers write theirs in HTTP/1.0.
+    pub fn note_reply(&mut self, reply: &Response<Incoming>) {
+        let Use::Http1 { connection, pool } = &mut self.0 else { return };
+        let version = reply.version();
+        let is_news = connection.version.replace(version) != Some(version);
+        if is_news && reply.status() < StatusCode::BAD_REQUEST {
+            pool.upstream.note_version(pool.original, version == Version::HTTP_10);
+        }
     }
 
     pub fn send<Add: FnOnce(&HeaderMap, &mut Lines)>(
@@ -218,12 +241,12 @@ impl Borrowed {
                     .prepare_request(spellings.clone(), |lines| add_ours(request.headers(), lines));
                 Either::Left(connection.sender.try_send_request(request))
             }
-            Use::Http2 { connection, leash } => {
+            Use::Http2(connection) => {
                 std::hint::cold_path();
                 let mut lines = Lines::default();
                 add_ours(request.headers(), &mut lines);
                 lines.append_to(request.headers_mut());
-                *leash = request.body_mut().leash();
+                request.body_mut().expect_own_task();
                 let mut sender = connection.sender.clone();
                 Either::Right(Box::pin(async move { sender.try_send_request(request).await }))
             }
@@ -257,19 +280,17 @@ impl Borrowed {
 
     /// Gives the connection back once its reply has been read to the end. The upstream may have
     /// answered before the upload was over; that goes on for as long as its token is good.
-    pub fn release(self, watch: Watch) {
-        match self.0 {
-            Use::Http1 { connection, pool } if connection.is_free() => pool.take_back(connection),
-            Use::Http1 { mut connection, pool } if !connection.sender.is_closed() => watch
-                .go_on_with(async move {
-                    if connection.becomes_free().await {
-                        pool.take_back(connection);
-                    }
-                }),
-            Use::Http2 { leash: Some(mut leash), .. } if !leash.is_closed() => {
-                watch.go_on_with(async move { leash.closed().await });
-            }
-            _ => {}
+    pub fn release(self, request: &Rc<OpenRequest>) {
+        let Use::Http1 { mut connection, pool } = self.0 else { return };
+        if connection.is_free() {
+            pool.take_back(connection);
+        } else if !connection.sender.is_closed() {
+            request.finish_upload(async move {
+                connection.upload_ends().await;
+                if connection.is_free() {
+                    pool.take_back(connection);
+                }
+            });
         }
     }
 }
@@ -277,16 +298,6 @@ impl Borrowed {
 impl Exclusive {
     fn is_free(&self) -> bool {
         self.sender.is_ready() && self.heads.is_clear()
-    }
-
-    /// False if it closes, or if the upstream has answered and stops reading the upload.
-    async fn becomes_free(&mut self) -> bool {
-        while timeout(self.body_timeout, self.upload_ends()).await.is_err() {
-            if self.heads.is_stalled() {
-                return false;
-            }
-        }
-        self.is_free()
     }
 
     /// hyper is ready once TLS has the end of an upload, and tells nobody when that has left.

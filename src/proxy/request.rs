@@ -1,9 +1,14 @@
 //! The way of one request: decide, charge, and forward or answer.
 
+use std::cell::OnceCell;
 use std::convert::Infallible;
+use std::pin::pin;
 use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
+use http::request::Parts;
 use http::{Request, Response};
 use hyper::body::Incoming;
 
@@ -14,29 +19,66 @@ use super::head::Seen;
 use super::listener::Port;
 use super::request_body::RequestBody;
 use super::response_body::{Content, ResponseBody};
+use super::watchlist::OpenRequest;
+use super::worker::Worker;
 use super::{forward_auth, framing, refusal, request_id};
 use crate::budget::{Charge, network_of};
+use crate::config::{Config, Limits};
 use crate::denial::{Denial, Reason};
-use crate::policy::{Judge, Permit};
+use crate::policy::body::BodySource;
+use crate::policy::route::Route;
+use crate::policy::{Admission, Judge, Permit};
+use crate::trust::Caller;
 
 pub async fn answer(
     client: Rc<Client>,
     request: Request<Incoming>,
 ) -> Result<Response<ResponseBody>, Infallible> {
-    let (busy, began) = client.activity.begin_request();
+    let (transfer, began) = client.activity.begin_request();
     let config = client.worker.config();
+    let newer_config = OnceCell::new();
     let (mut head, incoming) = request.into_parts();
-    let body = RequestBody::new(incoming, &client);
-    let mut exchange = Exchange::begin(&client, &config, &mut head, began);
+    let mut exchange = Exchange::begin(&client, &config, &newer_config, &mut head, began);
+    let body = RequestBody::new(incoming, &exchange.open);
 
     let result = exchange.pass(body, client.activity.heads.take_seen()).await;
     let mut response = result.unwrap_or_else(|denial| exchange.refuse(&denial).map(Content::Ours));
     exchange.status = Some(response.status());
-    request_id::add_to_reply(response.headers_mut(), &exchange.id);
+    request_id::add_to_reply(response.headers_mut(), &exchange.open.id);
     if let Some(cors) = &config.cors {
         cors.mark(&exchange.head.headers, response.headers_mut());
     }
-    Ok(response.map(|content| ResponseBody::new(content, busy)))
+    let open = Rc::clone(&exchange.open);
+    Ok(response.map(|content| ResponseBody::new(content, exchange.head.version, open, transfer)))
+}
+
+/// A request's body, for a decision that asks for it.
+struct JudgedBody<'a> {
+    body: &'a mut RequestBody,
+    head: &'a Parts,
+    config: &'a Config,
+    worker: &'a Worker,
+    open: &'a OpenRequest,
+}
+
+impl BodySource for JudgedBody<'_> {
+    async fn read(
+        &mut self,
+        limits: &Limits,
+        route: &Route,
+        caller: &Arc<Caller>,
+    ) -> Result<Bytes, Denial> {
+        let sidecar = &self.worker.sidecar;
+        let admission = Admission::pending(self.config, self.head, route, caller);
+        self.open.admission.replace(Some(admission));
+        let reading = Box::pin(async {
+            if self.body.is_arriving() {
+                sidecar.budgets.check_available(route, caller).await?;
+            }
+            self.body.read_whole(sidecar.inspected.begin(caller.owner()), limits).await
+        });
+        self.worker.while_allowed(self.open, reading).await?
+    }
 }
 
 impl<'c> Exchange<'c> {
@@ -73,30 +115,57 @@ impl<'c> Exchange<'c> {
         &mut self,
         body: &mut RequestBody,
     ) -> Result<(Permit<'c>, Option<Charge<'c>>), Denial> {
-        self.admit(body).await.or_else(|denial| self.waive(denial))
+        match self.admit(body).await {
+            // The upstream would get the part that did arrive as if it were all.
+            Err(denial) if body.is_broken() || self.open.is_cut() => Err(denial),
+            Err(denial) => self.waive(denial),
+            admitted => admitted,
+        }
     }
 
     async fn admit(
         &mut self,
         body: &mut RequestBody,
     ) -> Result<(Permit<'c>, Option<Charge<'c>>), Denial> {
-        let (sidecar, config) = (&self.client.worker.sidecar, self.config);
-        let failures = config.limits.failed_verifications;
+        let sidecar = &self.client.worker.sidecar;
+        let failures = self.config.limits.failed_verifications;
         let throttled_for =
             failures.and_then(|quota| sidecar.throttle.wait(network_of(self.address), quota));
-        let judge = Judge { throttled_for, ..sidecar.judge(config) };
-        let mut verdict = judge.decide(self.head, body, &mut self.findings).await;
-        if verdict.is_err() && Box::pin(config.trust.has_newer_keys(&verdict)).await {
-            verdict = Box::pin(judge.decide(self.head, body, &mut self.findings)).await;
+        let mut verdict = self.decide(body, throttled_for).await;
+        if verdict.is_err() && Box::pin(self.config.trust.has_newer_keys(&verdict)).await {
+            verdict = Box::pin(self.decide(body, throttled_for)).await;
+        }
+        // The caller chose how long its body took, and so could have waited for a reload.
+        if !self.open.is_cut() && self.adopt_newer_config() {
+            verdict = Box::pin(self.decide(body, throttled_for)).await;
         }
         if let Some(quota) = failures.filter(|_| verdict.is_err() && self.findings.failed_to_verify)
         {
             sidecar.throttle.note_failure(network_of(self.address), quota);
         }
         let permit = verdict?;
-        let charge = sidecar.budgets.charge_for(&permit, self.address).await?;
+        self.keep_under_review(&permit);
+        let charging = sidecar.budgets.charge_for(&permit, self.address);
+        let charge = self.while_allowed(pin!(charging)).await??;
         self.note_allowed();
         Ok((permit, charge))
+    }
+
+    async fn decide(
+        &mut self,
+        body: &mut RequestBody,
+        throttled_for: Option<Duration>,
+    ) -> Result<Permit<'c>, Denial> {
+        let worker = &self.client.worker;
+        let judge = Judge { throttled_for, ..worker.sidecar.judge(self.config) };
+        let mut body =
+            JudgedBody { body, head: self.head, config: self.config, worker, open: &self.open };
+        judge.decide(self.head, &mut body, &mut self.findings).await
+    }
+
+    fn keep_under_review(&self, permit: &Permit) {
+        let admission = Admission::of(self.config, self.head, permit, &self.findings);
+        self.open.admission.replace(Some(admission));
     }
 
     #[cold]
@@ -106,11 +175,13 @@ impl<'c> Exchange<'c> {
             return Err(denial);
         };
         self.note_waived(&denial);
+        self.keep_under_review(&permit);
         Ok((permit, None))
     }
 
     #[cold]
     fn refuse(&mut self, denial: &Denial) -> Response<Bytes> {
+        self.open.begin_refusal();
         self.note_refused(denial);
         let (head, route) = (&*self.head, self.findings.route);
         if self.client.port == Port::Traffic {

@@ -1,246 +1,273 @@
-//! A client's body on its way: streamed through, or read whole when the decision needs it.
+//! A client's body on its way: streamed through, or read whole when that is needed first.
 
-use std::cell::Cell;
 use std::pin::Pin;
 use std::rc::Rc;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
-use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout};
 
-use super::activity::Busy;
-use super::connection::Client;
+use super::activity::Transfer;
 use super::headers;
+use super::inspected::InspectedBody;
+use super::progress::{self, Stall};
+use super::watchlist::OpenRequest;
 use crate::config::Limits;
 use crate::denial::{Denial, Reason};
-use crate::policy::body::{BodySource, too_large};
-use crate::policy::route::Route;
-use crate::trust::Caller;
+use crate::policy::body::too_large;
 
-type Error = Box<dyn std::error::Error + Send + Sync>;
+pub type BodyError = Box<dyn std::error::Error + Send + Sync>;
 
-pub enum RequestBody {
-    Whole(Bytes),
-    Streaming(Box<Upload>),
+/// A body that is at hand leaves in pieces of this size, so that its progress can be seen.
+const PIECE: usize = 128 << 10;
+
+/// `None` if the request has no body.
+#[derive(Default)]
+pub struct RequestBody(Option<Box<Upload>>);
+
+struct Upload {
+    /// What has been read and not yet forwarded.
+    at_hand: Bytes,
+    rest: Rest,
+    request: Rc<OpenRequest>,
+    task: Task,
 }
 
-pub struct Upload {
-    /// What was read for a decision. Shadow mode forwards it even if the reading was given up.
-    held: Held,
-    incoming: Incoming,
-    busy: Busy,
-    progress: Rc<Cell<Progress>>,
-    leash: Option<oneshot::Receiver<()>>,
-    finished: bool,
+/// What has not been read from the client.
+enum Rest {
+    Arriving {
+        incoming: Incoming,
+        _transfer: Transfer,
+    },
+    Nothing,
+    /// The body broke off. hyper reports that once, and after it a clean end.
+    Broken,
 }
 
-/// Bytes that count against `limits.inspected_total` until dropped.
-struct Held {
-    bytes: Vec<u8>,
-    all_held: Arc<AtomicUsize>,
-}
-
-/// When an upload last moved, and whom it has waited for since.
-#[derive(Clone, Copy)]
-pub struct Progress {
-    pub at: Instant,
-    pub awaits_client: bool,
+/// Which task reads the upload in order to forward it.
+enum Task {
+    /// The upstream connection's, which is aborted by dropping that connection.
+    Connection,
+    /// hyper polls an HTTP/2 upload once in the connection's task, and then gives it its own.
+    OwnAfterFirstPoll,
+    Own,
 }
 
 impl RequestBody {
-    pub fn new(incoming: Incoming, client: &Client) -> Self {
+    pub fn new(incoming: Incoming, request: &Rc<OpenRequest>) -> Self {
         if incoming.is_end_stream() {
-            return Self::Whole(Bytes::new());
+            return Self::default();
         }
-        Self::Streaming(Box::new(Upload {
-            held: Held {
-                bytes: Vec::new(),
-                all_held: Arc::clone(&client.worker.sidecar.inspected),
-            },
-            incoming,
-            busy: client.activity.begin_upload(),
-            progress: Rc::new(Cell::new(Progress { at: Instant::now(), awaits_client: false })),
-            leash: None,
-            finished: false,
-        }))
+        let rest = Rest::Arriving { incoming, _transfer: request.connection.begin_transfer() };
+        Self::of(Bytes::new(), rest, request)
     }
 
-    /// Dropping the leash fails the upload. It counts as closed once the upload is gone.
-    pub fn leash(&mut self) -> Option<oneshot::Sender<()>> {
-        let Self::Streaming(upload) = self else { return None };
-        let (leash, collar) = oneshot::channel();
-        upload.leash = Some(collar);
-        Some(leash)
+    fn of(at_hand: Bytes, rest: Rest, request: &Rc<OpenRequest>) -> Self {
+        let request = Rc::clone(request);
+        Self(Some(Box::new(Upload { at_hand, rest, request, task: Task::Connection })))
     }
 
-    /// A copy for a second attempt, if the body is at hand.
+    /// Lets a cut stop the upload even while an HTTP/2 upstream is not reading it.
+    pub fn expect_own_task(&mut self) {
+        if let Some(upload) = &mut self.0 {
+            upload.task = Task::OwnAfterFirstPoll;
+        }
+    }
+
+    /// A copy for a second attempt, if all of the body is at hand.
     pub fn replay(&self) -> Option<Self> {
-        match self {
-            Self::Whole(bytes) => Some(Self::Whole(bytes.clone())),
-            Self::Streaming(_) => None,
-        }
+        let Some(upload) = &self.0 else { return Some(Self::default()) };
+        matches!(upload.rest, Rest::Nothing)
+            .then(|| Self::of(upload.at_hand.clone(), Rest::Nothing, &upload.request))
     }
 
-    pub fn progress(&self) -> Option<Rc<Cell<Progress>>> {
-        match self {
-            Self::Whole(_) => None,
-            Self::Streaming(upload) => Some(Rc::clone(&upload.progress)),
+    pub fn is_broken(&self) -> bool {
+        self.0.as_ref().is_some_and(|upload| matches!(upload.rest, Rest::Broken))
+    }
+
+    pub fn is_arriving(&self) -> bool {
+        self.0.as_ref().is_some_and(|upload| matches!(upload.rest, Rest::Arriving { .. }))
+    }
+
+    /// Reads all that is still arriving into `memory`. What was read stays to be forwarded.
+    pub async fn read_whole(
+        &mut self,
+        memory: InspectedBody,
+        limits: &Limits,
+    ) -> Result<Bytes, Denial> {
+        let Some(upload) = &mut self.0 else { return Ok(Bytes::new()) };
+        // One deadline for all of it, so that a trickle cannot hold memory for long.
+        let reading = timeout(limits.body_timeout, upload.read_whole(memory, limits));
+        reading.await.map_err(|_| Stall::ClientSendsNothing)??;
+        if upload.at_hand.len() > limits.inspected_body {
+            return Err(too_large(limits.inspected_body));
         }
+        Ok(upload.at_hand.clone())
+    }
+}
+
+/// Puts what has been read back at hand, however the reading ends.
+struct Reading<'a> {
+    memory: Option<InspectedBody>,
+    at_hand: &'a mut Bytes,
+}
+
+impl Drop for Reading<'_> {
+    fn drop(&mut self) {
+        *self.at_hand = self.memory.take().map(Bytes::from).unwrap_or_default();
     }
 }
 
 impl Upload {
-    async fn collect(&mut self, limits: &Limits) -> Result<Bytes, Denial> {
+    async fn read_whole(&mut self, memory: InspectedBody, limits: &Limits) -> Result<(), Denial> {
         let limit = limits.inspected_body;
-        if self.incoming.size_hint().lower() > limit as u64 {
+        let incoming = match &mut self.rest {
+            Rest::Arriving { incoming, .. } => incoming,
+            Rest::Nothing => return Ok(()),
+            Rest::Broken => return Err(broken()),
+        };
+        let earlier = self.at_hand.clone();
+        if incoming.size_hint().lower().saturating_add(earlier.len() as u64) > limit as u64 {
             return Err(too_large(limit));
         }
-        while !self.incoming.is_end_stream()
-            && let Some(frame) = self.incoming.frame().await
+        let mut reading = Reading { memory: None, at_hand: &mut self.at_hand };
+        let memory = reading.memory.insert(memory);
+        memory.add(&earlier, 0, limits)?;
+        drop(earlier);
+        while !incoming.is_end_stream()
+            && let Some(frame) = incoming.frame().await
         {
-            let Ok(data) = frame.map_err(|_| broken())?.into_data() else { continue };
-            let to_come = self.incoming.size_hint().exact().map_or(limit, |rest| rest as usize);
-            let all_held = self.held.add(&data, to_come);
-            if self.held.bytes.len() > limit {
+            let Ok(frame) = frame else {
+                self.rest = Rest::Broken;
+                return Err(broken());
+            };
+            let Ok(data) = frame.into_data() else { continue };
+            let to_come = incoming.size_hint().exact().map_or(limit, |rest| rest as usize);
+            let counted = memory.add(&data, to_come, limits);
+            if memory.len() > limit {
                 return Err(too_large(limit));
             }
-            if all_held > limits.inspected_total.max(limit) {
-                let denial = Reason::Unavailable
-                    .because("too many request bodies are being read; try again shortly");
-                return Err(denial.caused_by("limits.inspected_total is reached"));
-            }
+            counted?;
         }
-        self.finished = true;
-        Ok(self.held.take())
+        self.rest = Rest::Nothing;
+        Ok(())
     }
 
-    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
-        if self.leash.as_mut().is_some_and(|leash| Pin::new(leash).poll(cx).is_ready()) {
-            self.leash = None;
+    fn poll_frame(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
+        match self.task {
+            Task::Connection => {}
+            Task::OwnAfterFirstPoll => {
+                self.task = Task::Own;
+                cx.waker().wake_by_ref();
+                return Poll::Pending;
+            }
+            Task::Own => self.request.claim_upload_task(),
+        }
+        if self.request.is_cut() {
             return Poll::Ready(Some(Err("the request was ended".into())));
         }
-        if !self.held.bytes.is_empty() {
-            return Poll::Ready(Some(Ok(Frame::data(self.held.take()))));
+        let polled = self.poll_next(cx);
+        let mut progress = self.request.progress();
+        if polled.is_ready() {
+            progress.set_upload(progress::Upload::AwaitsUpstream, Instant::now());
+        } else if progress.upload() != progress::Upload::AwaitsClient {
+            progress.set_upload(progress::Upload::AwaitsClient, Instant::now());
         }
-        let mut polled = Pin::new(&mut self.incoming).poll_frame(cx);
-        if polled.is_ready() || !self.progress.get().awaits_client {
-            self.progress.set(Progress { at: Instant::now(), awaits_client: polled.is_pending() });
+        polled
+    }
+
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
+        if !self.at_hand.is_empty() {
+            let piece = self.at_hand.split_to(self.at_hand.len().min(PIECE));
+            return Poll::Ready(Some(Ok(Frame::data(piece))));
         }
-        match &mut polled {
-            Poll::Ready(None) => self.finished = true,
-            Poll::Ready(Some(Ok(frame))) => {
-                frame.trailers_mut().into_iter().for_each(headers::clean_trailers)
+        let incoming = match &mut self.rest {
+            Rest::Arriving { incoming, .. } => incoming,
+            Rest::Nothing => return Poll::Ready(None),
+            Rest::Broken => return Poll::Ready(Some(Err(broken().into()))),
+        };
+        Poll::Ready(match ready!(Pin::new(incoming).poll_frame(cx)) {
+            Some(Ok(mut frame)) => {
+                if let Some(trailers) = frame.trailers_mut() {
+                    headers::clean_trailers(trailers);
+                    self.rest = Rest::Nothing;
+                }
+                Some(Ok(frame))
             }
-            _ => {}
-        }
-        polled.map_err(Into::into)
-    }
-}
-
-impl Held {
-    /// Returns how much all requests hold together.
-    fn add(&mut self, data: &[u8], to_come: usize) -> usize {
-        if self.bytes.spare_capacity_mut().len() < data.len() {
-            // Doubling, but not past the body's end.
-            self.bytes.reserve_exact(data.len() + self.bytes.len().min(to_come));
-        }
-        self.bytes.extend_from_slice(data);
-        self.all_held.fetch_add(data.len(), Relaxed) + data.len()
-    }
-
-    fn take(&mut self) -> Bytes {
-        Bytes::from_owner(Self {
-            bytes: std::mem::take(&mut self.bytes),
-            all_held: Arc::clone(&self.all_held),
+            Some(Err(error)) => {
+                self.rest = Rest::Broken;
+                Some(Err(as_failure(error)))
+            }
+            None => {
+                self.rest = Rest::Nothing;
+                None
+            }
         })
     }
 }
 
-impl AsRef<[u8]> for Held {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
+/// hyper passes an HTTP/2 error code on to the other side, where `NO_ERROR` can pass for an end.
+#[cold]
+pub fn as_failure(error: hyper::Error) -> BodyError {
+    let code = std::error::Error::source(&error)
+        .and_then(|source| source.downcast_ref::<h2::Error>())
+        .and_then(h2::Error::reason);
+    match code {
+        Some(h2::Reason::NO_ERROR) => "the stream was closed before its end".into(),
+        _ => error.into(),
     }
-}
-
-impl Drop for Held {
-    fn drop(&mut self) {
-        self.all_held.fetch_sub(self.bytes.len(), Relaxed);
-    }
-}
-
-pub fn stalled() -> Denial {
-    Reason::BadRequest.because("the request body stopped arriving")
 }
 
 pub fn broken() -> Denial {
     Reason::BadRequest.because("the request body is cut short or badly framed")
 }
 
-impl BodySource for RequestBody {
-    async fn read(
-        &mut self,
-        limits: &Limits,
-        route: &Route,
-        caller: &Arc<Caller>,
-    ) -> Result<Bytes, Denial> {
-        let whole = match self {
-            Self::Whole(bytes) => return bytes.read(limits, route, caller).await,
-            // One deadline for all of it, so that a trickle cannot hold memory for long.
-            Self::Streaming(upload) => {
-                Box::pin(timeout(limits.body_timeout, upload.collect(limits)))
-                    .await
-                    .map_err(|_| stalled())??
-            }
-        };
-        *self = Self::Whole(whole.clone());
-        Ok(whole)
-    }
-}
-
 impl Body for RequestBody {
     type Data = Bytes;
-    type Error = Error;
+    type Error = BodyError;
 
     fn poll_frame(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
-        match self.get_mut() {
-            Self::Whole(bytes) if bytes.is_empty() => Poll::Ready(None),
-            Self::Whole(bytes) => Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes))))),
-            Self::Streaming(upload) => upload.poll_frame(cx),
+    ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
+        match &mut self.get_mut().0 {
+            Some(upload) => upload.poll_frame(cx),
+            None => Poll::Ready(None),
         }
     }
 
     fn is_end_stream(&self) -> bool {
-        match self {
-            Self::Whole(bytes) => bytes.is_empty(),
-            Self::Streaming(upload) => {
-                upload.held.bytes.is_empty() && upload.incoming.is_end_stream()
+        self.0.as_ref().is_none_or(|upload| match &upload.rest {
+            Rest::Arriving { incoming, .. } => {
+                upload.at_hand.is_empty() && incoming.is_end_stream()
             }
-        }
+            Rest::Nothing => upload.at_hand.is_empty(),
+            Rest::Broken => false,
+        })
     }
 
     fn size_hint(&self) -> SizeHint {
-        let (at_hand, to_come) = match self {
-            Self::Whole(bytes) => (bytes.len(), Some(0)),
-            Self::Streaming(upload) => {
-                (upload.held.bytes.len(), upload.incoming.size_hint().exact())
-            }
+        let Some(upload) = &self.0 else { return SizeHint::with_exact(0) };
+        let to_come = match &upload.rest {
+            Rest::Arriving { incoming, .. } => incoming.size_hint().exact(),
+            Rest::Nothing => Some(0),
+            Rest::Broken => None,
         };
-        to_come.map_or_else(SizeHint::default, |rest| SizeHint::with_exact(rest + at_hand as u64))
+        let size = to_come.and_then(|rest| rest.checked_add(upload.at_hand.len() as u64));
+        size.map_or_else(SizeHint::default, SizeHint::with_exact)
     }
 }
 
 impl Drop for Upload {
     fn drop(&mut self) {
-        if !self.finished && !self.incoming.is_end_stream() {
-            self.busy.leave_input_unread();
+        self.request.progress().set_upload(progress::Upload::Done, Instant::now());
+        if matches!(&self.rest, Rest::Arriving { incoming, .. } if !incoming.is_end_stream()) {
+            self.request.connection.heads.skip_body();
         }
     }
 }

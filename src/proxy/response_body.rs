@@ -1,88 +1,142 @@
 //! A reply's body: the upstream's, frame by frame as it comes, or a refusal.
 
 use std::pin::Pin;
+use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
+use http::Version;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
+use tokio::time::Instant;
 
-use super::activity::Busy;
+use super::activity::Transfer;
 use super::grpc;
 use super::pool::Borrowed;
-use super::watchlist::Watch;
+use super::progress::Reply;
+use super::request_body::{BodyError, as_failure};
+use super::watchlist::OpenRequest;
+
+type Next = Option<Result<Frame<Bytes>, BodyError>>;
 
 pub struct ResponseBody {
     content: Content,
-    _busy: Busy,
+    request: Rc<OpenRequest>,
+    transfer: Transfer,
 }
 
 pub enum Content {
     Ours(Bytes),
-    Upstream { incoming: Incoming, hold: Option<(Borrowed, Watch)>, is_grpc: bool },
+    Upstream {
+        incoming: Incoming,
+        /// Given back when the body ends. If it is dropped instead it closes, which is how the
+        /// upstream learns that the client has left.
+        connection: Option<Borrowed>,
+        is_grpc: bool,
+    },
+    /// The upstream broke off, and the client is told once it has been sent what did arrive.
+    Broken(Option<BodyError>),
 }
 
 impl ResponseBody {
-    pub fn new(mut content: Content, busy: Busy) -> Self {
-        content.release_if(|incoming| incoming.is_end_stream());
-        Self { content, _busy: busy }
+    pub fn new(
+        content: Content,
+        client_speaks: Version,
+        request: Rc<OpenRequest>,
+        transfer: Transfer,
+    ) -> Self {
+        let mut body = Self { content, request, transfer };
+        if body.is_end_stream() {
+            body.release_connection();
+            return body;
+        }
+        body.request.progress().set_reply(Reply::AwaitsClient, Instant::now());
+        // Such a reply ends where the connection does, so only a reset can show that it was cut.
+        if client_speaks == Version::HTTP_10 && body.size_hint().exact().is_none() {
+            body.request.connection.socket.reset_unless_shut_down();
+        }
+        body
     }
-}
 
-impl Content {
-    /// A connection that is dropped instead is closed, which is how the upstream learns that the
-    /// client has left.
-    fn release_if(&mut self, is_over: impl FnOnce(&Incoming) -> bool) {
-        if let Self::Upstream { incoming, hold, .. } = self
-            && let Some((connection, watch)) = hold.take_if(|_| is_over(incoming))
+    fn release_connection(&mut self) {
+        if let Content::Upstream { connection, .. } = &mut self.content
+            && let Some(connection) = connection.take()
         {
-            connection.release(watch);
+            connection.release(&self.request);
+        }
+    }
+
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Next> {
+        if let Poll::Ready(denial) = self.request.poll_cut(cx) {
+            if matches!(self.content, Content::Upstream { is_grpc: true, .. }) {
+                self.content = Content::Ours(Bytes::new());
+                return Poll::Ready(Some(Ok(Frame::trailers(grpc::status(&denial)))));
+            }
+            // An error, so that the client cannot take the part for the whole.
+            return Poll::Ready(Some(Err(denial.into())));
+        }
+        let (incoming, connection) = match &mut self.content {
+            Content::Ours(bytes) if bytes.is_empty() => return Poll::Ready(None),
+            Content::Ours(bytes) => {
+                return Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes)))));
+            }
+            Content::Broken(error) => return Poll::Ready(error.take().map(Err)),
+            Content::Upstream { incoming, connection, .. } => (incoming, connection),
+        };
+        let mut take = || Pin::new(&mut *incoming).poll_frame(cx);
+        let polled = match connection {
+            Some(connection) => connection.take_from_reply(take),
+            None => take(),
+        };
+        match ready!(polled).transpose() {
+            Ok(frame) => {
+                if frame.as_ref().is_none_or(Frame::is_trailers) || incoming.is_end_stream() {
+                    self.release_connection();
+                }
+                Poll::Ready(frame.map(Ok))
+            }
+            Err(error) => {
+                // On an error hyper drops what it has buffered, perhaps even the head. It flushes
+                // whenever the body is pending.
+                self.content = Content::Broken(Some(as_failure(error)));
+                cx.waker().wake_by_ref();
+                Poll::Pending
+            }
         }
     }
 }
 
 impl Body for ResponseBody {
     type Data = Bytes;
-    type Error = Box<dyn std::error::Error + Send + Sync>;
+    type Error = BodyError;
 
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
-        let frame = match &mut self.content {
-            Content::Ours(bytes) => {
-                (!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes))))
-            }
-            Content::Upstream { incoming, hold, is_grpc } => {
-                if let Some(Poll::Ready(denial)) =
-                    hold.as_ref().map(|(_, watch)| watch.poll_cut(cx))
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Next> {
+        let polled = self.poll_next(cx);
+        let mut progress = self.request.progress();
+        match &polled {
+            Poll::Ready(Some(Ok(frame))) => {
+                let now = Instant::now();
+                progress.set_reply(Reply::AwaitsClient, now);
+                if let Some(data) = frame.data_ref()
+                    && self.request.connection.is_http2()
                 {
-                    if *is_grpc {
-                        self.content = Content::Ours(Bytes::new());
-                        return Poll::Ready(Some(Ok(Frame::trailers(grpc::status(&denial)))));
-                    }
-                    // An error, so that the client cannot take the part for the whole.
-                    return Poll::Ready(Some(Err(denial.into())));
+                    progress.credit_reader(data.len(), now);
+                    self.transfer.allow_reading_until(progress.read_by());
                 }
-                let mut take = || Pin::new(&mut *incoming).poll_frame(cx);
-                let polled = match hold {
-                    Some((connection, _)) => connection.take_from_reply(take),
-                    None => take(),
-                };
-                ready!(polled).map(|frame| frame.map_err(Into::into))
             }
-        };
-        self.content.release_if(|incoming| match &frame {
-            Some(Ok(frame)) => frame.is_trailers() || incoming.is_end_stream(),
-            Some(Err(_)) => false,
-            None => true,
-        });
-        Poll::Ready(frame)
+            Poll::Pending if progress.reply() != Reply::AwaitsUpstream => {
+                progress.set_reply(Reply::AwaitsUpstream, Instant::now());
+            }
+            _ => {}
+        }
+        drop(progress);
+        polled
     }
 
     fn is_end_stream(&self) -> bool {
         match &self.content {
             Content::Ours(bytes) => bytes.is_empty(),
             Content::Upstream { incoming, .. } => incoming.is_end_stream(),
+            Content::Broken(_) => false,
         }
     }
 
@@ -90,6 +144,20 @@ impl Body for ResponseBody {
         match &self.content {
             Content::Ours(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Content::Upstream { incoming, .. } => incoming.size_hint(),
+            Content::Broken(_) => SizeHint::default(),
+        }
+    }
+}
+
+impl Drop for ResponseBody {
+    fn drop(&mut self) {
+        // Otherwise the kernel would go on feeding a slow client megabytes of a revoked stream.
+        if self.request.is_cut() && !self.request.connection.is_http2() {
+            self.request.connection.socket.reset();
+        }
+        // Nothing reads the progress of a request that ends with its reply.
+        if Rc::strong_count(&self.request) > 1 {
+            self.request.end_reply(Instant::now());
         }
     }
 }

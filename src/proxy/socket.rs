@@ -8,6 +8,7 @@ use std::future::poll_fn;
 use std::io::{self, IoSlice};
 use std::net::IpAddr;
 use std::ops::Range;
+use std::os::fd::AsRawFd;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker, ready};
@@ -47,14 +48,30 @@ pub struct Socket {
 }
 
 struct Outlet {
-    /// `None` only while it is dropped.
-    writer: Option<OwnedWriteHalf>,
+    writer: OwnedWriteHalf,
     /// Whether it has bytes in the round or in `left_over`.
     is_holding: Cell<bool>,
     /// What the socket did not take of its write in a round.
     left_over: RefCell<Vec<u8>>,
     has_outlived_socket: Cell<bool>,
+    end: Cell<End>,
+    /// The kernel reports a reset once. If a write got the report, reads see a clean end.
+    was_reset_by_peer: Cell<bool>,
 }
+
+/// How the sending side has ended, or will.
+#[derive(Clone, Copy, PartialEq)]
+enum End {
+    Open,
+    /// Closing the socket now, even by the death of the process, would send a reset.
+    ResetOnClose,
+    ShutDown,
+    Reset,
+}
+
+/// Reaches a socket that hyper owns, and keeps it open once hyper has let go of it.
+#[derive(Clone)]
+pub struct SocketHandle(Rc<Outlet>);
 
 /// Sends what the sockets of this thread hold. Each worker runs it as a task.
 pub async fn send_held() {
@@ -85,9 +102,8 @@ impl Round {
         for (outlet, range) in self.writes.drain(..) {
             let bytes = &self.bytes[range];
             // Past tokio and libc, whose bookkeeping between two sends costs 3% of a request.
-            let send =
-                |to: &OwnedWriteHalf| net::send(to.as_ref(), bytes, SendFlags::NOSIGNAL).ok();
-            let unsent = &bytes[outlet.writer.as_ref().and_then(send).unwrap_or(0)..];
+            let sent = net::send(outlet.stream(), bytes, SendFlags::NOSIGNAL);
+            let unsent = &bytes[outlet.note_reset(sent.map_err(Into::into)).unwrap_or(0)..];
             outlet.is_holding.set(!unsent.is_empty());
             if !unsent.is_empty() {
                 std::hint::cold_path();
@@ -105,12 +121,23 @@ fn is_full(error: &io::Error) -> bool {
 }
 
 impl Outlet {
+    fn stream(&self) -> &TcpStream {
+        self.writer.as_ref()
+    }
+
+    fn note_reset<T>(&self, outcome: io::Result<T>) -> io::Result<T> {
+        if outcome.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::ConnectionReset) {
+            self.was_reset_by_peer.set(true);
+        }
+        outcome
+    }
+
     async fn send_when_there_is_room(self: Rc<Self>) {
-        while let Some(writer) = &self.writer {
+        loop {
             let is_last_try = self.has_outlived_socket.get();
-            match timeout(LONGEST_HOLD, writer.writable()).await {
+            match timeout(LONGEST_HOLD, self.writer.writable()).await {
                 Ok(Ok(())) if self.send_left_over().is_err_and(|error| is_full(&error)) => {}
-                Err(_) if !is_last_try => {}
+                Err(_) if !is_last_try || Rc::strong_count(&self) > 1 => {}
                 _ => return,
             }
         }
@@ -118,25 +145,96 @@ impl Outlet {
 
     fn send_left_over(&self) -> io::Result<()> {
         let mut left_over = self.left_over.borrow_mut();
-        while let Some(writer) = self.writer.as_ref().filter(|_| !left_over.is_empty()) {
-            let taken = writer.try_write(&left_over)?;
+        while !left_over.is_empty() {
+            let taken = self.note_reset(self.writer.try_write(&left_over))?;
             left_over.drain(..taken);
             self.is_holding.set(!left_over.is_empty());
         }
         Ok(())
     }
+
+    fn shut_down(&self) -> io::Result<()> {
+        match self.end.get() {
+            End::ShutDown | End::Reset => return Ok(()),
+            End::ResetOnClose => net::sockopt::set_socket_linger(self.stream(), None)?,
+            End::Open => {}
+        }
+        self.end.set(End::ShutDown);
+        // As in tokio, a peer that has gone is no error.
+        match net::shutdown(self.stream(), net::Shutdown::Write) {
+            Err(rustix::io::Errno::NOTCONN) => Ok(()),
+            outcome => outcome.map_err(Into::into),
+        }
+    }
 }
 
-impl Drop for Outlet {
-    fn drop(&mut self) {
-        // Or it would shut the socket down, with a system call that closing makes needless.
-        self.writer.take().into_iter().for_each(OwnedWriteHalf::forget);
+impl SocketHandle {
+    /// From now until the socket is shut down, closing it shows the peer a reset and not an end.
+    pub fn reset_unless_shut_down(&self) {
+        if self.0.end.get() == End::Open {
+            self.0.end.set(End::ResetOnClose);
+            _ = self.0.stream().set_zero_linger();
+        }
+    }
+
+    pub fn is_reset(&self) -> bool {
+        self.0.end.get() == End::Reset
+    }
+
+    /// Throws away all that is unsent, and sends a reset.
+    pub fn reset(&self) {
+        self.0.end.set(End::Reset);
+        self.0.left_over.borrow_mut().clear();
+        _ = self.0.stream().set_zero_linger();
+        // Disconnecting sends it at once, whoever else still holds the socket open.
+        _ = net::connect_unspec(self.0.stream());
+    }
+
+    /// Does nothing while bytes are still held for this socket.
+    pub fn shut_down_once_flushed(&self) {
+        if !self.0.is_holding.get() {
+            _ = self.0.shut_down();
+        }
+    }
+
+    /// False once the peer has sent a reset, or both sides have closed.
+    pub fn is_connected(&self) -> bool {
+        self.0.stream().peer_addr().is_ok()
+    }
+
+    /// How many bytes we have written that the peer has not acknowledged.
+    pub fn undelivered(&self) -> usize {
+        if self.0.is_holding.get() {
+            ROUND.with_borrow_mut(Round::send);
+        }
+        let mut queued: libc::c_int = 0;
+        // SAFETY: SIOCOUTQ writes one int through the pointer, which is to a live local, and the
+        // descriptor is ours and open. No crate wraps this request.
+        #[allow(unsafe_code)]
+        unsafe {
+            libc::ioctl(self.0.stream().as_raw_fd(), libc::TIOCOUTQ, &raw mut queued);
+        }
+        usize::try_from(queued).unwrap_or(0) + self.0.left_over.borrow().len()
+    }
+
+    /// Reads once, and returns how many bytes it threw away.
+    pub fn discard_input(&self) -> io::Result<usize> {
+        self.0.stream().try_read(&mut [0; 16 << 10])
+    }
+
+    pub async fn readable(&self) -> io::Result<()> {
+        // Waiting for readiness never yields by itself, so a fast sender could hold the worker.
+        tokio::task::consume_budget().await;
+        self.0.stream().readable().await
     }
 }
 
 impl Drop for Socket {
     fn drop(&mut self) {
         self.outlet.has_outlived_socket.set(true);
+        if self.outlet.end.get() == End::ResetOnClose {
+            self.handle().reset();
+        }
     }
 }
 
@@ -151,7 +249,9 @@ impl Socket {
         Ok(Self {
             reader,
             outlet: Rc::new(Outlet {
-                writer: Some(writer),
+                writer,
+                end: End::Open.into(),
+                was_reset_by_peer: false.into(),
                 is_holding: false.into(),
                 left_over: RefCell::default(),
                 has_outlived_socket: false.into(),
@@ -169,12 +269,8 @@ impl Socket {
         self.reader.as_ref()
     }
 
-    /// Makes the close a reset, which throws away all that is unsent.
-    pub fn abandon(&self) {
-        self.outlet.left_over.borrow_mut().clear();
-        _ = self.stream().set_zero_linger();
-        // Ends the wait of a task that holds the socket open for those bytes.
-        _ = net::shutdown(self.stream(), net::Shutdown::Write);
+    pub fn handle(&self) -> SocketHandle {
+        SocketHandle(Rc::clone(&self.outlet))
     }
 
     fn is_holding(&self) -> bool {
@@ -194,7 +290,7 @@ impl Socket {
                 if more.is_empty() { Ok(0) } else { self.stream().try_write_vectored(more) }
             }) {
                 Err(error) if is_full(&error) => {}
-                outcome => return Poll::Ready(outcome),
+                outcome => return Poll::Ready(self.outlet.note_reset(outcome)),
             }
         }
     }
@@ -206,7 +302,12 @@ impl AsyncRead for Socket {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.reader).poll_read(cx, buf)
+        let before = buf.filled().len();
+        ready!(Pin::new(&mut self.reader).poll_read(cx, buf))?;
+        if buf.filled().len() == before && self.outlet.was_reset_by_peer.get() {
+            return Poll::Ready(Err(io::ErrorKind::ConnectionReset.into()));
+        }
+        Poll::Ready(Ok(()))
     }
 }
 
@@ -245,11 +346,7 @@ impl AsyncWrite for Socket {
         if self.is_holding() {
             ready!(self.poll_send(cx, &[]))?;
         }
-        // As in tokio, a peer that has gone is no error.
-        Poll::Ready(match net::shutdown(self.stream(), net::Shutdown::Write) {
-            Err(rustix::io::Errno::NOTCONN) => Ok(()),
-            outcome => outcome.map_err(Into::into),
-        })
+        Poll::Ready(self.outlet.shut_down())
     }
 }
 

@@ -1,5 +1,6 @@
 //! Where allowed requests go, and how to open a connection there.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -8,6 +9,7 @@ use std::sync::Arc;
 use anyhow::{Context, bail, ensure};
 use http::Uri;
 use http::uri::{Authority, Scheme};
+use parking_lot::Mutex;
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -15,7 +17,7 @@ use tokio::net::UnixStream;
 use tokio_rustls::TlsConnector;
 use tokio_util::either::Either;
 
-use super::socket::Socket;
+use super::socket::{Socket, SocketHandle};
 use crate::net::is_loopback;
 
 pub const ORIGINAL_DESTINATION: &str = "original-destination";
@@ -30,6 +32,8 @@ pub struct Upstream {
     is_http2: Option<bool>,
     /// For a request that names no host.
     pub(super) authority: Authority,
+    /// Where it last answered in HTTP/1.0: `None`, or the ports of `original-destination`.
+    http10_ports: Mutex<BTreeSet<Option<u16>>>,
 }
 
 enum Place {
@@ -64,6 +68,13 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Duplex for T {}
 /// Plain TCP, the usual case, is not behind a pointer.
 pub type Stream = Either<Socket, Box<dyn Duplex>>;
 
+pub struct Connected {
+    pub stream: Stream,
+    /// `None` for a Unix socket.
+    pub socket: Option<SocketHandle>,
+    pub is_http2: bool,
+}
+
 impl Upstream {
     pub fn parse(
         url: &str,
@@ -74,7 +85,9 @@ impl Upstream {
         if url == ORIGINAL_DESTINATION {
             let (place, authority) =
                 (Place::OriginalDestination, Authority::from_static("localhost"));
-            return Ok(Self { url: url.into(), place, tls: None, is_http2: None, authority });
+            let http10_ports = Mutex::default();
+            let url = url.into();
+            return Ok(Self { url, place, tls: None, is_http2: None, authority, http10_ports });
         }
         let (scheme, rest) = url.split_once(':').context(EXAMPLE)?;
         let (is_secure, is_http2) = match scheme {
@@ -101,7 +114,14 @@ impl Upstream {
             )
         };
         let tls = is_secure.then(|| Tls::new(tls()?, authority.host())).transpose()?;
-        Ok(Self { url: url.to_owned(), place, tls, is_http2, authority })
+        Ok(Self {
+            url: url.to_owned(),
+            place,
+            tls,
+            is_http2,
+            authority,
+            http10_ports: Mutex::default(),
+        })
     }
 
     /// HTTP/1.1 where there is a choice, since only it keeps the case of headers.
@@ -137,16 +157,30 @@ impl Upstream {
         matches!(&self.place, Place::Tcp { host, .. } if host.parse::<std::net::IpAddr>().is_err())
     }
 
-    /// A connection, and whether it speaks HTTP/2. A name is resolved afresh each time.
+    pub(super) fn speaks_http10(&self, original: Option<SocketAddr>) -> bool {
+        self.http10_ports.lock().contains(&original.map(|address| address.port()))
+    }
+
+    pub(super) fn note_version(&self, original: Option<SocketAddr>, is_http10: bool) {
+        let port = original.map(|address| address.port());
+        if is_http10 {
+            self.http10_ports.lock().insert(port);
+        } else {
+            self.http10_ports.lock().remove(&port);
+        }
+    }
+
+    /// A name is resolved afresh each time.
     pub(super) async fn connect(
         &self,
         protocol: Protocol,
         original: Option<SocketAddr>,
-    ) -> std::io::Result<(Stream, bool)> {
+    ) -> std::io::Result<Connected> {
         let is_http2 = protocol == Protocol::Http2;
         let tcp = match &self.place {
             Place::Unix(path) => {
-                return Ok((Either::Right(Box::new(UnixStream::connect(path).await?)), is_http2));
+                let stream: Stream = Either::Right(Box::new(UnixStream::connect(path).await?));
+                return Ok(Connected { stream, socket: None, is_http2 });
             }
             Place::OriginalDestination => {
                 let why = || {
@@ -158,10 +192,13 @@ impl Upstream {
             }
             Place::Tcp { host, port } => Socket::connect((host.as_str(), *port)).await?,
         };
-        let Some(tls) = &self.tls else { return Ok((Either::Left(tcp), is_http2)) };
+        let socket = Some(tcp.handle());
+        let Some(tls) = &self.tls else {
+            return Ok(Connected { stream: Either::Left(tcp), socket, is_http2 });
+        };
         let secure = tls.connectors[protocol as usize].connect(tls.name.clone(), tcp).await?;
         let is_http2 = is_http2 || secure.get_ref().1.alpn_protocol() == Some(b"h2");
-        Ok((Either::Right(Box::new(secure)), is_http2))
+        Ok(Connected { stream: Either::Right(Box::new(secure)), socket, is_http2 })
     }
 }
 

@@ -1,47 +1,48 @@
-//! One worker's open requests, looked over a few times a second so that those whose token has
-//! ended can be ended too. A short request only takes a slot and gives it back.
+//! One worker's open requests. A sweep looks them over a few times a second, and ends those that
+//! have stalled or are no longer allowed. A short request only takes a slot and gives it back.
 
-use std::cell::RefCell;
-use std::rc::Rc;
-use std::sync::Arc;
+use std::cell::{Cell, OnceCell, RefCell, RefMut};
+use std::future::poll_fn;
+use std::rc::{Rc, Weak};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
+use http::HeaderValue;
 use slab::Slab;
 use tokio::task::{self, AbortHandle};
+use tokio::time::Instant;
 
+use super::activity::Activity;
+use super::progress::{Backlog, Progress, Reply, Stall, Upload};
+use super::socket::SocketHandle;
 use crate::denial::Denial;
-use crate::trust::Caller;
+use crate::policy::Admission;
 
 pub const SWEEP_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(Default)]
 pub struct Watchlist {
-    open: RefCell<Slab<Open>>,
+    open: RefCell<Slab<Weak<OpenRequest>>>,
     tasks: RefCell<foldhash::HashMap<task::Id, AbortHandle>>,
 }
 
-/// Whose request it is, and on what terms it may stay open.
-pub struct Holder {
-    pub caller: Arc<Caller>,
-    pub request_id: http::HeaderValue,
-    pub outlives_expiry: bool,
-    /// The serial of the configuration that last verified the token.
-    pub verified_under: u64,
-}
-
-struct Open {
-    holder: Option<Holder>,
-    task: Option<task::Id>,
-    waker: Option<Waker>,
-    has_seen_a_sweep: bool,
-    cut: Option<Box<Denial>>,
-}
-
-/// A request's place on the list, given up when dropped.
-pub struct Watch {
+/// A request, from its head until both its reply and its upload are over.
+pub struct OpenRequest {
     list: Rc<Watchlist>,
     slot: usize,
+    pub connection: Rc<Activity>,
+    pub id: HeaderValue,
+    /// The grounds on which it goes on. `None` until there are some, and once it is refused.
+    pub admission: RefCell<Option<Admission>>,
+    progress: RefCell<Progress>,
+    /// Kept while the upstream may still be reading the body out of the kernel's buffer.
+    upstream_socket: RefCell<Option<(SocketHandle, Backlog)>>,
+    cut: RefCell<Option<Denial>>,
+    /// The task that writes the reply.
+    reply_task: RefCell<Option<(task::Id, Waker)>>,
+    /// A task that does nothing but carry this request's upload.
+    upload_task: OnceCell<task::Id>,
+    has_seen_a_sweep: Cell<bool>,
 }
 
 /// hyper's way to start a task for an HTTP/2 stream.
@@ -60,7 +61,7 @@ impl Watchlist {
     }
 
     /// Every task that carries requests is spawned here, so that it can be aborted.
-    pub fn spawn(self: &Rc<Self>, work: impl Future<Output = ()> + 'static) {
+    pub fn spawn(self: &Rc<Self>, work: impl Future<Output = ()> + 'static) -> task::Id {
         struct Registered(Rc<Watchlist>, task::Id);
 
         impl Drop for Registered {
@@ -69,37 +70,58 @@ impl Watchlist {
             }
         }
 
-        let (list, work) = (Rc::clone(self), Box::pin(work));
+        let list = Rc::clone(self);
+        let work = Box::pin(work);
         let handle = task::spawn_local(async move {
             let _registered = Registered(list, task::id());
             work.await;
         });
         self.tasks.borrow_mut().insert(handle.id(), handle.abort_handle());
+        handle.id()
     }
 
-    pub fn watch(self: &Rc<Self>, holder: Option<Holder>) -> Watch {
-        let open =
-            Open { holder, task: task::try_id(), waker: None, has_seen_a_sweep: false, cut: None };
-        Watch { list: Rc::clone(self), slot: self.open.borrow_mut().insert(open) }
+    fn abort(&self, task: task::Id) {
+        let handle = self.tasks.borrow_mut().remove(&task);
+        if let Some(handle) = handle {
+            handle.abort();
+        }
+    }
+
+    pub fn open(
+        self: &Rc<Self>,
+        connection: Rc<Activity>,
+        id: HeaderValue,
+        progress: Progress,
+    ) -> Rc<OpenRequest> {
+        Rc::new_cyclic(|request| OpenRequest {
+            list: Rc::clone(self),
+            slot: self.open.borrow_mut().insert(request.clone()),
+            connection,
+            id,
+            admission: RefCell::default(),
+            progress: RefCell::new(progress),
+            upstream_socket: RefCell::default(),
+            cut: RefCell::default(),
+            reply_task: RefCell::default(),
+            upload_task: OnceCell::new(),
+            has_seen_a_sweep: Cell::new(false),
+        })
     }
 
     /// Tells each request that fails `check` to end itself, which lets it say why. One that is
     /// still here at the next sweep is stuck behind a client that does not read, and is aborted.
-    pub fn sweep(&self, mut check: impl FnMut(&mut Holder) -> Result<(), Denial>) {
-        let mut open = self.open.borrow_mut();
-        for (_, request) in open.iter_mut() {
-            if request.cut.is_some() {
-                request.task.and_then(|id| self.tasks.borrow().get(&id).map(AbortHandle::abort));
-                continue;
-            }
-            request.cut =
-                request.holder.as_mut().and_then(|holder| check(holder).err()).map(Box::new);
-            let is_news =
-                !std::mem::replace(&mut request.has_seen_a_sweep, true) || request.cut.is_some();
-            if let Some(waker) = request.waker.as_ref().filter(|_| is_news) {
-                waker.wake_by_ref();
+    pub fn sweep(&self, mut check: impl FnMut(&OpenRequest) -> Result<(), Denial>) {
+        let open: Vec<_> = self.open.borrow().iter().filter_map(|(_, it)| it.upgrade()).collect();
+        for request in open {
+            if request.is_cut() {
+                request.abort_reply();
+            } else if let Err(denial) = check(&request) {
+                request.cut_with(denial);
+            } else if !request.has_seen_a_sweep.replace(true) {
+                request.wake();
             }
         }
+        let mut open = self.open.borrow_mut();
         if open.capacity() > 1024.max(4 * open.len()) {
             open.shrink_to_fit();
         }
@@ -110,44 +132,112 @@ impl Watchlist {
     }
 }
 
-impl Watch {
-    fn with<T>(&self, use_it: impl FnOnce(&mut Open) -> T) -> T {
-        use_it(&mut self.list.open.borrow_mut()[self.slot])
+impl OpenRequest {
+    pub fn progress(&self) -> RefMut<'_, Progress> {
+        self.progress.borrow_mut()
     }
 
-    /// Moves the request to a task of its own, which ends when it is cut.
-    #[inline(never)]
-    pub fn go_on_with(self, work: impl Future<Output = ()> + 'static) {
-        Rc::clone(&self.list).spawn(async move {
-            tokio::select! {
-                biased;
-                _ = self.cut() => {}
-                () = work => {}
+    /// Counts it as progress when the upstream reads what waits in this socket.
+    pub fn follow_upload_through(&self, socket: Option<SocketHandle>) {
+        self.upstream_socket.replace(socket.map(|socket| (socket, Backlog::default())));
+    }
+
+    /// When the request must end unless something moves, and whose fault that would be.
+    pub fn deadline(&self, now: Instant) -> Option<(Instant, Stall)> {
+        let mut progress = self.progress();
+        self.upstream_socket.borrow_mut().take_if(|(socket, backlog)| {
+            let bytes = socket.undelivered();
+            if backlog.has_changed(bytes) {
+                progress.note_movement(now);
             }
+            bytes == 0 && progress.upload() == Upload::Done
         });
+        if progress.reply() == Reply::AwaitsClient {
+            // While the socket itself holds the reply back, the connection times the client.
+            progress.note_movement(self.connection.flowing_since()?);
+        }
+        progress.deadline()
     }
 
-    /// Ready once the request must end. The task is also woken by the request's first sweep.
+    pub fn cut_with(&self, denial: Denial) {
+        self.cut.replace(Some(denial));
+        if let Some(&task) = self.upload_task.get() {
+            self.list.abort(task);
+        }
+        self.wake();
+    }
+
+    fn wake(&self) {
+        if let Some((_, waker)) = &*self.reply_task.borrow() {
+            waker.wake_by_ref();
+        }
+    }
+
+    fn abort_reply(&self) {
+        if let Some((task, _)) = self.reply_task.take() {
+            self.list.abort(task);
+        }
+    }
+
+    pub fn is_cut(&self) -> bool {
+        self.cut.borrow().is_some()
+    }
+
+    /// Ready once the request must end. Only the task that writes the reply may ask. That task is
+    /// also woken by the request's first sweep.
     pub fn poll_cut(&self, cx: &Context<'_>) -> Poll<Denial> {
-        self.with(|open| {
-            if !open.waker.as_ref().is_some_and(|waker| waker.will_wake(cx.waker())) {
-                (open.waker, open.task) = (Some(cx.waker().clone()), task::try_id());
-            }
-            open.cut.as_deref().cloned().map_or(Poll::Pending, Poll::Ready)
-        })
+        let mut task = self.reply_task.borrow_mut();
+        if !task.as_ref().is_some_and(|(_, waker)| waker.will_wake(cx.waker())) {
+            *task = task::try_id().map(|id| (id, cx.waker().clone()));
+        }
+        self.cut.borrow().clone().map_or(Poll::Pending, Poll::Ready)
     }
 
     pub async fn cut(&self) -> Denial {
-        std::future::poll_fn(|cx| self.poll_cut(cx)).await
+        poll_fn(|cx| self.poll_cut(cx)).await
     }
 
     /// Until then, the sweep can stand in for a timer.
     pub fn has_seen_a_sweep(&self) -> bool {
-        self.with(|open| open.has_seen_a_sweep)
+        self.has_seen_a_sweep.get()
+    }
+
+    /// The request is about to be refused, and nothing may cut the refusal but a stalled client.
+    pub fn begin_refusal(&self) {
+        self.admission.take();
+        self.cut.take();
+        self.upstream_socket.take();
+    }
+
+    /// The reply's task goes on to other requests, so a cut of the upload must leave it alone.
+    pub fn end_reply(&self, now: Instant) {
+        self.reply_task.take();
+        let mut progress = self.progress();
+        if progress.reply() != Reply::Tunnel {
+            progress.set_reply(Reply::Done, now);
+        }
+    }
+
+    /// Has a cut abort the current task, which must do nothing but carry the upload.
+    pub fn claim_upload_task(&self) {
+        if let Some(task) = task::try_id() {
+            _ = self.upload_task.set(task);
+        }
+    }
+
+    /// Runs `work` after the reply, in a task that is aborted if the request is cut.
+    #[inline(never)]
+    pub fn finish_upload(self: &Rc<Self>, work: impl Future<Output = ()> + 'static) {
+        let request = Rc::clone(self);
+        let task = self.list.spawn(async move {
+            work.await;
+            drop(request);
+        });
+        _ = self.upload_task.set(task);
     }
 }
 
-impl Drop for Watch {
+impl Drop for OpenRequest {
     fn drop(&mut self) {
         self.list.open.borrow_mut().remove(self.slot);
     }

@@ -1,32 +1,35 @@
 //! A thread with its own runtime and upstream pool. A connection stays on one worker for life.
 
 use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
+use std::task::Poll;
 
 use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tracing::{debug, info, warn};
 
 use super::listener::Accepted;
 use super::pool::Pools;
+use super::progress::Reply;
 use super::request_id::RequestIds;
-use super::watchlist::{Holder, SWEEP_INTERVAL, Watchlist};
+use super::watchlist::{OpenRequest, SWEEP_INTERVAL, Watchlist};
 use super::{connection, socket};
 use crate::audit::{Event, Flood, Kind, Outcome};
 use crate::config::Config;
 use crate::denial::Denial;
+use crate::policy::Admission;
 use crate::sidecar::Sidecar;
 use crate::telemetry::metrics::Counters;
-use crate::time::Moment;
 
 const SWEEPS_PER_TRIM: u32 = 25;
 
 /// Behind a count of this thread's own, so that workers do not contend for the shared one.
 #[allow(clippy::redundant_allocation)]
-type LocalConfig = Rc<Arc<Config>>;
+pub type LocalConfig = Rc<Arc<Config>>;
 
 pub struct Worker {
     pub sidecar: Arc<Sidecar>,
@@ -91,51 +94,78 @@ impl Worker {
                 crate::memory::give_back();
             }
             let config = self.config();
+            let now = Instant::now();
             self.pools.sweep(SWEEP_INTERVAL, config.limits.upstream_idle_timeout);
-            self.watchlist.sweep(|holder| self.check(&config, holder));
+            self.watchlist.sweep(|request| {
+                self.review(&config, request)?;
+                self.check_progress(request, now)
+            });
             let open = self.watchlist.len() as i64;
             self.sidecar.metrics.open.inc_by(open - std::mem::replace(&mut reported, open));
         }
     }
 
-    fn check(&self, config: &Config, holder: &mut Holder) -> Result<(), Denial> {
-        let judge = self.sidecar.judge(config);
-        let verdict = verify_anew(config, holder).and_then(|()| match holder.outlives_expiry {
-            true => judge.check_not_withdrawn(&holder.caller),
-            false => judge.check_still_good(&holder.caller),
+    /// Waits for `work`, unless the request is cut first. If it did have to wait, the request's
+    /// grounds are reviewed before it goes on.
+    pub async fn while_allowed<T>(
+        &self,
+        request: &OpenRequest,
+        mut work: impl Future<Output = T> + Unpin,
+    ) -> Result<T, Denial> {
+        let mut has_waited = false;
+        let outcome = poll_fn(|cx| {
+            if has_waited && let Poll::Ready(denial) = request.poll_cut(cx) {
+                return Poll::Ready(Err(denial));
+            }
+            if let Poll::Ready(outcome) = Pin::new(&mut work).poll(cx) {
+                return Poll::Ready(Ok(outcome));
+            }
+            has_waited = true;
+            request.poll_cut(cx).map(Err)
         });
-        verdict.inspect_err(|denial| {
-            self.sidecar.metrics.count_cut(denial.reason);
-            let (counted_as, request_id) =
-                ((Kind::StreamCut, denial.reason.name()), holder.request_id.to_str().ok());
-            self.sidecar.audit.record_or_count(Flood::Cuts, counted_as, || {
-                let event =
-                    Event::new(Kind::StreamCut, Outcome::Denied).text("request_id", request_id);
-                event.token(Some(holder.caller.on_record())).denial(denial)
-            });
-            let (issuer, claims) = (&*holder.caller.issuer().name, holder.caller.claims());
-            info!(
-                reason = denial.reason.name(),
-                issuer,
-                subject = claims.subject,
-                token_id = claims.id,
-                request_id,
-                "cut an open request"
-            );
-        })
+        let outcome = outcome.await?;
+        if has_waited && let Err(denial) = self.review(&self.config(), request) {
+            request.cut_with(denial.clone());
+            return Err(denial);
+        }
+        Ok(outcome)
     }
-}
 
-/// After a reload or a new manifest, a token counts only if the new trust admits it too.
-fn verify_anew(config: &Config, holder: &mut Holder) -> Result<(), Denial> {
-    if std::mem::replace(&mut holder.verified_under, config.serial) != config.serial
-        || !holder.caller.key_still_counts()
-    {
-        // Whether expiry ends the request is not decided here.
-        let last_moment =
-            holder.caller.claims().expires_at.map(|end| end - Duration::from_nanos(1));
-        let at = last_moment.into_iter().fold(Moment::now(), Moment::min);
-        holder.caller = config.trust.verify(holder.caller.token(), |_| true, at)?;
+    fn review(&self, config: &Config, request: &OpenRequest) -> Result<(), Denial> {
+        let mut admission = request.admission.borrow_mut();
+        let Some(admission) = &mut *admission else { return Ok(()) };
+        let verdict = self.sidecar.judge(config).review(admission);
+        verdict.inspect_err(|denial| self.record_cut(request, admission, denial))
     }
-    Ok(())
+
+    fn record_cut(&self, request: &OpenRequest, admission: &Admission, denial: &Denial) {
+        self.sidecar.metrics.count_cut(denial.reason);
+        let request_id = request.id.to_str().ok();
+        let token = admission.caller().map(|caller| caller.on_record());
+        let counted_as = (Kind::StreamCut, denial.reason.name());
+        self.sidecar.audit.record_or_count(Flood::Cuts, counted_as, || {
+            let event = Event::new(Kind::StreamCut, Outcome::Denied).text("request_id", request_id);
+            event.token(token).denial(denial)
+        });
+        info!(
+            reason = denial.reason.name(),
+            issuer = token.map(|(issuer, _)| issuer),
+            subject = token.map(|(_, claims)| &*claims.subject),
+            token_id = token.map(|(_, claims)| &*claims.id),
+            request_id,
+            "cut an open request"
+        );
+    }
+
+    fn check_progress(&self, request: &OpenRequest, now: Instant) -> Result<(), Denial> {
+        let stall = request.deadline(now).filter(|(deadline, _)| *deadline <= now);
+        let Some((_, stall)) = stall else { return Ok(()) };
+        let denial = Denial::from(stall);
+        // Before the reply has begun, the refusal is logged instead.
+        if request.progress().reply() != Reply::AwaitsHead && self.sidecar.refusals.admits() {
+            let request_id = request.id.to_str().ok();
+            info!(detail = &*denial.message, request_id, "dropped a stalled request");
+        }
+        Err(denial)
+    }
 }

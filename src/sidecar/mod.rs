@@ -29,7 +29,7 @@ use crate::config::Config;
 use crate::files::watch::Stamps;
 use crate::gossip::Gossip;
 use crate::policy::Judge;
-use crate::proxy::Port;
+use crate::proxy::{Inspected, Port};
 use crate::revocation::{self, Reach, Revocations};
 use crate::store::{StateLock, Store};
 use crate::telemetry::logs::RefusalLog;
@@ -52,8 +52,7 @@ pub struct Sidecar {
     pub admin_token: Mutex<AdminToken>,
     pub throttle: Throttle,
     pub connections: AtomicUsize,
-    /// Bytes of request bodies held for a decision.
-    pub inspected: Arc<AtomicUsize>,
+    pub inspected: Inspected,
     pub revocations: Arc<Revocations>,
     pub gossip: Option<Arc<Gossip>>,
     pub budgets: Budgets,
@@ -119,7 +118,7 @@ impl Sidecar {
             admin_token: Mutex::new(admin_token),
             throttle: Throttle::new(),
             connections: AtomicUsize::new(0),
-            inspected: Arc::default(),
+            inspected: Inspected::default(),
             _state_lock: state_lock,
         });
         sidecar.announce();

@@ -33,7 +33,17 @@ struct State {
     is_behind: bool,
     /// Bytes that hyper has handed over wait on their way to the socket.
     is_flushing: bool,
-    has_moved: bool,
+    skip: Skip,
+}
+
+/// hyper tries to read on through a body that nobody wants, in order to keep the connection.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Skip {
+    #[default]
+    None,
+    UnderWay,
+    /// The reply is over, so the scan resumes as soon as the skipping does.
+    HoldsUpScan,
 }
 
 impl State {
@@ -70,12 +80,6 @@ impl Heads {
         !state.is_behind && !state.is_flushing && !state.has_changes()
     }
 
-    /// Whether bytes wait, and the socket has taken none since this was last asked.
-    pub fn is_stalled(&self) -> bool {
-        let has_moved = std::mem::take(&mut self.0.borrow_mut().has_moved);
-        !has_moved && !self.is_clear()
-    }
-
     /// Only on a connection that is clear.
     pub fn prepare_request(&self, spellings: Spellings, add: impl FnOnce(&mut Lines)) {
         let mut state = self.0.borrow_mut();
@@ -97,11 +101,23 @@ impl Heads {
     }
 
     pub fn take_seen(&self) -> Seen {
-        self.0.borrow_mut().scan.take()
+        let mut state = self.0.borrow_mut();
+        state.skip = Skip::None;
+        state.scan.take()
     }
 
+    /// The rest of a request's body is left to hyper.
+    pub fn skip_body(&self) {
+        self.0.borrow_mut().skip = Skip::UnderWay;
+    }
+
+    /// A request and its reply are over.
     pub fn resume_scan(&self) {
-        self.0.borrow_mut().scan.resume();
+        let mut state = self.0.borrow_mut();
+        match state.skip {
+            Skip::None => state.scan.resume(),
+            _ => state.skip = Skip::HoldsUpScan,
+        }
     }
 
     pub fn stop_scan(&self) {
@@ -122,6 +138,10 @@ pub struct Tap<Io> {
 impl<Io: AsyncWrite + Unpin> Tap<Io> {
     pub fn new(io: Io, heads: Heads, unread: Vec<u8>) -> Self {
         Self { io, heads, unread, rest: Vec::new(), was_flushing: false }
+    }
+
+    pub fn into_inner(self) -> Io {
+        self.io
     }
 
     #[inline]
@@ -183,7 +203,6 @@ impl<Io: AsyncWrite + Unpin> AsyncWrite for Tap<Io> {
             // hyper starts no message while part of the last is queued, and does not look again.
             cx.waker().wake_by_ref();
         }
-        state.has_moved |= taken.is_ready();
         taken.map(Ok)
     }
 
@@ -215,7 +234,14 @@ impl<Io: AsyncRead + Unpin> AsyncRead for Tap<Io> {
     ) -> Poll<io::Result<()>> {
         let before = buf.filled().len();
         if self.unread.is_empty() {
-            ready!(Pin::new(&mut self.io).poll_read(cx, buf))?;
+            if Pin::new(&mut self.io).poll_read(cx, buf)?.is_pending() {
+                // With nothing to read, hyper has either got through a skipped body or gives up.
+                let mut state = self.heads.0.borrow_mut();
+                if std::mem::take(&mut state.skip) == Skip::HoldsUpScan {
+                    state.scan.resume();
+                }
+                return Poll::Pending;
+            }
         } else {
             std::hint::cold_path();
             let count = self.unread.len().min(buf.remaining());

@@ -126,6 +126,12 @@ impl Wire {
         self.head().and_then(|head| self.with_body(head))
     }
 
+    /// Reads on until the connection ends. True if it was reset, which no client takes for an end.
+    pub fn is_reset(&mut self) -> bool {
+        let ending = std::io::copy(&mut self.0, &mut std::io::sink());
+        ending.is_err_and(|error| error.kind() == std::io::ErrorKind::ConnectionReset)
+    }
+
     /// Reads on until the other end closes. False if it never does.
     pub fn closes(&mut self) -> bool {
         match std::io::copy(&mut self.0, &mut std::io::sink()) {

@@ -23,7 +23,7 @@ pub static BACKGROUND: LazyLock<Handle> = LazyLock::new(|| {
 });
 
 #[track_caller]
-fn finish<T>(work: impl Future<Output = T>) -> T {
+pub fn in_time<T>(work: impl Future<Output = T>) -> T {
     BACKGROUND
         .block_on(async { tokio::time::timeout(PATIENCE, work).await })
         .expect("an answer in time")
@@ -42,7 +42,7 @@ pub struct Http2Reply(Response<Incoming>);
 
 impl Http2Client {
     pub fn connect(address: SocketAddr) -> Self {
-        finish(async {
+        in_time(async {
             let stream = TokioIo::new(TcpStream::connect(address).await.unwrap());
             let mut builder = hyper::client::conn::http2::Builder::new(TokioExecutor::new());
             let (sender, connection) =
@@ -63,7 +63,7 @@ impl Http2Client {
         let request =
             headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
         Http2Reply(
-            finish(self.0.send_request(request.body(body.to_owned().into()).unwrap())).unwrap(),
+            in_time(self.0.send_request(request.body(body.to_owned().into()).unwrap())).unwrap(),
         )
     }
 
@@ -74,13 +74,13 @@ impl Http2Client {
 
 impl Http2Reply {
     pub fn next_data(&mut self) -> Bytes {
-        finish(self.0.frame()).unwrap().unwrap().into_data().unwrap()
+        in_time(self.0.frame()).unwrap().unwrap().into_data().unwrap()
     }
 
     /// `None` if the stream is reset.
     pub fn whole(self) -> Option<Message> {
         let (head, body) = self.0.into_parts();
-        let body = finish(body.collect()).ok()?;
+        let body = in_time(body.collect()).ok()?;
         let trailers = body.trailers().map(fields).unwrap_or_default();
         let first_line = format!("HTTP/2 {}", head.status.as_u16());
         Some(Message {
@@ -118,7 +118,7 @@ pub fn http2_mirror() -> SocketAddr {
             frames.map(Ok),
         ))))
     }
-    let listener = finish(TcpListener::bind("127.0.0.1:0")).unwrap();
+    let listener = in_time(TcpListener::bind("127.0.0.1:0")).unwrap();
     let address = listener.local_addr().unwrap();
     BACKGROUND.spawn(async move {
         while let Ok((stream, _)) = listener.accept().await {

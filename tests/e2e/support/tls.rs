@@ -8,6 +8,7 @@ use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio::net::{TcpListener, TcpStream};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 pub struct Authority(CertifiedIssuer<'static, KeyPair>);
 
@@ -37,8 +38,7 @@ impl Authority {
         Leaf { certificate: certificate.pem(), key: key.serialize_pem() }
     }
 
-    /// Serves `plain` over TLS, and returns the https URL.
-    pub fn front(&self, plain: SocketAddr) -> String {
+    pub fn acceptor(&self) -> TlsAcceptor {
         let leaf = self.issue();
         let config = rustls::ServerConfig::builder_with_provider(default_provider().into())
             .with_safe_default_protocol_versions()
@@ -48,7 +48,25 @@ impl Authority {
                 vec![CertificateDer::from_pem_slice(leaf.certificate.as_bytes()).unwrap()],
                 PrivateKeyDer::from_pem_slice(leaf.key.as_bytes()).unwrap(),
             );
-        let acceptor = tokio_rustls::TlsAcceptor::from(Arc::new(config.unwrap()));
+        TlsAcceptor::from(Arc::new(config.unwrap()))
+    }
+
+    /// A client that trusts this authority, and offers `protocol` by ALPN.
+    pub fn connector(&self, protocol: &str) -> TlsConnector {
+        let mut roots = rustls::RootCertStore::empty();
+        roots.add(self.0.der().clone()).unwrap();
+        let mut config = rustls::ClientConfig::builder_with_provider(default_provider().into())
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_root_certificates(roots)
+            .with_no_client_auth();
+        config.alpn_protocols = vec![protocol.into()];
+        TlsConnector::from(Arc::new(config))
+    }
+
+    /// Serves `plain` over TLS, and returns the https URL.
+    pub fn front(&self, plain: SocketAddr) -> String {
+        let acceptor = self.acceptor();
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         listener.set_nonblocking(true).unwrap();
         let url = format!("https://{}", listener.local_addr().unwrap());

@@ -1,0 +1,152 @@
+//! Whether a request that is already under way may go on.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::request::Parts;
+use http::{Method, Request, Uri};
+
+use super::route::{Access, Route};
+use super::router::no_route;
+use super::{Findings, Judge, Permit, path_to_route};
+use crate::config::Config;
+use crate::denial::{Denial, Reason};
+use crate::time::Moment;
+use crate::trust::Caller;
+
+/// The grounds on which a request was let in.
+pub struct Admission {
+    method: Method,
+    target: Uri,
+    caller: Option<Arc<Caller>>,
+    lasts: Lasts,
+    /// A header such as `Destination` needed the token, whatever the request's own route says.
+    names_enforced_path: bool,
+    /// The serial of the configuration that last judged the request.
+    judged_under: u64,
+}
+
+#[derive(Clone, Copy)]
+enum Lasts {
+    /// On a public route, and in shadow mode.
+    WithoutToken,
+    UntilExpiry,
+    UntilWithdrawn,
+}
+
+impl Admission {
+    /// For a request whose token is good, and whose body is yet to be judged.
+    pub fn pending(config: &Config, head: &Parts, route: &Route, caller: &Arc<Caller>) -> Self {
+        Self::new(config, head, route, Some(caller), false)
+    }
+
+    pub fn of(config: &Config, head: &Parts, permit: &Permit, findings: &Findings) -> Self {
+        Self::new(config, head, permit.route, permit.caller(), findings.names_enforced_path)
+    }
+
+    fn new(
+        config: &Config,
+        head: &Parts,
+        route: &Route,
+        caller: Option<&Arc<Caller>>,
+        names_enforced_path: bool,
+    ) -> Self {
+        let lasts = caller.map(|caller| Lasts::on(route, caller, names_enforced_path));
+        Self {
+            method: head.method.clone(),
+            target: head.uri.clone(),
+            caller: caller.cloned(),
+            lasts: lasts.unwrap_or(Lasts::WithoutToken),
+            names_enforced_path,
+            judged_under: config.serial,
+        }
+    }
+
+    pub fn caller(&self) -> Option<&Arc<Caller>> {
+        self.caller.as_ref()
+    }
+}
+
+impl Lasts {
+    fn on(route: &Route, caller: &Caller, names_enforced_path: bool) -> Self {
+        if route.rule.shadow && !names_enforced_path {
+            Self::WithoutToken
+        } else if route.cut_at_expiry && !caller.issuer().format.resumes_session {
+            Self::UntilExpiry
+        } else {
+            Self::UntilWithdrawn
+        }
+    }
+}
+
+impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
+    pub fn review(&self, admission: &mut Admission) -> Result<(), Denial> {
+        let has_lost_key = !matches!(admission.lasts, Lasts::WithoutToken)
+            && admission.caller.as_ref().is_some_and(|caller| !caller.key_still_counts());
+        if has_lost_key || admission.judged_under != self.config.serial {
+            self.admit_again(admission)?;
+        }
+        match (admission.lasts, &admission.caller) {
+            (Lasts::UntilExpiry, Some(caller)) => self.check_still_good(caller),
+            (Lasts::UntilWithdrawn, Some(caller)) => self.check_not_withdrawn(caller),
+            _ => Ok(()),
+        }
+    }
+
+    /// After a reload or a change of keys. The headers and the body are gone by now, so this
+    /// judges the method, the target and the token.
+    #[cold]
+    fn admit_again(&self, admission: &mut Admission) -> Result<(), Denial> {
+        let (mut head, ()) = Request::new(()).into_parts();
+        head.method = admission.method.clone();
+        head.uri = admission.target.clone();
+        let names_enforced_path = admission.names_enforced_path;
+        let mut findings = Findings { names_enforced_path, ..Findings::default() };
+        match self.judge_again(&head, admission.caller.as_ref(), &mut findings) {
+            Ok(Some((route, caller))) => {
+                admission.lasts = Lasts::on(route, &caller, names_enforced_path);
+                admission.caller = Some(caller);
+            }
+            Err(denial) if self.waive(&head, &findings).is_none() => return Err(denial),
+            Ok(None) | Err(_) => admission.lasts = Lasts::WithoutToken,
+        }
+        admission.judged_under = self.config.serial;
+        Ok(())
+    }
+
+    /// `None` if the route is now public.
+    fn judge_again(
+        &self,
+        head: &Parts,
+        caller: Option<&Arc<Caller>>,
+        findings: &mut Findings<'c>,
+    ) -> Result<Option<(&'c Route, Arc<Caller>)>, Denial> {
+        let path = path_to_route(head);
+        let matched = self.config.router.resolve(&head.method, path)?;
+        let route = *findings.route.insert(matched.route);
+        if !route.is_configured() {
+            return Err(no_route(&head.method, path));
+        }
+        let is_public = matches!(route.rule.access, Access::Public);
+        if is_public && !findings.names_enforced_path {
+            return Ok(None);
+        }
+        let caller =
+            caller.ok_or_else(|| Reason::TokenMissing.because("the route now needs a token"))?;
+        // Whether expiry ends the request is decided afterwards.
+        let last_moment = caller.claims().expires_at.map(|end| end - Duration::from_nanos(1));
+        let at = last_moment.into_iter().fold((self.clock)(), Moment::min);
+        // Another issuer may trust the same key, but the upstream was told this one's name, and
+        // revocations may be limited to it.
+        let name = &caller.issuer().name;
+        let caller = self.config.trust.verify(
+            caller.token(),
+            |issuer| issuer.name == *name && route.rule.accepts(issuer),
+            at,
+        )?;
+        if !is_public && !route.rule.reads_body() {
+            self.check_covered(head, &[], &matched, &caller, findings)?;
+        }
+        Ok(Some((route, caller)))
+    }
+}
