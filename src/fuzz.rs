@@ -97,7 +97,7 @@ pub fn tokens(data: &[u8]) {
         BASE64URL.encode(data),
     ];
     for text in texts {
-        token::resembles_one(&text);
+        token::pasted::read(&text);
         if let Ok((_, claims)) = token::decode(&text) {
             serde_json::to_string(&claims).unwrap();
         }

@@ -29,6 +29,7 @@ use crate::sidecar::{Phase, Sidecar};
 use crate::store::StoreError;
 use crate::telemetry::metrics;
 use crate::time::Moment;
+use crate::token::pasted;
 
 const LARGEST_PAGE: u32 = 1000;
 
@@ -173,11 +174,11 @@ struct Introspection {
 }
 
 async fn introspect(sidecar: &Sidecar, Introspection { token }: Introspection) -> Outcome {
+    let token = pasted::token_text(&token);
     let mut findings = Findings::default();
     let config = Arc::clone(&sidecar.config());
     let judge = sidecar.judge(&config);
-    let mut identify =
-        || judge.identify(token.trim().as_bytes(), |_| true, &mut findings).map(drop);
+    let mut identify = || judge.identify(token.as_bytes(), |_| true, &mut findings).map(drop);
     let mut verdict = identify();
     if config.trust.has_newer_keys(&verdict).await {
         verdict = identify();

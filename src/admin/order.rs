@@ -1,22 +1,23 @@
 //! The body of `POST /v1/revoke`, and what it means.
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use serde::{Deserialize, Serialize};
 
-use crate::denial::{Denial, quoted};
-use crate::key::{self, jose};
-use crate::revocation::{
-    LONGEST_REASON, LONGEST_TARGET, Level, Operators, Proof, Reach, Revocation,
-};
+use crate::denial::{Reason, quoted};
+use crate::revocation::{LONGEST_REASON, Level, Operators, Proof, Reach, Revocation, Target};
 use crate::sidecar::Sidecar;
 use crate::time::Moment;
-use crate::token;
+use crate::token::pasted;
+use crate::trust::Trust;
 
 #[derive(Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct Order {
     pub level: Level,
     pub target: String,
+    /// The target is a claim's value, even if it looks like a token.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub exact: bool,
     pub issuer: Option<String>,
     pub reason: Option<String>,
     pub proof: Option<Proof>,
@@ -25,20 +26,27 @@ pub struct Order {
 impl Order {
     pub(super) fn revocation(self, sidecar: &Sidecar, now: Moment) -> anyhow::Result<Revocation> {
         let config = sidecar.config();
-        let reach = match self.issuer {
+        let reach = match &self.issuer {
             None => Reach::All,
             Some(name) => {
-                let issuer = config.trust.issuers().iter().find(|issuer| *issuer.name == name);
+                let issuer = config.trust.issuers().iter().find(|issuer| *issuer.name == **name);
                 let issuer =
-                    issuer.with_context(|| format!("no issuer is named {}", quoted(&name)))?;
+                    issuer.with_context(|| format!("no issuer is named {}", quoted(name)))?;
                 Reach::Issuer(issuer.name.clone())
             }
         };
+        check_reason(self.reason.as_deref())?;
         let too_long = self.reason.as_ref().is_some_and(|reason| reason.len() > LONGEST_REASON);
         ensure!(!too_long, "the reason is longer than {LONGEST_REASON} bytes");
+        let target = if self.exact {
+            Target::exact(self.level, &self.target)?
+        } else {
+            Target::read(self.level, &self.target)?
+        };
+        check_token(&target, self.level, self.issuer.as_deref(), &config.trust, now)?;
         let revocation = Revocation {
             level: self.level,
-            target: target(self.level, &self.target)?,
+            target: target.value,
             reach,
             reason: self.reason,
             source: "admin".into(),
@@ -55,46 +63,45 @@ impl Order {
     }
 }
 
-/// A target in the spelling that tokens are compared with. A whole token stands for its own id,
-/// subject, task or delegator, and so is never stored.
+/// The value of [`Target::read`], for a caller that has no use for the token.
 pub fn target(level: Level, text: &str) -> anyhow::Result<String> {
-    // As `jq` prints a token without -r.
-    let unquoted = text.trim().trim_matches(['"', '\'']);
-    let text = if token::decode(unquoted).is_ok() { unquoted } else { text.trim() };
-    let target = match token::decode(text) {
-        Ok((_, claims)) => match level {
-            Level::Token => Some(claims.id),
-            Level::Agent => Some(claims.subject),
-            Level::Task => claims.task,
-            Level::Chain => claims.chain_root,
-            Level::Issuer => bail!("give the key to revoke, not a token"),
-        }
-        .with_context(|| format!("that token has no {}", level.name()))?,
-        Err(why) if token::resembles_one(text) => {
-            bail!("the target looks like a token, but {}", Denial::from(why).message)
-        }
-        Err(_) if level == Level::Issuer => match text.strip_prefix(token::peer::PREFIX) {
-            Some(community) => token::peer::revocation_target(&signer(community)?),
-            None => signer(text)?,
-        },
-        Err(_) => text.to_owned(),
-    };
-    ensure!(
-        (1..=LONGEST_TARGET).contains(&target.len()),
-        "the target must have 1 to {LONGEST_TARGET} bytes"
-    );
-    Ok(if level == Level::Agent { key::canonical(&target) } else { target })
+    Ok(Target::read(level, text)?.value)
 }
 
-fn signer(text: &str) -> anyhow::Result<String> {
-    let thumbprint = text.strip_prefix(jose::THUMBPRINT_PREFIX).and_then(key::any_base64);
-    if thumbprint.is_some_and(|bytes| bytes.len() == 32) {
-        return Ok(text.to_owned());
+/// A reason is stored, logged and sent to others, so it must not give a token away.
+pub fn check_reason(reason: Option<&str>) -> anyhow::Result<()> {
+    ensure!(
+        !reason.is_some_and(pasted::may_hold_token),
+        "the reason looks like a token, or has one in it; leave that out, since reasons are kept"
+    );
+    Ok(())
+}
+
+/// Refuses a token that `trust` shows would stay valid: one that was altered on its way here and
+/// so may state the wrong id, or one that is not of the issuer named. A token that is unknown
+/// here passes, because another sidecar may admit it.
+pub fn check_token(
+    target: &Target,
+    level: Level,
+    issuer: Option<&str>,
+    trust: &Trust,
+    now: Moment,
+) -> anyhow::Result<()> {
+    let Some(token) = &target.token else { return Ok(()) };
+    let text = token.text.as_bytes();
+    match (trust.verify(text, |_| true, now), issuer) {
+        (Err(denial), _) => ensure!(
+            denial.reason != Reason::TokenSignatureBad,
+            "the target looks like a token, but its signature is wrong, so it may be damaged; copy \
+             it again, or give the id or subject that `capgate token inspect` shows"
+        ),
+        (Ok(caller), Some(name)) if level == Level::Token => ensure!(
+            trust.verify(text, |issuer| *issuer.name == *name, now).is_ok(),
+            "that token is of issuer '{}', so revoking it for {} would leave it valid",
+            caller.issuer().name,
+            quoted(name)
+        ),
+        (Ok(_), _) => {}
     }
-    const WANTED: &str =
-        "at the issuer level the target is one public key: a node id, hex, PEM or JWK";
-    match key::file::parse_public(text).context(WANTED)?.as_slice() {
-        [key] => Ok(key.name.to_string()),
-        _ => bail!(WANTED),
-    }
+    Ok(())
 }

@@ -10,7 +10,7 @@ use crate::time::Moment;
 use crate::token::Claims;
 
 /// Bounds a record, whatever a token or a caller says.
-const LONGEST_TEXT: usize = 2048;
+pub(super) const LONGEST_TEXT: usize = 2048;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {

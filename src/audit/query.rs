@@ -2,20 +2,21 @@
 
 use std::ops::ControlFlow;
 
-use anyhow::{anyhow, bail};
+use anyhow::{Context, anyhow, bail, ensure};
 use clap::{Args, ValueEnum};
 use memchr::memmem::Finder;
 use serde::Serialize;
 use serde_json::Value;
 
+use super::event::LONGEST_TEXT;
 use super::{Folder, Kind, Outcome};
-use crate::admin::order;
 use crate::config::nearest;
 use crate::config::units::Span;
-use crate::denial::{Reason, quoted};
+use crate::denial::{Denial, Reason, quoted};
 use crate::json::canonical::ascii_only;
-use crate::revocation::Level;
 use crate::time::Moment;
+use crate::token::Claims;
+use crate::token::pasted::{self, Pasted};
 
 const LARGEST_PAGE: usize = 1000;
 
@@ -23,15 +24,18 @@ const LARGEST_PAGE: usize = 1000;
 #[derive(Args, Default)]
 #[group(skip)]
 pub struct Query {
-    /// Only this subject
+    /// Only this subject, or that of this token
     #[arg(long)]
     subject: Option<String>,
     /// Only this token: its id, or its whole text, `-` or @FILE
     #[arg(long, visible_alias = "token-id", allow_hyphen_values = true)]
     pub token: Option<String>,
-    /// Only this task id
+    /// Only this task id, or that of this token
     #[arg(long, visible_alias = "task-id")]
     task: Option<String>,
+    /// Take --token, --subject and --task as written, even if they look like a token or a file
+    #[arg(long)]
+    pub exact: bool,
     /// Only this type, such as request_refused or revocation
     #[arg(long = "type", value_name = "TYPE")]
     kind: Option<String>,
@@ -75,6 +79,26 @@ fn time(text: &str) -> Result<Moment, &'static str> {
     )
 }
 
+/// A whole token stands for one of its claims. Any other text is compared as it is.
+fn claim_filter(
+    name: &str,
+    text: Option<String>,
+    claim: fn(Claims) -> Option<String>,
+) -> anyhow::Result<Option<String>> {
+    let Some(text) = text else { return Ok(None) };
+    match pasted::read(&text) {
+        Pasted::Token(token) => {
+            claim(token.claims).map(Some).with_context(|| format!("that token has no {name}"))
+        }
+        Pasted::Damaged(why) => bail!(
+            "the {name} filter looks like a token, but {}; if it really is an id or a name, add \
+             --exact (on the admin port, exact=true)",
+            Denial::from(why).message
+        ),
+        Pasted::Other => Ok(Some(text)),
+    }
+}
+
 impl Query {
     pub fn from_url(query: &str) -> anyhow::Result<Self> {
         let mut this = Self::default();
@@ -91,6 +115,7 @@ impl Query {
                 "request_id" => this.request_id = text,
                 "reason" => this.reason = text,
                 "issuer" => this.issuer = text,
+                "exact" => this.exact = value.parse().map_err(|_| wrong("use true or false"))?,
                 "outcome" => {
                     let known = "use allowed, denied, shadow, success or failure";
                     this.outcome = Some(Outcome::from_str(&value, true).map_err(|_| wrong(known))?);
@@ -100,7 +125,7 @@ impl Query {
                 "after" => this.after = value.parse().map_err(|_| wrong("use a whole number"))?,
                 "limit" => this.limit = Some(value.parse().map_err(|_| wrong("use 1 or more"))?),
                 _ => bail!(
-                    "{} is not a filter; they are subject, token_id, task_id, type, outcome, \
+                    "{} is not a filter; they are subject, token_id, task_id, exact, type, outcome, \
                      request_id, reason, issuer, since, until, after and limit",
                     quoted(&name)
                 ),
@@ -111,7 +136,16 @@ impl Query {
 
     /// A filter that can match nothing would look like an all-clear.
     pub fn checked(mut self) -> anyhow::Result<Self> {
-        self.token = self.token.map(|token| order::target(Level::Token, &token)).transpose()?;
+        if !self.exact {
+            self.token = claim_filter("token", self.token, |claims| Some(claims.id))?;
+            self.subject = claim_filter("subject", self.subject, |claims| Some(claims.subject))?;
+            self.task = claim_filter("task", self.task, |claims| claims.task)?;
+            let is_blank = self.token.as_deref().is_some_and(|id| id.trim().is_empty());
+            ensure!(!is_blank, "the token is blank");
+        }
+        if let (Some(since), Some(until)) = (self.since, self.until) {
+            ensure!(since <= until, "`since` is later than `until`, so no record can match");
+        }
         let reasons = || Reason::ALL.iter().map(|reason| reason.name());
         if let Some(reason) = self.reason.as_deref().filter(|it| !reasons().any(|name| name == *it))
         {
@@ -139,7 +173,9 @@ impl Query {
     pub fn run(&self, folder: &Folder, mut take: impl FnMut(Value)) -> anyhow::Result<Option<u64>> {
         // A record has one spelling, and no text within it has a bare quote. So this is exact.
         let member = |(name, value): (&str, Option<&str>)| {
-            let member = ascii_only(&format!("\"{name}\":{}", Value::from(value?)));
+            // A record holds only the start of a very long text.
+            let value = value.map(|text| &text[..text.floor_char_boundary(LONGEST_TEXT)])?;
+            let member = ascii_only(&format!("\"{name}\":{}", Value::from(value)));
             Some(Finder::new(&member).into_owned())
         };
         let members: Vec<_> = self.members().into_iter().filter_map(member).collect();

@@ -3,7 +3,7 @@ use std::path::PathBuf;
 use clap::{Args, Subcommand};
 use serde_json::Value;
 
-use super::{ConfigFile, Failure, Outcome, argument_text, note, printable, usage};
+use super::{ConfigFile, Failure, Outcome, input, note, printable, usage};
 use crate::audit::query::Query;
 use crate::audit::verify::{Known, verify};
 use crate::audit::{Folder, Head};
@@ -69,7 +69,7 @@ impl Audit {
     pub(super) fn run(self) -> Outcome {
         match self {
             Self::Verify { place, head, from } => {
-                let head = head.map(|head| argument_text(&head)?.parse::<Head>().map_err(usage));
+                let head = head.map(|head| input::text(&head)?.parse::<Head>().map_err(usage));
                 let log = verify(&place.folder()?, Known { head: head.transpose()?, first: from })?;
                 say!(
                     "The chain is intact: records {} to {}.\nhead {}",
@@ -89,7 +89,14 @@ impl Audit {
             }
             Self::Head { place } => say!("{}", verify(&place.folder()?, Known::default())?.head),
             Self::Query { place, mut query, json } => {
-                query.token = query.token.as_deref().map(argument_text).transpose()?;
+                if !query.exact
+                    && let Some(argument) = &query.token
+                {
+                    if input::names_token_file(argument) {
+                        return Err(input::missing_at_sign(argument));
+                    }
+                    query.token = Some(input::text(argument)?);
+                }
                 let query = query.checked().map_err(Failure::Usage)?;
                 let mut is_empty = true;
                 let next = query.run(&place.folder()?, |record| {
@@ -103,7 +110,12 @@ impl Audit {
                     Some(after) => {
                         note(format_args!("There are more; go on with --after {after}."))
                     }
-                    None if is_empty => note("No record matches."),
+                    None if is_empty => {
+                        note("No record matches.");
+                        if let Some(id) = &query.token {
+                            input::warn_of_stray_characters(id);
+                        }
+                    }
                     None => {}
                 }
             }

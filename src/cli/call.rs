@@ -7,7 +7,7 @@ use clap::Args;
 use serde::Serialize;
 use serde_json::value::{RawValue, to_raw_value};
 
-use super::{Failure, Outcome, argument_text, bad_token, note, usage};
+use super::{Failure, Outcome, bad_token, input, note, usage};
 use crate::config::units::Interval;
 use crate::fetch::Remote;
 use crate::json::canonical;
@@ -69,7 +69,7 @@ impl Call {
         let url = self.url.trim_end_matches(CALL_PATH);
         let remote = Remote::new(url, self.ca_file.as_deref()).map_err(Failure::Usage)?;
         let key = key::file::private_key(&self.key).map_err(Failure::Usage)?;
-        let token = self.token.as_deref().map(argument_text).transpose()?;
+        let token = self.token.as_deref().map(input::token).transpose()?;
         let decoded = token.as_deref().map(token::decode).transpose().map_err(bad_token)?;
         let claims = decoded.map(|(_, claims)| claims).unwrap_or_default();
         let (capability, version) =
@@ -110,7 +110,7 @@ impl Call {
     fn body(&self, capability: &str, version: &str) -> Result<Box<RawValue>, Failure> {
         let params: Option<_> = self.param.iter().map(|pair| pair.split_once('=')).collect();
         let params = params.ok_or_else(|| usage("write --param as name=value"))?;
-        let input = argument_text(&self.input)?;
+        let input = input::text(&self.input)?;
         canonical::members(&input)
             .map_err(|error| usage(format!("--input is not a JSON object: {error}")))?;
         Ok(to_raw_value(&Body {

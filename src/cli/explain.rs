@@ -3,7 +3,7 @@ use clap::Args;
 use serde_json::json;
 
 use super::offline::{self, Court, Verdict};
-use super::{ConfigFile, Failure, Outcome, argument_text, note, printable, usage};
+use super::{ConfigFile, Failure, Outcome, input, note, printable, usage};
 use crate::time::Moment;
 use crate::{files, store};
 
@@ -46,7 +46,10 @@ impl Explain {
         let config = self.file.load()?;
         let headers: Option<Vec<_>> = self.header.iter().map(|it| it.split_once(':')).collect();
         let headers = headers.ok_or_else(|| usage("write --header as 'Name: value'"))?;
-        let token = self.token.as_deref().map(argument_text).transpose()?;
+        if let Some(argument) = self.token.as_deref().filter(|it| input::names_token_file(it)) {
+            return Err(input::missing_at_sign(argument));
+        }
+        let token = self.token.as_deref().map(input::token).transpose()?;
         let head = offline::head(&self.method, &self.path, headers, token).map_err(usage)?;
         let body = Bytes::from(match self.body.strip_prefix('@') {
             Some(path) => files::read_bytes(path.as_ref()).map_err(Failure::Usage)?.to_vec(),

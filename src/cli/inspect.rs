@@ -1,7 +1,7 @@
 use clap::Args;
 use serde_json::json;
 
-use super::{Outcome, argument_text, printable};
+use super::{Outcome, input, printable};
 use crate::denial::Denial;
 use crate::time::Moment;
 use crate::token::{self, Format};
@@ -21,7 +21,7 @@ pub struct Inspect {
 
 impl Inspect {
     pub(super) fn run(self) -> Outcome {
-        let text = argument_text(&self.token)?;
+        let text = input::token(&self.token)?;
         let decoded = match self.format {
             Some(format) => (format.decode)(&text).map(|claims| (format, claims)),
             None => token::decode(&text),
@@ -58,6 +58,7 @@ impl Inspect {
             ("in total", claims.total.map(|calls| format!("{calls} calls"))),
             ("task", claims.task.clone()),
             ("delegator", claims.chain_root.clone()),
+            ("bound", claims.key_bound.then(|| "to a key of its holder (cnf)".into())),
             ("private key", claims.holds_private_key.then(|| "in the token, and not shown".into())),
         ];
         for (label, value) in rows.into_iter().chain(constraints.map(|text| ("constraint", text))) {

@@ -19,6 +19,7 @@ mod federation;
 mod health;
 mod init;
 mod inject;
+mod input;
 mod inspect;
 mod intercept;
 mod key;
@@ -31,7 +32,7 @@ mod test;
 mod webhook;
 
 use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
@@ -40,8 +41,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::config::Config;
 use crate::denial::Denial;
-use crate::files;
-use crate::token::{FORMATS, Format, Unproven};
+use crate::token::{FORMATS, Format, Unproven, pasted};
 
 /// Enforces capability tokens in front of an HTTP service.
 #[derive(Parser)]
@@ -159,7 +159,7 @@ fn bad_token(why: Unproven) -> Failure {
 }
 
 pub fn main() -> ExitCode {
-    let outcome = match Command::parse() {
+    let outcome = match parse_command() {
         Command::Demo(demo) => block_on(demo.run()),
         Command::Init(init) => init.run(),
         Command::Run(run) => block_on(run.run()),
@@ -214,22 +214,29 @@ fn block_on(command: impl Future<Output = Outcome>) -> Outcome {
     outcome
 }
 
-/// An argument given as itself, as `-` for standard input, or as `@FILE`.
-fn argument_text(argument: &str) -> Result<String, Failure> {
-    let text = match argument.strip_prefix('@') {
-        Some(path) => files::read_text(Path::new(path)),
-        None if argument == "-" => files::read_standard_input(),
-        None => return Ok(argument.trim().to_owned()),
+/// Exits on bad usage, as clap does, but never prints a token that was among the arguments.
+fn parse_command() -> Command {
+    let error = match Command::try_parse() {
+        Ok(command) => return command,
+        Err(error) => error,
     };
-    Ok(text.map_err(Failure::Usage)?.trim().to_owned())
+    let arguments = std::env::args_os().skip(1);
+    let arguments: Vec<_> = arguments.map(|word| word.to_string_lossy().into_owned()).collect();
+    if error.use_stderr()
+        && let Some(message) = input::without_tokens(&error.to_string(), &arguments)
+    {
+        note(message.trim_end());
+        note("Put a token in quotes if it has spaces or line breaks, or give it as @FILE.");
+        std::process::exit(error.exit_code());
+    }
+    error.exit()
 }
 
 /// Text from a token or a server, with nothing in it that a terminal would act on.
 fn printable(text: &str) -> String {
     let acts = |c: char| {
-        // Line and paragraph separators, and the marks that turn text around.
-        c.is_control()
-            || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+        // Line and paragraph separators, and the marks that hide in text or turn it around.
+        c.is_control() || matches!(c, '\u{2028}' | '\u{2029}') || pasted::is_invisible(c)
     };
     let shown = |c: char| if acts(c) { c.escape_debug().to_string() } else { c.into() };
     text.chars().map(shown).collect()

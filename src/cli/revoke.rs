@@ -1,17 +1,25 @@
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, bail};
 use clap::Args;
 use ed25519_dalek::SigningKey;
+use futures_util::future::join_all;
 use serde_json::{Value, json};
+use tokio::time::timeout;
 
 use super::admin_port::AdminPort;
-use super::{Failure, Outcome, argument_text, printable, usage};
+use super::{Failure, Outcome, input, note, printable, usage};
 use crate::admin::order::{self, Order};
 use crate::fetch::Remote;
 use crate::key;
 use crate::revocation::feed::{self, Page};
-use crate::revocation::{Level, Proof, Reach, event};
+use crate::revocation::{Level, Proof, Reach, Target, event};
+use crate::time::Moment;
+use crate::token::{self, hearthnet, pasted};
+
+/// Short, because the token stays valid while its issuer's keys are awaited.
+const KEY_FETCH_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Revoke a token, subject, task, delegation chain or signing key, for good
 #[derive(Args)]
@@ -29,6 +37,9 @@ pub struct Revoke {
     /// A whole token. The same as giving it as the target, but anything else is an error
     #[arg(long, conflicts_with = "target")]
     token: Option<String>,
+    /// Take the target as written, even if it looks like a token or a file
+    #[arg(long, conflicts_with = "token")]
+    exact: bool,
     /// What the target is compared with
     #[arg(long, value_enum, default_value_t = Level::Token)]
     level: Level,
@@ -62,79 +73,107 @@ pub struct Revoke {
 
 impl Revoke {
     pub(super) async fn run(self) -> Outcome {
+        order::check_reason(self.reason.as_deref()).map_err(Failure::Usage)?;
         let target = self.target()?;
-        let (level, shown) = (self.level, printable(&target));
-        if let (Some(url), Some(key)) = (&self.publish, &self.key) {
-            self.publish(url, key, &target).await?;
-            say!(
-                "Published the revocation of {} {shown}. Subscribers apply it if this key may revoke it.",
-                level.name()
-            );
-            return Ok(());
+        self.check_token(&target).await?;
+        if target.token.is_none() && !self.exact {
+            input::warn_of_stray_characters(&target.value);
         }
+        match (&self.publish, &self.key) {
+            (Some(url), Some(key)) => self.publish(url, key, &target).await,
+            _ => self.tell_sidecar(target.value).await,
+        }
+    }
+
+    async fn tell_sidecar(self, target: String) -> Outcome {
+        let level = self.level;
+        let shown = printable(&target);
         let reach = self.issuer.as_deref().map_or(Reach::All, |name| Reach::Issuer(name.into()));
         let key =
             self.key.as_deref().map(key::file::private_key).transpose().map_err(Failure::Usage)?;
         let proof = key.map(|key| Proof::sign(level, &target, &reach, &key));
-        let order = Order { level, target, issuer: self.issuer, reason: self.reason, proof };
+        // An older sidecar refuses `exact`, so it is sent only where the target could be misread.
+        let reads_the_same = Target::read(level, &target).is_ok_and(|read| read.value == target);
+        let exact = !reads_the_same || target.trim() != target;
+        let order = Order { level, target, exact, issuer: self.issuer, reason: self.reason, proof };
         let reply = self.port.connect()?.post("/v1/revoke", &order).await?;
         let verb = if reply["new"] == false { "Already revoked:" } else { "Revoked" };
         let reach = order.issuer.map_or("all issuers".into(), |name| format!("issuer {name}"));
         say!("{verb} {} {shown} for {reach}.", level.name());
         if reply["audited"] == false {
-            super::note("warning: the audit log is failing, and has no record of this yet");
+            note("warning: the audit log is failing, and has no record of this yet");
         }
         Ok(())
     }
 
-    fn target(&self) -> Result<String, Failure> {
+    fn target(&self) -> Result<Target, Failure> {
         let argument = self.token.as_ref().or(self.target.as_ref()).map_or("", String::as_str);
-        if argument.starts_with("--") {
+        if self.exact {
+            return Target::exact(self.level, argument).map_err(Failure::Usage);
+        }
+        if argument.starts_with("--") && !pasted::may_hold_token(argument) {
             return Err(usage(format!("unknown option {argument}; see `capgate revoke --help`")));
         }
-        let text = argument_text(argument)?;
+        let is_file = Path::new(argument).is_file();
+        let text = match self.level {
+            Level::Token if is_file => return Err(input::missing_at_sign(argument)),
+            _ if input::names_token_file(argument) => return Err(input::missing_at_sign(argument)),
+            _ => input::text(argument)?,
+        };
         if self.token.is_some() {
-            crate::token::decode(&text).map_err(super::bad_token)?;
+            token::decode(&pasted::token_text(&text)).map_err(super::bad_token)?;
         }
         if self.level == Level::Issuer && Path::new(&text).is_file() {
-            if key::hex_key(&argument_text(&format!("@{text}"))?).is_some() {
-                return Err(usage(format!(
-                    "hex could be either half of a key; if {text} holds the public one, write @{text}"
-                )));
-            }
-            let public = match key::file::any_private_key(Path::new(&text)) {
-                Ok((_, _, jwk)) => jwk.to_string(),
-                Err(_) => argument_text(&format!("@{text}"))?,
-            };
-            return order::target(self.level, &public).map_err(Failure::Usage);
+            return Target::read(self.level, &public_key_in(&text)?).map_err(Failure::Usage);
         }
-        if self.level == Level::Token
-            && self.target.as_ref() == Some(&text)
-            && Path::new(&text).is_file()
-        {
-            return Err(usage(format!(
-                "{text} is a file; write @{text} to revoke the token in it"
-            )));
-        }
-        order::target(self.level, &text).map_err(Failure::Usage)
+        Target::read(self.level, &text).map_err(Failure::Usage)
     }
 
-    async fn publish(&self, url: &str, key_file: &Path, target: &str) -> Outcome {
+    /// Only the id leaves this process, so the token is checked here, by the configuration's keys.
+    /// Neither a broken configuration nor an unreachable issuer may stand in a revocation's way.
+    async fn check_token(&self, target: &Target) -> Outcome {
+        let Some(token) = &target.token else { return Ok(()) };
+        let Ok(config) = self.port.file.load() else { return Ok(()) };
+        if let Err(denial) = config.trust.verify(token.text.as_bytes(), |_| true, Moment::now()) {
+            let fetches = config.trust.sources_to_ask(&denial).map(|source| source.fetch_once());
+            _ = timeout(KEY_FETCH_TIMEOUT, join_all(fetches)).await;
+        }
+        // With --publish, --issuer picks the community and does not limit the revocation.
+        let issuer = self.issuer.as_deref().filter(|_| self.publish.is_none());
+        order::check_token(target, self.level, issuer, &config.trust, Moment::now())
+            .map_err(Failure::Usage)
+    }
+
+    async fn publish(&self, url: &str, key_file: &Path, target: &Target) -> Outcome {
         let key = key::file::private_key(key_file).map_err(Failure::Usage)?;
         let node = Remote::new(url, self.ca_file.as_deref()).map_err(Failure::Usage)?;
-        let (event_type, field, target) =
-            match (self.level, target.strip_prefix(crate::token::peer::PREFIX)) {
-                (Level::Token, _) => (event::TOKEN_REVOKED, "token_id", target),
-                (Level::Issuer, Some(peer)) => (event::PEER_REMOVED, "peer_community_id", peer),
-                (Level::Agent | Level::Issuer, _) => {
-                    (event::MEMBER_REVOKED, "target_node_id", target)
-                }
-                (Level::Task | Level::Chain, _) => {
-                    return Err(usage("a HearthNet log can revoke only tokens, members and peers"));
-                }
-            };
-        let payload = json!({field: target, "reason": self.reason});
-        Ok(append(&node, &self.community()?, event_type, &payload, &key).await?)
+        let value = target.value.as_str();
+        let (event_type, field, named) = match (self.level, value.strip_prefix(token::peer::PREFIX))
+        {
+            (Level::Token, _) => (event::TOKEN_REVOKED, "token_id", value),
+            (Level::Issuer, Some(peer)) => (event::PEER_REMOVED, "peer_community_id", peer),
+            (Level::Agent | Level::Issuer, _) => (event::MEMBER_REVOKED, "target_node_id", value),
+            (Level::Task | Level::Chain, _) => {
+                return Err(usage("a HearthNet log can revoke only tokens, members and peers"));
+            }
+        };
+        let payload = json!({field: named, "reason": self.reason});
+        append(&node, &self.community()?, event_type, &payload, &key).await?;
+        say!(
+            "Published the revocation of {} {}. Subscribers apply it if this key may revoke it.",
+            self.level.name(),
+            printable(value)
+        );
+        if let Some(token) = &target.token
+            && token.format.name != hearthnet::FORMAT.name
+        {
+            note(format_args!(
+                "warning: an event log is for HearthNet tokens, so this {} token may stay valid; \
+                 revoke it at a sidecar too, without --publish",
+                token.format.name
+            ));
+        }
+        Ok(())
     }
 
     fn community(&self) -> Result<String, Failure> {
@@ -142,6 +181,20 @@ impl Revoke {
             return Ok(id.clone());
         }
         self.port.file.community(self.issuer.as_deref())
+    }
+}
+
+/// The text of the public key in a file that holds either half.
+fn public_key_in(path: &str) -> Result<String, Failure> {
+    let text = input::text(&format!("@{path}"))?;
+    if key::hex_key(text.trim()).is_some() {
+        return Err(usage(format!(
+            "hex could be either half of a key; if {path} holds the public one, write @{path}"
+        )));
+    }
+    match key::file::any_private_key(Path::new(path)) {
+        Ok((_, _, jwk)) => Ok(jwk.to_string()),
+        Err(_) => Ok(text),
     }
 }
 

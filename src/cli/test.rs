@@ -1,7 +1,7 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use clap::{Args, Parser};
 use serde::Deserialize;
 use toml::Spanned;
@@ -13,6 +13,7 @@ use crate::config::{Source, nearest};
 use crate::denial::Reason;
 use crate::files;
 use crate::time::Moment;
+use crate::token::pasted::{self, Pasted};
 
 /// Run a table of requests against a configuration, and fail if a verdict is not the expected one
 ///
@@ -117,8 +118,8 @@ impl Test {
 impl Token {
     fn text(&self, base: &Path, court: &Court) -> anyhow::Result<String> {
         match self {
-            Self::Text(text) => Ok(text.trim().to_owned()),
-            Self::File(path) => Ok(files::read_text(&base.join(path))?.trim().to_owned()),
+            Self::Text(text) => Ok(pasted::token_text(text)),
+            Self::File(path) => Ok(pasted::token_text(&files::read_text(&base.join(path))?)),
             Self::Mint(line) => {
                 let words = shlex::split(line).context("a quote is not closed")?;
                 let line = MintLine::try_parse_from(words).map_err(|error| {
@@ -154,9 +155,11 @@ impl Case {
             Ok(())
         })?;
         let token = source.at_optional(&self.token, |name| {
-            let whole = crate::token::decode(name).is_ok().then_some(name);
-            let token = tokens.get(name.as_str()).or(whole);
-            token.cloned().context("this is neither a name under [tokens] nor a token")
+            match (tokens.get(name.as_str()), pasted::read(name)) {
+                (Some(text), _) => Ok(text.clone()),
+                (None, Pasted::Token(token)) => Ok(token.text),
+                (None, _) => bail!("this is neither a name under [tokens] nor a token"),
+            }
         })?;
         let at = source.at_optional(&self.at, |time| {
             let text = time.as_str().map_or_else(|| time.to_string(), str::to_owned);

@@ -10,6 +10,7 @@ mod record;
 mod set;
 pub mod summary;
 mod table;
+mod target;
 
 use std::collections::BTreeMap;
 
@@ -22,6 +23,7 @@ pub use self::record::{LONGEST_REASON, LONGEST_TARGET, Level, Reach, Revocation}
 pub use self::set::{Marks, RevocationSet};
 use self::summary::Selection;
 pub use self::table::load;
+pub use self::target::Target;
 use crate::audit::{Audit, Flood, Kind};
 use crate::fingerprint::Fingerprint;
 use crate::store::{Store, StoreError};
@@ -92,7 +94,11 @@ impl Revocations {
     /// As [`Self::apply`], for a feed: with a line in the log.
     fn learn(&self, revocation: Revocation) {
         let is_new = revocation.is_within_bounds() && !self.set.contains(&revocation);
-        if is_new && self.apply_from_peer(revocation.clone()) {
+        if !is_new {
+            return;
+        }
+        let revocation = revocation.without_token_in_reason();
+        if self.apply_from_peer(revocation.clone()) {
             let Revocation { level, target, reach, source, .. } = &revocation;
             info!(kind = level.name(), revoked = target, %reach, source, "revocation learnt from a feed");
             _ = self.news.send(revocation);
@@ -106,6 +112,7 @@ impl Revocations {
 
     /// As [`Self::apply`], but it is no news to the fleet, and may be one of very many.
     pub fn apply_from_peer(&self, revocation: Revocation) -> bool {
+        let revocation = revocation.without_token_in_reason();
         let is_new = self.insert(revocation.clone());
         if is_new {
             let counted_as = (Kind::Revocation, revocation.level.name());

@@ -10,7 +10,7 @@ use super::Proof;
 use crate::audit::{Event, Kind, Outcome};
 use crate::fingerprint::Fingerprint;
 use crate::time::Moment;
-use crate::token::Grant;
+use crate::token::{Grant, pasted};
 
 pub const LONGEST_TARGET: usize = 2048;
 pub const LONGEST_REASON: usize = 256;
@@ -152,6 +152,13 @@ impl Revocation {
             .text("source", &*self.source)
             .text("signed_by", self.signed_by())
             .text("detail", self.reason.as_deref())
+    }
+
+    /// For a revocation from elsewhere, which must apply whatever its author wrote as the reason.
+    /// Neither the id nor the proof covers the reason, so peers still agree on the record.
+    pub(super) fn without_token_in_reason(mut self) -> Self {
+        self.reason.take_if(|reason| pasted::may_hold_token(reason));
+        self
     }
 
     pub fn signed_by(&self) -> Option<&str> {

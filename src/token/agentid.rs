@@ -15,7 +15,7 @@ use crate::denial::Reason;
 use crate::key::{self, PublicKey};
 use crate::time::Moment;
 
-const MAGIC_AND_VERSION: [u8; 3] = [0xa9, 0x1d, 1];
+pub(super) const MAGIC_AND_VERSION: [u8; 3] = [0xa9, 0x1d, 1];
 
 /// How long before `issued_at` a token is good.
 const EARLY: Duration = Duration::from_secs(30);

@@ -13,7 +13,7 @@ use super::{Claims, Format, Signed, Unproven, Verifier, jws};
 use crate::key::secret::Secret;
 use crate::time::Moment;
 
-const SEPARATOR: char = '\x1e';
+pub(super) const SEPARATOR: char = '\x1e';
 const LONGEST_SESSION_ID: usize = 1024;
 
 /// The MAC's 64 hex digits alone take this much base64.

@@ -23,6 +23,8 @@ pub struct Issuer {
     pub audience: Option<String>,
     pub allow_missing_audience: bool,
     pub allow_bearer_tokens: bool,
+    /// Admits a token with `cnf` although nobody has proved to hold its key.
+    pub allow_unproven_binding: bool,
     pub single_use: bool,
     pub max_ttl: Option<Duration>,
     pub clock_skew: Duration,
@@ -58,6 +60,7 @@ impl Issuer {
             allow_missing_audience: audience.is_none(),
             audience,
             allow_bearer_tokens: true,
+            allow_unproven_binding: false,
             single_use: false,
             max_ttl: None,
             clock_skew: Duration::ZERO,
@@ -81,7 +84,18 @@ impl Issuer {
             let why = "bearer tokens (sub \"*\") are not accepted here";
             return Err(grant.named_in(Reason::TokenInvalid.because(why)).into());
         }
+        self.check_binding(&grant.claims).map_err(|denial| grant.named_in(denial))?;
         Ok(grant)
+    }
+
+    fn check_binding(&self, claims: &Claims) -> Result<(), Denial> {
+        if claims.key_bound && !self.allow_unproven_binding {
+            return Err(Reason::TokenInvalid.because(
+                "the token is bound to a key (cnf), and possession of that key is not proved; only \
+                 a jwt issuer with allow_unproven_binding admits such a token",
+            ));
+        }
+        Ok(())
     }
 
     fn check_audience(&self, claims: &Claims) -> Result<(), Denial> {

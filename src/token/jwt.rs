@@ -10,7 +10,7 @@ use sha2::{Digest, Sha256};
 
 use super::jws::{self, Jws};
 use super::keyring::{KeyRing, KidRule};
-use super::{Claims, Format, Signed, Unproven, Verifier, scope};
+use super::{Claims, Format, Signed, Unproven, Verifier, purpose, scope};
 use crate::json::{self, Json, Object};
 use crate::key::jose;
 use crate::time::Moment;
@@ -31,8 +31,10 @@ pub(super) struct Token<'a> {
     pub jws: Jws<'a>,
     pub algorithm: Algorithm,
     pub kid: Option<String>,
+    pub typ: Option<String>,
     pub claims: Claims,
     pub has_chain: bool,
+    pub has_events: bool,
 }
 
 pub(super) fn parse<'a>(text: &'a str, scope_claim: Option<&str>) -> Result<Token<'a>, Unproven> {
@@ -42,6 +44,7 @@ pub(super) fn parse<'a>(text: &'a str, scope_claim: Option<&str>) -> Result<Toke
     let payload = json::parse_object(&jws.payload).map_err(not_json)?;
     let algorithm = check_header(&header)?;
     let kid = text_claim(&header, "kid")?;
+    let typ = text_claim(&header, "typ")?;
     let id = text_claim(&payload, "jti")?.filter(|id| !id.is_empty());
     let claims = Claims {
         id: id.unwrap_or_else(|| hex::encode(Sha256::digest(jws.signed))),
@@ -55,11 +58,13 @@ pub(super) fn parse<'a>(text: &'a str, scope_claim: Option<&str>) -> Result<Toke
         ),
         scopes: scopes(&payload, scope_claim)?,
         task: text_claim(&payload, "task_id").unwrap_or_default(),
+        key_bound: payload.exactly("cnf").is_some(),
         ..Claims::default()
     };
     let has_chain =
         ["delegation_chain", "chain_hash"].iter().any(|name| payload.exactly(name).is_some());
-    Ok(Token { jws, algorithm, kid, claims, has_chain })
+    let has_events = payload.exactly("events").is_some();
+    Ok(Token { jws, algorithm, kid, typ, claims, has_chain, has_events })
 }
 
 fn check_header(header: &Object) -> Result<Algorithm, Unproven> {
@@ -155,6 +160,7 @@ impl Verifier for Provider {
                 "a delegated AgentWrit token needs an agentwrit issuer".into(),
             ));
         }
+        purpose::check_is_access_token(&token)?;
         let kid = token.kid.as_deref();
         self.keys.authenticate(
             &token.jws,

@@ -3,13 +3,16 @@
 pub mod agentid;
 pub mod agentwrit;
 pub mod continuity;
+mod fragment;
 mod grant;
 pub mod hearthnet;
 pub mod joy;
 mod jws;
 pub mod jwt;
 pub mod keyring;
+pub mod pasted;
 pub mod peer;
+mod purpose;
 pub mod roster;
 pub mod scope;
 mod standing;
@@ -92,6 +95,9 @@ pub struct Claims {
     pub chain_root: Option<String>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub holds_private_key: bool,
+    /// The token has `cnf` (RFC 7800), so it is meant only for whoever proves to hold a key.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub key_bound: bool,
 }
 
 /// Claims under a good signature, and the canonical name of the trusted key that made it.
@@ -207,18 +213,4 @@ pub fn decode(text: &str) -> Result<(&'static Format, Claims), Unproven> {
         format.ok_or(Unproven::Malformed("the token is in no format that capgate knows"))?;
     let format = if agentwrit::is_likely(text) { &agentwrit::FORMAT } else { format };
     Ok((format, (format.decode)(text)?))
-}
-
-/// Whether a text that does not decode is a damaged token, or has one inside, rather than an id.
-pub fn resembles_one(text: &str) -> bool {
-    let mut words = text
-        .split(|c: char| c.is_whitespace() || "\"'=:,;&".contains(c))
-        .filter(|word| word.len() > 80);
-    text.contains("hntoken://")
-        || words.any(|word| {
-            decode(word).is_ok()
-                || [&joy::FORMAT, &agentid::FORMAT, &jwt::FORMAT]
-                    .iter()
-                    .any(|format| (format.recognises)(word))
-        })
 }

@@ -105,6 +105,7 @@ fn minted(format: &'static Format, claims: &Claims) -> (String, Arc<Issuer>) {
         audience: Some("api".into()),
         allow_missing_audience: format.resumes_session,
         allow_bearer_tokens: true,
+        allow_unproven_binding: false,
         single_use: false,
         max_ttl: format.default_max_ttl,
         clock_skew: Duration::ZERO,

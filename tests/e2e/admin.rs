@@ -77,7 +77,7 @@ fn an_order_that_would_revoke_nothing_is_an_error() {
         (json!({"level": "issuer", "target": "home"}), "public key"),
         (json!({"level": "token", "target": token[..200]}), "looks like a token"),
         (
-            json!({"level": "token", "target": format!("Bearer {}", jwt(json!({})))}),
+            json!({"level": "token", "target": format!("Bearer {}", &jwt(json!({}))[..100])}),
             "looks like a token",
         ),
     ] {

@@ -94,7 +94,7 @@ fn every_vector_gets_its_verdict() {
 }
 
 /// One issuer of each format. All trust `MEMBER`, so that only the format tells them apart.
-fn all_formats(upstream: &str, top: &str) -> Site {
+pub fn all_formats(upstream: &str, top: &str) -> Site {
     let (member, binding) = (MEMBER.id(), OTHER_MEMBER.id());
     let issuer = format!(
         "{}[[issuer]]\nname = 'agents'\nformat = 'agentid'\naudience = 'lab'\nkeys = ['{member}']\n\
@@ -116,9 +116,10 @@ fn all_formats(upstream: &str, top: &str) -> Site {
     site
 }
 
-const AGENTID: &str = "--format agentid --key key --subject bot --scope read:notes:7";
-const AGENTWRIT: &str = "--format agentwrit --key key --subject spiffe://a --scope read:notes:7";
-const JOY: &str = "--format joy --key key --binding-key binding.key --embed-binding-key --delegated-by mara --subject quill --scope read:notes:7";
+pub const AGENTID: &str = "--format agentid --key key --subject bot --scope read:notes:7";
+pub const AGENTWRIT: &str =
+    "--format agentwrit --key key --subject spiffe://a --scope read:notes:7";
+pub const JOY: &str = "--format joy --key key --binding-key binding.key --embed-binding-key --delegated-by mara --subject quill --scope read:notes:7";
 
 #[test]
 fn one_sidecar_takes_every_format_under_one_policy() {

@@ -200,3 +200,49 @@ fn the_mcp_example_admits_named_tools_and_nothing_that_hides_another() {
     }
     assert_eq!(upstream.seen().len(), 2);
 }
+
+/// An agentwrit issuer that trusts the key and `iss` of the usual test JWT.
+fn broker() -> Sidecar {
+    let issuer = jwt_issuer().replace("'jwt'", "'agentwrit'");
+    let routes = "[[route]]\npath = '/notes'\nscope = []";
+    Setup { issuer: &issuer, routes, ..Setup::default() }.start(&Server::ok())
+}
+
+#[test]
+fn a_token_bound_to_a_key_is_refused_unless_its_issuer_allows_that() {
+    let lenient = sidecar("allow_unproven_binding = true");
+    for strict in [sidecar(""), broker()] {
+        assert_eq!(strict.verdict(&jwt(json!({"scope": ["read"]}))), "200");
+        for binding in [json!({"jkt": "a"}), json!({"x5t#S256": "a"}), json!({}), json!("a")] {
+            let token = jwt(json!({"scope": ["read"], "cnf": binding, "jti": "bound"}));
+            assert_eq!(strict.verdict(&token), "401 token_invalid");
+            assert_eq!(lenient.verdict(&token), "200");
+        }
+        assert_eq!(strict.process.wait_for_log("allow_unproven_binding")["token_id"], "bound");
+    }
+    assert_contains(&lenient.site.run(&["check", "--strict"]).fails(1), "allow_unproven_binding");
+}
+
+#[test]
+fn logout_tokens_events_and_proofs_are_not_access_tokens() {
+    let logout = json!({"http://schemas.openid.net/event/backchannel-logout": {}});
+    let security_event = json!({"urn:ietf:params:scim:event:create": {}});
+    let refused = "401 token_invalid";
+    for sidecar in [sidecar("allow_unproven_binding = true"), broker()] {
+        for (typ, events, verdict) in [
+            (json!("logout+jwt"), &Value::Null, refused),
+            (json!("Application/Logout+JWT"), &Value::Null, refused),
+            (json!("application/secevent+jwt; charset=utf-8"), &Value::Null, refused),
+            (json!("DPoP+jwt"), &Value::Null, refused),
+            (Value::Null, &logout, refused),
+            (json!("JWT"), &security_event, refused),
+            (json!("application/AT+JWT"), &security_event, "200"),
+            (json!("JWT"), &json!({"concert": "admin"}), "200"),
+            (Value::Null, &json!(["urn:concert:7"]), "200"),
+        ] {
+            let token =
+                MEMBER.jwt(json!({"typ": typ}), json!({"scope": ["read"], "events": events}));
+            assert_eq!(sidecar.verdict(&token), verdict, "{typ} {events}");
+        }
+    }
+}

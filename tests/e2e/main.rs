@@ -21,6 +21,7 @@ mod jwt;
 mod membership;
 mod mint;
 mod partition;
+mod pasted_tokens;
 mod protocols;
 mod proxy;
 mod real_clients;

@@ -167,3 +167,23 @@ fn what_a_format_cannot_carry_is_an_error() {
         assert_contains(&site.run(&words(&line)).fails(2), cause);
     }
 }
+
+#[test]
+fn several_scopes_in_one_argument_are_not_quietly_made_one() {
+    let site = Site::empty();
+    site.write("key", MEMBER.seed());
+    let mint = |format: &str, more: &[&str]| {
+        let line = format!("token mint --key key --audience x --subject a --format {format}");
+        site.run(&[&words(&line), more].concat())
+    };
+    for format in ["hearthnet", "agentid", "agentwrit", "jwt --iss i"] {
+        let refusal = mint(format, &["--scope", "read:a:b write:a:b"]).fails(2);
+        assert_contains(&refusal, "--scope read:a:b --scope write:a:b");
+        assert_contains(&mint(format, &["--scope", ""]).fails(2), "blank");
+    }
+    assert_contains(&mint("hearthnet", &["--scope", "read,write"]).stderr, "is one scope");
+    assert_contains(&mint("agentwrit", &["--scope", "read:a:b c"]).stderr, "is one scope");
+    let token = mint("hearthnet", &["--scope", "read all", "--allow-scope-spaces"]).ok();
+    let claims = &site.run(&["token", "inspect", "--json", &token]).json()["claims"];
+    assert_eq!(claims["scopes"], json!(["read all"]));
+}

@@ -13,7 +13,7 @@ use crate::config::units::Limit;
 use crate::denial::Reason;
 use crate::random;
 use crate::time::Moment;
-use crate::token::{Claims, Format};
+use crate::token::{Claims, Format, agentwrit};
 
 /// Sign a new token and print it
 #[derive(Args)]
@@ -46,6 +46,9 @@ pub struct Mint {
     /// A scope or capability, such as rag.query@1.0. Repeat for more
     #[arg(long, visible_alias = "capability")]
     scope: Vec<String>,
+    /// Let one scope have spaces in it, which is otherwise taken for a mistake
+    #[arg(long)]
+    allow_scope_spaces: bool,
     /// How long the token lives; `off` is for ever, which only Joy allows
     #[arg(long, value_name = "DURATION", default_value = "1h")]
     ttl: Limit,
@@ -121,6 +124,7 @@ pub struct Mint {
 impl Mint {
     pub(super) fn run(self) -> Outcome {
         self.check_options_apply()?;
+        self.check_scopes()?;
         let config = self.file.config.exists().then(|| self.file.load());
         let config =
             if self.needs_audience() { config.transpose()? } else { config.and_then(Result::ok) };
@@ -155,6 +159,7 @@ impl Mint {
         }
         let mint = || {
             self.check_options_apply()?;
+            self.check_scopes()?;
             self.sign(&self.claims(self.audiences(Some(config))?)?)
         };
         mint().map_err(Failure::into_error)
@@ -203,6 +208,38 @@ impl Mint {
         }
     }
 
+    /// Several scopes in one argument would be signed as one scope that opens none of their routes.
+    fn check_scopes(&self) -> Outcome {
+        for scope in &self.scope {
+            if scope.trim().is_empty() {
+                return Err(usage("a --scope is blank; leave it out for a token without scopes"));
+            }
+            let has_stray_space = scope.contains(char::is_whitespace) && !self.allow_scope_spaces;
+            if has_stray_space && !self.is_one_agentwrit_scope(scope) {
+                let options: Vec<_> =
+                    scope.split_whitespace().map(|word| format!("--scope {word}")).collect();
+                return Err(usage(format!(
+                    "--scope takes one scope, and this has a space; write {}, or add \
+                     --allow-scope-spaces if it is one",
+                    printable(&options.join(" "))
+                )));
+            }
+            if has_stray_space || scope.contains(',') {
+                note(format_args!(
+                    "warning: [{}] is one scope; repeat --scope for several",
+                    printable(scope)
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// An AgentWrit scope ends in free text, so a space starts another only if three parts follow.
+    fn is_one_agentwrit_scope(&self, scope: &str) -> bool {
+        self.format.name == agentwrit::FORMAT.name
+            && !scope.split_whitespace().skip(1).any(agentwrit::is_scope)
+    }
+
     fn claims(&self, audiences: Vec<String>) -> anyhow::Result<Claims> {
         let issued_at = self.issued_at.unwrap_or_else(Moment::this_second);
         let mut constraints: BTreeMap<String, Vec<String>> = BTreeMap::new();
@@ -232,6 +269,7 @@ impl Mint {
             chain_root: self.delegated_by.clone(),
             holds_private_key: self.embed_binding_key,
             bearer: false,
+            key_bound: false,
         })
     }
 

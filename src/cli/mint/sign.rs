@@ -9,14 +9,14 @@ use jsonwebtoken::{Algorithm, EncodingKey};
 use serde_json::Value;
 
 use super::Mint;
-use crate::cli::{Failure, argument_text};
+use crate::cli::{Failure, input};
 use crate::key::file::{any_private_key, private_key};
 use crate::key::{jose, secret};
 use crate::token::{Claims, agentid, agentwrit, continuity, hearthnet, joy, jwt};
 
 impl Mint {
     pub(super) fn sign(&self, claims: &Claims) -> Result<String, Failure> {
-        let parent = self.parent.as_deref().map(argument_text).transpose()?;
+        let parent = self.parent.as_deref().map(input::token).transpose()?;
         self.sign_by_format(claims, parent.as_deref()).map_err(Failure::Usage)
     }
 

@@ -31,6 +31,9 @@ impl Draft<'_> {
             keys.push(JoseKey::from_secret(self.secret_signer(), &secret)?);
         }
         let keys = self.key_ring(keys, &jose::ALGORITHMS)?;
+        if self.table.allow_unproven_binding == Some(true) {
+            self.warn("has `allow_unproven_binding`, so a stolen token works without its key");
+        }
         Ok(Box::new(jwt::Provider {
             iss: iss.to_owned(),
             keys,

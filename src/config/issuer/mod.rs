@@ -117,6 +117,7 @@ impl Draft<'_> {
             audience: self.audience,
             allow_missing_audience,
             allow_bearer_tokens: table.allow_bearer_tokens.unwrap_or(true),
+            allow_unproven_binding: table.allow_unproven_binding.unwrap_or(false),
             single_use: table.single_use.unwrap_or(format.resumes_session),
             max_ttl: table.max_ttl.map_or(format.default_max_ttl, |limit| limit.0),
             clock_skew,

@@ -45,6 +45,7 @@ pub struct IssuerTable {
     pub(super) jwks_max_age: Option<Interval>,
     pub(super) algorithms: Option<Spanned<Texts>>,
     pub(super) scope_claim: Option<String>,
+    pub(super) allow_unproven_binding: Option<bool>,
 }
 
 #[derive(Deserialize)]
@@ -73,6 +74,7 @@ impl IssuerTable {
             manifest manifest_refresh_interval manifest_max_age => "hearthnet",
             revocations_from poll_interval => "hearthnet, agentwrit",
             revalidate_interval admin_secret_file => "agentwrit",
+            allow_unproven_binding => "jwt",
             allow_derived_keys => "agentid",
             delegations => "joy",
             secret_files => "continuity, jwt",
