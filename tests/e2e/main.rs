@@ -23,6 +23,7 @@ mod mint;
 mod open_requests;
 mod other_paths;
 mod partition;
+mod pasted_tokens;
 mod protocols;
 mod proxy;
 mod real_clients;
