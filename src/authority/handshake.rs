@@ -78,23 +78,13 @@ impl Handshake {
 }
 
 impl Call {
-    /// The caller, unless its token comes from an agent that has been revoked.
-    async fn participant(&self) -> Result<Bearer, Problem> {
-        let bearer = self.bearer().await?;
-        if let Err(problem) = self.check_delegators(bearer.delegators()) {
-            let entry = Entry::new("handshake_failed", "").about(bearer.claims());
-            return Err(self.refused(entry, problem).await);
-        }
-        Ok(bearer)
-    }
-
     pub async fn open_handshake(&self) -> Answer {
         #[derive(Deserialize)]
         struct Body {
             peer: String,
         }
 
-        let caller = self.participant().await?.claims().subject.clone();
+        let caller = self.bearer().await?.claims().subject.clone();
         let Body { peer } = self.json()?;
         required([("peer", &peer)])?;
         if peer == caller {
@@ -132,7 +122,7 @@ impl Call {
     }
 
     pub async fn show_handshake(&self, id: &str) -> Answer {
-        let caller = self.participant().await?;
+        let caller = self.bearer().await?;
         self.authority.handshakes.with(id, &caller.claims().subject, |handshake, place| {
             ok(&self.view(id, handshake, place))
         })
@@ -144,7 +134,7 @@ impl Call {
             signature: String,
         }
 
-        let caller = self.participant().await?;
+        let caller = self.bearer().await?;
         let Body { signature } = self.json()?;
         let signature =
             key::any_base64(&signature).and_then(|bytes| Signature::from_slice(&bytes).ok());
@@ -176,12 +166,10 @@ impl Call {
 
     /// A proof counts only while the token that came with it does.
     fn view(&self, id: &str, handshake: &Handshake, place: usize) -> Value {
-        let holds = |bearer: &&Bearer| {
-            self.check_still_good(bearer).is_ok()
-                && self.check_delegators(bearer.delegators()).is_ok()
-        };
-        let proofs =
-            handshake.parties.each_ref().map(|party| party.proven_with.as_ref().filter(holds));
+        let proofs = handshake
+            .parties
+            .each_ref()
+            .map(|party| party.proven_with.as_ref().filter(|it| self.check_still_good(it).is_ok()));
         let peer = proofs[1 - place].filter(|_| proofs[place].is_some());
         json!({
             "handshake_id": id,

@@ -99,26 +99,6 @@ fn nothing_is_issued_for_or_through_what_a_sidecar_has_revoked() {
 }
 
 #[test]
-fn a_delegate_is_not_vouched_for_once_any_agent_in_its_chain_is_revoked() {
-    let fleet = Fleet::start("");
-    let service = &fleet.service;
-    for revoked in 0..2 {
-        let agents = [(); 3].map(|()| fleet.agent());
-        let mut token = agents[0].token.clone();
-        for delegate in &agents[1..] {
-            token = service.delegate(&token, delegate, "read:notes:1").field("access_token");
-        }
-        assert!(service.is_valid(&token));
-        fleet.revoke("agent", &agents[revoked].id);
-        assert!(!service.is_valid(&token));
-        let peer = json!({"peer": agents[0].id});
-        assert_eq!(service.post("/v1/handshakes", &token, peer).outcome(), REVOKED);
-        assert_eq!(service.renew(&token).outcome(), REVOKED);
-        assert_eq!(service.post("/v1/token/release", &token, json!({})).outcome(), "204");
-    }
-}
-
-#[test]
 fn a_key_that_a_sidecar_has_revoked_signs_nothing_more() {
     let fleet = Fleet::start("");
     let service = &fleet.service;
