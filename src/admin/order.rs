@@ -38,11 +38,7 @@ impl Order {
         check_reason(self.reason.as_deref())?;
         let too_long = self.reason.as_ref().is_some_and(|reason| reason.len() > LONGEST_REASON);
         ensure!(!too_long, "the reason is longer than {LONGEST_REASON} bytes");
-        let target = if self.exact {
-            Target::exact(self.level, &self.target)?
-        } else {
-            Target::read(self.level, &self.target)?
-        };
+        let target = Target::given(self.level, &self.target, self.exact)?;
         check_token(&target, self.level, self.issuer.as_deref(), &config.trust, now)?;
         let revocation = Revocation {
             level: self.level,
@@ -61,11 +57,6 @@ impl Order {
         ensure!(revocation.is_within_bounds(), "the proof is too long");
         Ok(revocation)
     }
-}
-
-/// The value of [`Target::read`], for a caller that has no use for the token.
-pub fn target(level: Level, text: &str) -> anyhow::Result<String> {
-    Ok(Target::read(level, text)?.value)
 }
 
 /// A reason is stored, logged and sent to others, so it must not give a token away.

@@ -13,10 +13,9 @@ use super::problem::Problem;
 use super::routes::{Answer, Call, ok, required};
 use super::sessions::{ADMIN, Bearer};
 use super::tables::check_room;
-use crate::admin::order;
 use crate::budget::quota;
 use crate::denial::Reason;
-use crate::revocation::{Level, Proof, Reach, Revocation};
+use crate::revocation::{Level, Proof, Reach, Revocation, Target};
 use crate::time::Moment;
 use crate::token::{Claims, agentwrit};
 
@@ -286,11 +285,13 @@ impl Call {
         struct Body {
             level: Level,
             target: String,
+            #[serde(default)]
+            exact: bool,
         }
 
         self.session("admin:revoke:*").await?;
-        let Body { level, target } = self.json()?;
-        let target = order::target(level, &target).map_err(Problem::invalid)?;
+        let Body { level, target, exact } = self.json()?;
+        let target = Target::given(level, &target, exact).map_err(Problem::invalid)?.value;
         if level == Level::Issuer {
             return Err(Problem::invalid(
                 "`level` is token, agent, task or chain; revoke a key at a sidecar",

@@ -126,7 +126,13 @@ impl Revoke {
         if self.level == Level::Issuer && Path::new(&text).is_file() {
             return Target::read(self.level, &public_key_in(&text)?).map_err(Failure::Usage);
         }
-        Target::read(self.level, &text).map_err(Failure::Usage)
+        let target = Target::read(self.level, &text).map_err(Failure::Usage)?;
+        if target.token.is_none() && target.value.trim().contains(['\n', '\r']) {
+            return Err(usage(
+                "the target has several lines; give one at a time, or add --exact if it is one id",
+            ));
+        }
+        Ok(target)
     }
 
     /// Only the id leaves this process, so the token is checked here, by the configuration's keys.

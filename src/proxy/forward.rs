@@ -114,7 +114,7 @@ pub async fn forward(
         let error = failure.into_error();
         body = match unsent.or(replay) {
             Some(body) if is_reused && !error.is_parse() => body,
-            _ if error.is_user() => return Err(request_body::broken()),
+            _ if open.progress().upload() == Upload::Broken => return Err(request_body::broken()),
             _ if error.is_parse() => return Err(unusable_reply(root_cause(&error))),
             _ => return Err(unreachable(root_cause(&error))),
         };

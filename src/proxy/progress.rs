@@ -31,6 +31,8 @@ pub enum Upload {
     AwaitsUpstream,
     /// Also for a request without a body.
     Done,
+    /// The client broke it off.
+    Broken,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -99,7 +101,9 @@ impl Progress {
     }
 
     pub fn set_upload(&mut self, upload: Upload, now: Instant) {
-        self.upload = upload;
+        if self.upload != Upload::Broken {
+            self.upload = upload;
+        }
         self.note_movement(now);
     }
 

@@ -173,7 +173,9 @@ impl Upload {
         }
         let polled = self.poll_next(cx);
         let mut progress = self.request.progress();
-        if polled.is_ready() {
+        if matches!(self.rest, Rest::Broken) {
+            progress.set_upload(progress::Upload::Broken, Instant::now());
+        } else if polled.is_ready() {
             progress.set_upload(progress::Upload::AwaitsUpstream, Instant::now());
         } else if progress.upload() != progress::Upload::AwaitsClient {
             progress.set_upload(progress::Upload::AwaitsClient, Instant::now());

@@ -6,6 +6,7 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Poll;
+use std::time::Duration;
 
 use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
@@ -68,7 +69,14 @@ pub async fn run(sidecar: Arc<Sidecar>, mut inbox: mpsc::Receiver<Accepted>) {
     }
     worker.is_draining.set(true);
     drain.send_replace(());
-    if timeout(worker.config().drain_timeout, drain.closed()).await.is_err() {
+    let finish = async {
+        drain.closed().await;
+        // An upload that was answered early can outlast its client's connection.
+        while worker.watchlist.len() > 0 {
+            sleep(Duration::from_millis(10)).await;
+        }
+    };
+    if timeout(worker.config().drain_timeout, finish).await.is_err() {
         warn!(
             connections = drain.receiver_count(),
             "drain_timeout has passed; closing what is still open"

@@ -172,6 +172,10 @@ impl Broker {
             "token_released" => (Level::Token, after("jti=")?),
             _ => return None,
         };
+        // No broker revokes keys. Such a record would reach the token service's own key.
+        if level == Level::Issuer {
+            return None;
+        }
         let (reach, source) =
             (Reach::Issuer(self.health.issuer.clone()), format!("broker event {}", event.id));
         Some(Revocation::new(level, target.to_owned(), reach, source, Moment::now()))

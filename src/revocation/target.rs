@@ -42,6 +42,10 @@ impl Target {
         }
     }
 
+    pub fn given(level: Level, text: &str, is_exact: bool) -> anyhow::Result<Self> {
+        if is_exact { Self::exact(level, text) } else { Self::read(level, text) }
+    }
+
     /// Takes the text for a claim's value, whatever it looks like.
     pub fn exact(level: Level, text: &str) -> anyhow::Result<Self> {
         let value = match level {
@@ -79,10 +83,6 @@ fn claim(level: Level, claims: &Claims) -> anyhow::Result<&str> {
 fn check_is_one_name(text: &str) -> anyhow::Result<()> {
     let trimmed = text.trim_matches(|c: char| c.is_whitespace() || pasted::is_invisible(c));
     ensure!(!trimmed.is_empty(), "the target is blank");
-    ensure!(
-        !trimmed.contains(['\n', '\r']),
-        "the target has several lines; give one at a time, or {EXACT_REMEDY}"
-    );
     let start = text.trim_start().trim_start_matches(pasted::is_quotation_mark).to_lowercase();
     let header_starts = ["bearer ", "agentid ", "authorization:", "x-hearthnet-token:"];
     ensure!(

@@ -1,5 +1,6 @@
 //! The client's end of a session.
 
+use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -11,7 +12,9 @@ use tokio::sync::Semaphore;
 use tokio_rustls::TlsConnector;
 
 use super::plan::{Afterwards, Exchange, Fault, Framing, Session, Version};
-use super::transfer::{Socket, Stream, pause, read_body, read_head, receive};
+use super::transfer::{
+    Socket, Stream, is_chunked, pause, read_body, read_head, receive, stated_length,
+};
 use crate::support::token;
 
 /// During a drain it may fail at any step, which the exchanges then show.
@@ -35,13 +38,16 @@ async fn http1(stream: Box<dyn Stream>, socket: &Socket, session: &Session) -> O
     let all_read = Semaphore::new(0);
     let send = async {
         for (index, exchange) in session.exchanges.iter().enumerate() {
-            turns.acquire().await.ok()?.forget();
+            let Ok(turn) = turns.acquire().await else { return Ok(()) };
+            turn.forget();
             let is_last = index + 1 == session.exchanges.len();
-            writer.write_all(head(exchange, session, is_last).as_bytes()).await.ok()?;
-            writer.flush().await.ok()?;
+            writer.write_all(head(exchange, session, is_last).as_bytes()).await?;
+            writer.flush().await?;
             if let Some(upload) = &exchange.upload {
-                upload.write(&mut writer, socket).await.ok()?;
-                upload.fault.is_none().then_some(())?;
+                upload.write(&mut writer, socket).await?;
+                if upload.fault.is_some() {
+                    return Ok(());
+                }
             }
         }
         match session.afterwards {
@@ -49,26 +55,36 @@ async fn http1(stream: Box<dyn Stream>, socket: &Socket, session: &Session) -> O
             Afterwards::HalfClose => socket.commit(Fault::Close),
             Afterwards::StrayInput => {
                 while !all_read.is_closed() {
-                    writer.write_all(b"\r\n").await.ok()?;
+                    writer.write_all(b"\r\n").await?;
                     pause().await;
                 }
             }
         }
-        Some(())
+        io::Result::Ok(())
     };
     let read = async {
+        let mut ended_by_closing = None;
         for exchange in &session.exchanges {
             let Some(head) = read_head(&mut reader).await else { break };
             let body = read_body(&mut reader, &head, session.reads_slowly).await;
             if head.contains("\r\nx-from: upstream\r\n") {
                 exchange.seen().reply = body;
             }
+            if !is_chunked(&head) && stated_length(&head).is_none() {
+                ended_by_closing = Some(exchange);
+            }
             turns.add_permits(1);
         }
         turns.close();
         all_read.close();
+        ended_by_closing
     };
-    tokio::join!(send, read);
+    // The kernel reports a reset only once, and a write may be the one to get it.
+    if let (Err(error), Some(exchange)) = tokio::join!(send, read)
+        && error.kind() == io::ErrorKind::ConnectionReset
+    {
+        exchange.seen().reply = None;
+    }
     // A client that has had an early reply still sees its upload through.
     socket.commit(Fault::Close);
     tokio::io::copy(&mut reader, &mut tokio::io::sink()).await.ok().map(drop)
