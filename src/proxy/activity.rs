@@ -58,7 +58,7 @@ enum Phase {
         transfers: usize,
         /// By when a slow HTTP/2 client will have read the replies that have ended.
         read_by: Option<Instant>,
-        /// Whether anything has been written since the newest request began.
+        /// Whether the reply to the newest request has begun.
         has_replied: bool,
     },
     Idle {
@@ -167,6 +167,12 @@ impl Activity {
 }
 
 impl Transfer {
+    pub fn begin_reply(&self) {
+        if let Phase::Serving { has_replied, .. } = &mut self.0.state().phase {
+            *has_replied = true;
+        }
+    }
+
     /// Keeps an HTTP/2 connection from counting as idle while the client reads this reply's end.
     pub fn allow_reading_until(&self, until: Instant) {
         if let Phase::Serving { read_by, .. } = &mut self.0.state().phase {
@@ -219,7 +225,6 @@ impl State {
             self.output = Output::Flowing { since: now };
         }
         match &mut self.phase {
-            Phase::Serving { has_replied, .. } => *has_replied = true,
             Phase::Idle { since } if self.protocol != Protocol::Http2 => *since = now,
             // Time in which the client was still reading the last reply does not count.
             Phase::Idle { since } | Phase::AwaitingHead { since } | Phase::GoingAway { since }
@@ -256,7 +261,7 @@ impl State {
     pub fn note_end_of_input(&mut self) {
         let now = Instant::now();
         self.input = if matches!(self.phase, Phase::Serving { has_replied: true, .. }) {
-            Input::PresumedGone(self.last_write + HALF_CLOSE_GRACE)
+            Input::PresumedGone(self.last_transfer() + HALF_CLOSE_GRACE)
         } else if now > self.last_read + HALF_CLOSE_GRACE {
             Input::PresumedGone(now)
         } else {

@@ -48,8 +48,8 @@ enum Rest {
 
 /// Which task reads the upload in order to forward it.
 enum Task {
-    /// The upstream connection's, which is aborted by dropping that connection.
-    Connection,
+    /// One that a cut already stops: it has been claimed, or ends with the upstream connection.
+    Known,
     /// hyper polls an HTTP/2 upload once in the connection's task, and then gives it its own.
     OwnAfterFirstPoll,
     Own,
@@ -66,7 +66,7 @@ impl RequestBody {
 
     fn of(at_hand: Bytes, rest: Rest, request: &Rc<OpenRequest>) -> Self {
         let request = Rc::clone(request);
-        Self(Some(Box::new(Upload { at_hand, rest, request, task: Task::Connection })))
+        Self(Some(Box::new(Upload { at_hand, rest, request, task: Task::Known })))
     }
 
     /// Lets a cut stop the upload even while an HTTP/2 upstream is not reading it.
@@ -160,13 +160,16 @@ impl Upload {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
         match self.task {
-            Task::Connection => {}
+            Task::Known => {}
             Task::OwnAfterFirstPoll => {
                 self.task = Task::Own;
                 cx.waker().wake_by_ref();
                 return Poll::Pending;
             }
-            Task::Own => self.request.claim_upload_task(),
+            Task::Own => {
+                self.task = Task::Known;
+                self.request.claim_upload_task();
+            }
         }
         if self.request.is_cut() {
             return Poll::Ready(Some(Err("the request was ended".into())));

@@ -6,6 +6,7 @@ use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use http::Version;
+use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::time::Instant;
 
@@ -44,6 +45,7 @@ impl ResponseBody {
         request: Rc<OpenRequest>,
         transfer: Transfer,
     ) -> Self {
+        transfer.begin_reply();
         let mut body = Self { content, request, transfer };
         if body.is_end_stream() {
             body.release_connection();
@@ -63,6 +65,18 @@ impl ResponseBody {
         {
             connection.release(&self.request);
         }
+    }
+
+    /// hyper lets go of a body at its stated length, where an HTTP/2 upstream may not have ended
+    /// the stream yet. Dropping it then would cancel the stream, and the upload with it.
+    #[cold]
+    fn await_end_of_stream(&mut self) {
+        let content = std::mem::replace(&mut self.content, Content::Ours(Bytes::new()));
+        let Content::Upstream { mut incoming, connection, .. } = content else { return };
+        self.request.finish_upload(async move {
+            while let Some(Ok(_)) = incoming.frame().await {}
+            drop(connection);
+        });
     }
 
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Next> {
@@ -154,6 +168,12 @@ impl Drop for ResponseBody {
         // Otherwise the kernel would go on feeding a slow client megabytes of a revoked stream.
         if self.request.is_cut() && !self.request.connection.is_http2() {
             self.request.connection.socket.reset();
+        }
+        if let Content::Upstream { incoming, connection: Some(_), .. } = &self.content
+            && incoming.size_hint().exact() == Some(0)
+            && !self.request.is_cut()
+        {
+            self.await_end_of_stream();
         }
         // Nothing reads the progress of a request that ends with its reply.
         if Rc::strong_count(&self.request) > 1 {

@@ -1,7 +1,7 @@
 //! One worker's open requests. A sweep looks them over a few times a second, and ends those that
 //! have stalled or are no longer allowed. A short request only takes a slot and gives it back.
 
-use std::cell::{Cell, OnceCell, RefCell, RefMut};
+use std::cell::{Cell, RefCell, RefMut};
 use std::future::poll_fn;
 use std::rc::{Rc, Weak};
 use std::task::{Context, Poll, Waker};
@@ -40,8 +40,8 @@ pub struct OpenRequest {
     cut: RefCell<Option<Denial>>,
     /// The task that writes the reply.
     reply_task: RefCell<Option<(task::Id, Waker)>>,
-    /// A task that does nothing but carry this request's upload.
-    upload_task: OnceCell<task::Id>,
+    /// The tasks that do nothing but see this request's upload through.
+    upload_tasks: RefCell<Vec<task::Id>>,
     has_seen_a_sweep: Cell<bool>,
 }
 
@@ -103,7 +103,7 @@ impl Watchlist {
             upstream_socket: RefCell::default(),
             cut: RefCell::default(),
             reply_task: RefCell::default(),
-            upload_task: OnceCell::new(),
+            upload_tasks: RefCell::default(),
             has_seen_a_sweep: Cell::new(false),
         })
     }
@@ -161,7 +161,7 @@ impl OpenRequest {
 
     pub fn cut_with(&self, denial: Denial) {
         self.cut.replace(Some(denial));
-        if let Some(&task) = self.upload_task.get() {
+        for task in self.upload_tasks.take() {
             self.list.abort(task);
         }
         self.wake();
@@ -220,9 +220,7 @@ impl OpenRequest {
 
     /// Has a cut abort the current task, which must do nothing but carry the upload.
     pub fn claim_upload_task(&self) {
-        if let Some(task) = task::try_id() {
-            _ = self.upload_task.set(task);
-        }
+        self.upload_tasks.borrow_mut().extend(task::try_id());
     }
 
     /// Runs `work` after the reply, in a task that is aborted if the request is cut.
@@ -233,7 +231,7 @@ impl OpenRequest {
             work.await;
             drop(request);
         });
-        _ = self.upload_task.set(task);
+        self.upload_tasks.borrow_mut().push(task);
     }
 }
 

@@ -3,6 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_util::future::join_all;
@@ -32,6 +33,7 @@ pub async fn run(address: SocketAddr, tls: Option<TlsConnector>, session: Sessio
 }
 
 async fn http1(stream: Box<dyn Stream>, socket: &Socket, session: &Session) -> Option<()> {
+    let began = Instant::now();
     let (reader, mut writer) = split(stream);
     let mut reader = BufReader::new(reader);
     let turns = Semaphore::new(if session.pipelines { session.exchanges.len() } else { 1 });
@@ -84,6 +86,11 @@ async fn http1(stream: Box<dyn Stream>, socket: &Socket, session: &Session) -> O
         && error.kind() == io::ErrorKind::ConnectionReset
     {
         exchange.seen().reply = None;
+    }
+    if session.afterwards == Afterwards::HalfClose && began.elapsed() > Duration::from_secs(1) {
+        for exchange in &session.exchanges {
+            exchange.seen().may_seem_gone = true;
+        }
     }
     // A client that has had an early reply still sees its upload through.
     socket.commit(Fault::Close);

@@ -133,7 +133,7 @@ fn check(exchange: &Exchange, is_draining: bool) -> Result<(), &'static str> {
 
     // An HTTP/1.0 upstream cannot take every body of unknown length, and the client is told so.
     let may_be_refused = exchange.upstream == Version::Http10 && exchange.has_unsized_upload();
-    if upload_is_spoilt || is_spoilt(reply.fault) || may_be_refused {
+    if upload_is_spoilt || is_spoilt(reply.fault) || may_be_refused || seen.may_seem_gone {
         return Ok(());
     }
     if !seen.has_reached_upstream {

@@ -75,6 +75,8 @@ pub struct Seen {
     pub uploads: Vec<Bytes>,
     /// The upstream's reply, if it looked whole to the client.
     pub reply: Option<Bytes>,
+    /// The client shut its sending side, and things were slow enough for it to be taken to have left.
+    pub may_seem_gone: bool,
 }
 
 /// One client connection.
