@@ -97,21 +97,46 @@ impl<'g> Coverage<'g> {
             }
         }
         if let Some(subject) = &rule.subject {
-            // A peer chooses its subjects, and could name one of ours.
-            if self.grant.issuer().peer.is_some() && rule.issuers.is_none() {
-                return Err(lacking(
-                    "this route is bound to a subject, and does not name the peer".into(),
-                ));
-            }
-            let subject = subject.fill(facts)?;
-            if subject.text().is_empty() || subject.text() != self.grant.claims().subject {
-                return Err(lacking(format!(
-                    "this is only for the subject {}",
-                    quoted(subject.text())
-                )));
-            }
+            self.check_subject(subject, facts)?;
         }
         Ok(scopes)
+    }
+
+    /// The parts of a rule that need no body, for a request whose body has been forwarded.
+    pub fn check_without_body(&mut self, facts: &Facts) -> Result<(), Denial> {
+        let rule = &facts.matched.route.rule;
+        match &rule.access {
+            Access::AllScopes(templates) => {
+                for template in templates.iter().filter(|template| !template.reads_body()) {
+                    self.require(template.fill(facts)?)?;
+                }
+            }
+            Access::AnyScope(templates) if !templates.iter().any(Template::reads_body) => {
+                self.require_any(templates, facts)?;
+            }
+            _ => {}
+        }
+        match &rule.subject {
+            Some(subject) if !subject.reads_body() => self.check_subject(subject, facts),
+            _ => Ok(()),
+        }
+    }
+
+    fn check_subject(&self, subject: &Template, facts: &Facts) -> Result<(), Denial> {
+        // A peer chooses its subjects, and could name one of ours.
+        if self.grant.issuer().peer.is_some() && facts.matched.route.rule.issuers.is_none() {
+            return Err(lacking(
+                "this route is bound to a subject, and does not name the peer".into(),
+            ));
+        }
+        let subject = subject.fill(facts)?;
+        if subject.text().is_empty() || subject.text() != self.grant.claims().subject {
+            return Err(lacking(format!(
+                "this is only for the subject {}",
+                quoted(subject.text())
+            )));
+        }
+        Ok(())
     }
 
     fn constraints(&self) -> impl Iterator<Item = Constraints<'g>> + use<'g> {

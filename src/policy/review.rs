@@ -6,11 +6,13 @@ use std::time::Duration;
 use http::request::Parts;
 use http::{Method, Request, Uri};
 
+use super::coverage::{Coverage, Facts};
 use super::route::{Access, Route};
 use super::router::no_route;
 use super::{Findings, Judge, Permit, path_to_route};
 use crate::config::Config;
 use crate::denial::{Denial, Reason};
+use crate::json::Object;
 use crate::time::Moment;
 use crate::trust::Caller;
 
@@ -144,7 +146,10 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
             |issuer| issuer.name == *name && route.rule.accepts(issuer),
             at,
         )?;
-        if !is_public && !route.rule.reads_body() {
+        if route.rule.reads_body() {
+            let facts = Facts { head, matched: &matched, body: Object::EMPTY, opens_socket: false };
+            Coverage::of(&caller).check_without_body(&facts)?;
+        } else if !is_public {
             self.check_covered(head, &[], &matched, &caller, findings)?;
         }
         Ok(Some((route, caller)))

@@ -154,14 +154,11 @@ impl Activity {
         self.heads.stop_scan();
     }
 
-    /// Since when the socket has taken all that an HTTP/2 connection writes. `None` if it is full,
-    /// and for HTTP/1, where nothing but the socket can hold a reply back.
+    /// Since when the socket has taken all that we write. `None` if it is full.
     pub fn flowing_since(&self) -> Option<Instant> {
-        match *self.state() {
-            State { protocol: Protocol::Http2, output: Output::Flowing { since }, .. } => {
-                Some(since)
-            }
-            _ => None,
+        match self.state().output {
+            Output::Flowing { since } => Some(since),
+            Output::Blocked { .. } => None,
         }
     }
 }

@@ -65,7 +65,7 @@ pub async fn forward(
     // An idle connection can fail in a way that leaves delivery in doubt. A token with one call
     // can afford neither to lose it nor to have it repeated.
     let is_one_shot = permit.caller().is_some_and(|caller| caller.claims().total == Some(1));
-    let mut reused = if is_one_shot { None } else { pool.reuse(protocol, needs_chunks) };
+    let mut reused = if is_one_shot { None } else { pool.reuse(protocol, &body) };
     let mut may_have_arrived = false;
     loop {
         let is_reused = reused.is_some();
@@ -83,7 +83,7 @@ pub async fn forward(
         open.progress().set_reply(Reply::AwaitsHead, sent);
         if !body.is_end_stream() {
             open.progress().set_upload(Upload::AwaitsUpstream, sent);
-            open.follow_upload_through(connection.socket());
+            connection.follow_upload(open);
         }
         let replay = if is_reused && head.method.is_safe() { body.replay() } else { None };
         let mut request = Request::new(body);
@@ -99,7 +99,7 @@ pub async fn forward(
         let mut failure = match wait_for_head(open, pin!(reply)).await? {
             Ok(response) => {
                 permit.caller().into_iter().for_each(|caller| prefetch(&**caller));
-                connection.note_reply(&response);
+                connection.note_reply(&response, needs_chunks);
                 if needs_chunks {
                     check_chunks_were_understood(&response)?;
                 }

@@ -27,6 +27,7 @@ mod response_body;
 mod socket;
 mod tunnel;
 mod upstream;
+mod versions;
 mod watched;
 mod watchlist;
 mod worker;

@@ -3,13 +3,13 @@
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::net::SocketAddr;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
 use http::{HeaderMap, Request, Response, StatusCode, Version};
-use hyper::body::Incoming;
+use hyper::body::{Body, Incoming};
 use hyper::client::conn::{TrySendError, http1, http2};
 use hyper_util::rt::TokioIo;
 use tokio::task::spawn_local;
@@ -21,7 +21,7 @@ use super::reply_first::ReplyFirst;
 use super::request_body::RequestBody;
 use super::socket::SocketHandle;
 use super::upstream::{Connected, Protocol, Stream};
-use super::watchlist::{OpenRequest, Spawner};
+use super::watchlist::{OpenRequest, SWEEP_INTERVAL, Spawner};
 use super::{BUFFER, HTTP2_STREAM_WINDOW, Upstream};
 use crate::config::Limits;
 
@@ -51,6 +51,7 @@ struct Exclusive {
     heads: Heads,
     age: Age,
     socket: Option<SocketHandle>,
+    has_failed_write: Rc<Cell<bool>>,
     /// Of the last reply. After one in HTTP/1.0, hyper sends that too.
     version: Option<Version>,
 }
@@ -58,6 +59,10 @@ struct Exclusive {
 /// An HTTP/2 connection. Each open stream holds a reference.
 struct Shared {
     sender: http2::SendRequest<RequestBody>,
+    uploads: RefCell<Vec<Weak<OpenRequest>>>,
+    /// An upload that the upstream is not reading may hold the whole connection's window, and so
+    /// would hold up any other.
+    may_be_congested: Cell<bool>,
     age: Age,
 }
 
@@ -96,6 +101,11 @@ impl Pools {
         })
     }
 
+    /// Lets each connection close, once it has sent what it holds.
+    pub fn clear(&self) {
+        self.0.take();
+    }
+
     /// Closes what has been idle for `idle_timeout`. To be called every `interval`.
     pub fn sweep(&self, interval: Duration, idle_timeout: Duration) {
         let now = Instant::now();
@@ -108,6 +118,7 @@ impl Pools {
             let (mut idle, mut shared) = (pool.idle.borrow_mut(), pool.shared.borrow_mut());
             idle.retain(|it| !it.sender.is_closed() && is_kept(&it.age, true));
             shared.retain(|connection| {
+                connection.look_for_congestion();
                 !connection.sender.is_closed()
                     && is_kept(&connection.age, Rc::strong_count(connection) == 1)
             });
@@ -118,20 +129,27 @@ impl Pools {
 
 impl Pool {
     pub fn speaks_http10(&self) -> bool {
-        self.upstream.speaks_http10(self.original)
+        self.upstream.versions.is_http10(self.port())
     }
 
-    /// On a connection that has spoken HTTP/1.0, hyper would silently drop a body that needs chunks.
-    pub fn reuse(self: &Rc<Self>, protocol: Protocol, needs_chunks: bool) -> Option<Borrowed> {
+    fn port(&self) -> Option<u16> {
+        self.original.map(|address| address.port())
+    }
+
+    pub fn reuse(self: &Rc<Self>, protocol: Protocol, body: &RequestBody) -> Option<Borrowed> {
         if protocol != Protocol::Http1 {
             let has_room = |it: &&Rc<Shared>| {
-                Rc::strong_count(it) <= STREAMS_PER_CONNECTION && !it.sender.is_closed()
+                Rc::strong_count(it) <= STREAMS_PER_CONNECTION
+                    && !it.sender.is_closed()
+                    && (body.is_end_stream() || !it.may_be_congested.get())
             };
             let connection = self.shared.borrow().iter().find(has_room).cloned()?;
             connection.age.idle_sweeps.set(0);
             return Some(Borrowed(Use::Http2(connection)));
         }
         let mut idle = self.idle.borrow_mut();
+        // On a connection that has spoken HTTP/1.0, hyper would silently drop a body of unknown length.
+        let needs_chunks = body.size_hint().exact().is_none();
         let fits = |it: &Exclusive| !needs_chunks || it.version != Some(Version::HTTP_10);
         let connection =
             std::iter::from_fn(|| idle.pop_back()).find(|it| it.is_free() && fits(it))?;
@@ -166,11 +184,24 @@ impl Pool {
             builder.max_headers(count);
         }
         let heads = Heads::default();
-        let io = Tap::new(ReplyFirst::new(stream), heads.clone(), Vec::new());
+        let has_failed_write = Rc::default();
+        let io = Tap::new(
+            ReplyFirst::new(stream, Rc::clone(&has_failed_write)),
+            heads.clone(),
+            Vec::new(),
+        );
         let (sender, driver) = builder.handshake(TokioIo::new(io)).await?;
         let driver = Driver::spawn(driver);
         Ok(Borrowed(Use::Http1 {
-            connection: Exclusive { sender, driver, heads, age, socket, version: None },
+            connection: Exclusive {
+                sender,
+                driver,
+                heads,
+                age,
+                socket,
+                has_failed_write,
+                version: None,
+            },
             pool: Rc::clone(self),
         }))
     }
@@ -191,12 +222,18 @@ impl Pool {
             .handshake(TokioIo::new(stream))
             .await?;
         spawn_local(driver);
-        let connection = Rc::new(Shared { sender, age });
+        let connection = Rc::new(Shared {
+            sender,
+            uploads: RefCell::default(),
+            may_be_congested: Cell::new(false),
+            age,
+        });
         self.shared.borrow_mut().push(Rc::clone(&connection));
         Ok(Borrowed(Use::Http2(connection)))
     }
 
-    fn take_back(&self, connection: Exclusive) {
+    fn take_back(&self, connection: Exclusive, from: &OpenRequest) {
+        from.follow_upload_through(None);
         if connection.age.retire_at.is_none_or(|at| Instant::now() < at) {
             connection.age.idle_sweeps.set(0);
             self.idle.borrow_mut().push_back(connection);
@@ -217,12 +254,20 @@ impl Borrowed {
 
     /// Remembers which HTTP/1 the upstream speaks. Errors do not count, because some newer servers
     /// and balancers write theirs in HTTP/1.0.
-    pub fn note_reply(&mut self, reply: &Response<Incoming>) {
+    pub fn note_reply(&mut self, reply: &Response<Incoming>, was_chunked: bool) {
         let Use::Http1 { connection, pool } = &mut self.0 else { return };
         let version = reply.version();
-        let is_news = connection.version.replace(version) != Some(version);
-        if is_news && reply.status() < StatusCode::BAD_REQUEST {
-            pool.upstream.note_version(pool.original, version == Version::HTTP_10);
+        let is_first = connection.version.replace(version).is_none();
+        if version == Version::HTTP_11 || reply.status() < StatusCode::BAD_REQUEST {
+            pool.upstream.versions.note(pool.port(), version, is_first, was_chunked);
+        }
+    }
+
+    /// Has the request's progress show how the upstream takes its body.
+    pub fn follow_upload(&self, request: &Rc<OpenRequest>) {
+        request.follow_upload_through(self.socket());
+        if let Use::Http2(connection) = &self.0 {
+            connection.uploads.borrow_mut().push(Rc::downgrade(request));
         }
     }
 
@@ -283,15 +328,25 @@ impl Borrowed {
     pub fn release(self, request: &Rc<OpenRequest>) {
         let Use::Http1 { mut connection, pool } = self.0 else { return };
         if connection.is_free() {
-            pool.take_back(connection);
-        } else if !connection.sender.is_closed() {
+            pool.take_back(connection, request);
+        } else if !connection.is_closed() {
+            let uploading = Rc::clone(request);
             request.finish_upload(async move {
                 connection.upload_ends().await;
                 if connection.is_free() {
-                    pool.take_back(connection);
+                    pool.take_back(connection, &uploading);
                 }
             });
         }
+    }
+}
+
+impl Shared {
+    fn look_for_congestion(&self) {
+        let mut uploads = self.uploads.borrow_mut();
+        uploads.retain(|request| request.strong_count() > 0);
+        let mut open = uploads.iter().filter_map(Weak::upgrade);
+        self.may_be_congested.set(open.any(|request| request.progress().may_fill_window()));
     }
 }
 
@@ -300,11 +355,18 @@ impl Exclusive {
         self.sender.is_ready() && self.heads.is_clear()
     }
 
+    fn is_closed(&self) -> bool {
+        self.sender.is_closed() || self.has_failed_write.get()
+    }
+
     /// hyper is ready once TLS has the end of an upload, and tells nobody when that has left.
     async fn upload_ends(&mut self) {
-        _ = self.sender.ready().await;
-        while !self.is_free() && !self.sender.is_closed() {
-            sleep(Duration::from_millis(20)).await;
+        while !self.is_free() && !self.is_closed() {
+            if self.sender.is_ready() {
+                sleep(Duration::from_millis(20)).await;
+            } else {
+                _ = timeout(SWEEP_INTERVAL, self.sender.ready()).await;
+            }
         }
     }
 }

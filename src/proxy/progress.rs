@@ -60,6 +60,7 @@ pub struct Progress {
     pub timeouts: Timeouts,
     upload: Upload,
     reply: Reply,
+    pub uploaded: usize,
     /// When either direction last moved, or began to wait for someone else.
     moved_at: Instant,
     /// By when a slow client will have read what it has been handed.
@@ -83,6 +84,7 @@ impl Progress {
             timeouts,
             upload: Upload::Done,
             reply: Reply::AwaitsDecision,
+            uploaded: 0,
             moved_at: now,
             read_by: now,
         }
@@ -122,6 +124,20 @@ impl Progress {
         let bytes = bytes.min(BYTES_PER_TIMEOUT as usize) as u32;
         let read_by = self.read_by.max(now) + timeout / BYTES_PER_TIMEOUT * bytes;
         self.read_by = read_by.min(now + timeout * MOST_TIMEOUTS_IN_CREDIT);
+    }
+
+    /// Until `at`, the reply may have waited for a full socket and not for its own reader. That
+    /// counts only for so long, or a stalled stream could hide behind a busy one.
+    pub fn excuse_reader_until(&mut self, at: Instant) {
+        let latest = self.moved_at + self.timeouts.body * MOST_TIMEOUTS_IN_CREDIT;
+        self.read_by = self.read_by.max(at.min(latest));
+    }
+
+    /// Whether the upstream may be sitting on enough of this upload to use up an HTTP/2 window.
+    pub fn may_fill_window(&self) -> bool {
+        const SMALLEST_WINDOW: usize = 65_535;
+        self.uploaded > SMALLEST_WINDOW / 4
+            && (self.reply == Reply::AwaitsHead || self.upload == Upload::AwaitsUpstream)
     }
 
     /// When the request must end unless something moves, and whose fault that would be.

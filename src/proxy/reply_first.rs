@@ -2,22 +2,24 @@
 //!
 //! A server that refuses a large upload often answers and closes at once. Our next write then
 //! fails, and hyper would report that without reading the answer. Here such a write waits for ever
-//! instead. The reading side soon ends the connection, with the reply or without one.
+//! instead, and the pool closes the connection once the reply has been read.
 
+use std::cell::Cell;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
+use std::rc::Rc;
 use std::task::{Context, Poll};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 pub struct ReplyFirst<Io> {
     io: Io,
-    has_failed: bool,
+    has_failed: Rc<Cell<bool>>,
 }
 
 impl<Io: Unpin> ReplyFirst<Io> {
-    pub fn new(io: Io) -> Self {
-        Self { io, has_failed: false }
+    pub fn new(io: Io, has_failed: Rc<Cell<bool>>) -> Self {
+        Self { io, has_failed }
     }
 
     pub fn into_inner(self) -> Io {
@@ -28,12 +30,12 @@ impl<Io: Unpin> ReplyFirst<Io> {
         &mut self,
         write: impl FnOnce(Pin<&mut Io>) -> Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
-        if self.has_failed {
+        if self.has_failed.get() {
             return Poll::Pending;
         }
         match write(Pin::new(&mut self.io)) {
             Poll::Ready(Err(error)) if is_closed_by_peer(&error) => {
-                self.has_failed = true;
+                self.has_failed.set(true);
                 Poll::Pending
             }
             outcome => outcome,

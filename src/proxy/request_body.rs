@@ -176,6 +176,10 @@ impl Upload {
         }
         let polled = self.poll_next(cx);
         let mut progress = self.request.progress();
+        if let Poll::Ready(Some(Ok(frame))) = &polled {
+            let size = frame.data_ref().map_or(0, Bytes::len);
+            progress.uploaded = progress.uploaded.saturating_add(size);
+        }
         if matches!(self.rest, Rest::Broken) {
             progress.set_upload(progress::Upload::Broken, Instant::now());
         } else if polled.is_ready() {

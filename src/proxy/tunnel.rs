@@ -59,6 +59,7 @@ impl Tunnel {
         from_client: Bytes,
         mut timer: Timer<'_>,
     ) {
+        let far_socket = self.upstream.socket();
         let relay = async {
             let Some((far, from_upstream)) = self.upstream.take_over().await else { return };
             let (near_reader, near_writer) = split(near);
@@ -82,9 +83,13 @@ impl Tunnel {
         };
         tokio::select! {
             biased;
-            _ = self.request.cut() => client.activity.socket.reset(),
-            () = relay => {}
-            _ = timer.expired() => client.activity.socket.reset(),
+            _ = self.request.cut() => {}
+            () = relay => return,
+            _ = timer.expired() => {}
+        }
+        client.activity.socket.reset();
+        if let Some(socket) = far_socket {
+            socket.reset();
         }
     }
 }

@@ -1,6 +1,5 @@
 //! Where allowed requests go, and how to open a connection there.
 
-use std::collections::BTreeSet;
 use std::fmt;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -9,7 +8,6 @@ use std::sync::Arc;
 use anyhow::{Context, bail, ensure};
 use http::Uri;
 use http::uri::{Authority, Scheme};
-use parking_lot::Mutex;
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -18,6 +16,7 @@ use tokio_rustls::TlsConnector;
 use tokio_util::either::Either;
 
 use super::socket::{Socket, SocketHandle};
+use super::versions::Versions;
 use crate::net::is_loopback;
 
 pub const ORIGINAL_DESTINATION: &str = "original-destination";
@@ -32,8 +31,7 @@ pub struct Upstream {
     is_http2: Option<bool>,
     /// For a request that names no host.
     pub(super) authority: Authority,
-    /// Where it last answered in HTTP/1.0: `None`, or the ports of `original-destination`.
-    http10_ports: Mutex<BTreeSet<Option<u16>>>,
+    pub(super) versions: Versions,
 }
 
 enum Place {
@@ -85,9 +83,9 @@ impl Upstream {
         if url == ORIGINAL_DESTINATION {
             let (place, authority) =
                 (Place::OriginalDestination, Authority::from_static("localhost"));
-            let http10_ports = Mutex::default();
+            let versions = Versions::default();
             let url = url.into();
-            return Ok(Self { url, place, tls: None, is_http2: None, authority, http10_ports });
+            return Ok(Self { url, place, tls: None, is_http2: None, authority, versions });
         }
         let (scheme, rest) = url.split_once(':').context(EXAMPLE)?;
         let (is_secure, is_http2) = match scheme {
@@ -120,7 +118,7 @@ impl Upstream {
             tls,
             is_http2,
             authority,
-            http10_ports: Mutex::default(),
+            versions: Versions::default(),
         })
     }
 
@@ -155,19 +153,6 @@ impl Upstream {
     /// Whether its address can change.
     pub(super) fn is_named(&self) -> bool {
         matches!(&self.place, Place::Tcp { host, .. } if host.parse::<std::net::IpAddr>().is_err())
-    }
-
-    pub(super) fn speaks_http10(&self, original: Option<SocketAddr>) -> bool {
-        self.http10_ports.lock().contains(&original.map(|address| address.port()))
-    }
-
-    pub(super) fn note_version(&self, original: Option<SocketAddr>, is_http10: bool) {
-        let port = original.map(|address| address.port());
-        if is_http10 {
-            self.http10_ports.lock().insert(port);
-        } else {
-            self.http10_ports.lock().remove(&port);
-        }
     }
 
     /// A name is resolved afresh each time.

@@ -127,6 +127,10 @@ impl Watchlist {
         }
     }
 
+    pub fn has_tasks(&self) -> bool {
+        !self.tasks.borrow().is_empty()
+    }
+
     pub fn len(&self) -> usize {
         self.open.borrow().len()
     }
@@ -137,7 +141,8 @@ impl OpenRequest {
         self.progress.borrow_mut()
     }
 
-    /// Counts it as progress when the upstream reads what waits in this socket.
+    /// Counts it as progress when the upstream reads what waits in this socket, and resets the
+    /// socket if the request is ended. So it must be unset before another request uses the socket.
     pub fn follow_upload_through(&self, socket: Option<SocketHandle>) {
         self.upstream_socket.replace(socket.map(|socket| (socket, Backlog::default())));
     }
@@ -153,18 +158,29 @@ impl OpenRequest {
             bytes == 0 && progress.upload() == Upload::Done
         });
         if progress.reply() == Reply::AwaitsClient {
-            // While the socket itself holds the reply back, the connection times the client.
-            progress.note_movement(self.connection.flowing_since()?);
+            // Over HTTP/1 only the socket can hold a reply back, and the connection times that.
+            if !self.connection.is_http2() {
+                return None;
+            }
+            progress.excuse_reader_until(self.connection.flowing_since().unwrap_or(now));
         }
         progress.deadline()
     }
 
     pub fn cut_with(&self, denial: Denial) {
         self.cut.replace(Some(denial));
+        self.abandon_upload();
         for task in self.upload_tasks.take() {
             self.list.abort(task);
         }
         self.wake();
+    }
+
+    /// Otherwise the kernel would go on feeding a slow upstream megabytes of it.
+    fn abandon_upload(&self) {
+        if let Some((socket, _)) = self.upstream_socket.take() {
+            socket.reset();
+        }
     }
 
     fn wake(&self) {
@@ -206,7 +222,7 @@ impl OpenRequest {
     pub fn begin_refusal(&self) {
         self.admission.take();
         self.cut.take();
-        self.upstream_socket.take();
+        self.abandon_upload();
     }
 
     /// The reply's task goes on to other requests, so a cut of the upload must leave it alone.

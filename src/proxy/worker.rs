@@ -71,8 +71,10 @@ pub async fn run(sidecar: Arc<Sidecar>, mut inbox: mpsc::Receiver<Accepted>) {
     drain.send_replace(());
     let finish = async {
         drain.closed().await;
-        // An upload that was answered early can outlast its client's connection.
-        while worker.watchlist.len() > 0 {
+        // An upload that was answered early can outlast its client's connection, and an HTTP/2
+        // connection to the upstream may still hold the end of one.
+        while worker.watchlist.has_tasks() {
+            worker.pools.clear();
             sleep(Duration::from_millis(10)).await;
         }
     };

@@ -122,3 +122,29 @@ fn one_subjects_unfinished_bodies_leave_room_for_other_subjects() {
     let body = json!({"capability": "rag.query", "input": {"q": "x".repeat(2000)}});
     assert_eq!(sidecar.call(&MEMBER.token(json!({"sub": "bob"}))).json(&body).verdict(), "200");
 }
+
+#[test]
+fn a_reload_applies_the_scopes_that_need_no_body_to_a_stream_whose_body_was_judged() {
+    let upstream = Puppet::new();
+    let routes = "[[route]]\npath = '/run'\nscope = ['{body:/scope}']";
+    let sidecar = Setup { routes, ..BY_HAND }.start(&upstream.server);
+    let request = sidecar.request("POST", "/run").token(&token()).json(&json!({"scope": "read"}));
+    let (mut client, _server) = upstream.event_stream(request);
+    sidecar.site.edit("['{body:/scope}']", "['{body:/scope}', 'admin']");
+    reload(&sidecar);
+    assert!(client.closes());
+}
+
+#[test]
+fn a_revoked_upload_does_not_reach_the_upstream_out_of_the_kernels_buffer() {
+    const SIZE: usize = 1_000_000;
+    let upstream = Puppet::new();
+    let sidecar = Setup::default().start(&upstream.server);
+    let upload = sidecar.request("PUT", "/file").token(&token_with_id("t")).body(vec![0; SIZE]);
+    let mut client = upload.open();
+    let mut server = upstream.accept();
+    server.head().unwrap();
+    sidecar.revoke("token", "t");
+    assert_eq!(client.message().unwrap().verdict(), "401 token_revoked");
+    assert!(server.bytes(SIZE).is_none());
+}

@@ -108,7 +108,8 @@ fn curl_behind_stock_nginx_sees_that_a_reply_was_cut() {
 fn an_early_refusal_arrives_though_the_upstream_closes_on_the_upload() {
     let upstream = Server::raw(|mut wire| {
         wire.head();
-        wire.send("HTTP/1.1 413 Too Large\r\nContent-Length: 3\r\nConnection: close\r\n\r\nbig");
+        // Some servers add a line break that the length does not count.
+        wire.send("HTTP/1.1 413 Too Large\r\nContent-Length: 3\r\n\r\nbig\r\n");
     });
     let sidecar = Setup::default().start(&upstream);
     let upload = sidecar.request("PUT", "/public").body(vec![b'x'; 4 << 20]);
@@ -138,8 +139,10 @@ fn a_client_that_has_shut_its_side_gets_a_reply_that_pauses() {
     let upstream = Puppet::new();
     let top = "limits.header_timeout = '2500ms'";
     let sidecar = Setup { top, ..Setup::default() }.start(&upstream.server);
-    let mut client = sidecar.get("/public").open();
-    client.0.get_ref().shutdown(Shutdown::Write).unwrap();
+    let request = sidecar.request("PUT", "/public").header("Expect", "100-continue");
+    let mut client = request.header("Content-Length", 1).open();
+    assert_eq!(client.head().unwrap().status(), 100);
+    client.send("x").0.get_ref().shutdown(Shutdown::Write).unwrap();
     let mut server = upstream.asked();
     server.send(EVENT_STREAM).send_chunk("one");
     // Longer than it takes to find that a client has left.

@@ -109,3 +109,15 @@ fn the_log_says_what_is_wrong_with_a_reply_or_a_target() {
     assert_eq!(sidecar.get("/public?q=\"a\"").send().status(), 400);
     sidecar.process.wait_for_log("must be percent-encoded");
 }
+
+#[test]
+fn one_path_that_answers_in_http_1_0_does_not_limit_the_others() {
+    let upstream = Server::answering(|request| match request.target() {
+        "/public/cgi" => Some(OK.replace("1.1", "1.0")),
+        _ => Some(OK.into()),
+    });
+    let top = "limits.inspected_body = '1KiB'";
+    let sidecar = Setup { top, ..Setup::default() }.start(&upstream);
+    assert_eq!(["/public", "/public/cgi"].map(|path| sidecar.get(path).verdict()), ["200"; 2]);
+    assert_eq!(put_in_chunks(&sidecar, &"x".repeat(2000)).verdict(), "200");
+}

@@ -148,3 +148,40 @@ fn uploads_that_the_upstream_is_not_reading_hold_up_no_other_on_their_connection
     body.send_data(block, true).unwrap();
     assert_eq!(in_time(reply).unwrap().status(), 200);
 }
+
+#[test]
+fn an_upload_that_an_http_2_upstream_is_not_reading_holds_up_no_other_callers() {
+    let listener = in_time(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+    let url = format!("h2c://{}", listener.local_addr().unwrap());
+    BACKGROUND.spawn(async move {
+        while let Ok((stream, _)) = listener.accept().await {
+            tokio::spawn(answer_all_but_slow_uploads(stream));
+        }
+    });
+    let top = "workers = 1\ntimeout = '1s'";
+    let routes = "[[route]]\npath = '/slow'\npublic = true\ntimeout = '1h'";
+    let sidecar = Setup { top, routes, ..Setup::default() }.site(&url).start();
+    let _slow = sidecar.request("PUT", "/slow").body(vec![0; 100_000]).open();
+    // It is counted at a sweep, which is also when its connection is found congested.
+    wait_until("the upload to be counted", || sidecar.status()["open_requests"] == 1);
+    wait_until("another upload to pass", || {
+        sidecar.request("PUT", "/public").body("x").verdict() == "200"
+    });
+}
+
+/// Its windows are the smallest, so that one unread upload fills the connection's.
+async fn answer_all_but_slow_uploads(stream: tokio::net::TcpStream) -> Option<()> {
+    let mut connection = h2::server::handshake(stream).await.ok()?;
+    let mut unread = Vec::new();
+    loop {
+        let (mut request, mut respond) = connection.accept().await?.ok()?;
+        if request.uri().path() == "/slow" {
+            unread.push((request, respond));
+            continue;
+        }
+        tokio::spawn(async move {
+            request.body_mut().data().await?.ok()?;
+            respond.send_response(http::Response::new(()), true).ok()
+        });
+    }
+}

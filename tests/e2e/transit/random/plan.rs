@@ -157,7 +157,10 @@ impl Exchange {
         };
         // Closing with unread input makes the upstream's own kernel drop what it has not yet sent.
         let most_bytes = if reading == Reading::Never { 2000 } else { usize::MAX };
-        let reply = Body::random(rng, reply_framings, most_bytes, may_end_connection);
+        let mut reply = Body::random(rng, reply_framings, most_bytes, may_end_connection);
+        if reading == Reading::Never {
+            reply.piece = reply.bytes.len();
+        }
         let upstream_uses_tls = rng.bool();
         Self { id, upstream, upstream_uses_tls, upload, reading, reply, seen: Mutex::default() }
     }

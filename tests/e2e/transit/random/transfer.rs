@@ -22,6 +22,8 @@ pub struct Socket(std::net::TcpStream);
 impl Socket {
     pub fn under(stream: &TcpStream) -> Self {
         stream.set_nodelay(true).unwrap();
+        // BBR would pace a small reply, and closing could then drop it before it has left.
+        _ = rustix::net::sockopt::set_tcp_congestion(stream, "reno");
         Self(std::os::fd::AsFd::as_fd(stream).try_clone_to_owned().unwrap().into())
     }
 
