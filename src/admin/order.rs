@@ -4,7 +4,9 @@ use anyhow::{Context, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::denial::{Reason, quoted};
-use crate::revocation::{LONGEST_REASON, Level, Operators, Proof, Reach, Revocation, Target};
+use crate::revocation::{
+    LONGEST_REASON, Level, Operators, Proof, Reach, Revocation, Target, WRONG_SIGNATURE,
+};
 use crate::sidecar::Sidecar;
 use crate::time::Moment;
 use crate::token::pasted;
@@ -15,7 +17,7 @@ use crate::trust::Trust;
 pub struct Order {
     pub level: Level,
     pub target: String,
-    /// The target is a claim's value, even if it looks like a token.
+    /// The target is a claim's value, even if it looks like part of a token.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub exact: bool,
     pub issuer: Option<String>,
@@ -39,7 +41,7 @@ impl Order {
         let too_long = self.reason.as_ref().is_some_and(|reason| reason.len() > LONGEST_REASON);
         ensure!(!too_long, "the reason is longer than {LONGEST_REASON} bytes");
         let target = Target::given(self.level, &self.target, self.exact)?;
-        check_token(&target, self.level, self.issuer.as_deref(), &config.trust, now)?;
+        check_token(&target, self.issuer.as_deref(), &config.trust, now)?;
         let revocation = Revocation {
             level: self.level,
             target: target.value,
@@ -73,7 +75,6 @@ pub fn check_reason(reason: Option<&str>) -> anyhow::Result<()> {
 /// here passes, because another sidecar may admit it.
 pub fn check_token(
     target: &Target,
-    level: Level,
     issuer: Option<&str>,
     trust: &Trust,
     now: Moment,
@@ -81,18 +82,14 @@ pub fn check_token(
     let Some(token) = &target.token else { return Ok(()) };
     let text = token.text.as_bytes();
     match (trust.verify(text, |_| true, now), issuer) {
-        (Err(denial), _) => ensure!(
-            denial.reason != Reason::TokenSignatureBad,
-            "the target looks like a token, but its signature is wrong, so it may be damaged; copy \
-             it again, or give the id or subject that `capgate token inspect` shows"
-        ),
-        (Ok(caller), Some(name)) if level == Level::Token => ensure!(
+        (Err(denial), _) => ensure!(denial.reason != Reason::TokenSignatureBad, WRONG_SIGNATURE),
+        (Ok(caller), Some(name)) => ensure!(
             trust.verify(text, |issuer| *issuer.name == *name, now).is_ok(),
             "that token is of issuer '{}', so revoking it for {} would leave it valid",
             caller.issuer().name,
             quoted(name)
         ),
-        (Ok(_), _) => {}
+        (Ok(_), None) => {}
     }
     Ok(())
 }

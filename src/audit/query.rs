@@ -24,15 +24,15 @@ const LARGEST_PAGE: usize = 1000;
 #[derive(Args, Default)]
 #[group(skip)]
 pub struct Query {
-    /// Only this subject, or that of this token
+    /// Only this subject, or that of this token; also `-` or @FILE
     #[arg(long)]
-    subject: Option<String>,
+    pub subject: Option<String>,
     /// Only this token: its id, or its whole text, `-` or @FILE
     #[arg(long, visible_alias = "token-id", allow_hyphen_values = true)]
     pub token: Option<String>,
-    /// Only this task id, or that of this token
+    /// Only this task id, or that of this token; also `-` or @FILE
     #[arg(long, visible_alias = "task-id")]
-    task: Option<String>,
+    pub task: Option<String>,
     /// Take --token, --subject and --task as written, even if they look like a token or a file
     #[arg(long)]
     pub exact: bool,

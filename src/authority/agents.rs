@@ -116,8 +116,9 @@ impl Call {
         let token = hex::encode(random::bytes::<32>()?);
         let (hash, app_id) = (Sha256::digest(&token).to_vec(), session.app_id().map(str::to_owned));
         let (scopes, max_rows) = (allowed_scope.clone(), self.settings().max_rows);
+        let revoked = self.revoked_apps();
         let insert = move |db: &Connection| {
-            App::check_allows(db, app_id.as_deref(), &scopes, "forbidden")?;
+            App::check_allows(db, &revoked, app_id.as_deref(), &scopes, "forbidden")?;
             check_room(db, "launch_tokens", max_rows)?;
             let row = params![
                 hash,
@@ -184,6 +185,7 @@ impl Call {
             ..self.new_claims(&agent_id, requested_scope, self.settings().max_ttl)?
         };
         let (now, max_rows) = (self.now, self.settings().max_rows);
+        let revoked = self.revoked_apps();
 
         let admit = move |db: &Connection| {
             let hash = Sha256::digest(launch_token).to_vec();
@@ -195,7 +197,7 @@ impl Call {
                     Problem::unauthorized("the launch token is unknown, spent or expired")
                 })?;
             is_wanted?;
-            App::check_allows(db, app_id.as_deref(), &claims.scopes, "scope_violation")?;
+            App::check_allows(db, &revoked, app_id.as_deref(), &claims.scopes, "scope_violation")?;
             if !agentwrit::lies_within(&claims.scopes, &scopes_of(&allowed)) {
                 return Err(Problem::forbidden(
                     "scope_violation",

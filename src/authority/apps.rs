@@ -8,6 +8,7 @@ use sha2::{Digest, Sha256};
 
 use super::history::Entry;
 use super::problem::Problem;
+use super::revoked::RevokedApps;
 use super::routes::{Answer, Call, ok};
 use super::tables::check_room;
 use crate::denial::quoted;
@@ -104,11 +105,15 @@ impl App {
     /// Whether the app, as it stands now, may have `scopes` issued. `None` is the admin, who may.
     pub fn check_allows(
         db: &Connection,
+        revoked: &RevokedApps,
         app_id: Option<&str>,
         scopes: &[String],
         code: &'static str,
     ) -> Result<(), Problem> {
         let Some(app_id) = app_id else { return Ok(()) };
+        if revoked.contains(app_id) {
+            return Err(Problem::unauthorized("the app has been revoked"));
+        }
         match Self::find(db, "app_id", app_id)?.filter(|app| app.is_active) {
             None => Err(Problem::unauthorized("the app has been deregistered")),
             Some(app) if !agentwrit::lies_within(scopes, &app.scopes) => {

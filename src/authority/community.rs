@@ -330,6 +330,13 @@ impl Call {
         Ok(())
     }
 
+    /// Verifies the HearthNet tokens that our own keys signed.
+    pub fn hearthnet_issuer(&self, audience: Option<String>) -> Issuer {
+        let roster =
+            Roster::new(self.terms.keys(self.now).cloned().collect(), Default::default(), false);
+        Issuer::own(&hearthnet::FORMAT, Box::new(Signers { roster, is_peer: false }), audience)
+    }
+
     /// "Self-only": for the token's subject, and for whoever asked for it.
     async fn introspect(&self, community: &Community, member: &Member) -> Result<Value, Problem> {
         #[derive(Deserialize)]
@@ -343,13 +350,7 @@ impl Call {
             .filter(|text| hearthnet::FORMAT.fits(text))
             .map(hearthnet::FORMAT.decode);
         let Some(Ok(claims)) = decoded else { return Ok(inactive) };
-        let roster =
-            Roster::new(self.terms.keys(self.now).cloned().collect(), Default::default(), false);
-        let issuer = Issuer::own(
-            &hearthnet::FORMAT,
-            Box::new(Signers { roster, is_peer: false }),
-            claims.audiences.first().cloned(),
-        );
+        let issuer = self.hearthnet_issuer(claims.audiences.first().cloned());
         let issuer = Arc::new(Issuer { community: Some(community.id.clone()), ..issuer });
         let Ok(grant) = issuer.verify(token.trim(), self.now) else { return Ok(inactive) };
 

@@ -7,6 +7,7 @@ mod event_log;
 mod handshake;
 mod history;
 mod problem;
+mod revoke;
 mod revoked;
 mod rotation;
 mod routes;

@@ -1,9 +1,11 @@
 //! Which of the fleet's revocations the token service honours: every one that a sidecar might.
 
+use std::sync::Arc;
+
 use super::problem::Problem;
 use super::routes::Call;
 use crate::denial::quoted;
-use crate::revocation::{Level, Reach};
+use crate::revocation::{Level, Reach, Revocations};
 use crate::token::Grant;
 
 /// Whether some sidecar might apply a revocation with this reach to a token that `signer` signed
@@ -22,7 +24,28 @@ pub fn may_reach_agent(reach: &Reach, grant: &Grant) -> bool {
     may_reach(reach, grant.signer(), &[])
 }
 
+/// Tells which apps are revoked, also inside a job on the store's thread.
+pub struct RevokedApps {
+    revocations: Arc<Revocations>,
+    signer: Arc<str>,
+}
+
+impl RevokedApps {
+    /// An app is revoked as the subject of its sessions.
+    pub fn contains(&self, app_id: &str) -> bool {
+        let counts = |reach: &Reach| may_reach(reach, &self.signer, &[]);
+        self.revocations.set().holds(Level::Agent, &format!("app:{app_id}"), counts)
+    }
+}
+
 impl Call {
+    pub fn revoked_apps(&self) -> RevokedApps {
+        RevokedApps {
+            revocations: Arc::clone(&self.authority.revocations),
+            signer: Arc::clone(self.terms.public_key().node_id()),
+        }
+    }
+
     /// For what goes into a token that the current key is about to sign.
     pub fn check_not_revoked(&self, level: Level, target: &str) -> Result<(), Problem> {
         let key = self.terms.public_key();

@@ -1,4 +1,4 @@
-//! An AgentWrit token's life after it is issued: validated, renewed, delegated, released, revoked.
+//! An AgentWrit token's life after it is issued: validated, renewed, delegated, released.
 
 use bytes::Bytes;
 use http::{Response, StatusCode};
@@ -10,12 +10,13 @@ use super::agents::Agent;
 use super::apps::{App, check_scopes};
 use super::history::Entry;
 use super::problem::Problem;
+use super::revoked::RevokedApps;
 use super::routes::{Answer, Call, ok, required};
-use super::sessions::{ADMIN, Bearer};
+use super::sessions::Bearer;
 use super::tables::check_room;
 use crate::budget::quota;
 use crate::denial::Reason;
-use crate::revocation::{Level, Proof, Reach, Revocation, Target};
+use crate::revocation::{Level, Proof, Reach, Revocation};
 use crate::time::Moment;
 use crate::token::{Claims, agentwrit};
 
@@ -29,9 +30,9 @@ struct Lineage {
 }
 
 impl Lineage {
-    fn of(db: &Connection, claims: &Claims) -> Result<Self, Problem> {
+    fn of(db: &Connection, revoked: &RevokedApps, claims: &Claims) -> Result<Self, Problem> {
         let own_app = Agent::find(db, &claims.subject)?.and_then(|agent| agent.app_id);
-        App::check_allows(db, own_app.as_deref(), &[], "scope_violation")?;
+        App::check_allows(db, revoked, own_app.as_deref(), &[], "scope_violation")?;
         if claims.chain_root.is_none() {
             return Ok(Self { app_id: own_app, not_after: None });
         }
@@ -46,8 +47,14 @@ impl Lineage {
     }
 
     /// Fits a new token into this lineage.
-    fn admit(&self, db: &Connection, mut claims: Claims, max_rows: u32) -> Result<Claims, Problem> {
-        App::check_allows(db, self.app_id.as_deref(), &claims.scopes, "scope_violation")?;
+    fn admit(
+        &self,
+        db: &Connection,
+        revoked: &RevokedApps,
+        mut claims: Claims,
+        max_rows: u32,
+    ) -> Result<Claims, Problem> {
+        App::check_allows(db, revoked, self.app_id.as_deref(), &claims.scopes, "scope_violation")?;
         if let Some(not_after) = self.not_after {
             check_room(db, "delegations", max_rows)?;
             claims.expires_at = claims.expires_at.min(Some(not_after));
@@ -169,9 +176,12 @@ impl Call {
             life.unwrap_or(self.settings().default_ttl),
         )?;
         let (is_session, app_id) = (bearer.is_session, bearer.app_id().map(str::to_owned));
+        let revoked = self.revoked_apps();
         let admit = move |db: &Connection| match is_session {
-            true => App::check_allows(db, app_id.as_deref(), &[], "forbidden").map(|()| fresh),
-            false => Lineage::of(db, &old)?.admit(db, fresh, max_rows),
+            true => {
+                App::check_allows(db, &revoked, app_id.as_deref(), &[], "forbidden").map(|()| fresh)
+            }
+            false => Lineage::of(db, &revoked, &old)?.admit(db, &revoked, fresh, max_rows),
         };
         let renewed = async {
             self.check_delegators(bearer.delegators())?;
@@ -238,11 +248,12 @@ impl Call {
         let fresh = self.new_claims(&delegate_to, scope, life);
         let fresh = self.on_record(&parent, "delegation_failed", fresh).await?;
         let (old, max_rows) = (parent.claims().clone(), self.settings().max_rows);
+        let revoked = self.revoked_apps();
         let admit = move |db: &Connection| {
             Agent::find(db, &fresh.subject)?
                 .ok_or_else(|| Problem::not_found("`delegate_to` is not a registered agent"))?;
-            Lineage { not_after: old.expires_at, ..Lineage::of(db, &old)? }
-                .admit(db, fresh, max_rows)
+            Lineage { not_after: old.expires_at, ..Lineage::of(db, &revoked, &old)? }
+                .admit(db, &revoked, fresh, max_rows)
         };
         let delegators = || parent.delegators().chain([&*parent.claims().subject]);
         let admitted = async {
@@ -278,37 +289,5 @@ impl Call {
         let mut reply = self.handing_over(token, &claims);
         reply["delegation_chain"] = payload["delegation_chain"].take();
         ok(&reply)
-    }
-
-    pub async fn revoke(&self) -> Answer {
-        #[derive(Deserialize)]
-        struct Body {
-            level: Level,
-            target: String,
-            #[serde(default)]
-            exact: bool,
-        }
-
-        self.session("admin:revoke:*").await?;
-        let Body { level, target, exact } = self.json()?;
-        let target = Target::given(level, &target, exact).map_err(Problem::invalid)?.value;
-        if level == Level::Issuer {
-            return Err(Problem::invalid(
-                "`level` is token, agent, task or chain; revoke a key at a sidecar",
-            ));
-        }
-        if level == Level::Agent && target == ADMIN {
-            return Err(Problem::invalid("to end the admin's sessions, change the admin secret"));
-        }
-        self.put_in_force(level, &target, Reach::All, "revoked by the admin").await?;
-        match level {
-            Level::Token => self.announce_revocation(&target, ADMIN).await?,
-            Level::Agent => self.end_tokens_of(&target, ADMIN).await?,
-            _ => {}
-        }
-        let detail = format!("revoked at level={} target={target}", level.name());
-        self.record(Entry { agent_id: target.clone(), ..Entry::new("token_revoked", detail) })
-            .await?;
-        ok(&json!({"revoked": true, "level": level, "target": target, "count": 1}))
     }
 }

@@ -1,4 +1,4 @@
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::{Args, Subcommand};
 use serde_json::Value;
@@ -89,13 +89,8 @@ impl Audit {
             }
             Self::Head { place } => say!("{}", verify(&place.folder()?, Known::default())?.head),
             Self::Query { place, mut query, json } => {
-                if !query.exact
-                    && let Some(argument) = &query.token
-                {
-                    if input::names_token_file(argument) {
-                        return Err(input::missing_at_sign(argument));
-                    }
-                    query.token = Some(input::text(argument)?);
+                if !query.exact {
+                    read_filters(&mut query)?;
                 }
                 let query = query.checked().map_err(Failure::Usage)?;
                 let mut is_empty = true;
@@ -122,6 +117,34 @@ impl Audit {
         }
         Ok(())
     }
+}
+
+/// Replaces `-` and `@FILE` with the text that they stand for.
+fn read_filters(query: &mut Query) -> Outcome {
+    let filters = [&query.token, &query.subject, &query.task];
+    if filters.iter().filter(|filter| filter.as_deref() == Some("-")).count() > 1 {
+        return Err(usage("only one filter can be read from standard input"));
+    }
+    if let Some(path) = filters.into_iter().flatten().find(|text| input::names_token_file(text)) {
+        return Err(input::missing_at_sign(path));
+    }
+    query.token = query.token.as_deref().map(input::text).transpose()?;
+    query.subject = query.subject.as_deref().map(read_name).transpose()?;
+    query.task = query.task.as_deref().map(read_name).transpose()?;
+    Ok(())
+}
+
+/// A subject or a task may start with `@`, so it names a file only if that file exists.
+fn read_name(argument: &str) -> Result<String, Failure> {
+    let is_file = argument.strip_prefix('@').is_some_and(|path| Path::new(path).exists());
+    if !is_file && argument != "-" {
+        return Ok(argument.to_owned());
+    }
+    let text = input::text(argument)?;
+    if text.is_empty() {
+        return Err(usage(format!("there is no text in {}", printable(argument))));
+    }
+    Ok(text)
 }
 
 fn in_words(record: &Value) -> String {

@@ -37,7 +37,7 @@ pub struct Revoke {
     /// A whole token. The same as giving it as the target, but anything else is an error
     #[arg(long, conflicts_with = "target")]
     token: Option<String>,
-    /// Take the target as written, even if it looks like a token or a file
+    /// Take the target as written, even if it looks like part of a token or a file
     #[arg(long, conflicts_with = "token")]
     exact: bool,
     /// What the target is compared with
@@ -81,20 +81,18 @@ impl Revoke {
         }
         match (&self.publish, &self.key) {
             (Some(url), Some(key)) => self.publish(url, key, &target).await,
-            _ => self.tell_sidecar(target.value).await,
+            _ => self.tell_sidecar(target).await,
         }
     }
 
-    async fn tell_sidecar(self, target: String) -> Outcome {
+    async fn tell_sidecar(self, target: Target) -> Outcome {
         let level = self.level;
-        let shown = printable(&target);
+        let shown = printable(&target.value);
         let reach = self.issuer.as_deref().map_or(Reach::All, |name| Reach::Issuer(name.into()));
         let key =
             self.key.as_deref().map(key::file::private_key).transpose().map_err(Failure::Usage)?;
-        let proof = key.map(|key| Proof::sign(level, &target, &reach, &key));
-        // An older sidecar refuses `exact`, so it is sent only where the target could be misread.
-        let reads_the_same = Target::read(level, &target).is_ok_and(|read| read.value == target);
-        let exact = !reads_the_same || target.trim() != target;
+        let proof = key.map(|key| Proof::sign(level, &target.value, &reach, &key));
+        let (target, exact) = for_admin_port(level, target);
         let order = Order { level, target, exact, issuer: self.issuer, reason: self.reason, proof };
         let reply = self.port.connect()?.post("/v1/revoke", &order).await?;
         let verb = if reply["new"] == false { "Already revoked:" } else { "Revoked" };
@@ -127,6 +125,11 @@ impl Revoke {
             return Target::read(self.level, &public_key_in(&text)?).map_err(Failure::Usage);
         }
         let target = Target::read(self.level, &text).map_err(Failure::Usage)?;
+        if target.token.is_none() && target.value.trim_start().starts_with('{') {
+            return Err(usage(
+                "the target looks like JSON; give the token or its id, or add --exact if it is one id",
+            ));
+        }
         if target.token.is_none() && target.value.trim().contains(['\n', '\r']) {
             return Err(usage(
                 "the target has several lines; give one at a time, or add --exact if it is one id",
@@ -135,7 +138,7 @@ impl Revoke {
         Ok(target)
     }
 
-    /// Only the id leaves this process, so the token is checked here, by the configuration's keys.
+    /// As a rule only the id leaves this process, so the token is checked here, by the configuration's keys.
     /// Neither a broken configuration nor an unreachable issuer may stand in a revocation's way.
     async fn check_token(&self, target: &Target) -> Outcome {
         let Some(token) = &target.token else { return Ok(()) };
@@ -146,8 +149,7 @@ impl Revoke {
         }
         // With --publish, --issuer picks the community and does not limit the revocation.
         let issuer = self.issuer.as_deref().filter(|_| self.publish.is_none());
-        order::check_token(target, self.level, issuer, &config.trust, Moment::now())
-            .map_err(Failure::Usage)
+        order::check_token(target, issuer, &config.trust, Moment::now()).map_err(Failure::Usage)
     }
 
     async fn publish(&self, url: &str, key_file: &Path, target: &Target) -> Outcome {
@@ -188,6 +190,20 @@ impl Revoke {
         }
         self.port.file.community(self.issuer.as_deref())
     }
+}
+
+/// The text to send, and whether to mark it `exact`.
+fn for_admin_port(level: Level, Target { value, token }: Target) -> (String, bool) {
+    // A claim that is itself a whole token is accepted only inside the token that carries it.
+    if let Some(token) = token
+        && Target::exact(level, &value).is_err()
+    {
+        return (token.text, false);
+    }
+    // An older sidecar refuses `exact`, so it is sent only where the target could be misread.
+    let reads_the_same = Target::read(level, &value).is_ok_and(|read| read.value == value);
+    let exact = !reads_the_same || value.trim() != value;
+    (value, exact)
 }
 
 /// The text of the public key in a file that holds either half.

@@ -23,7 +23,7 @@ pub use self::record::{LONGEST_REASON, LONGEST_TARGET, Level, Reach, Revocation}
 pub use self::set::{Marks, RevocationSet};
 use self::summary::Selection;
 pub use self::table::load;
-pub use self::target::Target;
+pub use self::target::{Target, WRONG_SIGNATURE};
 use crate::audit::{Audit, Flood, Kind};
 use crate::fingerprint::Fingerprint;
 use crate::store::{Store, StoreError};

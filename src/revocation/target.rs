@@ -11,6 +11,9 @@ use crate::token::{Claims, peer};
 const EXACT_REMEDY: &str =
     "if it really is an id or a name, add --exact (on the admin port, \"exact\": true)";
 
+pub const WRONG_SIGNATURE: &str = "the target looks like a token, but its signature is wrong, so it \
+    may be damaged; copy it again, or give the id or subject that `capgate token inspect` shows";
+
 pub struct Target {
     /// What is stored, and compared with a token's claim or key.
     pub value: String,
@@ -20,14 +23,14 @@ pub struct Target {
 
 impl Target {
     /// A whole token stands for its own id, subject, task or delegator, and so is never stored.
-    /// Any other text is kept as it is, since white space can be part of a signed claim.
+    /// Other text loses only the line ends around it, since white space can be part of a signed claim.
     pub fn read(level: Level, text: &str) -> anyhow::Result<Self> {
         if level == Level::Issuer {
             return Self::exact(level, text);
         }
         match pasted::read(text) {
             Pasted::Token(token) => {
-                let target = Self::exact(level, claim(level, &token.claims)?)?;
+                let target = Self::of_claim(level, claim(level, &token.claims)?)?;
                 Ok(Self { token: Some(token), ..target })
             }
             Pasted::Damaged(why) => bail!(
@@ -37,7 +40,7 @@ impl Target {
             ),
             Pasted::Other => {
                 check_is_one_name(text)?;
-                Self::exact(level, text)
+                Self::of_claim(level, text.trim_matches(['\r', '\n']))
             }
         }
     }
@@ -46,8 +49,17 @@ impl Target {
         if is_exact { Self::exact(level, text) } else { Self::read(level, text) }
     }
 
-    /// Takes the text for a claim's value, whatever it looks like.
+    /// Takes the text for a claim's value, unless it is a whole token, which would stay valid.
     pub fn exact(level: Level, text: &str) -> anyhow::Result<Self> {
+        ensure!(
+            level == Level::Issuer || !matches!(pasted::read(text), Pasted::Token(_)),
+            "the target is a whole token, which would be stored and stay valid; leave out --exact \
+             (on the admin port, \"exact\"). If it is another token's claim, give that token"
+        );
+        Self::of_claim(level, text)
+    }
+
+    fn of_claim(level: Level, text: &str) -> anyhow::Result<Self> {
         let value = match level {
             Level::Issuer => key_or_peer(text.trim())?,
             Level::Agent => key::canonical(text),

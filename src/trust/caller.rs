@@ -10,7 +10,7 @@ use crate::budget::Bookmark;
 use crate::fingerprint::Fingerprint;
 use crate::revocation::Marks;
 use crate::share::Owner;
-use crate::token::{Grant, hearthnet};
+use crate::token::{Grant, agentid, hearthnet};
 
 pub struct Caller {
     grant: Grant,
@@ -46,10 +46,11 @@ impl Caller {
         let claims = self.claims();
         // An agent can delegate to any other, so a delegated token counts as its first delegator's.
         let subject = crate::key::canonical(claims.chain_root.as_ref().unwrap_or(&claims.subject));
-        if self.issuer().format.name != hearthnet::FORMAT.name {
+        // A community's member and an AgentID agent sign tokens for any subject that they like.
+        // Elsewhere the issuer picks the subject, or for Joy the configuration does.
+        if ![hearthnet::FORMAT.name, agentid::FORMAT.name].contains(&self.issuer().format.name) {
             return Owner::subject(Fingerprint::of(&["subject", &self.issuer().name, &subject]));
         }
-        // A member of a community signs tokens for any subject that it likes.
         let signer = self.signer();
         let group = Fingerprint::of(&["signer", signer]);
         if claims.bearer {

@@ -393,3 +393,21 @@ fn envoy() {
         assert_eq!(behind("envoy.yaml", command, settings), "200");
     }
 }
+
+#[test]
+fn with_no_proxy_set_a_target_header_needs_the_method_of_its_own_family() {
+    let sidecar = sidecar();
+    let named = || question(&sidecar, "nginx", "GET", "/health");
+    for (target, method, other_method) in [
+        ("X-Original-URI", "X-Original-Method", "X-Request-Method"),
+        ("X-Original-Path", "X-Original-Method", "X-Original-Request-Method"),
+        ("X-Original-Request-URI", "X-Original-Request-Method", "X-Original-Method"),
+        ("X-Request-URI", "X-Request-Method", "X-Original-Method"),
+    ] {
+        let request = || named().header(target, "/health");
+        assert_eq!(request().verdict(), "400 bad_request", "{target}");
+        assert_eq!(request().header(other_method, "GET").verdict(), "400 bad_request", "{target}");
+        assert_eq!(request().header(method, "DELETE").verdict(), "400 bad_request", "{target}");
+        assert_eq!(request().header(method, "GET").verdict(), "200", "{target}");
+    }
+}

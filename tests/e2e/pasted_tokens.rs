@@ -312,3 +312,74 @@ fn a_search_that_could_find_nothing_is_refused_and_a_long_id_is_found() {
     sidecar.revoke("token", &long);
     assert_contains(&query(&format!("--token {long}")).ok(), "revocation");
 }
+
+#[test]
+fn a_token_of_another_issuer_than_the_one_named_is_refused_at_every_level() {
+    let sidecar = all_formats(&Server::ok().url(), "").start();
+    let token = sidecar.site.mint(&format!("{AGENTWRIT} --task t-1"));
+    for level in ["token", "agent", "task"] {
+        let refusal = sidecar.cli(&["revoke", &token, "--level", level, "--issuer", "home"]);
+        assert_contains(&refusal.fails(2), "would leave it valid");
+        let order = json!({"level": level, "target": token, "issuer": "home"});
+        assert_contains(&sidecar.try_revoke(&order).text(), "would leave it valid");
+    }
+    assert_eq!(sidecar.status()["revocations"], 0);
+}
+
+#[test]
+fn a_whole_token_is_refused_even_as_exact() {
+    let sidecar = all_formats(&Server::ok().url(), "").start();
+    let tokens = tokens(&sidecar.site);
+    let mut shown = String::new();
+    for token in &tokens {
+        shown += &sidecar.cli(&["revoke", "--exact", token]).fails(2);
+        for target in [token, &pastes(token)[4]] {
+            let reply =
+                sidecar.try_revoke(&json!({"level": "agent", "target": target, "exact": true}));
+            assert_eq!(reply.status(), 400);
+            shown += &reply.text();
+        }
+    }
+    assert_eq!(sidecar.status()["revocations"], 0);
+    assert_gives_away_none(&(shown + &all_that_is_kept(sidecar)), &tokens);
+}
+
+#[test]
+fn line_ends_around_an_id_are_dropped_unless_it_is_exact() {
+    let sidecar = Setup::default().start(&Server::ok());
+    sidecar.revoke("token", "\nt-1\r\n");
+    sidecar.cli(&["revoke", "t-2\r"]).ok();
+    sidecar.revoke("token", "two\nlines\n");
+    sidecar.try_revoke(&json!({"level": "token", "target": "t-3\n", "exact": true}));
+    for id in ["t-1", "t-2", "two\nlines", "t-3\n"] {
+        assert_eq!(sidecar.verdict(&token_with_id(id)), "401 token_revoked", "{id:?}");
+    }
+    assert_eq!(sidecar.verdict(&token_with_id("t-3")), "200");
+}
+
+#[test]
+fn a_dump_of_claims_is_not_an_id() {
+    let sidecar = Setup::default().start(&Server::ok());
+    let dump = r#"{"jti": "t-1", "sub": "alice"}"#;
+    assert_contains(&sidecar.cli(&["revoke", dump]).fails(2), "looks like JSON");
+    assert_eq!(sidecar.status()["revocations"], 0);
+    sidecar.cli(&["revoke", "--exact", dump]).ok();
+    assert_eq!(sidecar.verdict(&token_with_id(dump)), "401 token_revoked");
+}
+
+#[test]
+fn a_search_reads_a_subject_or_a_task_from_a_file_or_standard_input() {
+    let sidecar = all_formats(&Server::ok().url(), "").start();
+    let site = &sidecar.site;
+    let token = site.mint(&format!("{AGENTWRIT} --task t-1"));
+    site.write("token.txt", &token);
+    for (level, filter) in [("agent", "--subject"), ("task", "--task")] {
+        sidecar.revoke(level, &token);
+        assert_contains(&site.run(&["audit", "query", filter, "@token.txt"]).ok(), "revocation");
+        let piped = finish(site.command(BINARY).args(["audit", "query", filter, "-"]), &token);
+        assert_contains(&piped.ok(), "revocation");
+    }
+    sidecar.revoke("agent", "@ana:example.org");
+    assert_contains(&site.run(&words("audit query --subject @ana:example.org")).ok(), "revocation");
+    assert_contains(&site.run(&words("audit query --subject - --task -")).fails(2), "only one");
+}

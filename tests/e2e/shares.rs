@@ -153,3 +153,24 @@ fn one_network_leaves_room_for_other_addresses_on_a_public_route() {
         assert_eq!(from(elsewhere).verdict(), "200");
     }
 }
+
+#[test]
+fn an_agentid_key_that_makes_up_names_leaves_room_for_other_keys() {
+    let issuer = format!(
+        "[[issuer]]\nname = 'agents'\nformat = 'agentid'\naudience = 'lab'\nkeys = ['{}', '{}']",
+        MEMBER.hex(),
+        OTHER_MEMBER.hex()
+    );
+    let sidecar = sidecar_with_96_places(&issuer, "");
+    let send = |key: Key| {
+        sidecar.site.write("agent.key", key.seed());
+        let line = format!(
+            "token mint --format agentid --key agent.key --audience lab --scope read --max-calls 5 \
+             --subject {}",
+            fresh_id()
+        );
+        sidecar.get("/notes").bearer(sidecar.site.run(&words(&line)).ok().trim()).send()
+    };
+    assert_eq!(passes_until_over_share(|_| send(MEMBER)), 93);
+    assert_eq!(send(OTHER_MEMBER).verdict(), "200");
+}

@@ -162,3 +162,75 @@ fn no_token_escapes_that_a_member_asks_for_while_it_is_being_revoked() {
         assert!(query.exists([token_id.as_str()]).unwrap(), "{token_id}");
     }
 }
+
+fn revoke_at(service: &TokenService, admin: &str, target: &str) -> Message {
+    service.post("/v1/revoke", admin, json!({"level": "token", "target": target}))
+}
+
+#[test]
+fn a_revoked_app_issues_nothing_by_its_launch_tokens_or_its_agents() {
+    let fleet = Fleet::start("");
+    let service = &fleet.service;
+    let app = service.app(&fleet.admin, "crew");
+    let login = json!({"client_id": app["client_id"], "client_secret": app["client_secret"]});
+    let session = service.post("/v1/app/auth", "", login).field("access_token");
+    let launch_token = service.launch(&session, json!({"single_use": false})).field("launch_token");
+    let agent = service.agent(&session, MEMBER);
+    let outsider = fleet.agent();
+    let child = service.delegate(&agent.token, &outsider, "read:notes:1").field("access_token");
+    fleet.revoke("agent", &claim(&session, "sub"));
+    for reply in [
+        service.register(&service.registration(&launch_token, MEMBER)),
+        service.renew(&agent.token),
+        service.delegate(&agent.token, &outsider, "read:notes:1"),
+        service.renew(&child),
+    ] {
+        assert_eq!(reply.outcome(), UNAUTHORIZED);
+    }
+    assert_eq!(service.renew(&outsider.token).outcome(), "200");
+}
+
+#[test]
+fn a_launch_token_is_cancelled_and_no_secret_is_kept() {
+    let service = TokenService::start("");
+    let admin = service.admin();
+    let client_secret = service.app(&admin, "crew")["client_secret"].as_str().unwrap().to_owned();
+    let mut secrets = vec![client_secret, ADMIN_SECRET.to_owned()];
+    for secret in &secrets {
+        assert_eq!(revoke_at(&service, &admin, secret).status(), 400);
+    }
+    for paste in ["TOKEN", "\"TOKEN\"\r\n", "please revoke TOKEN"] {
+        let token = service.launch(&admin, json!({"single_use": false})).field("launch_token");
+        let reply = revoke_at(&service, &admin, &paste.replace("TOKEN", &token));
+        assert_eq!(reply.field("target"), "launch token");
+        assert_eq!(service.register(&service.registration(&token, MEMBER)).outcome(), UNAUTHORIZED);
+        secrets.push(token);
+    }
+    let id = "ab".repeat(32);
+    assert_eq!(revoke_at(&service, &admin, &format!("{id}\r\n")).field("target"), id);
+    let log = service.process.log();
+    let kept = log + &all_text_under(&service.crash().path("state"));
+    assert!(kept.contains(&id));
+    assert!(!secrets.iter().any(|secret| kept.contains(secret)));
+}
+
+#[test]
+fn the_service_refuses_to_revoke_an_altered_token_of_its_own() {
+    use base64::Engine;
+
+    let service = TokenService::start(&community());
+    let admin = service.admin();
+    let of_member = issue(&service).json()["output"]["token"].as_str().unwrap().to_owned();
+    for token in [service.agent(&admin, MEMBER).token, service.admin(), of_member] {
+        let part = token.split('.').nth(1).unwrap();
+        let claims = base64::prelude::BASE64_URL_SAFE_NO_PAD.decode(part).unwrap();
+        let claims = String::from_utf8(claims).unwrap().replace(&claim(&token, "jti"), "other");
+        let reply = revoke_at(&service, &admin, &token.replace(part, &base64url(claims)));
+        assert_eq!(reply.status(), 400);
+        assert_contains(&reply.text(), "signature is wrong");
+        assert_eq!(revoke_at(&service, &admin, &token).field("target"), claim(&token, "jti"));
+    }
+    for foreign in [token_with_id("t-1"), jwt(json!({"jti": "t-1"}))] {
+        assert_eq!(revoke_at(&service, &admin, &foreign).field("target"), "t-1");
+    }
+}

@@ -1,0 +1,108 @@
+//! The admin's `POST /v1/revoke`.
+
+use rusqlite::Connection;
+use serde::Deserialize;
+use serde_json::json;
+use sha2::{Digest, Sha256};
+
+use super::history::Entry;
+use super::problem::Problem;
+use super::routes::{Answer, Call, ok};
+use super::sessions::ADMIN;
+use crate::revocation::{LONGEST_TARGET, Level, Reach, Target, WRONG_SIGNATURE};
+use crate::token::pasted::{self, Token};
+use crate::token::{Unproven, hearthnet};
+
+/// The length of a launch token, and of an app's client secret.
+const SECRET_DIGITS: usize = 64;
+
+#[derive(Deserialize)]
+struct Body {
+    level: Level,
+    target: String,
+    #[serde(default)]
+    exact: bool,
+}
+
+impl Call {
+    pub async fn revoke(&self) -> Answer {
+        self.session("admin:revoke:*").await?;
+        let Body { level, target, exact } = self.json()?;
+        if level == Level::Issuer {
+            return Err(Problem::invalid(
+                "`level` is token, agent, task or chain; revoke a key at a sidecar",
+            ));
+        }
+        if self.settings().admin_secret.is(target.trim()) {
+            return Err(Problem::invalid("that is the admin secret; change it instead"));
+        }
+        let hashes = hashes_of_possible_secrets(&target);
+        if !hashes.is_empty() {
+            let count = self.in_store(move |db| cancel_launch_tokens(db, &hashes)).await?;
+            if count > 0 {
+                let detail = format!("launch token cancelled count={count}");
+                self.record(Entry::new("launch_token_revoked", detail)).await?;
+                let target = "launch token";
+                return ok(
+                    &json!({"revoked": true, "level": level, "target": target, "count": count}),
+                );
+            }
+        }
+        let target = Target::given(level, &target, exact).map_err(Problem::invalid)?;
+        if target.token.as_ref().is_some_and(|token| self.has_wrong_signature(token)) {
+            return Err(Problem::invalid(WRONG_SIGNATURE));
+        }
+        self.revoke_claim(level, target.value).await
+    }
+
+    async fn revoke_claim(&self, level: Level, target: String) -> Answer {
+        if level == Level::Agent && target == ADMIN {
+            return Err(Problem::invalid("to end the admin's sessions, change the admin secret"));
+        }
+        self.put_in_force(level, &target, Reach::All, "revoked by the admin").await?;
+        match level {
+            Level::Token => self.announce_revocation(&target, ADMIN).await?,
+            Level::Agent => self.end_tokens_of(&target, ADMIN).await?,
+            _ => {}
+        }
+        let detail = format!("revoked at level={} target={target}", level.name());
+        self.record(Entry { agent_id: target.clone(), ..Entry::new("token_revoked", detail) })
+            .await?;
+        ok(&json!({"revoked": true, "level": level, "target": target, "count": 1}))
+    }
+
+    /// Only our own keys are known here. Another issuer's token passes, since a sidecar may admit it.
+    fn has_wrong_signature(&self, token: &Token) -> bool {
+        let verdict = if token.format.name == hearthnet::FORMAT.name {
+            self.hearthnet_issuer(None).verifier.authenticate(&token.text)
+        } else {
+            self.terms.of_agents.verifier.authenticate(&token.text)
+        };
+        matches!(verdict, Err(Unproven::Forged))
+    }
+}
+
+/// The store knows secrets by their hashes. One may be wrapped over lines, or stand among other text.
+fn hashes_of_possible_secrets(target: &str) -> Vec<[u8; 32]> {
+    let unwrapped = pasted::token_text(target);
+    let runs = [target, &unwrapped].into_iter().flat_map(|text| {
+        text.split(|c: char| !c.is_ascii_hexdigit())
+            .filter(|run| run.len() == SECRET_DIGITS)
+            .take(LONGEST_TARGET / SECRET_DIGITS)
+    });
+    runs.map(|run| Sha256::digest(run.to_ascii_lowercase()).into()).collect()
+}
+
+/// Returns how many were cancelled. An app's secret is refused, since it cannot be revoked.
+fn cancel_launch_tokens(db: &Connection, hashes: &[[u8; 32]]) -> Result<usize, Problem> {
+    let mut apps = db.prepare_cached("SELECT 1 FROM apps WHERE secret_hash = ?")?;
+    for hash in hashes {
+        if apps.exists([hash])? {
+            return Err(Problem::invalid(
+                "that is an app's client secret; deregister the app, or revoke the agent app:<app_id>",
+            ));
+        }
+    }
+    let mut delete = db.prepare_cached("DELETE FROM launch_tokens WHERE hash = ?")?;
+    hashes.iter().map(|hash| Ok(delete.execute([hash])?)).sum()
+}
