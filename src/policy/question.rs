@@ -20,18 +20,18 @@ const PARTIAL_BODY: &str = "x-envoy-auth-partial-body";
 
 /// Headers in which proxies are commonly set up to name a request, and that are not read unless
 /// `proxy` says so.
-const OTHER_METHOD_HEADERS: [&str; 3] =
-    ["x-original-method", "x-original-request-method", "x-request-method"];
-/// Each with the header that names the method in the same family, if there is one.
-const OTHER_TARGET_HEADERS: [(&str, Option<&str>); 8] = [
-    (ORIGINAL_URI, Some("x-original-method")),
-    ("x-original-url", Some("x-original-method")),
-    ("x-original-path", Some("x-original-method")),
-    ("x-original-request-uri", Some("x-original-request-method")),
-    ("x-request-uri", Some("x-request-method")),
-    ("x-rewrite-url", None),
-    ("x-forwarded-url", Some("x-forwarded-method")),
-    ("x-forwarded-path", Some("x-forwarded-method")),
+const OTHER_NAMING_HEADERS: [&str; 11] = [
+    ORIGINAL_URI,
+    "x-original-url",
+    "x-original-path",
+    "x-original-method",
+    "x-original-request-uri",
+    "x-original-request-method",
+    "x-request-uri",
+    "x-request-method",
+    "x-rewrite-url",
+    "x-forwarded-url",
+    "x-forwarded-path",
 ];
 /// It holds the target by default, but may hold any page to return to after a login.
 const REDIRECT_HEADER: &str = "x-auth-request-redirect";
@@ -119,51 +119,20 @@ impl Settings {
     }
 }
 
-/// Any of the headers could be the client's, so all that name the request must agree.
+/// A proxy that names the request in another header leaves the two that we read to its client, who
+/// can make them agree. So such a question is refused whatever else it says.
 fn adopt_from_any_proxy(head: &mut Parts) -> Result<(), Denial> {
     let has = |name: &str| head.headers.contains_key(name);
-    if !has(FORWARDED_METHOD.as_str()) && !has(FORWARDED_URI.as_str()) {
-        let mut others =
-            other_target_headers().into_iter().chain(OTHER_METHOD_HEADERS).chain([REDIRECT_HEADER]);
-        return match others.find(|name| has(name)) {
-            Some(name) => Err(not_read(name).caused_by(SET_PROXY)),
-            None => Ok(()),
-        };
-    }
-    adopt(head, &FORWARDED_METHOD, &FORWARDED_URI, SET_PROXY)?;
-    if let Some(name) = target_header_without_method(&head.headers) {
+    if let Some(name) = OTHER_NAMING_HEADERS.into_iter().find(|name| has(name)) {
         return Err(not_read(name).caused_by(SET_PROXY));
     }
-    let Some(name) = disagreeing_header(head) else { return Ok(()) };
-    let why = format!("{name} disagrees with x-forwarded-method or x-forwarded-uri");
-    Err(Reason::BadRequest.because(why).caused_by(SET_PROXY))
-}
-
-fn other_target_headers() -> [&'static str; OTHER_TARGET_HEADERS.len()] {
-    OTHER_TARGET_HEADERS.map(|(name, _)| name)
-}
-
-/// A proxy that names only the target leaves `X-Forwarded-Method` to the client.
-fn target_header_without_method(headers: &HeaderMap) -> Option<&'static str> {
-    OTHER_TARGET_HEADERS.into_iter().find_map(|(target, method)| {
-        let has_method = method.is_some_and(|name| headers.contains_key(name));
-        (headers.contains_key(target) && !has_method).then_some(target)
-    })
-}
-
-fn disagreeing_header(head: &Parts) -> Option<&'static str> {
-    let target = head.uri.path_and_query().map_or("", |target| target.as_str());
-    let is_same_target = |value: &[u8]| {
-        url::without_origin(value)
-            .is_some_and(|named| named == target.as_bytes() || named == head.uri.path().as_bytes())
-    };
-    head.headers.iter().find_map(|(name, value)| {
-        let among = |names: &[&'static str]| names.iter().copied().find(|known| name == known);
-        let method = among(&OTHER_METHOD_HEADERS).filter(|_| value != head.method.as_str());
-        method.or_else(|| {
-            among(&other_target_headers()).filter(|_| !is_same_target(value.as_bytes()))
-        })
-    })
+    if has(FORWARDED_METHOD.as_str()) || has(FORWARDED_URI.as_str()) {
+        return adopt(head, &FORWARDED_METHOD, &FORWARDED_URI, SET_PROXY);
+    }
+    if has(REDIRECT_HEADER) {
+        return Err(not_read(REDIRECT_HEADER).caused_by(SET_PROXY));
+    }
+    Ok(())
 }
 
 fn adopt(

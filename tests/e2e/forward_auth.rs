@@ -131,7 +131,8 @@ fn with_no_proxy_set_a_request_named_in_another_way_is_refused() {
     }
     sidecar.process.wait_for_log("set `proxy` under [forward_auth]");
     let agreeing = named().header("X-Original-URI", "/health").header("X-Original-Method", "GET");
-    assert_eq!(agreeing.verdict(), "200");
+    assert_eq!(agreeing.verdict(), "400 bad_request");
+    assert_eq!(named().verdict(), "200");
 }
 
 #[test]
@@ -408,6 +409,6 @@ fn with_no_proxy_set_a_target_header_needs_the_method_of_its_own_family() {
         assert_eq!(request().verdict(), "400 bad_request", "{target}");
         assert_eq!(request().header(other_method, "GET").verdict(), "400 bad_request", "{target}");
         assert_eq!(request().header(method, "DELETE").verdict(), "400 bad_request", "{target}");
-        assert_eq!(request().header(method, "GET").verdict(), "200", "{target}");
+        assert_eq!(request().header(method, "GET").verdict(), "400 bad_request", "{target}");
     }
 }
