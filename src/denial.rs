@@ -6,8 +6,6 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::token::Claims;
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Reason {
     TokenMissing,
@@ -131,8 +129,17 @@ pub struct Particulars {
     pub cause: Option<Box<str>>,
     /// The issuers whose published keys, fetched again, might change the answer.
     pub unknown_key_of: Vec<Arc<str>>,
-    /// The issuer and claims of a token that is well signed, but did not become a caller.
-    pub token: Option<(Arc<str>, Box<Claims>)>,
+    /// A token that is well signed, but did not become a caller.
+    pub token: Option<TokenRecord>,
+}
+
+/// What logs and the audit log say of a token. Nothing here lets anyone use it.
+#[derive(Clone, Debug)]
+pub struct TokenRecord {
+    pub issuer: Arc<str>,
+    pub subject: String,
+    pub id: String,
+    pub task: Option<String>,
 }
 
 impl Denial {
@@ -164,19 +171,4 @@ impl DerefMut for Denial {
     fn deref_mut(&mut self) -> &mut Particulars {
         &mut self.0
     }
-}
-
-/// A caller's text, cut too short to hold a usable token.
-pub fn shortened(text: &str) -> Cow<'_, str> {
-    const LONGEST: usize = 80;
-    match text.len() > LONGEST {
-        true => format!("{}…", &text[..text.floor_char_boundary(LONGEST)]).into(),
-        false => text.into(),
-    }
-}
-
-/// A caller's text made safe to show: shortened, escaped and quoted.
-#[cold]
-pub fn quoted(text: &str) -> String {
-    format!("'{}'", shortened(text).escape_debug())
 }

@@ -15,19 +15,20 @@ use serde_json::Value;
 
 use crate::audit::chain::Link;
 use crate::config::Config;
+use crate::feeds::event_log::Page;
 use crate::gossip::wire::{self, Record};
-use crate::json::canonical::{self, Style};
+use crate::key;
 use crate::kube::{Defaults, manifests};
 use crate::policy::{Findings, Judge};
-use crate::proxy::head::scan::Scan;
+use crate::proxy::Scan;
 use crate::revocation::event::Community;
-use crate::revocation::feed::Page;
 use crate::revocation::{Revocation, RevocationSet};
-use crate::time::Moment;
+use crate::support::json::canonical::{self, Style};
+use crate::support::json::{self};
+use crate::support::time::Moment;
 use crate::token::roster::Roster;
 use crate::token::{self, Claims, hearthnet};
 use crate::trust::manifest::Manifest;
-use crate::{json, key};
 
 const NOW: i64 = 1_781_000_000;
 
@@ -77,7 +78,7 @@ fn allows(target: &[u8], body: &[u8]) -> bool {
     let request = http::Request::post(target).header("x-hearthnet-token", &*TOKEN).body(());
     let Ok((head, ())) = request.map(http::Request::into_parts) else { return false };
     let (revoked, clock) = (RevocationSet::default(), || Moment::from_seconds(NOW));
-    let judge = Judge { config: &CONFIG, revoked: &revoked, clock, throttled_for: None };
+    let judge = Judge { policy: CONFIG.policy(), revoked: &revoked, clock, throttled_for: None };
     let (mut body, mut findings) = (Bytes::copy_from_slice(body), Findings::default());
     judge.decide(&head, &mut body, &mut findings).now_or_never().unwrap().is_ok()
 }
@@ -101,7 +102,13 @@ pub fn tokens(data: &[u8]) {
         if let Ok((_, claims)) = token::decode(&text) {
             serde_json::to_string(&claims).unwrap();
         }
-        assert!(CONFIG.trust.verify(text.as_bytes(), |_| true, Moment::from_seconds(NOW)).is_err());
+        assert!(
+            CONFIG
+                .policy()
+                .trust
+                .verify(text.as_bytes(), |_| true, Moment::from_seconds(NOW))
+                .is_err()
+        );
     }
 }
 
@@ -196,7 +203,7 @@ pub fn lines(data: &[u8]) {
     let mut scan = Scan::default();
     data.chunks(usize::from(*data.first().unwrap_or(&0)) + 1).for_each(|piece| scan.feed(piece));
     let mut head = data.to_ascii_uppercase();
-    scan.take().spellings.restore(&mut head);
+    scan.take().header_case.restore(&mut head);
     assert!(head.eq_ignore_ascii_case(data));
     _ = Link::read(data);
     _ = crate::audit::query::Query::from_url(&String::from_utf8_lossy(data));
@@ -218,7 +225,7 @@ pub fn kubernetes(data: &[u8]) {
         .unwrap()
     });
     let inject = |text: &str| manifests::inject(text, &DEFAULTS).map(|injected| injected.text);
-    if let Ok(once) = crate::files::decode(data).and_then(|text| inject(&text)) {
+    if let Ok(once) = crate::support::files::decode(data).and_then(|text| inject(&text)) {
         assert_eq!(inject(&once).unwrap(), once);
     }
 }

@@ -1,45 +1,48 @@
 //! capgate: a reverse-proxy sidecar that enforces capability tokens.
 //!
 //! This is a library only so that the fuzzers can link it. It has no API to rely on.
+//!
+//! The modules are listed by layer, from the top down. A module imports only from the layers below
+//! it, and within a layer only one way. `tests/layers.rs` reads this list and holds them to that.
 
-mod admin;
-mod audit;
-mod authority;
-mod budget;
+// Commands: arguments in, text out.
 mod cli;
-mod config;
-mod denial;
-mod fetch;
-mod files;
-mod fingerprint;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
-mod gossip;
-mod headers;
-mod json;
-mod key;
+
+// Programs: start the parts, wire them together, reload and drain.
+mod authority;
 mod kube;
-mod memory;
-mod net;
-mod policy;
-mod prefetch;
-mod proxy;
-mod random;
-mod revocation;
-#[cfg(test)]
-mod seeded;
-mod share;
+mod service;
 mod sidecar;
-mod store;
+
+// Configuration: from a file to the settings that the lower modules define.
+mod config;
+
+// Network: sockets, timers and disks.
+mod budget_store;
+mod feeds;
+mod gossip;
+mod key_sources;
+mod probe;
+mod proxy;
+mod revocation_store;
+
+// Records: take plain events, and know nothing of who sends them.
+mod audit;
 mod telemetry;
-mod time;
-mod tls;
+
+// Decisions: no I/O, and the time is an argument.
+mod budget;
+mod denial;
+mod key;
+mod policy;
+mod revocation;
 mod token;
 mod trust;
-#[cfg(test)]
-mod vectors;
 
-const VERSION: &str = env!("CARGO_PKG_VERSION");
+// Support: knows nothing of tokens.
+mod support;
 
 #[doc(hidden)]
 pub use cli::main;

@@ -5,9 +5,9 @@ use std::io::Write;
 use serde::Serialize;
 
 use crate::denial::Denial;
-use crate::json::canonical::ascii_only;
-use crate::time::Moment;
-use crate::token::Claims;
+use crate::denial::TokenRecord;
+use crate::support::json::canonical::ascii_only;
+use crate::support::time::Moment;
 
 /// Bounds a record, whatever a token or a caller says.
 pub(super) const LONGEST_TEXT: usize = 2048;
@@ -128,12 +128,12 @@ impl Event {
         self
     }
 
-    pub fn token(self, token: Option<(&str, &Claims)>) -> Self {
-        let Some((issuer, claims)) = token else { return self };
-        self.text("issuer", issuer)
-            .text("subject", &*claims.subject)
-            .text("token_id", &*claims.id)
-            .text("task_id", claims.task.as_deref())
+    pub fn token(self, token: Option<&TokenRecord>) -> Self {
+        let Some(token) = token else { return self };
+        self.text("issuer", &*token.issuer)
+            .text("subject", &*token.subject)
+            .text("token_id", &*token.id)
+            .text("task_id", token.task.as_deref())
     }
 
     pub fn denial(self, denial: &Denial) -> Self {

@@ -4,7 +4,7 @@ use std::hash::{BuildHasher, RandomState};
 
 use governor::{DefaultDirectRateLimiter as Allowance, RateLimiter};
 
-use crate::budget::quota;
+use crate::support::throttle::quota;
 
 /// Each has its own allowance, so that one cannot hide another.
 #[derive(Clone, Copy)]

@@ -76,7 +76,9 @@ impl Audit {
             report: Mutex::default(),
         }));
         let writer = Writer::resume(audit.clone())?;
-        audit.record(Event::new(Kind::Started, Outcome::Success).text("version", crate::VERSION));
+        audit.record(
+            Event::new(Kind::Started, Outcome::Success).text("version", crate::support::VERSION),
+        );
         std::thread::Builder::new().name("audit".into()).spawn(|| writer.run())?;
         Ok(audit)
     }

@@ -10,11 +10,11 @@ use serde_json::Value;
 
 use super::event::LONGEST_TEXT;
 use super::{Folder, Kind, Outcome};
-use crate::config::nearest;
-use crate::config::units::Span;
-use crate::denial::{Denial, Reason, quoted};
-use crate::json::canonical::ascii_only;
-use crate::time::Moment;
+use crate::denial::{Denial, Reason};
+use crate::support::json::canonical::ascii_only;
+use crate::support::text::{nearest, quoted};
+use crate::support::time::Moment;
+use crate::support::units::Span;
 use crate::token::Claims;
 use crate::token::pasted::{self, Pasted};
 

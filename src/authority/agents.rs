@@ -15,12 +15,12 @@ use super::history::Entry;
 use super::problem::Problem;
 use super::routes::{Answer, Call, ok, required};
 use super::tables::{check_room, spend};
-use crate::denial::quoted;
 use crate::key::{self, PublicKey};
-use crate::net::json_reply;
-use crate::random;
 use crate::revocation::Level;
-use crate::time::Moment;
+use crate::support::net::json_reply;
+use crate::support::random;
+use crate::support::text::quoted;
+use crate::support::time::Moment;
 use crate::token::{Claims, agentwrit};
 
 const NONCE_TTL: Duration = Duration::from_secs(30);

@@ -11,10 +11,10 @@ use super::problem::Problem;
 use super::revoked::RevokedApps;
 use super::routes::{Answer, Call, ok};
 use super::tables::check_room;
-use crate::denial::quoted;
-use crate::net::json_reply;
-use crate::random;
-use crate::time::Moment;
+use crate::support::net::json_reply;
+use crate::support::random;
+use crate::support::text::quoted;
+use crate::support::time::Moment;
 use crate::token::agentwrit;
 
 const MANAGER: &str = "admin:launch-tokens:*";

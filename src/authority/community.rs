@@ -19,14 +19,16 @@ use super::revoked::may_reach;
 use super::routes::{Answer, Call, ok, required};
 use super::tables::{check_room, spend};
 use crate::config::authority::Community;
-use crate::denial::{Reason, quoted};
+use crate::denial::Reason;
+use crate::key;
 use crate::policy::credential::HEARTHNET_TOKEN;
 use crate::policy::{body, call, signature};
 use crate::revocation::{Level, Reach};
+use crate::support::text::quoted;
+use crate::support::{random, time};
 use crate::token::hearthnet::{self, Signers, Version};
 use crate::token::roster::Roster;
 use crate::token::{Claims, Issuer};
-use crate::{key, random, time};
 
 const CLOCK_SKEW: Duration = Duration::from_secs(5);
 const LONGEST_TOKEN: usize = 8192;

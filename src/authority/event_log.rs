@@ -12,9 +12,9 @@ use super::history::json_column;
 use super::problem::Problem;
 use super::routes::{Answer, Call, ok};
 use super::terms::Terms;
+use crate::feeds::event_log::PAGE_SIZE;
 use crate::key;
 use crate::revocation::event;
-use crate::revocation::feed::PAGE_SIZE;
 
 pub const TOKEN_ISSUED: &str = "auth.token.issued";
 

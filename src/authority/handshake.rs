@@ -17,10 +17,10 @@ use super::history::Entry;
 use super::problem::Problem;
 use super::routes::{Answer, Call, ok, required};
 use super::sessions::Bearer;
-use crate::budget::quota;
 use crate::key::{self, PublicKey};
-use crate::net::json_reply;
-use crate::random;
+use crate::support::net::json_reply;
+use crate::support::random;
+use crate::support::throttle::quota;
 
 const TTL: Duration = Duration::from_secs(30);
 const MOST_OPEN: usize = 4096;

@@ -10,8 +10,8 @@ use sha2::{Digest, Sha256};
 use super::problem::Problem;
 use super::routes::{Answer, Call};
 use crate::audit::{Event, Flood, Kind, Outcome};
-use crate::net::json_reply;
-use crate::time::Moment;
+use crate::support::net::json_reply;
+use crate::support::time::Moment;
 use crate::token::Claims;
 
 const LARGEST_PAGE: u32 = 1000;

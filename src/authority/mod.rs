@@ -30,17 +30,17 @@ use tracing::{error, info, warn};
 use self::handshake::Handshakes;
 pub use self::rotation::replace_key;
 use self::routes::Replies;
+pub use self::terms::Loaded;
 use self::terms::Terms;
-pub use self::terms::{Loaded, OWN_AUDIENCE};
 use crate::audit::{Audit, Event};
-use crate::budget::Throttle;
-use crate::files::watch::{self, Stamps};
 use crate::gossip::Gossip;
-use crate::net::{self, Server};
-use crate::revocation::{self, Revocations};
-use crate::store::{StateLock, Store};
-use crate::time::Moment;
-use crate::tls::Certificate;
+use crate::revocation_store::{self, Revocations};
+use crate::support::files::watch::{self, Stamps};
+use crate::support::net::{self, Server};
+use crate::support::store::{StateLock, Store};
+use crate::support::throttle::Throttle;
+use crate::support::time::Moment;
+use crate::support::tls::Certificate;
 
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -70,8 +70,9 @@ pub async fn run(
     net::raise_open_file_limit();
     let settings = &loaded.settings;
     let lock = StateLock::acquire(&settings.state_dir)?;
-    let (store, (revoked, secret)) =
-        Store::open(&lock, |db, path| Ok((revocation::load(db, path)?, tables::open(db, path)?)))?;
+    let (store, (revoked, secret)) = Store::open(&lock, |db, path| {
+        Ok((revocation_store::load(db, path)?, tables::open(db, path)?))
+    })?;
     let tls = settings.tls.clone().map(Certificate::load).transpose()?;
     let listener = net::bind(settings.listen, "`listen`")?;
     let audit = Audit::open(&settings.state_dir, settings.audit_size)?;
@@ -95,7 +96,7 @@ pub async fn run(
         started: Instant::now(),
     });
     info!(
-        version = crate::VERSION,
+        version = crate::support::VERSION,
         listen = %listener.local_addr()?,
         gossip = authority.gossip.as_ref().map(|gossip| gossip.address().to_string()),
         key = &**authority.terms.load().public_key().node_id(),

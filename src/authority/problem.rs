@@ -8,8 +8,8 @@ use http::{HeaderValue, Response, StatusCode};
 use serde_json::json;
 
 use crate::denial::{Denial, Reason};
-use crate::net::{Unread, json_reply};
-use crate::store::StoreError;
+use crate::support::net::{Unread, json_reply};
+use crate::support::store::StoreError;
 
 #[derive(Debug)]
 pub struct Problem {

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use super::problem::Problem;
 use super::routes::Call;
-use crate::denial::quoted;
-use crate::revocation::{Level, Reach, Revocations};
+use crate::revocation::{Level, Reach};
+use crate::revocation_store::Revocations;
+use crate::support::text::quoted;
 use crate::token::Grant;
 
 /// Whether some sidecar might apply a revocation with this reach to a token that `signer` signed

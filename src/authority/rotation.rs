@@ -8,7 +8,8 @@ use anyhow::{Context, ensure};
 use ed25519_dalek::SigningKey;
 
 use crate::config::authority::Settings;
-use crate::{files, key};
+use crate::key;
+use crate::support::files;
 
 fn retired_folder(key_file: &Path) -> PathBuf {
     key_file.with_added_extension("retired")

@@ -23,12 +23,13 @@ use tracing::warn;
 use super::problem::Problem;
 use super::terms::Terms;
 use super::{Authority, history};
-use crate::budget::quota;
 use crate::config::authority::Settings;
-use crate::net::{self, Ends, json_reply, reply};
 use crate::proxy::RequestIds;
+use crate::service::gauges;
+use crate::support::net::{self, Ends, json_reply, reply};
+use crate::support::throttle::quota;
+use crate::support::time::Moment;
 use crate::telemetry::metrics;
-use crate::time::Moment;
 
 pub type Replies = Family<[(&'static str, String); 2], Counter>;
 pub type Answer = Result<Response<Bytes>, Problem>;
@@ -243,7 +244,7 @@ impl Call {
         let count = self.in_store(|db| Ok(history::newest(db)?.0)).await;
         ok(&json!({
             "status": "ok",
-            "version": crate::VERSION,
+            "version": crate::support::VERSION,
             "uptime": self.authority.started.elapsed().as_secs(),
             "db_connected": count.is_ok(),
             "audit_events_count": count.unwrap_or(0),
@@ -260,14 +261,10 @@ impl Call {
             "Past this many, nothing is renewed",
             limit,
         );
-        metrics::register_revocations(
-            &mut registry,
-            revocations.set().len(),
-            revocations.unsaved(),
-        );
-        metrics::register_audit(&mut registry, &audit.report());
+        gauges::register_revocations(&mut registry, revocations.set().len(), revocations.unsaved());
+        gauges::register_audit(&mut registry, &audit.report());
         if let Some(gossip) = gossip {
-            metrics::register_gossip(
+            gauges::register_gossip(
                 &mut registry,
                 &gossip.report(),
                 &gossip.links(),

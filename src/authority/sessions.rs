@@ -15,11 +15,12 @@ use super::history::Entry;
 use super::problem::Problem;
 use super::revoked::may_reach_agent;
 use super::routes::{Answer, Call, ok, required};
-use super::terms::OWN_AUDIENCE;
-use crate::budget::{network_of, quota};
+use crate::budget::network_of;
+use crate::config::authority::OWN_AUDIENCE;
 use crate::denial::{Denial, Reason};
 use crate::policy::credential::one_value;
 use crate::revocation::{Level, Reach};
+use crate::support::throttle::quota;
 use crate::token::{Claims, Grant, agentwrit};
 
 pub const ADMIN: &str = "admin";
@@ -72,7 +73,7 @@ impl Call {
             self.check_not_revoked(Level::Agent, subject)?;
         }
         let claims = Claims {
-            id: hex::encode(crate::random::bytes::<16>()?),
+            id: hex::encode(crate::support::random::bytes::<16>()?),
             subject: subject.to_owned(),
             issued_by: Some(self.settings().iss.clone()),
             audiences: self.settings().audience.iter().cloned().collect(),
@@ -210,7 +211,7 @@ impl Call {
 
     pub async fn bearer(&self) -> Result<Bearer, Problem> {
         let verify = || match one_value(&self.head.headers, &AUTHORIZATION)?
-            .and_then(crate::headers::bearer)
+            .and_then(crate::support::headers::bearer)
         {
             Some(token) => self.verify(token),
             None => Err(Reason::TokenMissing.because("send a token as Authorization: Bearer")),

@@ -6,8 +6,8 @@ use anyhow::{Context, ensure};
 use rusqlite::{Connection, OptionalExtension, params};
 
 use super::problem::Problem;
-use crate::store::{self, StoreError};
-use crate::time::Moment;
+use crate::support::store::{self, StoreError};
+use crate::support::time::Moment;
 
 const VERSION: i64 = 1;
 const SCHEMA: &str = include_str!("schema.sql");
@@ -30,7 +30,7 @@ pub fn open(db: &Connection, path: &Path) -> anyhow::Result<[u8; 32]> {
             "{} has the authority's schema version {version}, and this capgate knows only {VERSION}; run the newer one",
             path.display()
         ),
-        None => create(db, crate::random::bytes()?).map_err(StoreError::from)?,
+        None => create(db, crate::support::random::bytes()?).map_err(StoreError::from)?,
     }
     let secret = fact(db, "authority secret").map_err(|error| store::damaged(path, error))?;
     secret.with_context(|| store::damaged(path, "the authority's secret is missing"))

@@ -11,16 +11,14 @@ use tracing::warn;
 
 use super::rotation;
 use crate::audit::{Audit, Event, Kind, Outcome};
+use crate::config::authority::OWN_AUDIENCE;
 use crate::config::authority::Settings;
 use crate::key::{self, PublicKey};
-use crate::store::Store;
-use crate::time::Moment;
+use crate::key_sources::membership::{self, Membership};
+use crate::support::store::Store;
+use crate::support::time::Moment;
 use crate::token::keyring::KeyRing;
 use crate::token::{Issuer, agentwrit};
-use crate::trust::membership::{self, Membership};
-
-/// Of the admin's and the apps' tokens, so that no sidecar takes them, and no agent's token is one.
-pub const OWN_AUDIENCE: &str = "capgate-authority";
 
 /// Keys, each with the time when its last token expires. The current one has none.
 type Dated<Key> = Vec<(Key, Option<i64>)>;
@@ -48,7 +46,7 @@ impl Loaded {
         let settings = Settings::load(path)?;
         if may_make_key && !settings.key_file.exists() {
             if settings.key_file.starts_with(&settings.state_dir) {
-                crate::store::StateLock::acquire(&settings.state_dir)?;
+                crate::support::store::StateLock::acquire(&settings.state_dir)?;
             }
             key::file::create_private(&settings.key_file, &key::generate()?)?;
         }

@@ -14,10 +14,10 @@ use super::revoked::RevokedApps;
 use super::routes::{Answer, Call, ok, required};
 use super::sessions::Bearer;
 use super::tables::check_room;
-use crate::budget::quota;
 use crate::denial::Reason;
 use crate::revocation::{Level, Proof, Reach, Revocation};
-use crate::time::Moment;
+use crate::support::throttle::quota;
+use crate::support::time::Moment;
 use crate::token::{Claims, agentwrit};
 
 const DELEGATION_TTL: std::time::Duration = std::time::Duration::from_secs(60);

@@ -6,7 +6,6 @@ use smallvec::SmallVec;
 use tokio::time::Instant;
 
 use super::Demand;
-use super::ledger::Lease;
 use super::rate::Bucket;
 use super::refusal::{over_route_rate, over_token_rate, spent};
 use super::window::Window;
@@ -15,7 +14,7 @@ use crate::denial::Denial;
 /// How long unused calls stay in hand before they go back to the ledger.
 const LEASE_IDLE: Duration = Duration::from_secs(30);
 
-pub(super) struct Account {
+pub struct Account {
     pub window: Window,
     buckets: SmallVec<[Bucket; 1]>,
     /// Calls made against the total. Unknown until the ledger has been read.
@@ -27,13 +26,19 @@ pub(super) struct Account {
     last_call: Instant,
 }
 
-pub(super) enum Attempt {
+/// Calls that the ledger has reserved for this sidecar.
+pub struct Lease {
+    pub reserved_before: u64,
+    pub calls: u64,
+}
+
+pub enum Attempt {
     Spent(Instant),
     NeedsLease,
 }
 
 /// What a crash may forfeit of a total: 5%, and no more than keeps the disk out of the way.
-pub(super) fn most_in_hand(total: u64) -> u64 {
+pub fn most_in_hand(total: u64) -> u64 {
     (total / 20).min(100_000)
 }
 

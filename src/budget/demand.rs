@@ -4,14 +4,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use super::{RouteRate, refusal, window};
 use crate::denial::Denial;
-use crate::fingerprint::Fingerprint;
-use crate::policy::Permit;
-use crate::policy::route::Route;
-use crate::policy::signature::Nonce;
-use crate::share::Owner;
-use crate::time::Moment;
-use crate::token::Issuer;
-use crate::trust::Caller;
+use crate::support::fingerprint::Fingerprint;
 
 /// The budgets that one request counts against.
 #[derive(Clone, Copy)]
@@ -38,52 +31,7 @@ pub enum Payer {
 }
 
 impl<'a> Demand<'a> {
-    /// `None` if the request has no budget to count against.
-    pub fn of(permit: &Permit<'a>, client: IpAddr) -> Option<Self> {
-        match permit.caller() {
-            Some(caller) => Self::on_route(permit.route(), caller),
-            None => Some(Self {
-                rate: Some(permit.route().rule.rate.as_ref()?),
-                ..Self::unlimited(Fingerprint(network_of(client).octets()), Payer::Address)
-            }),
-        }
-    }
-
-    /// `None` if neither the token nor the route has a budget.
-    pub(super) fn on_route(route: &'a Route, caller: &Caller) -> Option<Self> {
-        let demand = Self { rate: route.rule.rate.as_ref(), ..Self::of_token(caller) };
-        (demand.rate.is_some() || demand.per_minute.or(demand.total).is_some()).then_some(demand)
-    }
-
-    pub fn of_token(caller: &Caller) -> Self {
-        let claims = caller.claims();
-        Self {
-            per_minute: claims.per_minute,
-            total: claims.total,
-            expires_at: claims.expires_at.map_or(i64::MAX, Moment::seconds),
-            peer: caller.issuer().peer.as_ref().map(|peer| peer.account),
-            ..Self::unlimited(caller.account, Payer::Token)
-        }
-    }
-
-    pub(super) fn of_nonce(nonce: &Nonce, issuer: &Issuer) -> Self {
-        Self {
-            total: Some(1),
-            expires_at: nonce.stale_at.seconds() + 1,
-            peer: issuer.peer.as_ref().map(|peer| peer.account),
-            ..Self::unlimited(nonce.id, Payer::Request)
-        }
-    }
-
-    pub(super) fn of_peer(issuer: &'a Issuer) -> Option<Self> {
-        let peer = issuer.peer.as_ref()?;
-        Some(Self {
-            rate: Some(peer.rate.as_ref()?),
-            ..Self::unlimited(peer.account, Payer::Token)
-        })
-    }
-
-    fn unlimited(account: Fingerprint, payer: Payer) -> Self {
+    pub fn unlimited(account: Fingerprint, payer: Payer) -> Self {
         Self {
             account,
             per_minute: None,
@@ -92,15 +40,6 @@ impl<'a> Demand<'a> {
             rate: None,
             payer,
             peer: None,
-        }
-    }
-
-    /// Whose share of its table the account takes.
-    pub(super) fn owner(&self, caller: Option<&Caller>) -> Owner {
-        match (caller, self.payer) {
-            (Some(caller), _) => caller.owner(),
-            (None, Payer::Address) => Owner::address(self.account.0.into()),
-            (None, _) => Owner::subject(self.account),
         }
     }
 

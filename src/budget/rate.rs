@@ -8,13 +8,13 @@ use governor::state::{InMemoryState, NotKeyed};
 use governor::{Quota, RateLimiter};
 use tokio::time::Instant;
 
-use crate::fingerprint::Fingerprint;
+use crate::support::fingerprint::Fingerprint;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct RouteRate {
     /// Stays the same for as long as the route's name and quota do.
-    pub(super) id: Fingerprint,
-    pub(super) quota: Quota,
+    pub id: Fingerprint,
+    pub quota: Quota,
 }
 
 impl RouteRate {

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
+use super::share::{self, NoRoom};
 use crate::denial::{Denial, Reason};
-use crate::share::{self, NoRoom};
 
 pub fn spent(total: u64) -> Denial {
     Reason::TokenSpent.because(match total {

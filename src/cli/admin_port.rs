@@ -9,9 +9,9 @@ use serde_json::Value;
 use zeroize::Zeroizing;
 
 use super::{ConfigFile, Failure, printable};
-use crate::admin;
 use crate::config::Admin;
-use crate::fetch::{Pending, Remote};
+use crate::key::admin_token;
+use crate::support::http_client::{Pending, Remote};
 
 #[derive(Args)]
 pub struct AdminPort {
@@ -39,9 +39,9 @@ impl AdminPort {
             None => format!("http://{}", reachable(configured()?.listen)),
         };
         let token = match (&self.admin_token_file, std::env::var("CAPGATE_ADMIN_TOKEN")) {
-            (Some(path), _) => admin::token::read(path).map_err(Failure::Usage)?,
+            (Some(path), _) => admin_token::read(path).map_err(Failure::Usage)?,
             (None, Ok(token)) => Zeroizing::new(token.trim().to_owned()),
-            (None, Err(_)) => admin::token::read(&configured()?.token_file)
+            (None, Err(_)) => admin_token::read(&configured()?.token_file)
                 .context("no admin token; the sidecar writes it when it first runs")?,
         };
         Ok(Connected { remote: Remote::new(&url, None).map_err(Failure::Usage)?, token })

@@ -8,7 +8,7 @@ use crate::audit::query::Query;
 use crate::audit::verify::{Known, verify};
 use crate::audit::{Folder, Head};
 use crate::config::Admin;
-use crate::json::canonical::ascii_only;
+use crate::support::json::canonical::ascii_only;
 
 #[derive(Subcommand)]
 pub enum Audit {

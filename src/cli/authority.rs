@@ -7,8 +7,8 @@ use tracing::level_filters::LevelFilter;
 use super::{ConfigFile, Failure, Outcome, StopSignals, note};
 use crate::authority::{self, Loaded};
 use crate::config::authority::Settings;
-use crate::files::watch;
 use crate::key;
+use crate::support::files::watch;
 use crate::telemetry::logs;
 
 /// Run the token service, which issues, renews, delegates and revokes tokens

@@ -8,14 +8,15 @@ use serde::Serialize;
 use serde_json::value::{RawValue, to_raw_value};
 
 use super::{Failure, Outcome, bad_token, input, note, usage};
-use crate::config::units::Interval;
-use crate::fetch::Remote;
-use crate::json::canonical;
 use crate::policy::credential::HEARTHNET_TOKEN;
 use crate::policy::signature::Envelope;
-use crate::time::Moment;
+use crate::support::http_client::Remote;
+use crate::support::json::canonical;
+use crate::support::random;
+use crate::support::time::Moment;
+use crate::support::units::Interval;
 use crate::token::hearthnet::{CALL_PATH, Version};
-use crate::{key, random, token};
+use crate::{key, token};
 
 const LARGEST_REPLY: usize = 64 << 20;
 

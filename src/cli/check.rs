@@ -1,7 +1,7 @@
 use clap::Args;
 
 use super::{ConfigFile, Failure, Outcome, note};
-use crate::admin;
+use crate::key::admin_token;
 
 /// Validate a configuration and its keys, without listening, and warn of risky settings
 #[derive(Args)]
@@ -17,7 +17,7 @@ impl Check {
     pub(super) fn run(self) -> Outcome {
         let config = self.file.load()?;
         if config.admin.token_file.exists() {
-            admin::token::read(&config.admin.token_file).map_err(Failure::Usage)?;
+            admin_token::read(&config.admin.token_file).map_err(Failure::Usage)?;
         }
         let warnings = [config.warnings.clone(), config.risks()].concat();
         for warning in &warnings {
@@ -30,9 +30,15 @@ impl Check {
         say!(
             "{} is valid: {}, {}, {}",
             self.file.config.display(),
-            counted(config.trust.issuers().len(), "issuer"),
+            counted(config.trust().issuers().len(), "issuer"),
             counted(
-                config.router.routes().iter().filter(|route| route.is_configured()).count(),
+                config
+                    .policy()
+                    .router
+                    .routes()
+                    .iter()
+                    .filter(|route| route.is_configured())
+                    .count(),
                 "route"
             ),
             counted(config.feeds.len(), "revocation feed"),

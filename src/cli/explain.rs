@@ -4,8 +4,8 @@ use serde_json::json;
 
 use super::offline::{self, Court, Verdict};
 use super::{ConfigFile, Failure, Outcome, input, note, printable, usage};
-use crate::time::Moment;
-use crate::{files, store};
+use crate::support::time::Moment;
+use crate::support::{files, store};
 
 /// Judge one request offline, by the code that the proxy runs, and print each step
 ///

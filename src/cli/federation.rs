@@ -8,11 +8,11 @@ use toml::Value;
 
 use super::{ConfigFile, Failure, Outcome, note, printable, usage};
 use crate::config::Config;
-use crate::key::PublicKey;
-use crate::time::Moment;
+use crate::key::{self, PublicKey};
+use crate::support::files;
+use crate::support::time::Moment;
 use crate::token::Issuer;
 use crate::trust::federation::Agreement;
-use crate::{files, key};
 
 #[derive(Subcommand)]
 pub enum Federation {
@@ -69,7 +69,7 @@ impl Federation {
             let clashes = |old: &&Arc<Issuer>| {
                 *old.name == import.name || old.community.as_ref() == Some(agreement.peer.node_id())
             };
-            if let Some(old) = config.trust.issuers().iter().find(clashes) {
+            if let Some(old) = config.trust().issuers().iter().find(clashes) {
                 return Err(usage(format!(
                     "the issuer '{}' has this name or community; delete it first, or give another --name",
                     old.name

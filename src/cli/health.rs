@@ -6,7 +6,7 @@ use clap::Args;
 use super::admin_port::reachable;
 use super::{ConfigFile, Failure, Outcome, printable};
 use crate::config::Admin;
-use crate::fetch::Remote;
+use crate::support::http_client::Remote;
 
 /// Exit 0 if the sidecar is ready, and 1 if not. For a container's health check
 #[derive(Args)]

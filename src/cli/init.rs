@@ -5,8 +5,8 @@ use clap::Args;
 
 use super::{Failure, Outcome};
 use crate::config::Config;
-use crate::files::{self, Readers};
 use crate::key;
+use crate::support::files::{self, Readers};
 
 const TEMPLATE: &str = include_str!("init.toml");
 

@@ -5,8 +5,8 @@ use anyhow::Context;
 use clap::Args;
 
 use super::{Failure, Outcome, note, printable, usage};
-use crate::files;
 use crate::kube::{Defaults, manifests};
+use crate::support::files;
 
 /// Add the sidecar to the pods in Kubernetes manifests, and print the result
 ///

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::{Failure, note, printable, usage};
-use crate::files;
+use crate::support::files;
 use crate::token::pasted::{self, Pasted};
 
 /// An argument is kept as it is. A file or standard input loses only the line ends around it.

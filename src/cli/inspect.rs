@@ -3,7 +3,7 @@ use serde_json::json;
 
 use super::{Outcome, input, printable};
 use crate::denial::Denial;
-use crate::time::Moment;
+use crate::support::time::Moment;
 use crate::token::{self, Format};
 
 /// Decode a token without verifying it

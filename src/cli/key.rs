@@ -4,9 +4,9 @@ use clap::{Subcommand, ValueEnum};
 use zeroize::Zeroizing;
 
 use super::{Failure, Outcome, note};
-use crate::files::{self, Readers};
 use crate::key::{self, PublicKey};
-use crate::random;
+use crate::support::files::{self, Readers};
+use crate::support::random;
 
 #[derive(Subcommand)]
 pub enum Key {

@@ -114,7 +114,7 @@ impl ConfigFile {
     /// The community of the issuer of this name, or else our own.
     fn community(&self, issuer_name: Option<&str>) -> Result<String, Failure> {
         let config = self.load()?;
-        let issuers = config.trust.issuers().iter();
+        let issuers = config.trust().issuers().iter();
         let issuers = issuers.filter(|issuer| {
             issuer_name.map_or(issuer.peer.is_none(), |name| *name == *issuer.name)
         });

@@ -10,14 +10,16 @@ use http::{HeaderName, HeaderValue, Method, Request, Uri};
 use rusqlite::Connection;
 
 use super::note;
-use crate::budget::{Demand, ledger};
+use crate::budget::Demand;
+use crate::budget_store::ledger;
 use crate::config::Config;
 use crate::denial::Denial;
 use crate::policy::credential::HEARTHNET_TOKEN;
 use crate::policy::{Findings, Judge, Permit};
 use crate::proxy::{self, Dialect};
-use crate::revocation::{self, RevocationSet};
-use crate::time::Moment;
+use crate::revocation::RevocationSet;
+use crate::revocation_store;
+use crate::support::time::Moment;
 
 pub struct Court {
     pub config: Config,
@@ -63,7 +65,8 @@ pub fn head<'h>(
 impl Court {
     /// `state` is a sidecar's store, with its revocations and totals.
     pub async fn new(config: Config, state: Option<(Connection, PathBuf)>) -> anyhow::Result<Self> {
-        let revoked = state.as_ref().map(|(db, path)| revocation::load(db, path)).transpose()?;
+        let revoked =
+            state.as_ref().map(|(db, path)| revocation_store::load(db, path)).transpose()?;
         for membership in &config.memberships {
             state.iter().try_for_each(|(db, _)| membership.recall(db))?;
             if let Err(error) = membership.fetch_once().await {
@@ -80,7 +83,12 @@ impl Court {
         at: Moment,
     ) -> anyhow::Result<Verdict<'_>> {
         let config = &self.config;
-        let judge = Judge { config, revoked: &self.revoked, clock: || at, throttled_for: None };
+        let judge = Judge {
+            policy: config.policy(),
+            revoked: &self.revoked,
+            clock: || at,
+            throttled_for: None,
+        };
         let mut findings = Findings { steps: Some(Vec::new()), ..Findings::default() };
         let mut permit = match proxy::normalise(&mut head) {
             Ok(()) => judge.decide(&head, &mut body, &mut findings).await,
@@ -88,7 +96,7 @@ impl Court {
         };
         if let Some(denial) = permit.as_ref().err().filter(|it| !it.unknown_key_of.is_empty()) {
             findings.steps = Some(Vec::new());
-            for source in config.trust.sources_to_ask(denial) {
+            for source in config.proxy.key_sources.sources_to_ask(denial) {
                 let url = &source.health.url;
                 match source.fetch_once().await {
                     Ok(()) => findings.passed("keys", || format!("fetched from {url}")),

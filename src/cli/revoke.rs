@@ -10,12 +10,12 @@ use tokio::time::timeout;
 
 use super::admin_port::AdminPort;
 use super::{Failure, Outcome, input, note, printable, usage};
-use crate::admin::order::{self, Order};
-use crate::fetch::Remote;
+use crate::feeds::event_log::{self, Page};
 use crate::key;
-use crate::revocation::feed::{self, Page};
 use crate::revocation::{Level, Proof, Reach, Target, event};
-use crate::time::Moment;
+use crate::sidecar::admin::order::{self, Order};
+use crate::support::http_client::Remote;
+use crate::support::time::Moment;
 use crate::token::{self, hearthnet, pasted};
 
 /// Short, because the token stays valid while its issuer's keys are awaited.
@@ -125,7 +125,13 @@ impl Revoke {
             return Target::read(self.level, &public_key_in(&text)?).map_err(Failure::Usage);
         }
         let target = Target::read(self.level, &text).map_err(Failure::Usage)?;
-        if target.token.is_none() && target.value.trim_start().starts_with('{') {
+        if target.token.is_none()
+            && target
+                .value
+                .trim_start()
+                .strip_prefix('{')
+                .is_some_and(|rest| rest.trim_start().starts_with('"'))
+        {
             return Err(usage(
                 "the target looks like JSON; give the token or its id, or add --exact if it is one id",
             ));
@@ -143,13 +149,14 @@ impl Revoke {
     async fn check_token(&self, target: &Target) -> Outcome {
         let Some(token) = &target.token else { return Ok(()) };
         let Ok(config) = self.port.file.load() else { return Ok(()) };
-        if let Err(denial) = config.trust.verify(token.text.as_bytes(), |_| true, Moment::now()) {
-            let fetches = config.trust.sources_to_ask(&denial).map(|source| source.fetch_once());
+        if let Err(denial) = config.trust().verify(token.text.as_bytes(), |_| true, Moment::now()) {
+            let fetches =
+                config.proxy.key_sources.sources_to_ask(&denial).map(|source| source.fetch_once());
             _ = timeout(KEY_FETCH_TIMEOUT, join_all(fetches)).await;
         }
         // With --publish, --issuer picks the community and does not limit the revocation.
         let issuer = self.issuer.as_deref().filter(|_| self.publish.is_none());
-        order::check_token(target, issuer, &config.trust, Moment::now()).map_err(Failure::Usage)
+        order::check_token(target, issuer, config.trust(), Moment::now()).map_err(Failure::Usage)
     }
 
     async fn publish(&self, url: &str, key_file: &Path, target: &Target) -> Outcome {
@@ -231,7 +238,7 @@ pub(super) async fn append(
     // Past any real log's end, so that no events come back, yet exact in every JSON parser.
     const BEYOND_THE_END: i64 = 1 << 52;
     let sync = async |events: &[Value]| {
-        let reply = feed::sync(node, community, events, BEYOND_THE_END).await;
+        let reply = event_log::sync(node, community, events, BEYOND_THE_END).await;
         reply.with_context(|| format!("cannot sync with {}", node.url()))
     };
     let head = Page::read(&sync(&[]).await?)?.new_head.as_i64().unwrap_or(0);

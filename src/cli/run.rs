@@ -3,8 +3,8 @@ use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 
 use super::{ConfigFile, Failure, Outcome, StopSignals};
-use crate::files::watch;
 use crate::sidecar::Sidecar;
+use crate::support::files::watch;
 use crate::telemetry::logs;
 
 /// Run the sidecar

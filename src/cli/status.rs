@@ -3,8 +3,8 @@ use serde_json::Value;
 
 use super::admin_port::AdminPort;
 use super::{Outcome, printable};
-use crate::json::items;
-use crate::time;
+use crate::support::json::items;
+use crate::support::time;
 
 /// Show a running sidecar's state
 #[derive(Args)]

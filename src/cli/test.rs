@@ -9,10 +9,11 @@ use toml::Spanned;
 use super::mint::Mint;
 use super::offline::{self, Court, Verdict};
 use super::{ConfigFile, Failure, Outcome, printable, usage};
-use crate::config::{Source, nearest};
+use crate::config::Source;
 use crate::denial::Reason;
-use crate::files;
-use crate::time::Moment;
+use crate::support::files;
+use crate::support::text::nearest;
+use crate::support::time::Moment;
 use crate::token::pasted::{self, Pasted};
 
 /// Run a table of requests against a configuration, and fail if a verdict is not the expected one

@@ -6,11 +6,11 @@ use tracing::info;
 use tracing::level_filters::LevelFilter;
 
 use super::{Failure, Outcome, StopSignals};
-use crate::config::units::Listen;
 use crate::kube::{Defaults, admission};
-use crate::net::{self, Server};
+use crate::support::net::{self, Server};
+use crate::support::tls::{Certificate, Files};
+use crate::support::units::Listen;
 use crate::telemetry::logs;
-use crate::tls::{Certificate, Files};
 
 /// Run the admission webhook, which injects pods labelled capgate/inject: "true"
 #[derive(Args)]
@@ -34,7 +34,7 @@ impl Webhook {
         let tls = Certificate::load(files).map_err(Failure::Usage)?;
         let mut signals = StopSignals::catch()?;
         let listener = net::bind(self.listen.0, "--listen")?;
-        info!(version = crate::VERSION, listen = %listener.local_addr()?, "listening");
+        info!(version = crate::support::VERSION, listen = %listener.local_addr()?, "listening");
         let defaults = Arc::new(self.defaults);
         let answer = move |request| {
             let defaults = Arc::clone(&defaults);

@@ -14,14 +14,18 @@ use super::fleet::GossipTable;
 use super::network::{self, TlsTable};
 use super::source::Source;
 use super::telemetry::audit_size;
-use super::units::{Interval, Listen, Size, Texts};
-use crate::admin::{self, AdminToken};
+use crate::gossip;
+use crate::key::admin_token::{self, AdminToken};
 use crate::key::{self, KeySet, PublicKey};
+use crate::key_sources::membership::{Membership, Origin};
 use crate::proxy::TrustedProxies;
+use crate::support::tls;
+use crate::support::units::{Interval, Listen, Size, Texts};
 use crate::telemetry::health::FeedHealth;
 use crate::token::roster::Roster;
-use crate::trust::membership::{Membership, Origin};
-use crate::{gossip, tls};
+
+/// Of the admin's and the apps' tokens, so that no sidecar takes them, and no agent's token is one.
+pub const OWN_AUDIENCE: &str = "capgate-authority";
 
 pub struct Settings {
     pub listen: SocketAddr,
@@ -105,7 +109,7 @@ impl Settings {
         let (file, _): (File, _) = source.settings()?;
         let mut warnings = Vec::new();
         let admin_secret = source.at(&file.admin_secret_file, |path| {
-            let secret = admin::token::read(&source.base().join(path))
+            let secret = admin_token::read(&source.base().join(path))
                 .context("`capgate key new --secret FILE` makes an admin secret")?;
             if secret.len() < 20 {
                 warnings
@@ -122,7 +126,7 @@ impl Settings {
             Ok(name.clone())
         })?;
         let audience = source.at_optional(&file.audience, |audience| {
-            let is_free = !["", crate::authority::OWN_AUDIENCE].contains(&audience.as_str());
+            let is_free = !["", OWN_AUDIENCE].contains(&audience.as_str());
             ensure!(is_free, "name the services that the tokens are for");
             Ok(audience.clone())
         })?;

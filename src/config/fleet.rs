@@ -10,10 +10,11 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::source::Source;
-use super::units::{Interval, Limit, Listen, Span, Texts};
-use crate::budget::fleet;
+use crate::budget_store::fleet;
 use crate::revocation::Operators;
-use crate::{files, gossip, key, tls};
+use crate::support::units::{Interval, Limit, Listen, Span, Texts};
+use crate::support::{files, tls};
+use crate::{gossip, key};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -1,80 +1,48 @@
-//! `[limits]`: what one caller, or all together, can make the sidecar hold or wait for.
+//! `[limits]`, and the range that each may have.
 
 use std::time::Duration;
 
 use governor::Quota;
 use serde::{Deserialize, Deserializer, de};
 
-use super::units::{Interval, Limit, Rate, Size};
+use crate::proxy::Limits;
+use crate::support::units::{Interval, Limit, Rate, Size};
 
-/// Up to this many, hyper parses headers without allocating.
-const USUAL_HEADER_COUNT: usize = 100;
-
-#[derive(Clone, Debug, Deserialize, PartialEq)]
-#[serde(default, deny_unknown_fields)]
-pub struct Limits {
+#[derive(Deserialize)]
+#[serde(remote = "Limits", default = "Limits::default", deny_unknown_fields)]
+pub struct LimitsTable {
     #[serde(deserialize_with = "header_size")]
-    pub headers: usize,
+    headers: usize,
     #[serde(deserialize_with = "header_count")]
     header_count: usize,
     #[serde(deserialize_with = "positive_count")]
-    pub connections: usize,
+    connections: usize,
     #[serde(deserialize_with = "stream_count")]
-    pub http2_streams: u32,
+    http2_streams: u32,
     #[serde(deserialize_with = "size")]
-    pub inspected_total: usize,
+    inspected_total: usize,
     #[serde(deserialize_with = "rate")]
-    pub failed_verifications: Option<Quota>,
+    failed_verifications: Option<Quota>,
     #[serde(deserialize_with = "interval")]
-    pub upstream_max_age: Duration,
+    upstream_max_age: Duration,
     #[serde(deserialize_with = "size")]
-    pub inspected_body: usize,
+    inspected_body: usize,
     #[serde(deserialize_with = "interval")]
-    pub header_timeout: Duration,
+    header_timeout: Duration,
     #[serde(deserialize_with = "interval")]
-    pub body_timeout: Duration,
+    body_timeout: Duration,
     #[serde(deserialize_with = "interval")]
-    pub idle_timeout: Duration,
+    idle_timeout: Duration,
     #[serde(deserialize_with = "interval_or_off")]
-    pub stream_idle_timeout: Duration,
+    stream_idle_timeout: Duration,
     #[serde(deserialize_with = "interval")]
-    pub connect_timeout: Duration,
+    connect_timeout: Duration,
     #[serde(deserialize_with = "interval")]
-    pub upstream_idle_timeout: Duration,
+    upstream_idle_timeout: Duration,
     #[serde(deserialize_with = "count")]
-    pub token_cache: usize,
+    token_cache: usize,
     #[serde(deserialize_with = "count")]
-    pub tracked_budgets: usize,
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        Self {
-            headers: 64 << 10,
-            header_count: USUAL_HEADER_COUNT,
-            connections: 20_000,
-            http2_streams: 256,
-            inspected_total: 128 << 20,
-            failed_verifications: None,
-            upstream_max_age: Duration::from_secs(10),
-            inspected_body: 1 << 20,
-            header_timeout: Duration::from_secs(10),
-            body_timeout: Duration::from_secs(60),
-            idle_timeout: Duration::from_secs(75),
-            stream_idle_timeout: Duration::from_hours(1),
-            connect_timeout: Duration::from_secs(5),
-            // Under the 5 s after which uvicorn, Node and Apache close an idle connection.
-            upstream_idle_timeout: Duration::from_secs(4),
-            token_cache: 16_384,
-            tracked_budgets: 500_000,
-        }
-    }
-}
-
-impl Limits {
-    pub fn unusual_header_count(&self) -> Option<usize> {
-        (self.header_count != USUAL_HEADER_COUNT).then_some(self.header_count)
-    }
+    tracked_budgets: usize,
 }
 
 fn rate<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Quota>, D::Error> {

@@ -13,7 +13,6 @@ mod source;
 mod telemetry;
 #[cfg(test)]
 mod tests;
-pub mod units;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::num::NonZeroUsize;
@@ -28,60 +27,39 @@ use toml::Spanned;
 
 use self::fleet::{BudgetsTable, GossipTable};
 use self::issuer::{IssuerTable, Issuers};
-pub use self::limits::Limits;
+use self::limits::LimitsTable;
 use self::network::{CorsTable, ForwardAuthTable, TlsTable, UpstreamTlsTable};
 use self::route::{RouteTable, Surroundings};
-pub use self::source::{Source, nearest};
+pub use self::source::Source;
 use self::telemetry::{AuditTable, TracingTable};
-use self::units::{Interval, Listen, Span, Texts};
-use crate::kube::probe::{Probe, Prober};
+use crate::feeds::Feed;
+use crate::key_sources::KeySources;
+use crate::key_sources::membership::Membership;
+use crate::policy::Policy;
 use crate::policy::constraints::{Duty, MustState};
-use crate::policy::question;
-use crate::policy::router::Router;
-use crate::proxy::{Cors, TrustedProxies, Upstream};
+use crate::probe::{Probe, Prober};
+use crate::proxy::{self, Limits};
+use crate::support::units::{Interval, Listen, Span, Texts};
 use crate::telemetry::health::FeedHealth;
-use crate::telemetry::trace::Exporter;
 use crate::trust::Trust;
-use crate::trust::membership::Membership;
-use crate::{budget, gossip, revocation};
+use crate::{budget_store, gossip};
 
 pub struct Config {
-    /// Differs between any two loads.
-    pub serial: u64,
     /// `None` if the sidecar only answers other proxies.
     pub listen: Option<SocketAddr>,
     pub forward_auth: Option<SocketAddr>,
-    /// How to read the questions that arrive there.
-    pub asking_proxy: question::Settings,
-    /// For routes that have none of their own.
-    pub upstream: Option<Arc<Upstream>>,
-    /// Whether any upstream is the original destination.
-    pub is_intercepting: bool,
-    pub tls: Option<tokio_rustls::TlsAcceptor>,
-    pub trusted_proxies: TrustedProxies,
-    pub cors: Option<Cors>,
-    pub via: bool,
-    pub timeout: Duration,
+    pub proxy: Arc<proxy::Settings>,
     pub reload_on_change: bool,
     pub workers: usize,
     pub clock_skew: Duration,
-    pub forward_token: bool,
     pub catch_up_timeout: Duration,
-    pub drain_timeout: Duration,
     pub admin: Admin,
-    pub limits: Limits,
-    pub trust: Trust,
-    pub router: Router,
-    pub must_state: MustState,
-    pub feeds: Vec<Arc<revocation::Source>>,
+    pub feeds: Vec<Arc<Feed>>,
     pub memberships: Vec<Arc<Membership>>,
     pub gossip: Option<gossip::Settings>,
-    pub shared_budgets: Option<budget::fleet::Settings>,
+    pub shared_budgets: Option<budget_store::fleet::Settings>,
     pub probes: Vec<Prober>,
-    pub access_log: bool,
-    pub audits_allowed: bool,
     pub audit_size: u64,
-    pub traces: Option<Arc<Exporter>>,
     /// Each issuer's name beside a name for one of its shared secrets.
     pub secret_marks: Vec<(Arc<str>, Arc<str>)>,
     /// Things that are allowed but probably not meant.
@@ -128,7 +106,7 @@ struct File {
     tracing: Option<TracingTable>,
     #[serde(default)]
     budgets: BudgetsTable,
-    #[serde(default)]
+    #[serde(default, with = "LimitsTable")]
     limits: Limits,
     #[serde(default)]
     issuer: Vec<IssuerTable>,
@@ -176,6 +154,14 @@ impl Config {
         Self::build(&Source::new(pretend_path, text, std::iter::empty()))
     }
 
+    pub fn policy(&self) -> &Policy {
+        &self.proxy.policy
+    }
+
+    pub fn trust(&self) -> &Trust {
+        &self.policy().trust
+    }
+
     /// What must have been read before this configuration judges a request.
     pub fn awaited(&self) -> impl Iterator<Item = &FeedHealth> {
         let manifests = self.memberships.iter().map(|membership| &membership.health);
@@ -184,7 +170,7 @@ impl Config {
 
     /// The settings that a reload cannot change, each with a text that changes when it does.
     pub fn fixed_settings(&self) -> Vec<(&'static str, String)> {
-        let budgets = self.shared_budgets.as_ref().map(budget::fleet::Settings::fingerprint);
+        let budgets = self.shared_budgets.as_ref().map(budget_store::fleet::Settings::fingerprint);
         vec![
             ("listen", format!("{:?}", self.listen)),
             ("forward_auth.listen", format!("{:?}", self.forward_auth)),
@@ -193,7 +179,7 @@ impl Config {
             ("workers", self.workers.to_string()),
             ("gossip", format!("{:?}", self.gossip)),
             ("budgets", format!("{budgets:?}")),
-            ("limits.tracked_budgets", self.limits.tracked_budgets.to_string()),
+            ("limits.tracked_budgets", self.proxy.limits.tracked_budgets.to_string()),
         ]
     }
 
@@ -224,7 +210,7 @@ impl Config {
             params: table.params.0,
             input: table.input.0,
         });
-        let router = route::router(&file.route, &around)?;
+        let (router, route_upstreams) = route::router(&file.route, &around)?;
         for issuer in &issuers.issuers {
             if !router.routes().iter().any(|route| route.rule.accepts(issuer)) {
                 warnings.push(format!(
@@ -248,15 +234,20 @@ impl Config {
         }
         let asking_proxy =
             file.forward_auth.as_ref().map(|table| table.settings(source)).transpose()?;
-        Ok(Self {
+        let policy = Policy {
             serial: LOADS.fetch_add(1, Relaxed),
-            listen: is_proxy.then(|| listen_or(file.listen, 8080)),
-            forward_auth: file.forward_auth.map(|table| listen_or(table.listen, 8081)),
+            router,
+            trust: Trust::new(issuers.issuers, issuers.in_use, file.limits.token_cache),
+            must_state: MustState::with(duties),
+            forward_token: file.forward_token,
+            body_limit: file.limits.inspected_body,
+        };
+        let proxy = proxy::Settings {
+            policy,
+            key_sources: KeySources(issuers.key_sources),
             asking_proxy: asking_proxy.unwrap_or_default(),
-            is_intercepting: (router.routes().iter().flat_map(|route| &route.upstream))
-                .chain(&upstream)
-                .any(|upstream| upstream.is_original_destination()),
             upstream,
+            route_upstreams,
             tls: file.tls.map(|table| table.acceptor(source)).transpose()?,
             trusted_proxies: source
                 .at_optional(&file.trusted_proxies, network::trusted_proxies)?
@@ -264,34 +255,30 @@ impl Config {
             cors: file.cors.map(|table| table.cors(source)).transpose()?,
             via: file.via,
             timeout: file.timeout.map_or(Duration::from_secs(60), |timeout| timeout.0),
+            drain_timeout: file.drain_timeout.map_or(Duration::from_secs(20), |span| span.0),
+            limits: file.limits,
+            access_log: file.access_log,
+            audits_allowed: file.audit.allowed,
+            traces: file.tracing.map(|table| table.exporter(source)).transpose()?,
+        };
+        Ok(Self {
+            listen: is_proxy.then(|| listen_or(file.listen, 8080)),
+            forward_auth: file.forward_auth.map(|table| listen_or(table.listen, 8081)),
+            proxy: Arc::new(proxy),
             reload_on_change: file.reload_on_change.unwrap_or(true),
             workers: workers.unwrap_or_else(|| {
                 std::thread::available_parallelism().map_or(1, NonZeroUsize::get)
             }),
             clock_skew,
-            forward_token: file.forward_token,
             catch_up_timeout: file.catch_up_timeout.map_or(Duration::from_secs(10), |span| span.0),
-            drain_timeout: file.drain_timeout.map_or(Duration::from_secs(20), |span| span.0),
-            router,
-            trust: Trust::new(
-                issuers.issuers,
-                issuers.key_sources,
-                issuers.in_use,
-                file.limits.token_cache,
-            ),
             feeds: issuers.feeds,
             memberships: issuers.memberships,
             gossip: file.gossip.map(|table| table.settings(source, &mut warnings)).transpose()?,
             shared_budgets: file.budgets.settings(clock_skew, source)?,
-            must_state: MustState::with(duties),
             admin: Admin::new(&file.admin, file.state_dir.as_deref(), source),
             probes: file.probe.into_iter().map(Prober::new).collect(),
-            access_log: file.access_log,
-            audits_allowed: file.audit.allowed,
             audit_size: telemetry::audit_size(&file.audit.max_size, source)?,
-            traces: file.tracing.map(|table| table.exporter(source)).transpose()?,
             secret_marks: issuers.secret_marks,
-            limits: file.limits,
             warnings,
         })
     }

@@ -14,10 +14,10 @@ use tokio_rustls::TlsAcceptor;
 use toml::Spanned;
 
 use super::source::Source;
-use super::units::{Listen, Span, Texts};
 use crate::policy::question::{self, Proxy};
 use crate::proxy::{Cors, TrustedProxies, Upstream, UpstreamTls};
-use crate::tls;
+use crate::support::tls;
+use crate::support::units::{Listen, Span, Texts};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::de::DeserializeOwned;
 
-use super::{File, Limits};
+use super::{File, Limits, LimitsTable};
 
 const PAGE: &str = include_str!("../../docs/configuration.md");
 
@@ -56,5 +56,8 @@ fn the_stated_limits_are_the_defaults() {
     });
     let stated: String = stated.collect();
     assert!(stated.lines().count() > 10);
-    assert_eq!(toml::from_str::<Limits>(&stated).unwrap(), Limits::default());
+    assert_eq!(
+        LimitsTable::deserialize(toml::Deserializer::parse(&stated).unwrap()).unwrap(),
+        Limits::default()
+    );
 }

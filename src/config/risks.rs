@@ -13,7 +13,7 @@ impl Config {
     /// Advice on a configuration that may well be sound. `check --strict` does not fail on it.
     pub fn notes(&self) -> Vec<&'static str> {
         let notes = [(
-            self.forward_auth.is_some() && self.asking_proxy.proxy.is_none(),
+            self.forward_auth.is_some() && self.proxy.asking_proxy.proxy.is_none(),
             "set `proxy` under [forward_auth], so that only your proxy's way of naming a request counts",
         )];
         those_that_hold(notes).collect()
@@ -22,11 +22,10 @@ impl Config {
     pub fn risks(&self) -> Vec<String> {
         let is_open =
             |address: Option<SocketAddr>| address.is_some_and(|it| !it.ip().is_loopback());
-        let routes = self.router.routes().iter().filter(|route| route.is_configured());
-        let upstreams = routes.clone().filter_map(|route| route.upstream.as_ref());
+        let routes = self.policy().router.routes().iter().filter(|route| route.is_configured());
         let general = [
             (
-                is_open(self.listen) && self.tls.is_none(),
+                is_open(self.listen) && self.proxy.tls.is_none(),
                 "`listen` is open to the network without [tls], so tokens can be read on the way",
             ),
             (
@@ -38,15 +37,15 @@ impl Config {
                 "the forward-auth port is open to the network; let only your proxy reach it",
             ),
             (
-                self.upstream.iter().chain(upstreams).any(|upstream| upstream.is_exposed()),
+                self.proxy.upstreams().any(|upstream| upstream.is_exposed()),
                 "an upstream is on another host without TLS; make sure that callers cannot go around capgate",
             ),
             (
-                self.trusted_proxies.0.iter().any(|network| network.prefix_len() == 0),
+                self.proxy.trusted_proxies.0.iter().any(|network| network.prefix_len() == 0),
                 "`trusted_proxies` covers every address, so any caller can choose its own",
             ),
             (
-                self.forward_token,
+                self.policy().forward_token,
                 "with `forward_token`, the upstream can reuse its callers' tokens",
             ),
             (
@@ -63,7 +62,7 @@ impl Config {
                 "with `operator_keys`, what a feed says does not spread; give every sidecar its own `revocations_from`",
             ),
         ];
-        let of_issuers = self.trust.issuers().iter().flat_map(|issuer| {
+        let of_issuers = self.trust().issuers().iter().flat_map(|issuer| {
             those_that_hold(of_issuer(issuer))
                 .map(|risk| format!("issuer '{}' {risk}", issuer.name))
         });

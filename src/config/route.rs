@@ -9,13 +9,15 @@ use toml::Spanned;
 
 use super::Mode;
 use super::network::UpstreamTlsTable;
-use super::source::{Source, nearest};
-use super::units::{Interval, Rate, Texts};
+use super::source::Source;
 use crate::budget::RouteRate;
 use crate::policy::pattern::Pattern;
 use crate::policy::route::{Access, Route, Rule};
 use crate::policy::router::{Clash, Router};
 use crate::policy::template::Template;
+use crate::proxy::Upstream;
+use crate::support::text::nearest;
+use crate::support::units::{Interval, Rate, Texts};
 use crate::token::Issuer;
 
 #[derive(Deserialize)]
@@ -48,30 +50,40 @@ pub struct Surroundings<'a> {
     pub mode: Mode,
 }
 
-pub fn router(tables: &[RouteTable], around: &Surroundings) -> anyhow::Result<Router> {
+/// The routes, and the upstreams that they name for themselves.
+pub fn router(
+    tables: &[RouteTable],
+    around: &Surroundings,
+) -> anyhow::Result<(Router, Vec<Arc<Upstream>>)> {
     let source = around.source;
     if tables.is_empty() {
         return Err(
             source.error(None, "there is no [[route]], so every request would be refused; add one")
         );
     }
+    let mut upstreams = Vec::new();
     let mut routes: Vec<_> =
-        tables.iter().map(|table| table.route(around)).collect::<Result<_, _>>()?;
+        tables.iter().map(|table| table.route(around, &mut upstreams)).collect::<Result<_, _>>()?;
     if around.mode == Mode::Shadow {
         routes.push(Route::for_the_unrouted()?);
     }
-    Router::new(routes).map_err(|Clash { earlier, later }| {
+    let router = Router::new(routes).map_err(|Clash { earlier, later }| {
         let line = source.line(&tables[earlier].path.span());
         let message = format!(
             "this route takes the same requests as the one on line {line} (letter case and a \
              trailing slash do not set routes apart); remove one, or give them different `methods`"
         );
         source.error(tables[later].path.span(), message)
-    })
+    })?;
+    Ok((router, upstreams))
 }
 
 impl RouteTable {
-    fn route(&self, around: &Surroundings) -> anyhow::Result<Route> {
+    fn route(
+        &self,
+        around: &Surroundings,
+        upstreams: &mut Vec<Arc<Upstream>>,
+    ) -> anyhow::Result<Route> {
         let source = around.source;
         let pattern = source.at(&self.path, |path| Pattern::parse(path))?;
         let methods = source.at_optional(&self.methods, parse_methods)?.unwrap_or_default();
@@ -91,6 +103,10 @@ impl RouteTable {
         let timeout = self.timeout.map(|timeout| timeout.0);
         let upstream =
             source.at_optional(&self.upstream, |url| around.upstream_tls.upstream(url, source))?;
+        let upstream = upstream.map(|upstream| {
+            upstreams.push(upstream);
+            upstreams.len() - 1
+        });
         Ok(Route {
             name: name.into(),
             path: self.path.get_ref().clone(),

@@ -1,5 +1,6 @@
 //! The file's text with the environment laid over it, and errors that point into either.
 
+use crate::support::text::nearest;
 use std::borrow::Cow;
 use std::fmt::Display;
 use std::ops::Range;
@@ -30,7 +31,7 @@ impl Source {
                 path.display()
             );
         }
-        let text = crate::files::read_text(path)?.to_string();
+        let text = crate::support::files::read_text(path)?.to_string();
         let unicode = std::env::vars_os().filter_map(|(name, value)| {
             Some((name.into_string().ok()?, value.into_string().ok()?))
         });
@@ -176,9 +177,4 @@ fn reworded(message: &str) -> String {
         }
         _ => message.trim().replace("unknown variant", "unknown value"),
     }
-}
-
-pub fn nearest<'k>(unknown: &str, known: impl Iterator<Item = &'k str>) -> Option<&'k str> {
-    let likeness = |name: &str| strsim::jaro_winkler(&unknown.to_lowercase(), name);
-    known.max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
 }

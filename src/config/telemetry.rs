@@ -9,9 +9,9 @@ use toml::Spanned;
 use zeroize::Zeroizing;
 
 use super::source::Source;
-use super::units::Size;
-use crate::fetch::Remote;
-use crate::files;
+use crate::support::files;
+use crate::support::http_client::Remote;
+use crate::support::units::Size;
 use crate::telemetry::trace::Exporter;
 
 #[derive(Default, Deserialize)]

@@ -118,8 +118,11 @@ fn the_environment_overrides_the_file() {
         ],
     );
     let config = config.unwrap();
-    assert_eq!(config.upstream.as_ref().unwrap().to_string(), "http://[::1]:9");
-    assert_eq!((config.workers, config.forward_token, config.limits.headers), (3, true, 8192));
+    assert_eq!(config.proxy.upstream.as_ref().unwrap().to_string(), "http://[::1]:9");
+    assert_eq!(
+        (config.workers, config.policy().forward_token, config.proxy.limits.headers),
+        (3, true, 8192)
+    );
     assert_eq!(config.admin.listen.to_string(), "0.0.0.0:1");
     assert_eq!(config.admin.token_file, Path::new("etc/state/admin.token"));
     assert_eq!(config.warnings, ["CAPGATE_SERVICE_PORT names no setting and is ignored"]);

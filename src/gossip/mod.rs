@@ -26,8 +26,9 @@ use tracing::{info, warn};
 use self::mesh::Mesh;
 use self::wire::{Request, Response};
 use crate::key::secret::{self, Secret};
-use crate::revocation::{Operators, Revocations};
-use crate::store::Store;
+use crate::revocation::Operators;
+use crate::revocation_store::Revocations;
+use crate::support::store::Store;
 
 /// `[gossip]`, validated.
 #[derive(Clone, Debug)]

@@ -12,7 +12,7 @@ use tokio::time::{sleep, timeout};
 use tracing::warn;
 
 use super::{Command, Gossip};
-use crate::store::Store;
+use crate::support::store::Store;
 
 const RESOLVE_INTERVAL: Duration = Duration::from_secs(2);
 

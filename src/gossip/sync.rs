@@ -8,10 +8,11 @@ use tracing::info;
 
 use super::wire::{IDS_PER_PAGE, RECORDS_PER_PAGE, Record, Request, Response};
 use super::{Command, Gossip};
-use crate::fingerprint::Fingerprint;
+use crate::revocation::Revocation;
 use crate::revocation::summary::{self, Selection};
-use crate::revocation::{Revocation, Revocations};
-use crate::store::StoreError;
+use crate::revocation_store::Revocations;
+use crate::support::fingerprint::Fingerprint;
+use crate::support::store::StoreError;
 
 /// What a finished reconciliation tells.
 pub struct Outcome {

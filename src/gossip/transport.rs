@@ -44,7 +44,7 @@ pub fn listen(
         .with_idle_connection_timeout(Duration::from_hours(24 * 365));
     let mut swarm = Swarm::new(transport, behaviour()?, identity.public().to_peer_id(), config);
     // libp2p sets SO_REUSEPORT, and would share a port that another sidecar holds.
-    let address = crate::net::bind(address, "`listen` under [gossip]")?.local_addr()?;
+    let address = crate::support::net::bind(address, "`listen` under [gossip]")?.local_addr()?;
     swarm.listen_on(multiaddr(address)).with_context(|| format!("cannot listen on {address}"))?;
     Ok((swarm, address))
 }

@@ -8,10 +8,10 @@ use libp2p::StreamProtocol;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::fingerprint::Fingerprint;
 use crate::revocation::summary::{Digest, Selection};
 use crate::revocation::{Level, Proof, Revocation};
-use crate::time::Moment;
+use crate::support::fingerprint::Fingerprint;
+use crate::support::time::Moment;
 
 pub const VERSION: u8 = 1;
 pub const TOPIC: &str = "capgate/revocations";
@@ -214,7 +214,7 @@ mod tests {
 
     #[test]
     fn whatever_a_damaged_message_yields_is_within_bounds() {
-        crate::seeded::check(
+        crate::support::seeded::check(
             2000,
             prop::collection::vec((1..VERSION_1.len(), any::<u8>()), 1..4),
             |changes| {

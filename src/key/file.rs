@@ -14,7 +14,7 @@ use zeroize::Zeroizing;
 
 use super::jose::{self, JoseKey};
 use super::{PublicKey, hex_key};
-use crate::files::{self, Readers};
+use crate::support::files::{self, Readers};
 
 /// The keys that a setting names: a node id, 64 hex digits, or a file under `base`.
 pub fn any_public_keys(setting: &str, base: &Path) -> anyhow::Result<Vec<JoseKey>> {

@@ -1,9 +1,11 @@
 //! Ed25519 keys, and the ways people write them down.
 
+pub mod admin_token;
 pub mod file;
 pub mod jose;
 pub mod secret;
 
+use crate::support::json::canonical::{self, Members, Style};
 use std::sync::Arc;
 
 use anyhow::{Context, bail};
@@ -93,7 +95,7 @@ impl FromIterator<PublicKey> for KeySet {
 }
 
 pub fn generate() -> anyhow::Result<SigningKey> {
-    Ok(SigningKey::from_bytes(&zeroize::Zeroizing::new(crate::random::bytes()?)))
+    Ok(SigningKey::from_bytes(&zeroize::Zeroizing::new(crate::support::random::bytes()?)))
 }
 
 pub fn public(key: &SigningKey) -> PublicKey {
@@ -134,4 +136,15 @@ pub fn hex_key(text: &str) -> Option<[u8; 32]> {
 pub fn canonical(text: &str) -> String {
     node_id_bytes(text)
         .map_or_else(|| text.to_owned(), |bytes| format!("{PREFIX}{}", BASE64URL.encode(bytes)))
+}
+
+/// Whether `key` signed the object in one of these styles.
+pub fn signs_json(
+    members: &Members<'_>,
+    styles: &[Style],
+    key: &PublicKey,
+    signature: &Signature,
+) -> bool {
+    let mut texts = styles.iter().filter_map(|&style| canonical::object(members, style).ok());
+    texts.any(|text| key.signed(text.as_bytes(), signature))
 }

@@ -7,7 +7,7 @@ use std::sync::{Arc, LazyLock};
 use anyhow::{Context, ensure};
 use zeroize::Zeroizing;
 
-use crate::files;
+use crate::support::files;
 
 pub type Secret = Zeroizing<Vec<u8>>;
 

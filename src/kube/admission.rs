@@ -12,7 +12,7 @@ use tracing::{info, warn};
 
 use super::pod::{self, Plan};
 use super::{Defaults, options, patch};
-use crate::net::{self, json_reply, reply};
+use crate::support::net::{self, json_reply, reply};
 
 const API_VERSION: &str = "admission.k8s.io/v1";
 

@@ -4,8 +4,7 @@ use anyhow::{Context, bail, ensure};
 use clap::{Args, ValueEnum};
 use serde_json::{Value, json};
 
-use crate::config::nearest;
-use crate::denial::quoted;
+use crate::support::text::{nearest, quoted};
 
 const PREFIX: &str = "capgate/";
 const INJECT: &str = "capgate/inject";

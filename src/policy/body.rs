@@ -9,9 +9,8 @@ use http::request::Parts;
 
 use super::credential::one_value;
 use super::route::Route;
-use crate::config::Limits;
 use crate::denial::{Denial, Reason};
-use crate::json::{self, JsonError, Object};
+use crate::support::json::{self, JsonError, Object};
 use crate::trust::Caller;
 
 /// Hands over the body, and is asked only once the token has been verified.
@@ -19,15 +18,14 @@ pub trait BodySource {
     /// The whole body, or `body_too_large` if it is over the limit.
     async fn read(
         &mut self,
-        limits: &Limits,
+        limit: usize,
         route: &Route,
         caller: &Arc<Caller>,
     ) -> Result<Bytes, Denial>;
 }
 
 impl BodySource for Bytes {
-    async fn read(&mut self, limits: &Limits, _: &Route, _: &Arc<Caller>) -> Result<Bytes, Denial> {
-        let limit = limits.inspected_body;
+    async fn read(&mut self, limit: usize, _: &Route, _: &Arc<Caller>) -> Result<Bytes, Denial> {
         if self.len() > limit { Err(too_large(limit)) } else { Ok(self.clone()) }
     }
 }

@@ -4,8 +4,8 @@ use http::{HeaderMap, HeaderName};
 
 use super::credential::one_value;
 use crate::denial::{Denial, Reason};
-use crate::headers::folds_to;
-use crate::json::{Json, Object};
+use crate::support::headers::folds_to;
+use crate::support::json::{Json, Object};
 use crate::token::hearthnet::Version;
 use crate::token::scope::Needed;
 

@@ -4,8 +4,9 @@ use http::HeaderMap;
 
 use super::call;
 use super::signature::COMMUNITY;
-use crate::denial::{Denial, Reason, quoted};
+use crate::denial::{Denial, Reason};
 use crate::key;
+use crate::support::text::quoted;
 use crate::token::{Issuer, hearthnet};
 
 /// It must be the audience or the community of one of `issuers`, if they have any.
@@ -13,7 +14,7 @@ pub(super) fn check<'a>(
     headers: &HeaderMap,
     issuers: impl IntoIterator<Item = &'a Issuer>,
 ) -> Result<(), Denial> {
-    if !crate::headers::has(headers, &COMMUNITY) {
+    if !crate::support::headers::has(headers, &COMMUNITY) {
         return Ok(());
     }
     let Some(named) = call::header(headers, &COMMUNITY)?.filter(|named| !named.is_empty()) else {

@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use super::call::Call;
 use super::query;
 use super::router::Matched;
-use crate::denial::{Denial, Reason, quoted};
-use crate::json::Json;
+use crate::denial::{Denial, Reason};
+use crate::support::json::Json;
+use crate::support::text::quoted;
 
 /// Parameter names, and the values that they may take.
 #[derive(Clone, Copy)]

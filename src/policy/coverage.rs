@@ -11,8 +11,9 @@ use super::constraints::{Constraints, MustState};
 use super::route::Access;
 use super::router::Matched;
 use super::template::Template;
-use crate::denial::{Denial, Reason, quoted};
-use crate::json::Object;
+use crate::denial::{Denial, Reason};
+use crate::support::json::Object;
+use crate::support::text::quoted;
 use crate::token::scope::Needed;
 use crate::token::{Grant, hearthnet};
 

@@ -107,7 +107,7 @@ pub fn one_value<'h>(
     headers: &'h HeaderMap,
     name: &HeaderName,
 ) -> Result<Option<&'h HeaderValue>, Denial> {
-    if !crate::headers::has(headers, name) {
+    if !crate::support::headers::has(headers, name) {
         return Ok(None);
     }
     let mut values = headers.get_all(name).into_iter();

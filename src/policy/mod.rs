@@ -6,6 +6,7 @@ mod community;
 pub mod constraints;
 mod coverage;
 pub mod credential;
+mod demand;
 mod other_paths;
 mod overrides;
 pub mod pattern;
@@ -29,24 +30,38 @@ use http::request::Parts;
 use http::{HeaderName, HeaderValue, Method};
 
 use self::body::BodySource;
+use self::constraints::MustState;
 use self::coverage::{Coverage, Facts};
 use self::other_paths::OtherRoute;
 pub use self::review::Admission;
 use self::route::{Access, Route, Rule};
 use self::router::Matched;
+use self::router::Router;
 use self::signature::Nonce;
-use crate::config::Config;
 use crate::denial::{Denial, Reason};
-use crate::json::Object;
 use crate::revocation::RevocationSet;
-use crate::time::Moment;
+use crate::support::json::Object;
+use crate::support::time::Moment;
 use crate::token::{Issuer, hearthnet};
 use crate::trust::Caller;
+use crate::trust::Trust;
 
 fn path_to_route(head: &Parts) -> &[u8] {
     // `OPTIONS *` asks about the server as a whole.
     let is_about_server = head.method == Method::OPTIONS && head.uri.path() == "*";
     if is_about_server { b"/" } else { head.uri.path().as_bytes() }
+}
+
+/// The rules of one configuration.
+pub struct Policy {
+    /// Differs between any two loads.
+    pub serial: u64,
+    pub router: Router,
+    pub trust: Trust,
+    pub must_state: MustState,
+    pub forward_token: bool,
+    /// The largest body that a decision reads.
+    pub body_limit: usize,
 }
 
 /// Proof that a request may be forwarded, budgets allowing. Only a [`Judge`] makes one.
@@ -122,7 +137,7 @@ impl Findings<'_> {
 }
 
 pub struct Judge<'c, Clock> {
-    pub config: &'c Config,
+    pub policy: &'c Policy,
     pub revoked: &'c RevocationSet,
     pub clock: Clock,
     /// Set if the client has sent so many bad tokens that only one seen before is looked at.
@@ -137,10 +152,10 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         findings: &mut Findings<'c>,
     ) -> Result<Permit<'c>, Denial> {
         let path = path_to_route(head);
-        let matched = self.config.router.resolve(&head.method, path)?;
-        let overrides = overrides::check(&self.config.router, head, path, &matched)?;
+        let matched = self.policy.router.resolve(&head.method, path)?;
+        let overrides = overrides::check(&self.policy.router, head, path, &matched)?;
         let other_paths = other_paths::named_by(head, &overrides)?;
-        let mut others = other_paths::guarding_routes(&self.config.router, &other_paths)?;
+        let mut others = other_paths::guarding_routes(&self.policy.router, &other_paths)?;
         let route = *findings.route.insert(matched.route);
         findings.names_enforced_path = others.iter().any(|other| !other.route().rule.shadow);
         if findings.names_enforced_path || !route.rule.shadow {
@@ -172,7 +187,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         let others_read_body = others.iter().any(|other| other.route().rule.reads_body());
         let mut whole_body = Bytes::new();
         if is_signed || route.rule.reads_body() || others_read_body {
-            whole_body = body.read(&self.config.limits, route, &caller).await?;
+            whole_body = body.read(self.policy.body_limit, route, &caller).await?;
             body::check_not_withheld(head, &whole_body, is_signed)?;
             // The caller chose how long that took.
             if !caller.key_still_counts() {
@@ -195,7 +210,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
             upgrade = upgrade.and(covered.map_err(|denial| other.blame(denial))?);
         }
         let withholds_token =
-            !self.config.forward_token || caller.issuer().format.may_hold_private_key;
+            !self.policy.forward_token || caller.issuer().format.may_hold_private_key;
         let withheld_header = header.filter(|_| withholds_token);
         Ok(Permit {
             route,
@@ -229,7 +244,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
             {
                 community::check(
                     &head.headers,
-                    self.config.trust.issuers().iter().map(Arc::as_ref),
+                    self.policy.trust.issuers().iter().map(Arc::as_ref),
                 )?;
             }
             Err(_) => {}
@@ -259,7 +274,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         let facts = Facts { head, matched, body, opens_socket: upgrade.is_some() };
 
         let mut coverage = Coverage::of(caller);
-        let covered = coverage.check(&facts, &self.config.must_state);
+        let covered = coverage.check(&facts, &self.policy.must_state);
         findings.granted = coverage.granted.cloned();
         findings.scope_match = match covered.as_ref().map_err(|denial| denial.reason) {
             Ok(_) => Some(true),
@@ -280,7 +295,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         if findings.names_enforced_path {
             return None;
         }
-        let routes = self.config.router.routes();
+        let routes = self.policy.router.routes();
         let unrouted = || {
             routes.last().filter(|last| {
                 !last.is_configured() && routes.iter().all(|route| route.rule.shadow)
@@ -291,7 +306,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
     }
 
     fn permit_without_caller(&self, head: &Parts, route: &'c Route) -> Permit<'c> {
-        let withholds_token = !self.config.forward_token;
+        let withholds_token = !self.policy.forward_token;
         let withheld_header =
             withholds_token.then(|| credential::unmistakable(&head.headers)).flatten();
         Permit {
@@ -312,7 +327,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         accepted: impl Fn(&Issuer) -> bool,
         findings: &mut Findings<'c>,
     ) -> Result<Arc<Caller>, Denial> {
-        let remembered = self.config.trust.remembered(token);
+        let remembered = self.policy.trust.remembered(token);
         findings.was_cached = Some(remembered.is_some());
         if let Some(wait) = self.throttled_for.filter(|_| remembered.is_none()) {
             return Err(Reason::RateLimited
@@ -320,7 +335,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
                 .retry_after(wait));
         }
         let now = (self.clock)();
-        let verified = self.config.trust.verify_with(remembered, token, accepted, now);
+        let verified = self.policy.trust.verify_with(remembered, token, accepted, now);
         findings.failed_to_verify = verified.is_err();
         let caller = verified?;
         findings.caller = Some(Arc::clone(&caller));

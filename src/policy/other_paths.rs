@@ -7,7 +7,7 @@ use super::route::{Access, Route};
 use super::router::{self, Matched, Router};
 use super::url;
 use crate::denial::{Denial, Reason};
-use crate::headers::folds_to;
+use crate::support::headers::folds_to;
 
 const DESTINATION: &str = "destination";
 const COPY_SOURCE: &str = "x-amz-copy-source";

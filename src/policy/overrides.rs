@@ -5,7 +5,7 @@ use http::request::Parts;
 
 use super::router::{Matched, Router};
 use crate::denial::{Denial, Reason};
-use crate::headers::folds_to;
+use crate::support::headers::folds_to;
 
 const METHOD_HEADERS: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
 const PATH_HEADERS: [&str; 2] = ["x-original-url", "x-rewrite-url"];

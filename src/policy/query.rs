@@ -23,7 +23,7 @@ pub(super) fn states(query: &str, name: &str) -> bool {
 fn reads_as(key: &str, name: &str) -> bool {
     fn folded(text: &str) -> impl Iterator<Item = char> {
         let base = text.trim_start_matches([' ', '[']).split(['[', ']', '\0']).next();
-        let chars = base.unwrap_or_default().chars().flat_map(crate::json::fold_case);
+        let chars = base.unwrap_or_default().chars().flat_map(crate::support::json::fold_case);
         chars.map(|c| if matches!(c, '.' | ' ') { '_' } else { c })
     }
     folded(key).eq(folded(name))

@@ -6,14 +6,14 @@ use std::time::Duration;
 use http::request::Parts;
 use http::{Method, Request, Uri};
 
+use super::Policy;
 use super::coverage::{Coverage, Facts};
 use super::route::{Access, Route};
 use super::router::no_route;
 use super::{Findings, Judge, Permit, path_to_route};
-use crate::config::Config;
 use crate::denial::{Denial, Reason};
-use crate::json::Object;
-use crate::time::Moment;
+use crate::support::json::Object;
+use crate::support::time::Moment;
 use crate::trust::Caller;
 
 /// The grounds on which a request was let in.
@@ -38,16 +38,16 @@ enum Lasts {
 
 impl Admission {
     /// For a request whose token is good, and whose body is yet to be judged.
-    pub fn pending(config: &Config, head: &Parts, route: &Route, caller: &Arc<Caller>) -> Self {
-        Self::new(config, head, route, Some(caller), false)
+    pub fn pending(policy: &Policy, head: &Parts, route: &Route, caller: &Arc<Caller>) -> Self {
+        Self::new(policy, head, route, Some(caller), false)
     }
 
-    pub fn of(config: &Config, head: &Parts, permit: &Permit, findings: &Findings) -> Self {
-        Self::new(config, head, permit.route, permit.caller(), findings.names_enforced_path)
+    pub fn of(policy: &Policy, head: &Parts, permit: &Permit, findings: &Findings) -> Self {
+        Self::new(policy, head, permit.route, permit.caller(), findings.names_enforced_path)
     }
 
     fn new(
-        config: &Config,
+        policy: &Policy,
         head: &Parts,
         route: &Route,
         caller: Option<&Arc<Caller>>,
@@ -60,7 +60,7 @@ impl Admission {
             caller: caller.cloned(),
             lasts: lasts.unwrap_or(Lasts::WithoutToken),
             names_enforced_path,
-            judged_under: config.serial,
+            judged_under: policy.serial,
         }
     }
 
@@ -85,7 +85,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
     pub fn review(&self, admission: &mut Admission) -> Result<(), Denial> {
         let has_lost_key = !matches!(admission.lasts, Lasts::WithoutToken)
             && admission.caller.as_ref().is_some_and(|caller| !caller.key_still_counts());
-        if has_lost_key || admission.judged_under != self.config.serial {
+        if has_lost_key || admission.judged_under != self.policy.serial {
             self.admit_again(admission)?;
         }
         match (admission.lasts, &admission.caller) {
@@ -112,7 +112,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
             Err(denial) if self.waive(&head, &findings).is_none() => return Err(denial),
             Ok(None) | Err(_) => admission.lasts = Lasts::WithoutToken,
         }
-        admission.judged_under = self.config.serial;
+        admission.judged_under = self.policy.serial;
         Ok(())
     }
 
@@ -124,7 +124,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         findings: &mut Findings<'c>,
     ) -> Result<Option<(&'c Route, Arc<Caller>)>, Denial> {
         let path = path_to_route(head);
-        let matched = self.config.router.resolve(&head.method, path)?;
+        let matched = self.policy.router.resolve(&head.method, path)?;
         let route = *findings.route.insert(matched.route);
         if !route.is_configured() {
             return Err(no_route(&head.method, path));
@@ -141,7 +141,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         // Another issuer may trust the same key, but the upstream was told this one's name, and
         // revocations may be limited to it.
         let name = &caller.issuer().name;
-        let caller = self.config.trust.verify(
+        let caller = self.policy.trust.verify(
             caller.token(),
             |issuer| issuer.name == *name && route.rule.accepts(issuer),
             at,

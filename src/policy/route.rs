@@ -8,7 +8,6 @@ use http::Method;
 use super::pattern::Pattern;
 use super::template::Template;
 use crate::budget::RouteRate;
-use crate::proxy::Upstream;
 use crate::token::Issuer;
 
 pub struct Route {
@@ -21,7 +20,8 @@ pub struct Route {
     pub methods: Vec<Method>,
     pub rule: Rule,
     pub timeout: Option<Duration>,
-    pub upstream: Option<Arc<Upstream>>,
+    /// Its own upstream, as an index into the proxy's list of those.
+    pub upstream: Option<usize>,
     pub cut_at_expiry: bool,
 }
 

@@ -12,8 +12,9 @@ use percent_encoding::percent_decode;
 use super::pattern::Segment;
 use super::route::Route;
 use super::spelling;
-use crate::denial::{Denial, Reason, quoted};
-use crate::json::fold_case;
+use crate::denial::{Denial, Reason};
+use crate::support::json::fold_case;
+use crate::support::text::quoted;
 
 pub struct Router {
     routes: Vec<Route>,
@@ -202,7 +203,7 @@ mod tests {
     }
 
     fn outcome(config: &Config, method: &str, path: &str) -> String {
-        match config.router.resolve(&method.parse().unwrap(), path.as_bytes()) {
+        match config.policy().router.resolve(&method.parse().unwrap(), path.as_bytes()) {
             Ok(matched) => matched.route.name.to_string(),
             Err(denial) => denial.reason.name().to_owned(),
         }
@@ -315,7 +316,7 @@ mod tests {
     fn a_parameter_counts_only_if_all_readings_agree() {
         let config = config(&[("/t/{tenant}/{*rest}", PUBLIC)]);
         let param = |path: &str, name| {
-            let matched = config.router.resolve(&Method::GET, path.as_bytes()).unwrap();
+            let matched = config.policy().router.resolve(&Method::GET, path.as_bytes()).unwrap();
             matched.param(name).ok().flatten().map(Cow::into_owned)
         };
         assert_eq!(param("/t/a%20b/c/d", "tenant").as_deref(), Some("a b"));
@@ -350,7 +351,7 @@ mod tests {
             "/", "/", "admin", "ADMIN", "%61dmin", "x", "..", ".", "%2e", "%2F", "%252F", "\\", ";",
         ];
         let paths = prop::collection::vec(prop::sample::select(pieces), 1..7);
-        crate::seeded::check(4000, paths, |pieces| {
+        crate::support::seeded::check(4000, paths, |pieces| {
             let path = format!("/{}", pieces.concat());
             let is_admin =
                 (0..3).any(|n| first_segment_as_served(&path, n).as_deref() == Some("admin"));

@@ -9,10 +9,10 @@ use serde_json::value::{RawValue, to_raw_value};
 
 use super::call::{self, CAPABILITY, VERSION};
 use crate::denial::{Denial, Reason};
-use crate::fingerprint::Fingerprint;
-use crate::json::canonical::{self, Members, Style};
 use crate::key::{self, PublicKey};
-use crate::time::Moment;
+use crate::support::fingerprint::Fingerprint;
+use crate::support::json::canonical::{self, Members, Style};
+use crate::support::time::Moment;
 use crate::token::Grant;
 
 pub const COMMUNITY: HeaderName = HeaderName::from_static("x-hearthnet-community");
@@ -109,7 +109,7 @@ impl<'a> Envelope<'a> {
 
 /// Whether there is a signature to check, which takes the body.
 pub(super) fn is_due(headers: &HeaderMap, grant: &Grant) -> Result<bool, Denial> {
-    match crate::headers::has(headers, &SIGNATURE) {
+    match crate::support::headers::has(headers, &SIGNATURE) {
         false if grant.issuer().require_signature => {
             Err(invalid("this issuer's tokens need X-HearthNet-Signature"))
         }
@@ -161,9 +161,8 @@ pub fn verify<'h>(
     let members = canonical::members(text).map_err(|_| not_json())?;
     let whole = serde_json::from_str(text).map_err(|_| not_json())?;
 
-    let covers = |members: &Members| {
-        canonical::is_signed(members, &Style::BOTH_ROUNDINGS, signer, &signature)
-    };
+    let covers =
+        |members: &Members| key::signs_json(members, &Style::BOTH_ROUNDINGS, signer, &signature);
     match Envelope::read(&head.headers)?.filter(|envelope| envelope.with_members(whole, covers)) {
         None if !covers(&members) => Err(invalid("the request's signature is wrong")),
         envelope => Ok(envelope),

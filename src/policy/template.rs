@@ -8,7 +8,7 @@ use super::coverage::Facts;
 use super::pattern::Pattern;
 
 use crate::denial::{Denial, Reason};
-use crate::json::{Json, Object};
+use crate::support::json::{Json, Object};
 use crate::token::scope::Needed;
 
 /// Beyond this, a parser that holds numbers as doubles reads a neighbouring one.

@@ -3,6 +3,7 @@ use ed25519_dalek::SigningKey;
 use serde_json::{Value, json};
 
 use super::*;
+use crate::config::Config;
 use crate::key;
 use crate::token::{Claims, hearthnet};
 
@@ -47,7 +48,7 @@ impl Gate {
         let (head, ()) = request.body(()).unwrap().into_parts();
         let revoked = RevocationSet::default();
         let judge = Judge {
-            config: &self.config,
+            policy: self.config.policy(),
             revoked: &revoked,
             clock: || Moment::from_seconds(NOW),
             throttled_for: None,
@@ -107,7 +108,7 @@ async fn no_call_that_a_real_node_served_from_elsewhere_gets_through() {
     let scopes = ["rag.query", "rag.federated_query", "llm.chat", "embed.text"];
     let gate =
         Gate::new("", &scopes, json!({"corpus": ["harbour-emergency"], "model": ["small-model"]}));
-    let vectors = crate::vectors::load("hearthnet-protocol");
+    let vectors = crate::support::vectors::load("hearthnet-protocol");
     let mut allowed = Vec::new();
     for call in vectors["params_constraints"]["observed"].as_array().unwrap() {
         if gate.call(call).await == ALLOWED {
@@ -224,9 +225,9 @@ async fn a_method_override_cannot_change_the_rule() {
 #[test]
 fn case_17_idle_tokens_leave_the_cache() {
     let Gate { config, token } = Gate::new("", &[], json!({}));
-    let cache = config.trust.cache();
+    let cache = config.trust().cache();
     for _ in 0..3 {
-        config.trust.verify(token.as_bytes(), |_| true, Moment::from_seconds(NOW)).unwrap();
+        config.trust().verify(token.as_bytes(), |_| true, Moment::from_seconds(NOW)).unwrap();
         cache.sweep(1);
         assert_eq!(cache.len(), 1);
     }

@@ -7,7 +7,7 @@ use http::{HeaderValue, Version};
 /// The request's `Upgrade`, unless it would open a way to send further HTTP requests unjudged.
 /// Ignoring an upgrade is always allowed, so the request then goes on without it.
 pub(super) fn offered(head: &Parts) -> Option<&HeaderValue> {
-    let offer = crate::headers::first(&head.headers, &UPGRADE)
+    let offer = crate::support::headers::first(&head.headers, &UPGRADE)
         .filter(|_| head.version == Version::HTTP_11)?;
     let mut options = head
         .headers

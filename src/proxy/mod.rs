@@ -1,111 +1,22 @@
-//! The traffic port: workers, connections, and the way to the upstream.
+//! The traffic port and the forward-auth port. Each folder imports only from those after it.
+//!
+//! - `downstream`: the client's side, from accepting a connection to closing it.
+//! - `request`: the way of one request, from its head to its reply.
+//! - `upstream`: the service's side, with its pools of connections.
+//! - `transfer`: what both sides use: sockets, bodies, limits and the progress of open requests.
+//! - `wire`: two devices for speed, between hyper and the kernel.
 
-mod activity;
-mod address;
-mod connection;
-mod cors;
-mod destination;
-mod driver;
-mod exchange;
-mod forward;
-mod forward_auth;
-mod framing;
-mod grpc;
-pub mod head;
-mod headers;
-mod inspected;
-mod linger;
-mod listener;
-mod pool;
-mod progress;
-mod refusal;
-mod reply_first;
+mod downstream;
 mod request;
-mod request_body;
-mod request_id;
-mod response_body;
-mod socket;
-mod tunnel;
+mod transfer;
 mod upstream;
-mod versions;
-mod watched;
-mod watchlist;
-mod worker;
+mod wire;
 
-use std::sync::Arc;
-use std::thread::{self, JoinHandle};
-
-use tokio::net::TcpListener;
-use tokio::runtime::{Builder, LocalOptions};
-use tokio::sync::mpsc;
-
-pub use self::address::TrustedProxies;
-pub use self::cors::Cors;
-pub use self::framing::normalise;
-pub use self::inspected::Inspected;
-pub use self::listener::Port;
-pub use self::refusal::Dialect;
-pub use self::request_id::RequestIds;
+pub use self::downstream::{Phase, start};
+pub use self::request::{
+    Cors, Dialect, Port, Proxy, RequestIds, Services, Settings, TrustedProxies, normalise,
+};
+pub use self::transfer::limits::Limits;
 pub use self::upstream::{ORIGINAL_DESTINATION, Upstream, UpstreamTls};
-use crate::sidecar::Sidecar;
-
-/// What one HTTP/2 stream may have on its way to us.
-const HTTP2_STREAM_WINDOW: u32 = 256 << 10;
-
-/// Bounds each of a connection's buffers, unless the header limit is larger.
-const BUFFER: usize = 128 << 10;
-
-/// So that the stages of one round of requests run one after another, each with its code in cache.
-const TASKS_PER_POLL: u32 = 1024;
-
-/// Starts the workers. They accept once the sidecar is ready, and end when it has drained.
-pub fn start(
-    sidecar: &Arc<Sidecar>,
-    listeners: [(Port, Option<TcpListener>); 2],
-) -> anyhow::Result<Vec<JoinHandle<()>>> {
-    let (senders, inboxes): (Vec<_>, Vec<_>) =
-        (0..sidecar.config().workers).map(|_| mpsc::channel(256)).unzip();
-    // Each moves to the first worker's runtime.
-    let listeners = listeners
-        .into_iter()
-        .filter_map(|(port, listener)| Some(listener?.into_std().map(|it| (port, it))));
-    let mut dealing = Some((listeners.collect::<Result<Vec<_>, _>>()?, senders));
-    let mut threads = Vec::new();
-    for inbox in inboxes {
-        let (sidecar, dealing) = (Arc::clone(sidecar), dealing.take());
-        let (report, started) = std::sync::mpsc::channel();
-        let run = move || -> std::io::Result<()> {
-            let runtime = Builder::new_current_thread()
-                .event_interval(TASKS_PER_POLL)
-                .enable_all()
-                .build_local(LocalOptions::default())?;
-            if let Some((listeners, workers)) = dealing {
-                let _entered = runtime.enter();
-                let listeners = listeners
-                    .into_iter()
-                    .map(|(port, it)| TcpListener::from_std(it).map(|it| (port, it)));
-                runtime.spawn_local(listener::deal(
-                    Arc::clone(&sidecar),
-                    listeners.collect::<Result<_, _>>()?,
-                    workers,
-                ));
-            }
-            _ = report.send(());
-            runtime.block_on(worker::run(sidecar, inbox));
-            // A name lookup that hangs must not hold up the exit.
-            runtime.shutdown_background();
-            Ok(())
-        };
-        let thread = thread::Builder::new().name("worker".into()).spawn(|| {
-            if let Err(error) = run() {
-                tracing::error!(%error, "a worker could not start");
-            }
-        })?;
-        anyhow::ensure!(
-            started.recv().is_ok(),
-            "a worker could not start; lower `workers` or raise the limit on open files"
-        );
-        threads.push(thread);
-    }
-    Ok(threads)
-}
+#[cfg(any(test, fuzzing))]
+pub use self::wire::scan::Scan;

@@ -7,9 +7,9 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{LONGEST_REASON, LONGEST_TARGET, Level, Reach, Revocation, RevocationSet};
-use crate::json::canonical::{self, Members, Style};
 use crate::key::{self, PublicKey};
-use crate::time::Moment;
+use crate::support::json::canonical::{self, Members, Style};
+use crate::support::time::Moment;
 use crate::token::peer;
 use crate::token::roster::Roster;
 
@@ -180,9 +180,7 @@ fn check_signature(
     let signature = key::tagged_signature(signature).ok_or(Skip::BadSignature)?;
     let mut members: Members = canonical::members(text).map_err(|_| Skip::Malformed)?;
     members.remove("signature");
-    canonical::is_signed(&members, styles, author, &signature)
-        .then_some(())
-        .ok_or(Skip::BadSignature)
+    key::signs_json(&members, styles, author, &signature).then_some(()).ok_or(Skip::BadSignature)
 }
 
 fn shortened(text: &str, bytes: usize) -> String {
@@ -200,7 +198,7 @@ pub fn sign(
     let now = Moment::this_second();
     let mut event = json!({
         "schema_version": 1,
-        "event_id": crate::random::ulid()?,
+        "event_id": crate::support::random::ulid()?,
         "event_type": event_type,
         "community_id": community_id,
         "author": key::public(key).node_id(),
@@ -219,7 +217,7 @@ mod tests {
 
     #[test]
     fn every_real_event_verifies_and_only_revocations_count() {
-        let vectors = crate::vectors::load("hearthnet-protocol");
+        let vectors = crate::support::vectors::load("hearthnet-protocol");
         let key = |name: &str| {
             PublicKey::from_text(vectors["keys"][name]["node_id"].as_str().unwrap())
                 .unwrap()

@@ -7,9 +7,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::Proof;
-use crate::audit::{Event, Kind, Outcome};
-use crate::fingerprint::Fingerprint;
-use crate::time::Moment;
+use crate::support::fingerprint::Fingerprint;
+use crate::support::time::Moment;
 use crate::token::{Grant, pasted};
 
 pub const LONGEST_TARGET: usize = 2048;
@@ -41,7 +40,7 @@ impl Level {
         }
     }
 
-    pub(super) fn mark(self, target: &str) -> Fingerprint {
+    pub fn mark(self, target: &str) -> Fingerprint {
         Fingerprint::of(&[self.name(), target])
     }
 }
@@ -60,7 +59,7 @@ pub enum Reach {
 }
 
 impl Reach {
-    pub(super) fn includes(&self, grant: &Grant) -> bool {
+    pub fn includes(&self, grant: &Grant) -> bool {
         match self {
             Self::All => true,
             Self::Issuer(name) => *name == grant.issuer().name,
@@ -139,24 +138,9 @@ impl Revocation {
         ])
     }
 
-    /// The target also goes where a search for its token, subject or task will find it.
-    pub(super) fn event(&self) -> Event {
-        let target_if = |level| (self.level == level).then_some(self.target.as_str());
-        Event::new(Kind::Revocation, Outcome::Success)
-            .text("level", self.level.name())
-            .text("target", &*self.target)
-            .text("token_id", target_if(Level::Token))
-            .text("subject", target_if(Level::Agent).or(target_if(Level::Chain)))
-            .text("task_id", target_if(Level::Task))
-            .value("reach", &self.reach)
-            .text("source", &*self.source)
-            .text("signed_by", self.signed_by())
-            .text("detail", self.reason.as_deref())
-    }
-
     /// For a revocation from elsewhere, which must apply whatever its author wrote as the reason.
     /// Neither the id nor the proof covers the reason, so peers still agree on the record.
-    pub(super) fn without_token_in_reason(mut self) -> Self {
+    pub fn without_token_in_reason(mut self) -> Self {
         self.reason.take_if(|reason| pasted::may_hold_token(reason));
         self
     }

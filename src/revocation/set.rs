@@ -12,7 +12,7 @@ use smallvec::SmallVec;
 use super::summary::{BUCKETS, Digest, Selection};
 use super::{Level, Reach, Revocation};
 use crate::denial::{Denial, Reason};
-use crate::fingerprint::Fingerprint;
+use crate::support::fingerprint::Fingerprint;
 use crate::token::{Grant, peer};
 
 /// The places in the set where a revocation of one token could stand.
@@ -155,7 +155,7 @@ impl RevocationSet {
     }
 
     /// False if it was there already.
-    pub(super) fn insert(&self, revocation: &Revocation) -> bool {
+    pub fn insert(&self, revocation: &Revocation) -> bool {
         let mut books = self.books.lock();
         let mark = revocation.level.mark(&revocation.target);
         let terms = Terms {

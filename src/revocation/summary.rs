@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::Revocation;
-use crate::fingerprint::Fingerprint;
+use crate::support::fingerprint::Fingerprint;
 
 /// One for each first byte of an id.
 pub const BUCKETS: usize = 256;
@@ -29,7 +29,7 @@ impl Selection {
 }
 
 impl Digest {
-    pub(super) fn add(&mut self, id: Fingerprint) {
+    pub fn add(&mut self, id: Fingerprint) {
         *self = self.plus(Self { count: 1, sum: u128::from_be_bytes(id.0) });
     }
 

@@ -7,7 +7,7 @@ use tokio::time::sleep;
 use tracing::error;
 
 use super::Sidecar;
-use crate::time::Moment;
+use crate::support::time::Moment;
 
 const INTERVAL: Duration = Duration::from_secs(5);
 
@@ -22,10 +22,10 @@ pub async fn run(sidecar: Arc<Sidecar>) {
     loop {
         sleep(INTERVAL).await;
         let now = Moment::now();
-        sidecar.refusals.report_unlogged();
-        sidecar.config().trust.cache().sweep(IDLE_TOKEN_SWEEPS);
+        sidecar.proxy.refusals.report_unlogged();
+        sidecar.config().trust().cache().sweep(IDLE_TOKEN_SWEEPS);
         sidecar.budgets.local.sweep();
-        crate::memory::give_back();
+        crate::support::memory::give_back();
         if let Err(error) = sidecar.revocations.save().await {
             let count = sidecar.revocations.unsaved();
             error!(%error, count, "revocations are in force but not on disk; retrying");

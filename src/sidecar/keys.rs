@@ -35,7 +35,7 @@ pub async fn record_changes(sidecar: Arc<Sidecar>) {
 }
 
 fn by_issuer(config: &Config) -> Keys {
-    let issuers = config.trust.issuers().iter();
+    let issuers = config.trust().issuers().iter();
     let mut keys: Keys = issuers
         .map(|issuer| (issuer.name.clone(), issuer.verifier.key_names().into_iter().collect()))
         .collect();

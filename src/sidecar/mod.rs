@@ -1,5 +1,7 @@
 //! A running sidecar: what its parts share, and its life from start to drained.
 
+pub mod admin;
+mod gauges;
 mod housekeeping;
 mod keys;
 mod reload;
@@ -8,7 +10,6 @@ mod status;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 use std::thread::JoinHandle;
 
 use anyhow::Context;
@@ -22,42 +23,30 @@ use tracing::{info, warn};
 
 use self::reload::Loaded;
 pub use self::status::Status;
-use crate::admin::{self, AdminToken};
 use crate::audit::Audit;
-use crate::budget::{Budgets, Throttle};
+use crate::budget_store::Budgets;
 use crate::config::Config;
-use crate::files::watch::Stamps;
 use crate::gossip::Gossip;
-use crate::policy::Judge;
-use crate::proxy::{Inspected, Port};
-use crate::revocation::{self, Reach, Revocations};
-use crate::store::{StateLock, Store};
-use crate::telemetry::logs::RefusalLog;
+use crate::key::admin_token::AdminToken;
+use crate::key_sources::membership;
+use crate::proxy::{self, Phase, Port, Proxy, Services};
+use crate::revocation::Reach;
+use crate::revocation_store::{self, Revocations};
+use crate::support::files::watch::Stamps;
+use crate::support::net;
+use crate::support::store::{StateLock, Store};
 use crate::telemetry::metrics::Metrics;
-use crate::time::Moment;
-use crate::trust::membership;
-use crate::{net, proxy};
-
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
-pub enum Phase {
-    CatchingUp,
-    Ready,
-    Draining,
-}
 
 pub struct Sidecar {
     config: ArcSwap<Config>,
     loaded: tokio::sync::Mutex<Option<Loaded>>,
     reload_error: Mutex<Option<String>>,
     pub admin_token: Mutex<AdminToken>,
-    pub throttle: Throttle,
-    pub connections: AtomicUsize,
-    pub inspected: Inspected,
+    pub proxy: Arc<Proxy>,
     pub revocations: Arc<Revocations>,
     pub gossip: Option<Arc<Gossip>>,
-    pub budgets: Budgets,
-    pub metrics: Metrics,
-    pub refusals: RefusalLog,
+    pub budgets: Arc<Budgets>,
+    pub metrics: Arc<Metrics>,
     pub audit: Audit,
     keys_changed: Arc<Notify>,
     pub address: Option<SocketAddr>,
@@ -79,7 +68,7 @@ impl Sidecar {
     pub async fn start(config: Config, file: Option<(PathBuf, Stamps)>) -> anyhow::Result<Running> {
         net::raise_open_file_limit();
         let state_lock = StateLock::acquire(&config.admin.state_dir)?;
-        let (store, revoked) = Store::open(&state_lock, revocation::load)?;
+        let (store, revoked) = Store::open(&state_lock, revocation_store::load)?;
         membership::recall_all(&config.memberships, &store).await?;
         let admin_token = AdminToken::read_or_create(&config.admin.token_file)?;
         let traffic = config.listen.map(|address| net::bind(address, "`listen`")).transpose()?;
@@ -94,17 +83,24 @@ impl Sidecar {
             .gossip
             .clone()
             .map(|settings| Gossip::start(settings, Arc::clone(&revocations), store.clone()));
+        let gossip = audit.close_if_failed(gossip.transpose()).await?;
+        let capacity = config.proxy.limits.tracked_budgets;
+        let budgets =
+            Arc::new(Budgets::new(store.clone(), capacity, config.shared_budgets.clone()));
+        let metrics = Arc::<Metrics>::default();
+        let services = Services {
+            revocations: Arc::clone(&revocations),
+            budgets: Arc::clone(&budgets),
+            metrics: Arc::clone(&metrics),
+            audit: audit.clone(),
+        };
         let sidecar = Arc::new(Self {
-            gossip: audit.close_if_failed(gossip.transpose()).await?,
+            gossip,
             revocations,
             store: store.clone(),
-            budgets: Budgets::new(
-                store,
-                config.limits.tracked_budgets,
-                config.shared_budgets.clone(),
-            ),
-            metrics: Metrics::default(),
-            refusals: RefusalLog::new(),
+            proxy: Arc::new(Proxy::new(Arc::clone(&config.proxy), services)),
+            budgets,
+            metrics,
             audit,
             keys_changed: Arc::default(),
             address: traffic.as_ref().map(TcpListener::local_addr).transpose()?,
@@ -116,14 +112,15 @@ impl Sidecar {
             loaded: tokio::sync::Mutex::default(),
             reload_error: Mutex::default(),
             admin_token: Mutex::new(admin_token),
-            throttle: Throttle::new(),
-            connections: AtomicUsize::new(0),
-            inspected: Inspected::default(),
             _state_lock: state_lock,
         });
         sidecar.announce();
-        let workers =
-            proxy::start(&sidecar, [(Port::Traffic, traffic), (Port::ForwardAuth, forward_auth)])?;
+        let workers = proxy::start(
+            &sidecar.proxy,
+            sidecar.config().workers,
+            &sidecar.phase.subscribe(),
+            [(Port::Traffic, traffic), (Port::ForwardAuth, forward_auth)],
+        )?;
         tokio::spawn(admin::serve(Arc::clone(&sidecar), admin));
         tokio::spawn(keys::record_changes(Arc::clone(&sidecar)));
         tokio::spawn(housekeeping::run(Arc::clone(&sidecar)));
@@ -136,10 +133,6 @@ impl Sidecar {
     /// The configuration now in force. Hold it briefly, or clone it.
     pub fn config(&self) -> Guard<Arc<Config>> {
         self.config.load()
-    }
-
-    pub fn judge<'c>(&'c self, config: &'c Config) -> Judge<'c, impl Fn() -> Moment> {
-        Judge { config, revoked: self.revocations.set(), clock: Moment::now, throttled_for: None }
     }
 
     pub fn phase(&self) -> Phase {
@@ -159,12 +152,12 @@ impl Sidecar {
     fn announce(&self) {
         let config = self.config();
         info!(
-            version = crate::VERSION,
+            version = crate::support::VERSION,
             listen = self.address.map(display),
             forward_auth = self.forward_auth_address.map(display),
             admin = %self.admin_address,
             gossip = self.gossip.as_ref().map(|gossip| gossip.address().to_string()),
-            upstream = config.upstream.as_ref().map(display),
+            upstream = config.proxy.upstream.as_ref().map(display),
             workers = config.workers,
             revocations = self.revocations.set().len(),
             "listening"
@@ -176,7 +169,8 @@ impl Sidecar {
         for warning in &config.warnings {
             warn!("{warning}");
         }
-        let is_configured = |name| config.trust.issuers().iter().any(|issuer| issuer.name == name);
+        let is_configured =
+            |name| config.trust().issuers().iter().any(|issuer| issuer.name == name);
         let count = self
             .revocations
             .set()
@@ -219,7 +213,7 @@ impl Running {
         info!("draining");
         tokio::task::spawn_blocking(|| workers.into_iter().for_each(|worker| drop(worker.join())))
             .await?;
-        let traces = sidecar.config().traces.clone();
+        let traces = sidecar.config().proxy.traces.clone();
         OptionFuture::from(traces.as_ref().map(|traces| traces.export())).await;
         sidecar.audit.close().await;
         sidecar

@@ -9,11 +9,11 @@ use tokio::time::{sleep, timeout};
 use tracing::{error, info, warn};
 
 use super::Sidecar;
-use crate::admin::AdminToken;
 use crate::audit::{Event, Kind, Outcome};
 use crate::config::Config;
-use crate::files::watch::{self, Stamps};
-use crate::trust::membership;
+use crate::key::admin_token::AdminToken;
+use crate::key_sources::membership;
+use crate::support::files::watch::{self, Stamps};
 
 /// What belongs to the configuration in force.
 pub struct Loaded {
@@ -76,7 +76,7 @@ impl Sidecar {
             }
         };
         let old = self.config();
-        config.trust.inherit_keys(&old.trust);
+        config.proxy.key_sources.inherit_keys(&old.proxy.key_sources);
         membership::recall_all(&config.memberships, &self.store).await?;
         let followers = self.follow(&config);
         // A newly trusted key must not count before its revocations are known.
@@ -94,6 +94,7 @@ impl Sidecar {
         let changed = changed.map(|(name, _)| name).collect();
         self.warn_about(&config);
         self.audit.set_max_size(config.audit_size);
+        self.proxy.reconfigure(Arc::clone(&config.proxy));
         self.config.store(Arc::new(config));
         self.keys_changed.notify_one();
         if std::mem::replace(&mut *self.admin_token.lock(), admin_token) != admin_token {
@@ -113,7 +114,7 @@ impl Sidecar {
         for membership in &config.memberships {
             let (membership, store) = (Arc::clone(membership), self.store.clone());
             let (cache, changed) =
-                (Arc::clone(config.trust.cache()), Arc::clone(&self.keys_changed));
+                (Arc::clone(config.trust().cache()), Arc::clone(&self.keys_changed));
             let on_change = move || {
                 // A key may have moved here from another community.
                 cache.sweep(0);
@@ -121,11 +122,15 @@ impl Sidecar {
             };
             followers.spawn(async move { membership.follow(&store, on_change).await });
         }
-        for source in config.trust.key_sources() {
+        for source in &config.proxy.key_sources.0 {
             let (source, changed) = (Arc::clone(source), Arc::clone(&self.keys_changed));
             followers.spawn(async move { source.follow(&changed).await });
         }
-        config.traces.iter().for_each(|exporter| drop(tokio::spawn(Arc::clone(exporter).follow())));
+        config
+            .proxy
+            .traces
+            .iter()
+            .for_each(|exporter| drop(tokio::spawn(Arc::clone(exporter).follow())));
         followers
     }
 

@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::{Phase, Sidecar};
+use super::Sidecar;
+use crate::proxy::Phase;
 use crate::telemetry::health::FeedReport;
 use crate::{audit, gossip};
 
@@ -56,20 +57,21 @@ struct IssuerReport {
 impl Sidecar {
     pub fn status(&self) -> Status {
         let config = self.config();
-        let issuers = config.trust.issuers().iter();
+        let issuers = config.trust().issuers().iter();
         let issuers = issuers
             .map(|issuer| IssuerReport { name: issuer.name.clone(), format: issuer.format.name });
         Status {
-            version: crate::VERSION,
+            version: crate::support::VERSION,
             ready: self.phase() == Phase::Ready && !self.revocations.set().is_stale(),
             uptime_seconds: self.started.elapsed().as_secs(),
             configuration: Configuration {
                 listen: self.address,
                 forward_auth: self.forward_auth_address,
-                upstream: config.upstream.as_ref().map(ToString::to_string),
+                upstream: config.proxy.upstream.as_ref().map(ToString::to_string),
                 workers: config.workers,
                 issuers: issuers.collect(),
                 routes: config
+                    .policy()
                     .router
                     .routes()
                     .iter()
@@ -80,25 +82,26 @@ impl Sidecar {
             gossip: self.gossip.as_ref().map(|gossip| gossip.report()),
             links: self.gossip.as_ref().map(|gossip| gossip.links()).unwrap_or_default(),
             budget_store: self.budgets.fleet.as_ref().map(|fleet| fleet.health.report()),
-            trace_collector: config.traces.as_ref().map(|traces| traces.health.report()),
+            trace_collector: config.proxy.traces.as_ref().map(|traces| traces.health.report()),
             audit: self.audit.report(),
             reload_error: self.reload_error.lock().clone(),
             warnings: config.warnings.clone(),
-            connections: self.connections.load(std::sync::atomic::Ordering::Relaxed),
+            connections: self.proxy.connections.load(std::sync::atomic::Ordering::Relaxed),
             open_requests: self.metrics.open_requests(),
             feeds: config.feeds.iter().map(|feed| feed.health().report()).collect(),
             key_sources: config
-                .trust
-                .key_sources()
+                .proxy
+                .key_sources
+                .0
                 .iter()
                 .map(|source| source.health.report())
                 .chain(config.memberships.iter().map(|membership| membership.health.report()))
                 .collect(),
             revocations: self.revocations.set().len(),
             unsaved_revocations: self.revocations.unsaved(),
-            cached_tokens: config.trust.cache().len(),
+            cached_tokens: config.trust().cache().len(),
             tracked_budgets: self.budgets.local.tracked(),
-            most_tracked_budgets: config.limits.tracked_budgets,
+            most_tracked_budgets: config.proxy.limits.tracked_budgets,
             requests: self.metrics.requests_by_reason(),
         }
     }

@@ -13,7 +13,7 @@ use tracing_appender::non_blocking::{ErrorCounter, NonBlockingBuilder, WorkerGua
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use crate::json::canonical::ascii_only;
+use crate::support::json::canonical::ascii_only;
 
 /// Lines are written on their own thread and dropped past this backlog, so that a blocked pipe
 /// cannot stop requests.

@@ -11,8 +11,8 @@ use tokio::time::timeout;
 use zeroize::Zeroizing;
 
 use super::health::FeedHealth;
-use crate::fetch::Remote;
-use crate::random;
+use crate::support::http_client::Remote;
+use crate::support::random;
 
 const TRACEPARENT: HeaderName = HeaderName::from_static("traceparent");
 const EXPORT_INTERVAL: Duration = Duration::from_secs(1);
@@ -167,7 +167,7 @@ impl Exporter {
             return;
         }
         let resource = json!({"attributes": [attribute("service.name", &self.service_name)]});
-        let scope = json!({"name": "capgate", "version": crate::VERSION});
+        let scope = json!({"name": "capgate", "version": crate::support::VERSION});
         let body = format!(
             r#"{{"resourceSpans":[{{"resource":{resource},"scopeSpans":[{{"scope":{scope},"spans":[{}]}}]}}]}}"#,
             spans.join(",")

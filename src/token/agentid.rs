@@ -13,7 +13,7 @@ use super::scope::Needed;
 use super::{Claims, Format, Signed, Standing, Unproven, Verifier};
 use crate::denial::Reason;
 use crate::key::{self, PublicKey};
-use crate::time::Moment;
+use crate::support::time::Moment;
 
 pub(super) const MAGIC_AND_VERSION: [u8; 3] = [0xa9, 0x1d, 1];
 
@@ -204,7 +204,7 @@ mod tests {
 
     #[test]
     fn scopes_match_as_in_agentid() {
-        let vectors = crate::vectors::load("agentid");
+        let vectors = crate::support::vectors::load("agentid");
         let cases = vectors["scope_matching"].as_array().unwrap();
         assert_eq!(cases.len(), 8);
         for case in cases {

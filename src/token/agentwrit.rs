@@ -20,7 +20,7 @@ use super::scope::Needed;
 use super::{Claims, Format, Signed, Unproven, Verifier, jwt, purpose};
 use crate::denial::{Denial, Reason};
 use crate::key;
-use crate::time::Moment;
+use crate::support::time::Moment;
 
 pub const MOST_HOPS: usize = 5;
 

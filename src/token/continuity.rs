@@ -11,7 +11,7 @@ use sha2::{Digest, Sha256};
 
 use super::{Claims, Format, Signed, Unproven, Verifier, jws};
 use crate::key::secret::Secret;
-use crate::time::Moment;
+use crate::support::time::Moment;
 
 pub(super) const SEPARATOR: char = '\x1e';
 const LONGEST_SESSION_ID: usize = 1024;

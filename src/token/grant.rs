@@ -9,8 +9,9 @@ use smallvec::SmallVec;
 use super::peer::Peer;
 use super::scope::Needed;
 use super::{Claims, Format, Signed, Standing, Unproven, Verifier};
+use crate::denial::TokenRecord;
 use crate::denial::{Denial, Reason};
-use crate::time::{self, Moment};
+use crate::support::time::{self, Moment};
 
 /// How far ahead of us an issuer's clock may run before a token's life is counted from now.
 const ISSUER_CLOCK_LEAD: Duration = Duration::from_secs(30);
@@ -151,13 +152,18 @@ impl Grant {
     }
 
     /// As logs and audit records name it.
-    pub fn on_record(&self) -> (&str, &Claims) {
-        (&self.issuer.name, &self.claims)
+    pub fn record(&self) -> TokenRecord {
+        TokenRecord {
+            issuer: Arc::clone(&self.issuer.name),
+            subject: self.claims.subject.clone(),
+            id: self.claims.id.clone(),
+            task: self.claims.task.clone(),
+        }
     }
 
     #[cold]
     fn named_in(&self, mut denial: Denial) -> Denial {
-        denial.token = Some((Arc::clone(&self.issuer.name), Box::new(self.claims.clone())));
+        denial.token = Some(self.record());
         denial
     }
 

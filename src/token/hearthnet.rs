@@ -12,10 +12,10 @@ use super::jws::{self, Jws};
 use super::roster::{Doubt, Roster, Tie};
 use super::scope::Needed;
 use super::{Claims, Format, Signed, Unproven, Verifier};
-use crate::denial::quoted;
-use crate::json;
 use crate::key;
-use crate::time::Moment;
+use crate::support::json;
+use crate::support::text::quoted;
+use crate::support::time::Moment;
 
 pub const CALL_PATH: &str = "/bus/v1/call";
 

@@ -15,9 +15,9 @@ use serde_json::json;
 use zeroize::Zeroizing;
 
 use super::{Claims, Format, Signed, Unproven, Verifier, scope};
-use crate::json;
 use crate::key::{self, PublicKey};
-use crate::time::Moment;
+use crate::support::json;
+use crate::support::time::Moment;
 
 const PREFIX: &str = "joy_t_";
 

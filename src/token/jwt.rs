@@ -11,9 +11,9 @@ use sha2::{Digest, Sha256};
 use super::jws::{self, Jws};
 use super::keyring::{KeyRing, KidRule};
 use super::{Claims, Format, Signed, Unproven, Verifier, purpose, scope};
-use crate::json::{self, Json, Object};
 use crate::key::jose;
-use crate::time::Moment;
+use crate::support::json::{self, Json, Object};
+use crate::support::time::Moment;
 
 pub static FORMAT: Format = Format {
     name: "jwt",

@@ -30,7 +30,7 @@ pub use self::grant::{Grant, Issuer};
 use self::scope::Needed;
 pub use self::standing::Standing;
 use crate::denial::{Denial, Reason};
-use crate::time::Moment;
+use crate::support::time::Moment;
 
 /// The least distinctive shapes come last.
 pub static FORMATS: &[&Format] = &[

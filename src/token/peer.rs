@@ -6,8 +6,8 @@ use std::sync::Arc;
 use super::hearthnet;
 use super::scope::Needed;
 use crate::budget::RouteRate;
-use crate::fingerprint::Fingerprint;
-use crate::time::Moment;
+use crate::support::fingerprint::Fingerprint;
+use crate::support::time::Moment;
 
 pub const PREFIX: &str = "peer:";
 

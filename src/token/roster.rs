@@ -7,9 +7,10 @@ use arc_swap::ArcSwap;
 use tokio::sync::watch;
 
 use super::{Claims, Signed, Standing, Unproven};
-use crate::denial::{Reason, quoted};
+use crate::denial::Reason;
 use crate::key::{KeySet, PublicKey};
-use crate::time::Moment;
+use crate::support::text::quoted;
+use crate::support::time::Moment;
 
 /// What a manifest says.
 #[derive(Clone, Default)]

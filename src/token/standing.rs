@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};
 
-use crate::time::Moment;
+use crate::support::time::Moment;
 
 const WITHDRAWN: i64 = i64::MIN;
 

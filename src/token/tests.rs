@@ -122,7 +122,7 @@ fn verify(issuer: &Arc<Issuer>, token: &str) -> Option<Claims> {
 
 #[test]
 fn what_is_minted_verifies_under_its_own_format_and_no_other() {
-    crate::seeded::check(48, any_claims(), |claims| {
+    crate::support::seeded::check(48, any_claims(), |claims| {
         let all: Vec<_> = FORMATS.iter().map(|format| minted(format, &claims)).collect();
         for (token, issuer) in &all {
             let verified = verify(issuer, token).unwrap_or_else(|| panic!("{token}"));
@@ -187,7 +187,7 @@ fn with_bit_flipped(
 #[test]
 fn no_change_to_signed_bytes_is_accepted() {
     let flips = prop::collection::vec((any::<prop::sample::Index>(), 0..8u8), 40);
-    crate::seeded::check(16, (any_claims(), flips), |(claims, flips)| {
+    crate::support::seeded::check(16, (any_claims(), flips), |(claims, flips)| {
         for format in FORMATS {
             let (token, issuer) = minted(format, &claims);
             for &(position, bit) in &flips {
@@ -205,7 +205,7 @@ fn no_change_to_signed_bytes_is_accepted() {
 
 #[test]
 fn no_truncated_token_is_accepted() {
-    crate::seeded::check(2, any_claims(), |claims| {
+    crate::support::seeded::check(2, any_claims(), |claims| {
         for format in FORMATS {
             let (token, issuer) = minted(format, &claims);
             for length in 0..token.len() {

@@ -1,54 +1,25 @@
 //! Verified tokens by their whole text. Saves the signature check and nothing else.
 
-use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
+use quick_cache::Weighter;
 use quick_cache::sync::Cache;
-use quick_cache::{Equivalent, Weighter};
 
 use super::Caller;
-use crate::prefetch::prefetch;
 
 /// A longer token counts as several, so that the cache's size bounds its memory.
 const BYTES_PER_PLACE: usize = 2048;
 
-pub struct TokenCache(Cache<Key, Arc<Caller>, BySize>);
-
-/// Only the text counts. The caller is there to be fetched while the text is compared.
-struct Key {
-    text: Bytes,
-    caller: Arc<Caller>,
-}
-
-impl Equivalent<Key> for [u8] {
-    fn equivalent(&self, key: &Key) -> bool {
-        prefetch(&*key.caller);
-        key.text == self
-    }
-}
-
-impl PartialEq for Key {
-    fn eq(&self, other: &Self) -> bool {
-        self.text == other.text
-    }
-}
-
-impl Eq for Key {}
-
-impl Hash for Key {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        self.text[..].hash(state);
-    }
-}
+pub struct TokenCache(Cache<Bytes, Arc<Caller>, BySize>);
 
 #[derive(Clone)]
 struct BySize;
 
-impl Weighter<Key, Arc<Caller>> for BySize {
-    fn weight(&self, key: &Key, _: &Arc<Caller>) -> u64 {
-        key.text.len().div_ceil(BYTES_PER_PLACE) as u64
+impl Weighter<Bytes, Arc<Caller>> for BySize {
+    fn weight(&self, key: &Bytes, _: &Arc<Caller>) -> u64 {
+        key.len().div_ceil(BYTES_PER_PLACE) as u64
     }
 }
 
@@ -60,16 +31,11 @@ impl TokenCache {
     pub(super) fn get(&self, text: &[u8]) -> Option<Arc<Caller>> {
         let caller = self.0.get(text)?;
         caller.idle_sweeps.store(0, Relaxed);
-        caller.bookmark.prefetch();
-        prefetch(&*caller.identity);
         Some(caller)
     }
 
     pub(super) fn insert(&self, caller: &Arc<Caller>) {
-        self.0.insert(
-            Key { text: caller.token.clone(), caller: Arc::clone(caller) },
-            Arc::clone(caller),
-        );
+        self.0.insert(caller.token.clone(), Arc::clone(caller));
     }
 
     /// Forgets the tokens that no request has shown since `sweeps` calls ago.

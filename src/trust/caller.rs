@@ -6,10 +6,9 @@ use std::sync::atomic::AtomicU8;
 use bytes::Bytes;
 
 use super::identity;
-use crate::budget::Bookmark;
-use crate::fingerprint::Fingerprint;
+use crate::budget::share::Owner;
 use crate::revocation::Marks;
-use crate::share::Owner;
+use crate::support::fingerprint::Fingerprint;
 use crate::token::{Grant, agentid, hearthnet};
 
 pub struct Caller {
@@ -18,7 +17,6 @@ pub struct Caller {
     pub marks: Marks,
     /// Names the token's budgets, whatever its spelling.
     pub account: Fingerprint,
-    pub bookmark: Bookmark,
     /// Header lines for the upstream.
     pub identity: Bytes,
     pub(super) idle_sweeps: AtomicU8,
@@ -33,7 +31,6 @@ impl Caller {
         Self {
             marks: Marks::of(&grant),
             account: Fingerprint::of(&[grant.signer(), &claims.id]),
-            bookmark: Bookmark::default(),
             identity,
             token,
             idle_sweeps: AtomicU8::new(0),
@@ -97,6 +94,6 @@ impl Caller {
         }
 
         let issuer = Arc::new(Issuer::own(&jwt::FORMAT, Box::new(Fixed(claims)), None));
-        Self::new(b"", issuer.verify("", crate::time::Moment::now()).unwrap())
+        Self::new(b"", issuer.verify("", crate::support::time::Moment::now()).unwrap())
     }
 }

@@ -7,9 +7,9 @@ use ed25519_dalek::Signature;
 use serde::Deserialize;
 use serde_json::value::to_raw_value;
 
-use crate::json::canonical::{self, Members, Style};
 use crate::key::{self, PublicKey};
-use crate::time::Moment;
+use crate::support::json::canonical::{self, Members, Style};
+use crate::support::time::Moment;
 
 const SIGNATURE_FIELDS: [&str; 4] = ["sig_a", "sig_b", "co_signers_a", "co_signers_b"];
 
@@ -74,7 +74,7 @@ impl Agreement {
         );
         let both_signed = |members: &Members| {
             [&a, &b].iter().all(|(root, signature)| {
-                canonical::is_signed(members, &[Style::PythonAscii], root, signature)
+                key::signs_json(members, &[Style::PythonAscii], root, signature)
             })
         };
 

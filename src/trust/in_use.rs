@@ -8,9 +8,9 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::Caller;
+use crate::budget::share::{self, NoRoom, Owner, Shares};
 use crate::denial::{Denial, Reason};
-use crate::fingerprint::Fingerprint;
-use crate::share::{self, NoRoom, Owner, Shares};
+use crate::support::fingerprint::Fingerprint;
 
 const MOST_TOKENS: usize = 100_000;
 
@@ -63,7 +63,7 @@ impl InUse {
 
     /// The tokens with no answer in the last `interval`, longest waiting first.
     pub fn due(&self, interval: Duration) -> Vec<Arc<Caller>> {
-        let now = crate::time::Moment::now();
+        let now = crate::support::time::Moment::now();
         let mut due = Vec::new();
         let mut tokens = self.tokens.lock();
         let Tokens { entries, shares } = &mut *tokens;
@@ -101,7 +101,7 @@ fn no_room(why: NoRoom, caller: &Caller) -> Denial {
             .because("the token's subject has too many tokens in use")
             .retry_after(share::RETRY_AFTER),
     };
-    denial.token = Some((Arc::clone(&caller.issuer().name), Box::new(caller.claims().clone())));
+    denial.token = Some(caller.record());
     denial
 }
 

@@ -5,10 +5,10 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 use serde::Deserialize;
 
-use crate::denial::quoted;
-use crate::json::canonical::{self, Style};
 use crate::key::{self, KeySet, PublicKey};
-use crate::time::Moment;
+use crate::support::json::canonical::{self, Style};
+use crate::support::text::quoted;
+use crate::support::time::Moment;
 use crate::token::roster::Listing;
 
 /// One that the community's root has signed.
@@ -74,7 +74,7 @@ impl Manifest {
         }
         members.remove("signature");
         let is_signed = key::tagged_signature(&document.signature).is_some_and(|signature| {
-            canonical::is_signed(&members, &Style::BOTH_ROUNDINGS, root, &signature)
+            key::signs_json(&members, &Style::BOTH_ROUNDINGS, root, &signature)
         });
         ensure!(is_signed, "the community's root did not sign this manifest");
 

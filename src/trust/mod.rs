@@ -5,76 +5,34 @@ mod caller;
 pub mod federation;
 pub mod identity;
 pub mod in_use;
-pub mod jwks;
 pub mod manifest;
-pub mod membership;
 
 use std::sync::Arc;
 
-use futures_util::future::join_all;
 use smallvec::SmallVec;
 
 use self::cache::TokenCache;
 pub use self::caller::Caller;
 use self::in_use::InUse;
-use self::jwks::KeySource;
 use crate::denial::{Denial, Reason};
-use crate::time::Moment;
+use crate::support::time::Moment;
 use crate::token::roster::Tie;
 use crate::token::{self, Claims, Issuer, Unproven, hearthnet};
 
 /// The cache lives here so that it cannot outlive the trust that filled it.
 pub struct Trust {
     issuers: Vec<Arc<Issuer>>,
-    key_sources: Vec<Arc<KeySource>>,
     in_use: Vec<Arc<InUse>>,
     cache: Arc<TokenCache>,
 }
 
 impl Trust {
-    pub fn new(
-        issuers: Vec<Arc<Issuer>>,
-        key_sources: Vec<Arc<KeySource>>,
-        in_use: Vec<Arc<InUse>>,
-        cache_size: usize,
-    ) -> Self {
-        Self { issuers, key_sources, in_use, cache: Arc::new(TokenCache::new(cache_size)) }
+    pub fn new(issuers: Vec<Arc<Issuer>>, in_use: Vec<Arc<InUse>>, cache_size: usize) -> Self {
+        Self { issuers, in_use, cache: Arc::new(TokenCache::new(cache_size)) }
     }
 
     pub fn issuers(&self) -> &[Arc<Issuer>] {
         &self.issuers
-    }
-
-    pub fn key_sources(&self) -> &[Arc<KeySource>] {
-        &self.key_sources
-    }
-
-    /// The sources whose keys, fetched again, might turn this denial into a permit.
-    pub fn sources_to_ask<'a>(
-        &'a self,
-        denial: &'a Denial,
-    ) -> impl Iterator<Item = &'a Arc<KeySource>> {
-        self.key_sources
-            .iter()
-            .filter(|source| denial.unknown_key_of.contains(&source.health.issuer))
-    }
-
-    /// Whether `verdict` is a denial for an unknown key, and keys have been fetched since. This is
-    /// the one case in which a decision waits for a remote service, and is then made again.
-    pub async fn has_newer_keys<T>(&self, verdict: &Result<T, Denial>) -> bool {
-        let Some(denial) =
-            verdict.as_ref().err().filter(|denial| !denial.unknown_key_of.is_empty())
-        else {
-            return false;
-        };
-        join_all(self.sources_to_ask(denial).map(|source| source.refetch())).await.contains(&true)
-    }
-
-    /// Takes over the keys that were fetched, so that a reload during an outage loses none.
-    pub fn inherit_keys(&self, old: &Self) {
-        for source in &self.key_sources {
-            old.key_sources.iter().for_each(|old| source.inherit(old));
-        }
     }
 
     pub fn cache(&self) -> &Arc<TokenCache> {

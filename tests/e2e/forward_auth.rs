@@ -396,7 +396,7 @@ fn envoy() {
 }
 
 #[test]
-fn with_no_proxy_set_a_target_header_needs_the_method_of_its_own_family() {
+fn with_no_proxy_set_no_method_header_makes_another_target_header_count() {
     let sidecar = sidecar();
     let named = || question(&sidecar, "nginx", "GET", "/health");
     for (target, method, other_method) in [

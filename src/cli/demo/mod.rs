@@ -9,10 +9,12 @@ use tracing::level_filters::LevelFilter;
 use self::tour::Tour;
 use super::{Failure, Outcome, StopSignals};
 use crate::config::Config;
-use crate::config::units::Listen;
-use crate::sidecar::{Phase, Sidecar};
+use crate::key;
+use crate::proxy::Phase;
+use crate::sidecar::Sidecar;
+use crate::support::net;
+use crate::support::units::Listen;
 use crate::telemetry::logs;
-use crate::{key, net};
 
 /// Tour a sample service behind a sidecar, on loopback with throwaway keys
 #[derive(Args)]

@@ -11,8 +11,8 @@ use serde::Deserialize;
 use serde_json::{Map, Value, json};
 use tokio::net::TcpListener;
 
-use crate::net::{self, json_reply};
-use crate::revocation::feed::{EVENTS_PATH, PAGE_SIZE};
+use crate::feeds::event_log::{EVENTS_PATH, PAGE_SIZE};
+use crate::support::net::{self, json_reply};
 
 #[derive(Deserialize)]
 struct Sync {

@@ -7,13 +7,15 @@ use ed25519_dalek::SigningKey;
 use serde_json::{Value, json};
 
 use crate::cli::revoke;
-use crate::fetch::Remote;
+use crate::key;
+use crate::key::admin_token;
 use crate::revocation::event::TOKEN_REVOKED;
 use crate::sidecar::Sidecar;
-use crate::time::Moment;
-use crate::token::hearthnet::CALL_PATH;
-use crate::token::{Claims, hearthnet};
-use crate::{admin, key, random};
+use crate::support::http_client::Remote;
+use crate::support::random;
+use crate::support::time::Moment;
+use crate::token::Claims;
+use crate::token::hearthnet::{self, CALL_PATH};
 
 pub struct Tour<'a> {
     sidecar: &'a Sidecar,
@@ -64,7 +66,7 @@ impl<'a> Tour<'a> {
         say!("\nBob's token is revoked on the admin port.");
         let bob = self.mint("bob", 1000)?;
         self.expect("before", &bob.text, &query, "allowed").await?;
-        let admin_token = admin::token::read(&self.sidecar.config().admin.token_file)?;
+        let admin_token = admin_token::read(&self.sidecar.config().admin.token_file)?;
         let admin = Remote::new(&format!("http://{}", self.sidecar.admin_address), None)?;
         admin
             .post("/v1/revoke", &json!({"level": "token", "target": bob.id}))

@@ -9,10 +9,10 @@ use clap::builder::NonEmptyStringValueParser;
 
 use super::{ConfigFile, Failure, Outcome, note, printable, usage};
 use crate::config::Config;
-use crate::config::units::Limit;
 use crate::denial::Reason;
-use crate::random;
-use crate::time::Moment;
+use crate::support::random;
+use crate::support::time::Moment;
+use crate::support::units::Limit;
 use crate::token::{Claims, Format, agentwrit};
 
 /// Sign a new token and print it
@@ -134,7 +134,7 @@ impl Mint {
 
         let usable_from = claims.not_before.or(claims.issued_at).unwrap_or_else(Moment::now);
         let verdict =
-            config.map(|config| config.trust.verify(token.as_bytes(), |_| true, usable_from));
+            config.map(|config| config.trust().verify(token.as_bytes(), |_| true, usable_from));
         if let Some(Err(denial)) = verdict
             .filter(|verdict| !verdict.as_ref().is_err_and(|it| it.reason == Reason::Unavailable))
         {
@@ -277,7 +277,7 @@ impl Mint {
         if !self.needs_audience() {
             return Ok(self.audience.clone());
         }
-        let issuers = config.iter().flat_map(|config| config.trust.issuers());
+        let issuers = config.iter().flat_map(|config| config.trust().issuers());
         let issuers = issuers.filter(|issuer| issuer.format.name == self.format.name);
         let mut audiences: Vec<_> = issuers.filter_map(|issuer| issuer.audience.clone()).collect();
         audiences.dedup();

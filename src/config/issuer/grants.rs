@@ -7,9 +7,9 @@ use anyhow::{Context, ensure};
 use serde::Deserialize;
 
 use crate::budget::RouteRate;
-use crate::config::units::{Rate, Texts};
-use crate::fingerprint::Fingerprint;
-use crate::time::Moment;
+use crate::support::fingerprint::Fingerprint;
+use crate::support::time::Moment;
+use crate::support::units::{Rate, Texts};
 use crate::token::hearthnet::Version;
 use crate::token::peer::Peer;
 

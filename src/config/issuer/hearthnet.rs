@@ -6,18 +6,18 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 
 use super::Draft;
-use crate::config::units::Interval;
-use crate::fetch::Remote;
+use crate::feeds::Feed;
+use crate::feeds::event_log::{EVENTS_PATH, EventLog};
 use crate::key::{self, KeySet, PublicKey};
-use crate::revocation::Source;
+use crate::key_sources::membership::{Membership, Origin};
 use crate::revocation::event::Community;
-use crate::revocation::feed::{EVENTS_PATH, Feed};
+use crate::support::http_client::Remote;
+use crate::support::time::Moment;
+use crate::support::units::Interval;
 use crate::telemetry::health::FeedHealth;
-use crate::time::Moment;
 use crate::token::peer::Peer;
 use crate::token::roster::Roster;
 use crate::token::{Issuer, Verifier, hearthnet};
-use crate::trust::membership::{Membership, Origin};
 
 const SLOWEST_REREAD: Duration = Duration::from_secs(30);
 
@@ -121,7 +121,7 @@ impl Draft<'_> {
             })?;
         let feed = |url: &String| {
             let url = url.trim().trim_end_matches(EVENTS_PATH);
-            Ok(Feed {
+            Ok(EventLog {
                 node: Remote::new(url, self.ca_file().as_deref())?,
                 community: Arc::clone(community),
                 poll_interval: self.poll_interval(),
@@ -129,7 +129,7 @@ impl Draft<'_> {
                 health: FeedHealth::new("revocation feed", community.name.clone(), url.to_owned()),
             })
         };
-        let feeds: Option<Vec<Feed>> = source
+        let feeds: Option<Vec<EventLog>> = source
             .at_optional(&table.revocations_from, |urls| urls.0.iter().map(feed).collect())?;
         let feeds = feeds.unwrap_or_default();
         if feeds.iter().any(|feed| feed.node.is_exposed()) {
@@ -137,7 +137,7 @@ impl Draft<'_> {
                 "reads its event log over plain http, where revocations can be withheld on the way",
             );
         }
-        self.built.feeds.extend(feeds.into_iter().map(|feed| Arc::new(Source::EventLog(feed))));
+        self.built.feeds.extend(feeds.into_iter().map(|feed| Arc::new(Feed::EventLog(feed))));
         Ok(())
     }
 }

@@ -8,17 +8,18 @@ use jsonwebtoken::Algorithm;
 use zeroize::Zeroizing;
 
 use super::{Draft, IssuerTable};
-use crate::config::units::{Interval, Texts};
-use crate::fetch::Remote;
+use crate::feeds::Feed;
+use crate::feeds::broker::Broker;
 use crate::key::jose::{self, JoseKey};
-use crate::revocation::Source;
-use crate::revocation::broker::Broker;
+use crate::key::{self};
+use crate::key_sources::jwks::{KeySource, Location, Timing};
+use crate::support::files;
+use crate::support::http_client::Remote;
+use crate::support::units::{Interval, Texts};
 use crate::telemetry::health::FeedHealth;
 use crate::token::keyring::KeyRing;
 use crate::token::{Verifier, agentwrit, jwt};
 use crate::trust::in_use::InUse;
-use crate::trust::jwks::{KeySource, Location, Timing};
-use crate::{files, key};
 
 impl Draft<'_> {
     pub(super) fn jwt(&mut self) -> anyhow::Result<Box<dyn Verifier>> {
@@ -93,7 +94,7 @@ impl Draft<'_> {
             }
             let in_use = Arc::new(InUse::new(self.name.clone()));
             self.built.in_use.push(Arc::clone(&in_use));
-            self.built.feeds.push(Arc::new(Source::Broker(Broker {
+            self.built.feeds.push(Arc::new(Feed::Broker(Broker {
                 health: FeedHealth::new(
                     "revocation feed",
                     self.name.clone(),

@@ -11,19 +11,20 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 
 pub use self::table::IssuerTable;
-use super::source::{Source, nearest};
+use super::source::Source;
+use crate::feeds::Feed;
 use crate::key;
-use crate::revocation;
+use crate::key_sources::jwks::KeySource;
+use crate::key_sources::membership::Membership;
+use crate::support::text::nearest;
 use crate::token::peer::Peer;
 use crate::token::{FORMATS, Format, Issuer, Verifier, agentid, continuity, joy};
 use crate::trust::in_use::InUse;
-use crate::trust::jwks::KeySource;
-use crate::trust::membership::Membership;
 
 #[derive(Default)]
 pub struct Issuers {
     pub issuers: Vec<Arc<Issuer>>,
-    pub feeds: Vec<Arc<revocation::Source>>,
+    pub feeds: Vec<Arc<Feed>>,
     pub in_use: Vec<Arc<InUse>>,
     pub key_sources: Vec<Arc<KeySource>>,
     pub memberships: Vec<Arc<Membership>>,
@@ -198,7 +199,7 @@ impl Draft<'_> {
 
     fn each_key<K>(
         &self,
-        setting: &Option<toml::Spanned<super::units::Texts>>,
+        setting: &Option<toml::Spanned<crate::support::units::Texts>>,
         read: impl Fn(&str, &std::path::Path) -> anyhow::Result<Vec<K>>,
     ) -> anyhow::Result<Vec<K>> {
         let keys = self.source.at_optional(setting, |entries| {

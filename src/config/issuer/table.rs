@@ -7,7 +7,7 @@ use toml::Spanned;
 
 use super::grants::GrantsTable;
 use crate::config::source::Source;
-use crate::config::units::{Interval, Limit, Texts};
+use crate::support::units::{Interval, Limit, Texts};
 use crate::token::Format;
 
 #[derive(Deserialize)]

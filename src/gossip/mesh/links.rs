@@ -12,9 +12,9 @@ use tracing::{debug, error, info, warn};
 
 use super::Mesh;
 use crate::audit::{Event, Kind, Outcome};
-use crate::fetch::root_cause;
 use crate::gossip::transport::{BehaviourEvent, ip_of, multiaddr};
 use crate::gossip::{Links, PeerReport, Unreachable, handshake, peers, read_secrets};
+use crate::support::http_client::root_cause;
 
 const MOST_SHARED_ADDRESSES: usize = 32;
 

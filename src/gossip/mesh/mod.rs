@@ -20,7 +20,7 @@ use super::roster::Roster;
 use super::transport::{Behaviour, BehaviourEvent};
 use super::wire::Response;
 use super::{Command, Gossip, peers};
-use crate::store::Store;
+use crate::support::store::Store;
 
 const TICK: Duration = Duration::from_millis(250);
 const SECRET_CHECK_INTERVAL: Duration = Duration::from_secs(1);

@@ -7,7 +7,7 @@ use super::{
     STATE_VOLUME, TRAFFIC_PORT,
 };
 use crate::kube::options::{Mode, Options};
-use crate::kube::probe::{self, Probe};
+use crate::probe::{self, Probe};
 
 const USER: u32 = 65532;
 

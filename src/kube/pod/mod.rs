@@ -9,8 +9,8 @@ use serde_json::{Value, json};
 use super::Defaults;
 use super::options::{Mode, Options};
 use super::patch::{Patch, Step, covers};
-use crate::denial::quoted;
-use crate::json::items;
+use crate::support::json::items;
+use crate::support::text::quoted;
 
 const SIDECAR: &str = "capgate";
 const INTERCEPTOR: &str = "capgate-intercept";

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::{ADMIN_PORT, PROBES_VARIABLE, Pod, SIDECAR, items, name_of, port_number};
 use crate::kube::options::Mode;
 use crate::kube::patch::{Patch, Step};
-use crate::kube::probe::{self, Kind, Probe};
+use crate::probe::{self, Kind, Probe};
 
 impl Pod<'_> {
     /// The kubelet has no token. So it asks the sidecar, which makes the original probe.

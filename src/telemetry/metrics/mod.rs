@@ -18,7 +18,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::Histogram;
 use prometheus_client::registry::Registry;
 
-pub use self::registry::{register_audit, register_gossip, register_revocations};
+pub use self::registry::LabelledGauge;
 use crate::denial::Reason;
 use crate::policy::Findings;
 use crate::token::hearthnet;
@@ -234,5 +234,5 @@ pub fn reply(registry: &Registry, asked: &HeaderMap) -> Response<Bytes> {
         out.push_str("# EOF\n");
         "text/plain; version=0.0.4; charset=utf-8"
     };
-    crate::net::reply(StatusCode::OK, content_type, out)
+    crate::support::net::reply(StatusCode::OK, content_type, out)
 }

@@ -176,3 +176,14 @@ fn a_tunnel_delivers_the_last_words_of_an_upstream_that_has_closed() {
     });
     assert_eq!(read_while_sending(&mut client), LARGE);
 }
+
+#[test]
+fn a_tunnel_that_one_side_resets_is_reset_at_the_other() {
+    let upstream = Puppet::new();
+    let sidecar = Setup::default().start(&upstream.server);
+    let (mut client, mut server) = upstream.websocket(sidecar.get("/public/ws"));
+    server.send("part");
+    assert_eq!(client.bytes(4).unwrap(), b"part");
+    rustix::net::connect_unspec(server.0.get_ref()).unwrap();
+    assert!(client.is_reset());
+}

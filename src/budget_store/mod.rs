@@ -1,0 +1,132 @@
+//! Where budgets are counted: in this sidecar's memory and ledger, or in Redis.
+
+pub mod fleet;
+pub mod ledger;
+mod local;
+mod permit;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use self::fleet::{Fleet, Receipt};
+use self::local::{Local, Spend};
+use crate::budget::{Demand, Payer, refusal};
+use crate::denial::Denial;
+use crate::support::store::Store;
+use crate::trust::Caller;
+
+pub struct Budgets {
+    pub local: Local,
+    pub fleet: Option<Arc<Fleet>>,
+}
+
+/// How many calls have been made.
+pub struct Used {
+    pub total: u64,
+    pub this_minute: u64,
+}
+
+/// A spend that is given back unless the upstream may have seen the request.
+pub enum Charge<'a> {
+    Local(Spend<'a>),
+    Fleet(FleetSpend),
+}
+
+pub struct FleetSpend {
+    receipt: Option<Box<Receipt>>,
+    delivered: bool,
+}
+
+impl Budgets {
+    pub fn new(store: Store, capacity: usize, fleet: Option<fleet::Settings>) -> Self {
+        Self { local: Local::new(store, capacity), fleet: fleet.map(Fleet::start) }
+    }
+
+    async fn check(&self, demand: &Demand<'_>) -> Result<(), Denial> {
+        demand.check_possible(0)?;
+        if let Some(fleet) = &self.fleet {
+            match Box::pin(fleet.check(demand)).await {
+                Ok(verdict) => return verdict,
+                Err(_) if fleet.settings.local_on_outage => {}
+                Err(outage) => return Err(refusal::unrecorded(outage)),
+            }
+        }
+        self.local.check(demand).await
+    }
+
+    /// `caller` is the one whose token or request id the demand is for.
+    async fn charge<'a>(
+        &'a self,
+        demand: Demand<'a>,
+        caller: Option<&Caller>,
+    ) -> Result<Charge<'a>, Denial> {
+        demand.check_possible(0)?;
+        if let Some(fleet) = &self.fleet {
+            match Box::pin(fleet.charge(&demand)).await {
+                Ok(receipt) => {
+                    return Ok(Charge::Fleet(FleetSpend {
+                        receipt: Some(Box::new(receipt?)),
+                        delivered: false,
+                    }));
+                }
+                // A public route has no token whose budget could be overspent.
+                Err(_) if fleet.settings.local_on_outage || demand.payer == Payer::Address => {}
+                Err(outage) => return Err(refusal::unrecorded(outage)),
+            }
+        }
+        self.local.charge(demand, || demand.owner(caller)).await.map(Charge::Local)
+    }
+
+    pub async fn used(&self, demand: &Demand<'_>) -> anyhow::Result<Used> {
+        match &self.fleet {
+            Some(fleet) if demand.total.or(demand.per_minute).is_some() => fleet.used(demand).await,
+            _ => Ok(self.local.used(demand).await?),
+        }
+    }
+}
+
+impl Charge<'_> {
+    pub fn set_delivered(&mut self, delivered: bool) {
+        match self {
+            Self::Local(spend) => spend.delivered = delivered,
+            Self::Fleet(spend) => spend.delivered = delivered,
+        }
+    }
+
+    /// Takes the charge back because the request was refused after all.
+    async fn cancel(self) {
+        match self {
+            Self::Local(spend) => spend.cancel(),
+            Self::Fleet(mut spend) => {
+                if let Some(receipt) = spend.owed() {
+                    // In a task, so that a client who hangs up does not interrupt it.
+                    _ = tokio::spawn(receipt.cancel()).await;
+                }
+            }
+        }
+    }
+
+    /// As dropping, but a refund is through by the time that the caller can try another replica.
+    pub async fn settle(mut self) {
+        if let Self::Fleet(spend) = &mut self
+            && let Some(receipt) = spend.owed()
+        {
+            Box::pin(receipt.refund()).await;
+        }
+    }
+}
+
+impl FleetSpend {
+    fn owed(&mut self) -> Option<Box<Receipt>> {
+        self.receipt.take().filter(|_| !self.delivered)
+    }
+}
+
+impl Drop for FleetSpend {
+    fn drop(&mut self) {
+        if let (Some(receipt), Ok(runtime)) = (self.owed(), tokio::runtime::Handle::try_current()) {
+            runtime.spawn(receipt.refund());
+        }
+    }
+}

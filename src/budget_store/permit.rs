@@ -1,0 +1,99 @@
+//! Everything that one permitted request counts against: its id, its token and route, its peer.
+
+use std::net::IpAddr;
+
+use super::{Budgets, Charge};
+use crate::budget::Demand;
+use crate::denial::{Denial, Reason};
+use crate::policy::Permit;
+use crate::policy::route::Route;
+use crate::trust::Caller;
+
+impl Budgets {
+    /// Refuses a token that is spent, or over its own, its route's or its peer's rate.
+    /// It spends nothing and leaves no state, so a later charge can still be refused.
+    pub async fn check_available(&self, route: &Route, caller: &Caller) -> Result<(), Denial> {
+        if let Some(demand) = Demand::on_route(route, caller) {
+            self.check(&demand).await?;
+        }
+        if let Some(demand) = Demand::of_peer(caller.issuer()) {
+            self.check(&demand).await.map_err(about_peer)?;
+        }
+        Ok(())
+    }
+
+    /// Charges all of a request's budgets, or none.
+    pub async fn charge_for<'a>(
+        &'a self,
+        permit: &Permit<'a>,
+        client: IpAddr,
+    ) -> Result<Option<Charge<'a>>, Denial> {
+        let demand = Demand::of(permit, client);
+        let caller = permit.caller().map(|caller| &**caller);
+        if let Some(caller) = caller
+            && (permit.nonce().is_some() || caller.issuer().peer.is_some())
+        {
+            return Box::pin(self.charge_in_turn(permit, caller, demand)).await;
+        }
+        match demand {
+            Some(demand) => self.charge(demand, caller).await.map(Some),
+            None => Ok(None),
+        }
+    }
+
+    /// In this order, a replay uses up nothing, and a token over its own limit nothing of its
+    /// peer's. The id is held from the start, so that a copy of the request is refused meanwhile,
+    /// and it is given back only if this request is refused.
+    async fn charge_in_turn<'a>(
+        &'a self,
+        permit: &Permit<'a>,
+        caller: &Caller,
+        demand: Option<Demand<'a>>,
+    ) -> Result<Option<Charge<'a>>, Denial> {
+        let nonce = permit.nonce().map(|nonce| Demand::of_nonce(nonce, caller.issuer()));
+        let peer = Demand::of_peer(caller.issuer());
+        // Taking a charge back costs two writes to disk for an id, and is impossible for a route's
+        // rate. Redis can take everything back, and there a check would cost a round trip.
+        if self.fleet.is_none() && (nonce.is_some() || demand.is_some() && peer.is_some()) {
+            self.check_available(permit.route(), caller).await?;
+        }
+        let mut id_charge = None;
+        let mut token_charge = None;
+        let outcome = async {
+            if let Some(nonce) = nonce {
+                id_charge = Some(self.charge(nonce, Some(caller)).await.map_err(about_id)?);
+            }
+            if let Some(demand) = demand {
+                token_charge = Some(self.charge(demand, Some(caller)).await?);
+            }
+            if let Some(peer) = peer {
+                self.charge(peer, None).await.map_err(about_peer)?.set_delivered(true);
+            }
+            Ok(())
+        };
+        if let Err(denial) = outcome.await {
+            for charge in [token_charge, id_charge].into_iter().flatten() {
+                charge.cancel().await;
+            }
+            return Err(denial);
+        }
+        if let Some(charge) = &mut id_charge {
+            charge.set_delivered(true);
+        }
+        Ok(token_charge)
+    }
+}
+
+fn about_id(denial: Denial) -> Denial {
+    match denial.reason {
+        Reason::TokenSpent => Reason::InvalidSignature.because("the request id has been used"),
+        _ => denial,
+    }
+}
+
+fn about_peer(mut denial: Denial) -> Denial {
+    if denial.reason == Reason::RateLimited {
+        denial.message = "the peer community's rate limit is reached".into();
+    }
+    denial
+}

@@ -1,0 +1,205 @@
+//! Keeps an issuer's published keys fresh: on a timer, and when a token names one we lack.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use parking_lot::Mutex;
+use serde::Deserialize;
+use serde_json::Value;
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tracing::warn;
+
+use crate::key::jose::JoseKey;
+use crate::support::http_client::Remote;
+use crate::support::text::quoted;
+use crate::telemetry::health::FeedHealth;
+use crate::token::keyring::KeyRing;
+
+/// A token without a `kid` is tried against every key, so their number is bounded too.
+const MOST_KEYS: usize = 100;
+
+const JUST_NOW: Duration = Duration::from_secs(1);
+const RETRY: Duration = Duration::from_secs(2);
+const LONGEST_WAIT_OF_A_REQUEST: Duration = Duration::from_secs(3);
+
+pub enum Location {
+    Jwks(Remote),
+    /// An OpenID Connect discovery document, which must be that of `iss`.
+    Discovery {
+        document: Remote,
+        iss: Option<String>,
+        ca_file: Option<PathBuf>,
+    },
+}
+
+#[derive(Clone, Copy)]
+pub struct Timing {
+    pub refresh: Duration,
+    pub cooldown: Duration,
+    pub max_age: Duration,
+}
+
+pub struct KeySource {
+    location: Location,
+    timing: Timing,
+    ring: Arc<KeyRing>,
+    pub health: FeedHealth,
+    asked: Mutex<Asked>,
+    wanted: Notify,
+    fetched_at: watch::Sender<Option<Instant>>,
+    /// The highest ticket for which a fetch has begun and ended.
+    served: watch::Sender<u64>,
+}
+
+struct Asked {
+    ticket: u64,
+    quiet_until: Instant,
+}
+
+impl KeySource {
+    pub fn new(issuer: Arc<str>, location: Location, timing: Timing, ring: Arc<KeyRing>) -> Self {
+        let (Location::Jwks(remote) | Location::Discovery { document: remote, .. }) = &location;
+        Self {
+            health: FeedHealth::new("key source", issuer, remote.url().to_owned()),
+            location,
+            timing,
+            ring,
+            // The first fetch is owed from the start, and uses up no cool-down.
+            asked: Mutex::new(Asked { ticket: 1, quiet_until: Instant::now() }),
+            wanted: Notify::new(),
+            fetched_at: watch::Sender::new(None),
+            served: watch::Sender::new(0),
+        }
+    }
+
+    pub(super) fn inherit(&self, old: &Self) {
+        if (&self.health.issuer, &self.health.url) == (&old.health.issuer, &old.health.url) {
+            self.ring.set_fetched(old.ring.fetched());
+            self.fetched_at.send_replace(*old.fetched_at.borrow());
+        }
+    }
+
+    pub async fn follow(&self, keys_changed: &Notify) {
+        let mut fetched_at = self.fetched_at.subscribe();
+        let refresh = async {
+            loop {
+                let ticket = self.asked.lock().ticket;
+                let outcome = self.fetch_once().await;
+                self.health.record("fetch", outcome.as_ref().map(drop));
+                if outcome.is_ok() {
+                    self.fetched_at.send_replace(Some(Instant::now()));
+                    keys_changed.notify_one();
+                }
+                self.served.send_replace(ticket);
+                let pause = if outcome.is_ok() {
+                    self.timing.refresh
+                } else {
+                    self.timing.refresh.min(RETRY)
+                };
+                tokio::select! {
+                    () = sleep(pause) => {}
+                    () = self.wanted.notified() => {}
+                }
+            }
+        };
+        // Apart from the fetching, so that a server that hangs cannot stretch the age.
+        let expire = async {
+            loop {
+                let until = fetched_at.borrow_and_update().map(|at| at + self.timing.max_age);
+                if let Some(until) = until {
+                    tokio::select! {
+                        biased;
+                        _ = fetched_at.changed() => continue,
+                        () = sleep_until(until) => self.ring.set_fetched(None),
+                    }
+                    keys_changed.notify_one();
+                    warn!(
+                        issuer = &*self.health.issuer,
+                        "the fetched keys are older than jwks_max_age, and no longer count"
+                    );
+                }
+                _ = fetched_at.changed().await;
+            }
+        };
+        tokio::join!(refresh, expire);
+    }
+
+    /// Waits for a fetch that is owed, or asks for one unless the last request was too recent.
+    /// True if one has ended since, so that the keys may have changed.
+    pub async fn refetch(&self) -> bool {
+        let mut served = self.served.subscribe();
+        let ticket = {
+            let (mut asked, now) = (self.asked.lock(), Instant::now());
+            if asked.ticket == *served.borrow() {
+                if now < asked.quiet_until {
+                    // A fetch may have ended between the request's verdict and now.
+                    return self.fetched_at.borrow().is_some_and(|at| now < at + JUST_NOW);
+                }
+                *asked =
+                    Asked { ticket: asked.ticket + 1, quiet_until: now + self.timing.cooldown };
+                self.wanted.notify_one();
+            }
+            asked.ticket
+        };
+        timeout(LONGEST_WAIT_OF_A_REQUEST, served.wait_for(|served| *served >= ticket))
+            .await
+            .is_ok()
+    }
+
+    pub async fn fetch_once(&self) -> anyhow::Result<()> {
+        let reply = match &self.location {
+            Location::Jwks(remote) => remote.get("").success().await?,
+            Location::Discovery { document, iss, ca_file } => {
+                let url =
+                    jwks_uri(&document.get("").success().await?, document.url(), iss.as_deref())?;
+                let fetch =
+                    async { Remote::new(&url, ca_file.as_deref())?.get("").success().await };
+                fetch.await.with_context(|| format!("its jwks_uri {}", quoted(&url)))?
+            }
+        };
+        let (keys, first_unusable) = read_keys(&reply)?;
+        let complaint = first_unusable.filter(|_| keys.is_empty());
+        self.ring.set_fetched(Some(keys));
+        complaint.map_or(Ok(()), |error| Err(error.context("the JWKS has no usable key")))
+    }
+}
+
+fn jwks_uri(reply: &[u8], document_url: &str, iss: Option<&str>) -> anyhow::Result<String> {
+    #[derive(Deserialize)]
+    struct Document {
+        issuer: String,
+        jwks_uri: String,
+    }
+    let Document { issuer, jwks_uri } =
+        serde_json::from_slice(reply).ok().context("the reply is not a discovery document")?;
+    ensure!(
+        iss.is_none_or(|iss| iss == issuer),
+        "the discovery document is that of {}, not of `iss`",
+        quoted(&issuer)
+    );
+    ensure!(
+        jwks_uri.starts_with("https://") || document_url.starts_with("http://"),
+        "the discovery document's jwks_uri is not https"
+    );
+    Ok(jwks_uri)
+}
+
+/// Keys that are for something else, of a kind unknown here, or published with their private half
+/// are left out. Also returns why the first of those was.
+fn read_keys(reply: &[u8]) -> anyhow::Result<(Vec<JoseKey>, Option<anyhow::Error>)> {
+    #[derive(Deserialize)]
+    struct Jwks {
+        keys: Vec<Value>,
+    }
+    let Jwks { keys } = serde_json::from_slice(reply).ok().context("the reply is not a JWKS")?;
+    ensure!(keys.len() <= MOST_KEYS, "the JWKS has more than {MOST_KEYS} keys");
+    let read = |jwk: &Value| {
+        ensure!(jwk.get("d").is_none(), "a key is published with its private half");
+        JoseKey::from_jwk(jwk)
+    };
+    let (usable, unusable): (Vec<_>, Vec<_>) = keys.iter().map(read).partition(Result::is_ok);
+    Ok((usable.into_iter().flatten().collect(), unusable.into_iter().find_map(Result::err)))
+}

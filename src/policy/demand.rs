@@ -1,0 +1,69 @@
+//! Which budgets a permitted request counts against.
+
+use std::net::IpAddr;
+
+use super::Permit;
+use super::route::Route;
+use super::signature::Nonce;
+use crate::budget::share::Owner;
+use crate::budget::{Demand, Payer, network_of};
+use crate::support::fingerprint::Fingerprint;
+use crate::support::time::Moment;
+use crate::token::Issuer;
+use crate::trust::Caller;
+
+impl<'a> Demand<'a> {
+    /// `None` if the request has no budget to count against.
+    pub fn of(permit: &Permit<'a>, client: IpAddr) -> Option<Self> {
+        match permit.caller() {
+            Some(caller) => Self::on_route(permit.route(), caller),
+            None => Some(Self {
+                rate: Some(permit.route().rule.rate.as_ref()?),
+                ..Self::unlimited(Fingerprint(network_of(client).octets()), Payer::Address)
+            }),
+        }
+    }
+
+    /// `None` if neither the token nor the route has a budget.
+    pub fn on_route(route: &'a Route, caller: &Caller) -> Option<Self> {
+        let demand = Self { rate: route.rule.rate.as_ref(), ..Self::of_token(caller) };
+        (demand.rate.is_some() || demand.per_minute.or(demand.total).is_some()).then_some(demand)
+    }
+
+    pub fn of_token(caller: &Caller) -> Self {
+        let claims = caller.claims();
+        Self {
+            per_minute: claims.per_minute,
+            total: claims.total,
+            expires_at: claims.expires_at.map_or(i64::MAX, Moment::seconds),
+            peer: caller.issuer().peer.as_ref().map(|peer| peer.account),
+            ..Self::unlimited(caller.account, Payer::Token)
+        }
+    }
+
+    pub fn of_nonce(nonce: &Nonce, issuer: &Issuer) -> Self {
+        Self {
+            total: Some(1),
+            expires_at: nonce.stale_at.seconds() + 1,
+            peer: issuer.peer.as_ref().map(|peer| peer.account),
+            ..Self::unlimited(nonce.id, Payer::Request)
+        }
+    }
+
+    pub fn of_peer(issuer: &'a Issuer) -> Option<Self> {
+        let peer = issuer.peer.as_ref()?;
+        Some(Self {
+            rate: Some(peer.rate.as_ref()?),
+            ..Self::unlimited(peer.account, Payer::Token)
+        })
+    }
+
+    /// Whose share of its table the account takes.
+    pub fn owner(&self, caller: Option<&Caller>) -> Owner {
+        match (caller, self.payer) {
+            (Some(caller), _) => caller.owner(),
+            (None, Payer::Address) => Owner::address(self.account.0.into()),
+            (None, _) => Owner::subject(self.account),
+        }
+    }
+}

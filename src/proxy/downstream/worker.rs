@@ -1,0 +1,50 @@
+//! A thread with its own runtime and upstream pool. A connection stays on one worker for life.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{mpsc, watch};
+use tokio::task::spawn_local;
+use tokio::time::{sleep, timeout};
+use tracing::{debug, warn};
+
+use super::connection;
+use super::listener::Accepted;
+use crate::proxy::request::{Proxy, Worker};
+use crate::proxy::wire;
+
+/// Serves connections until no more can come, then lets open requests finish.
+pub async fn run(proxy: Arc<Proxy>, mut inbox: mpsc::Receiver<Accepted>) {
+    let worker = Rc::new(Worker::new(proxy));
+    // Each connection holds a receiver, so the channel also counts them.
+    let (drain, _) = watch::channel(());
+    spawn_local(Rc::clone(&worker).sweep_forever());
+    spawn_local(wire::send_rounds());
+    while let Some(accepted) = inbox.recv().await {
+        let peer = accepted.peer;
+        let serving = connection::serve(Rc::clone(&worker), accepted, drain.subscribe());
+        worker.open_requests.spawn(async move {
+            if let Err(error) = serving.await {
+                debug!(%peer, error = format!("{error:#}"), "connection ended badly");
+            }
+        });
+    }
+    worker.is_draining.set(true);
+    drain.send_replace(());
+    let finish = async {
+        drain.closed().await;
+        // An upload that was answered early can outlast its client's connection, and an HTTP/2
+        // connection to the upstream may still hold the end of one.
+        while worker.open_requests.has_tasks() {
+            worker.pools.clear();
+            sleep(Duration::from_millis(10)).await;
+        }
+    };
+    if timeout(worker.config().drain_timeout, finish).await.is_err() {
+        warn!(
+            connections = drain.receiver_count(),
+            "drain_timeout has passed; closing what is still open"
+        );
+    }
+}

@@ -1,0 +1,193 @@
+//! Leads a request through its steps: decide, charge, and forward or refuse.
+
+use std::cell::OnceCell;
+use std::convert::Infallible;
+use std::pin::pin;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::request::Parts;
+use http::{Request, Response};
+use hyper::body::Incoming;
+
+use super::client::{Client, Port};
+use super::exchange::Exchange;
+use super::forward::forward;
+use super::response_body::{Content, ResponseBody};
+use super::settings::Settings;
+use super::worker::Worker;
+use super::{forward_auth, framing, refusal, request_id};
+use crate::budget::network_of;
+use crate::budget_store::Charge;
+use crate::denial::{Denial, Reason};
+use crate::policy::body::BodySource;
+use crate::policy::route::Route;
+use crate::policy::{Admission, Judge, Permit};
+use crate::proxy::transfer::open_requests::OpenRequest;
+use crate::proxy::transfer::request_body::RequestBody;
+use crate::proxy::wire::ScannedHead;
+use crate::trust::Caller;
+
+pub async fn answer(
+    client: Rc<Client>,
+    request: Request<Incoming>,
+) -> Result<Response<ResponseBody>, Infallible> {
+    let (transfer, began) = client.connection.begin_request();
+    let config = client.worker.config();
+    let newer_config = OnceCell::new();
+    let (mut head, incoming) = request.into_parts();
+    let mut exchange = Exchange::begin(&client, &config, &newer_config, &mut head, began);
+    let body = RequestBody::new(incoming, &exchange.open);
+
+    let result = exchange.pass(body, client.connection.splicer.take_scanned()).await;
+    let mut response = result.unwrap_or_else(|denial| exchange.refuse(&denial).map(Content::Ours));
+    exchange.status = Some(response.status());
+    request_id::add_to_reply(response.headers_mut(), &exchange.open.id);
+    if let Some(cors) = &config.cors {
+        cors.mark(&exchange.head.headers, response.headers_mut());
+    }
+    let open = Rc::clone(&exchange.open);
+    Ok(response.map(|content| ResponseBody::new(content, exchange.head.version, open, transfer)))
+}
+
+/// A request's body, for a decision that asks for it.
+struct JudgedBody<'a> {
+    body: &'a mut RequestBody,
+    head: &'a Parts,
+    config: &'a Settings,
+    worker: &'a Worker,
+    open: &'a OpenRequest,
+}
+
+impl BodySource for JudgedBody<'_> {
+    async fn read(
+        &mut self,
+        _: usize,
+        route: &Route,
+        caller: &Arc<Caller>,
+    ) -> Result<Bytes, Denial> {
+        let proxy = &self.worker.proxy;
+        let limits = &self.config.limits;
+        let admission = Admission::pending(&self.config.policy, self.head, route, caller);
+        self.open.admission.replace(Some(admission));
+        let reading = Box::pin(async {
+            if self.body.is_arriving() {
+                proxy.budgets.check_available(route, caller).await?;
+            }
+            self.body.read_whole(proxy.inspected.begin(caller.owner()), limits).await
+        });
+        self.worker.while_allowed(self.open, reading).await?
+    }
+}
+
+impl<'c> Exchange<'c> {
+    async fn pass(
+        &mut self,
+        mut body: RequestBody,
+        seen: ScannedHead,
+    ) -> Result<Response<Content>, Denial> {
+        let (client, config) = (self.client, self.config);
+        if !client.is_within_limit {
+            return Err(Reason::Unavailable
+                .because("there are too many connections")
+                .caused_by("limits.connections is reached"));
+        }
+        framing::check(self.head, seen.is_framed_twice, &config.limits)?;
+        if client.port == Port::ForwardAuth {
+            return Ok(Box::pin(forward_auth::answer(self, body)).await?.map(Content::Ours));
+        }
+        framing::normalise(self.head)?;
+        if let Some(response) = config.cors.as_ref().and_then(|cors| cors.preflight(self.head)) {
+            self.note_allowed();
+            return Ok(response.map(|()| Content::Ours(Bytes::new())));
+        }
+        let (permit, mut charge) = self.authorize(&mut body).await?;
+        let result = forward(self, &permit, &mut charge, body, seen.header_case).await;
+        if let (Err(_), Some(charge)) = (&result, charge) {
+            charge.settle().await;
+        }
+        result
+    }
+
+    /// Decides and charges. In shadow mode, a refused request gets a permit all the same.
+    pub async fn authorize(
+        &mut self,
+        body: &mut RequestBody,
+    ) -> Result<(Permit<'c>, Option<Charge<'c>>), Denial> {
+        match self.admit(body).await {
+            // The upstream would get the part that did arrive as if it were all.
+            Err(denial) if body.is_broken() || self.open.is_cut() => Err(denial),
+            Err(denial) => self.waive(denial),
+            admitted => admitted,
+        }
+    }
+
+    async fn admit(
+        &mut self,
+        body: &mut RequestBody,
+    ) -> Result<(Permit<'c>, Option<Charge<'c>>), Denial> {
+        let proxy = &self.client.worker.proxy;
+        let failures = self.config.limits.failed_verifications;
+        let throttled_for =
+            failures.and_then(|quota| proxy.throttle.wait(network_of(self.address), quota));
+        let mut verdict = self.decide(body, throttled_for).await;
+        if verdict.is_err() && Box::pin(self.config.key_sources.has_newer_keys(&verdict)).await {
+            verdict = Box::pin(self.decide(body, throttled_for)).await;
+        }
+        // The caller chose how long its body took, and so could have waited for a reload.
+        if !self.open.is_cut() && self.adopt_newer_config() {
+            verdict = Box::pin(self.decide(body, throttled_for)).await;
+        }
+        if let Some(quota) = failures.filter(|_| verdict.is_err() && self.findings.failed_to_verify)
+        {
+            proxy.throttle.note_failure(network_of(self.address), quota);
+        }
+        let permit = verdict?;
+        self.keep_under_review(&permit);
+        let charging = proxy.budgets.charge_for(&permit, self.address);
+        let charge = self.while_allowed(pin!(charging)).await??;
+        self.note_allowed();
+        Ok((permit, charge))
+    }
+
+    async fn decide(
+        &mut self,
+        body: &mut RequestBody,
+        throttled_for: Option<Duration>,
+    ) -> Result<Permit<'c>, Denial> {
+        let worker = &self.client.worker;
+        let judge = Judge { throttled_for, ..worker.proxy.judge(self.config) };
+        let mut body =
+            JudgedBody { body, head: self.head, config: self.config, worker, open: &self.open };
+        judge.decide(self.head, &mut body, &mut self.findings).await
+    }
+
+    fn keep_under_review(&self, permit: &Permit) {
+        let admission = Admission::of(&self.config.policy, self.head, permit, &self.findings);
+        self.open.admission.replace(Some(admission));
+    }
+
+    #[cold]
+    fn waive(&mut self, denial: Denial) -> Result<(Permit<'c>, Option<Charge<'c>>), Denial> {
+        let proxy = &self.client.worker.proxy;
+        let Some(permit) = proxy.judge(self.config).waive(self.head, &self.findings) else {
+            return Err(denial);
+        };
+        self.note_waived(&denial);
+        self.keep_under_review(&permit);
+        Ok((permit, None))
+    }
+
+    #[cold]
+    fn refuse(&mut self, denial: &Denial) -> Response<Bytes> {
+        self.open.begin_refusal();
+        self.note_refused(denial);
+        let (head, route) = (&*self.head, self.findings.route);
+        if self.client.port == Port::Traffic {
+            return refusal::for_client(head, route, denial, self.id());
+        }
+        forward_auth::refuse(self, denial)
+    }
+}

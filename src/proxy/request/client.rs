@@ -1,0 +1,40 @@
+//! What a request knows of the connection that it came on.
+
+use std::cell::Cell;
+use std::net::{IpAddr, SocketAddr};
+use std::rc::Rc;
+
+use http::{HeaderMap, HeaderValue};
+use tokio::sync::watch;
+
+use super::tunnel::Tunnel;
+use super::worker::Worker;
+use crate::proxy::transfer::connection_state::ConnectionState;
+use crate::proxy::transfer::limits::Limits;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Port {
+    Traffic,
+    ForwardAuth,
+}
+
+pub struct Client {
+    pub worker: Rc<Worker>,
+    pub port: Port,
+    /// False if the connection is kept only to be told that there are too many.
+    pub is_within_limit: bool,
+    pub peer: IpAddr,
+    pub peer_text: HeaderValue,
+    pub is_secure: bool,
+    /// Where it was going, if it was redirected and an upstream goes by that.
+    pub destination: Option<SocketAddr>,
+    pub connection: Rc<ConnectionState>,
+    /// As they were when the connection began.
+    pub limits: Limits,
+    /// The last request's map, emptied. Allocating one each time fragments the heap.
+    pub spare_headers: Cell<HeaderMap>,
+    /// Takes over once its 101 has been sent.
+    pub tunnel: Cell<Option<Box<Tunnel>>>,
+    /// Held by whatever carries this client's requests, so that draining waits for it.
+    pub draining: watch::Receiver<()>,
+}

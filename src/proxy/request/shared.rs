@@ -1,0 +1,69 @@
+//! What the requests of all workers share.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+
+use arc_swap::{ArcSwap, Guard};
+
+use super::settings::Settings;
+use crate::audit::Audit;
+use crate::budget_store::Budgets;
+use crate::policy::Judge;
+use crate::proxy::transfer::inspected::Inspected;
+use crate::revocation_store::Revocations;
+use crate::support::throttle::Throttle;
+use crate::support::time::Moment;
+use crate::telemetry::logs::RefusalLog;
+use crate::telemetry::metrics::Metrics;
+
+/// What the proxy needs of the program that runs it.
+pub struct Services {
+    pub revocations: Arc<Revocations>,
+    pub budgets: Arc<Budgets>,
+    pub metrics: Arc<Metrics>,
+    pub audit: Audit,
+}
+
+pub struct Proxy {
+    config: ArcSwap<Settings>,
+    revocations: Arc<Revocations>,
+    pub(super) budgets: Arc<Budgets>,
+    pub(super) metrics: Arc<Metrics>,
+    pub(super) audit: Audit,
+    /// Counts bad tokens by address.
+    pub(super) throttle: Throttle,
+    pub(super) inspected: Inspected,
+    pub refusals: RefusalLog,
+    pub connections: AtomicUsize,
+}
+
+impl Proxy {
+    pub fn new(config: Arc<Settings>, services: Services) -> Self {
+        let Services { revocations, budgets, metrics, audit } = services;
+        Self {
+            config: ArcSwap::new(config),
+            revocations,
+            budgets,
+            metrics,
+            audit,
+            throttle: Throttle::new(),
+            inspected: Inspected::default(),
+            refusals: RefusalLog::new(),
+            connections: AtomicUsize::new(0),
+        }
+    }
+
+    /// The settings now in force. Hold them briefly, or clone them.
+    pub fn config(&self) -> Guard<Arc<Settings>> {
+        self.config.load()
+    }
+
+    pub fn reconfigure(&self, config: Arc<Settings>) {
+        self.config.store(config);
+    }
+
+    pub fn judge<'c>(&'c self, config: &'c Settings) -> Judge<'c, impl Fn() -> Moment> {
+        let revoked = self.revocations.set();
+        Judge { policy: &config.policy, revoked, clock: Moment::now, throttled_for: None }
+    }
+}

@@ -1,0 +1,146 @@
+//! What the requests of one worker thread share, and the review of those that stay open.
+
+use std::cell::{Cell, RefCell};
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::task::Poll;
+
+use tokio::time::{Instant, sleep};
+use tracing::info;
+
+use super::request_id::RequestIds;
+use super::settings::Settings;
+use super::shared::Proxy;
+use crate::audit::{Event, Flood, Kind, Outcome};
+use crate::denial::Denial;
+use crate::policy::Admission;
+use crate::proxy::transfer::open_requests::{OpenRequest, OpenRequests, SWEEP_INTERVAL};
+use crate::proxy::transfer::progress::Reply;
+use crate::proxy::upstream::pool::Pools;
+use crate::telemetry::metrics::Counters;
+
+const SWEEPS_PER_TRIM: u32 = 25;
+
+/// Behind a count of this thread's own, so that workers do not contend for the shared one.
+#[allow(clippy::redundant_allocation)]
+pub type LocalSettings = Rc<Arc<Settings>>;
+
+pub struct Worker {
+    pub proxy: Arc<Proxy>,
+    config: RefCell<LocalSettings>,
+    pub pools: Pools,
+    pub counters: Counters,
+    pub is_draining: Cell<bool>,
+    pub request_ids: RequestIds,
+    pub open_requests: Rc<OpenRequests>,
+}
+
+impl Worker {
+    pub fn new(proxy: Arc<Proxy>) -> Self {
+        Self {
+            config: RefCell::new(Rc::new(Arc::clone(&proxy.config()))),
+            proxy,
+            pools: Pools::default(),
+            counters: Counters::default(),
+            is_draining: Cell::new(false),
+            request_ids: RequestIds::default(),
+            open_requests: Rc::default(),
+        }
+    }
+
+    pub fn config(&self) -> LocalSettings {
+        let (current, mut ours) = (self.proxy.config(), self.config.borrow_mut());
+        if !Arc::ptr_eq(&current, &ours) {
+            *ours = Rc::new(Arc::clone(&current));
+            self.counters.forget();
+        }
+        Rc::clone(&ours)
+    }
+
+    /// Sweeps the pools and the open requests for as long as the worker runs.
+    pub async fn sweep_forever(self: Rc<Self>) {
+        let mut reported = 0;
+        for sweep in (0..SWEEPS_PER_TRIM).cycle() {
+            sleep(SWEEP_INTERVAL).await;
+            if sweep == 0 {
+                crate::support::memory::give_back();
+            }
+            let config = self.config();
+            let now = Instant::now();
+            self.pools.sweep(SWEEP_INTERVAL, config.limits.upstream_idle_timeout);
+            self.open_requests.sweep(|request| {
+                self.review(&config, request)?;
+                self.check_progress(request, now)
+            });
+            let open = self.open_requests.len() as i64;
+            self.proxy.metrics.open.inc_by(open - std::mem::replace(&mut reported, open));
+        }
+    }
+
+    /// Waits for `work`, unless the request is cut first. If it did have to wait, the request's
+    /// grounds are reviewed before it goes on.
+    pub async fn while_allowed<T>(
+        &self,
+        request: &OpenRequest,
+        mut work: impl Future<Output = T> + Unpin,
+    ) -> Result<T, Denial> {
+        let mut has_waited = false;
+        let outcome = poll_fn(|cx| {
+            if has_waited && let Poll::Ready(denial) = request.poll_cut(cx) {
+                return Poll::Ready(Err(denial));
+            }
+            if let Poll::Ready(outcome) = Pin::new(&mut work).poll(cx) {
+                return Poll::Ready(Ok(outcome));
+            }
+            has_waited = true;
+            request.poll_cut(cx).map(Err)
+        });
+        let outcome = outcome.await?;
+        if has_waited && let Err(denial) = self.review(&self.config(), request) {
+            request.cut_with(denial.clone());
+            return Err(denial);
+        }
+        Ok(outcome)
+    }
+
+    fn review(&self, config: &Settings, request: &OpenRequest) -> Result<(), Denial> {
+        let mut admission = request.admission.borrow_mut();
+        let Some(admission) = &mut *admission else { return Ok(()) };
+        let verdict = self.proxy.judge(config).review(admission);
+        verdict.inspect_err(|denial| self.record_cut(request, admission, denial))
+    }
+
+    fn record_cut(&self, request: &OpenRequest, admission: &Admission, denial: &Denial) {
+        self.proxy.metrics.count_cut(denial.reason);
+        let request_id = request.id.to_str().ok();
+        let token = admission.caller().map(|caller| caller.record());
+        let token = token.as_ref();
+        let counted_as = (Kind::StreamCut, denial.reason.name());
+        self.proxy.audit.record_or_count(Flood::Cuts, counted_as, || {
+            let event = Event::new(Kind::StreamCut, Outcome::Denied).text("request_id", request_id);
+            event.token(token).denial(denial)
+        });
+        info!(
+            reason = denial.reason.name(),
+            issuer = token.map(|token| &*token.issuer),
+            subject = token.map(|token| &*token.subject),
+            token_id = token.map(|token| &*token.id),
+            request_id,
+            "cut an open request"
+        );
+    }
+
+    fn check_progress(&self, request: &OpenRequest, now: Instant) -> Result<(), Denial> {
+        let stall = request.deadline(now).filter(|(deadline, _)| *deadline <= now);
+        let Some((_, stall)) = stall else { return Ok(()) };
+        let denial = Denial::from(stall);
+        // Before the reply has begun, the refusal is logged instead.
+        if request.progress().reply() != Reply::AwaitsHead && self.proxy.refusals.admits() {
+            let request_id = request.id.to_str().ok();
+            info!(detail = &*denial.message, request_id, "dropped a stalled request");
+        }
+        Err(denial)
+    }
+}

@@ -1,0 +1,3 @@
+//! What the sidecar and the token service have in common.
+
+pub mod gauges;

@@ -1,0 +1,139 @@
+//! A small HTTP client for everything but proxied traffic. Replies are bounded in size and time.
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, bail, ensure};
+use bytes::Bytes;
+use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE, USER_AGENT};
+use http::{Method, Request, Response, Uri};
+use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::client::legacy::Client;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::{TokioExecutor, TokioTimer};
+use serde::Serialize;
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+const USUAL_LIMIT: usize = 1 << 20;
+
+/// A server at a base URL.
+#[derive(Clone)]
+pub struct Remote {
+    base: String,
+    client: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
+}
+
+pub struct Pending<'a> {
+    remote: &'a Remote,
+    request: http::request::Builder,
+    body: Vec<u8>,
+    limit: usize,
+    timeout: Duration,
+}
+
+impl Remote {
+    pub fn new(url: &str, ca_file: Option<&Path>) -> anyhow::Result<Self> {
+        let uri =
+            url.parse::<Uri>().ok().filter(|uri| uri.host().is_some_and(|host| !host.is_empty()));
+        let roots = match uri.as_ref().and_then(Uri::scheme_str) {
+            Some("https") => crate::support::tls::roots(ca_file)?,
+            Some("http") => rustls::RootCertStore::empty(),
+            _ => bail!("write a URL such as \"http://127.0.0.1:7080\""),
+        };
+        let has_login =
+            uri.as_ref().and_then(Uri::authority).is_some_and(|at| at.as_str().contains('@'));
+        ensure!(!has_login, "a user name or password in the URL is not supported");
+        let tls = crate::support::tls::client(roots)?.with_no_client_auth();
+        let connector = HttpsConnectorBuilder::new()
+            .with_tls_config(tls)
+            .https_or_http()
+            .enable_http1()
+            .build();
+        let client = Client::builder(TokioExecutor::new())
+            .pool_timer(TokioTimer::new())
+            // Under the 5 s after which common servers close an idle connection.
+            .pool_idle_timeout(Duration::from_secs(4))
+            .build(connector);
+        Ok(Self { base: url.to_owned(), client })
+    }
+
+    pub fn url(&self) -> &str {
+        &self.base
+    }
+
+    /// Whether others on the network could read or change what passes.
+    pub fn is_exposed(&self) -> bool {
+        let uri: Uri = self.base.parse().unwrap_or_default();
+        let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
+        uri.scheme_str() == Some("http") && !crate::support::net::is_loopback(host)
+    }
+
+    /// `path` is added to the base URL, and may be empty.
+    pub fn get(&self, path: &str) -> Pending<'_> {
+        let base = if path.is_empty() { &self.base } else { self.base.trim_end_matches('/') };
+        let request = Request::get(format!("{base}{path}"))
+            .header(USER_AGENT, concat!("capgate/", env!("CARGO_PKG_VERSION")))
+            .header(ACCEPT, "application/json");
+        Pending { remote: self, request, body: Vec::new(), limit: USUAL_LIMIT, timeout: TIMEOUT }
+    }
+
+    pub fn post(&self, path: &str, json: &impl Serialize) -> Pending<'_> {
+        self.post_text(path, serde_json::to_string(json).unwrap_or_default())
+    }
+
+    pub fn post_text(&self, path: &str, json: String) -> Pending<'_> {
+        let pending = self.get(path).header(CONTENT_TYPE.as_str(), "application/json");
+        Pending { request: pending.request.method(Method::POST), body: json.into(), ..pending }
+    }
+}
+
+impl Pending<'_> {
+    pub fn header(self, name: &str, value: &str) -> Self {
+        Self { request: self.request.header(name, value), ..self }
+    }
+
+    pub fn bearer(self, token: &str) -> Self {
+        self.header(AUTHORIZATION.as_str(), &format!("Bearer {token}"))
+    }
+
+    pub fn limit(self, limit: usize) -> Self {
+        Self { limit, ..self }
+    }
+
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    pub async fn send(self) -> anyhow::Result<Response<Bytes>> {
+        let exchange = async {
+            let request = self.request.body(Full::from(self.body))?;
+            let response = self.remote.client.request(request).await;
+            let (head, body) = response.map_err(|error| anyhow!(root_cause(&error)))?.into_parts();
+            let body = Limited::new(body, self.limit).collect().await.map_err(|error| {
+                if error.is::<LengthLimitError>() {
+                    anyhow!("the reply is larger than {} bytes", self.limit)
+                } else {
+                    anyhow!("the reply broke off: {}", root_cause(&*error))
+                }
+            })?;
+            Ok(Response::from_parts(head, body.to_bytes()))
+        };
+        let reply = tokio::time::timeout(self.timeout, exchange).await.ok();
+        reply.with_context(|| {
+            format!("no answer within {}", crate::support::time::span(self.timeout))
+        })?
+    }
+
+    /// The body of a 2xx reply.
+    pub async fn success(self) -> anyhow::Result<Bytes> {
+        let response = self.send().await?;
+        ensure!(response.status().is_success(), "the server answered {}", response.status());
+        Ok(response.into_body())
+    }
+}
+
+/// The innermost error, which is the one that says what happened.
+pub fn root_cause(error: &dyn std::error::Error) -> String {
+    error.source().map_or_else(|| error.to_string(), root_cause)
+}
