@@ -2,11 +2,10 @@ ARG RUST_IMAGE=rust:1.95-bookworm
 ARG BASE_IMAGE=debian:bookworm-slim
 
 FROM ${RUST_IMAGE} AS build
-# `dev` builds in a third of the time, for trying things out.
-ARG PROFILE=release
+# `dist` gives the fastest binary. `release` builds sooner, and `dev` sooner still.
+ARG PROFILE=dist
 WORKDIR /src
-COPY Cargo.toml Cargo.lock build.rs ./
-COPY link link
+COPY Cargo.toml Cargo.lock ./
 COPY src src
 RUN cargo install --locked --profile "$PROFILE" --path . --root /out \
     && strip /out/bin/capgate \

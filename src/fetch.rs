@@ -7,11 +7,8 @@ use anyhow::{Context, anyhow, bail, ensure};
 use bytes::Bytes;
 use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE, USER_AGENT};
 use http::{Method, Request, Response, Uri};
-use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::client::legacy::Client;
-use hyper_util::client::legacy::connect::HttpConnector;
-use hyper_util::rt::{TokioExecutor, TokioTimer};
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use reqwest::{Client, redirect, retry};
 use serde::Serialize;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -21,7 +18,7 @@ const USUAL_LIMIT: usize = 1 << 20;
 #[derive(Clone)]
 pub struct Remote {
     base: String,
-    client: Client<HttpsConnector<HttpConnector>, Full<Bytes>>,
+    client: Client,
 }
 
 pub struct Pending<'a> {
@@ -44,17 +41,17 @@ impl Remote {
         let has_login =
             uri.as_ref().and_then(Uri::authority).is_some_and(|at| at.as_str().contains('@'));
         ensure!(!has_login, "a user name or password in the URL is not supported");
-        let tls = crate::tls::client(roots)?.with_no_client_auth();
-        let connector = HttpsConnectorBuilder::new()
-            .with_tls_config(tls)
-            .https_or_http()
-            .enable_http1()
-            .build();
-        let client = Client::builder(TokioExecutor::new())
-            .pool_timer(TokioTimer::new())
+        let client = Client::builder()
+            .tls_backend_preconfigured(crate::tls::client(roots)?.with_no_client_auth())
+            // Requests carry secrets, so each goes once, and only to the server that was named.
+            .no_proxy()
+            .redirect(redirect::Policy::none())
+            .retry(retry::never())
+            // The request's own timeout, which may be long, decides when to give up.
+            .tcp_user_timeout(None)
             // Under the 5 s after which common servers close an idle connection.
             .pool_idle_timeout(Duration::from_secs(4))
-            .build(connector);
+            .build()?;
         Ok(Self { base: url.to_owned(), client })
     }
 
@@ -107,9 +104,10 @@ impl Pending<'_> {
 
     pub async fn send(self) -> anyhow::Result<Response<Bytes>> {
         let exchange = async {
-            let request = self.request.body(Full::from(self.body))?;
-            let response = self.remote.client.request(request).await;
-            let (head, body) = response.map_err(|error| anyhow!(root_cause(&error)))?.into_parts();
+            let request = self.request.body(self.body)?;
+            let response = async { self.remote.client.execute(request.try_into()?).await };
+            let response = response.await.map_err(|error| anyhow!(root_cause(&error)))?;
+            let (head, body) = Response::from(response).into_parts();
             let body = Limited::new(body, self.limit).collect().await.map_err(|error| {
                 if error.is::<LengthLimitError>() {
                     anyhow!("the reply is larger than {} bytes", self.limit)
