@@ -17,7 +17,7 @@ from collections.abc import Iterator
 
 from load import costs_in_turn
 from parts import Ground, main
-from processes import cpu_seconds, free_port, pinned, rss_mib
+from processes import cpu_seconds, free_port, pinned, private_mib, rss_mib
 from proxies import write
 from settings import HOST, PROXY_CORE, BenchError
 from sidecar import ISSUER, Sidecar, ask
@@ -80,9 +80,11 @@ def spread(ground: Ground, args: Namespace) -> Iterator[str]:
         )
         yield (
             f"  each sidecar: median {statistics.median(links):.0f} links,"
-            f" {rss_mib(pids[1:]) / (size - 1):.1f} MiB,"
+            f" {rss_mib(pids[1:]) / (size - 1):.1f} MiB resident,"
+            f" {private_mib(pids[1:]) / (size - 1):.1f} private,"
             f" {idle_ms:.1f} ms of CPU a second when idle;"
-            f" the seed: {links[0]} links, {rss_mib(pids[:1]):.1f} MiB"
+            f" the seed: {links[0]} links, {rss_mib(pids[:1]):.1f} MiB resident,"
+            f" {private_mib(pids[:1]):.1f} private"
         )
 
 
@@ -115,6 +117,7 @@ def size(ground: Ground, _: Namespace) -> Iterator[str]:
         memory = rss_mib([full_pid])
         yield (
             f"size, {count} revocations: {memory:.0f} MiB under load ({verdict(memory, 100)}),"
+            f" {private_mib([full_pid]):.0f} of them private,"
             f" ready in {start:.1f} s,"
             f" {costs[full_pid]:.1f} us of CPU a request;"
             f" with none, {rss_mib([empty_pid]):.0f} MiB"

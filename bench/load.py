@@ -20,6 +20,7 @@ from processes import (
     free_port,
     get,
     pinned,
+    private_mib,
     process_tree,
     rss_mib,
     serving,
@@ -51,6 +52,8 @@ function init(args)  -- token file, first token, expected status, body file
   local body = io.open(args[4]):read("*a")
   for token in io.lines(args[1]) do
     local headers = {Authorization = "Bearer " .. token}
+    -- wrk.format leaves out the headers of the command line when it is given others.
+    for name, value in pairs(wrk.headers) do headers[name] = value end
     if #body > 0 then headers["Content-Type"] = "application/json" end
     local method = #body > 0 and "POST" or "GET"
     requests[#requests + 1] = wrk.format(method, nil, headers, #body > 0 and body or nil)
@@ -99,6 +102,8 @@ class Load:
         else:
             line = f"-t1 -c{connections} -d{seconds}s --timeout 10s -s load.lua http://{place}"
             argv = [tool("wrk"), *f"{line} -- tokens {self.position} {self.expected} body".split()]
+        for header in self.site.workload.headers:
+            argv[1:1] = ["-H", header]
         return subprocess.Popen(argv, cwd=self.site.dir, text=True, stdout=subprocess.PIPE)
 
     def h2load_report(self, output: str) -> Sample:
@@ -199,11 +204,13 @@ def check_refusals(site: Site) -> None:
 def measure_alone(proxy: Proxy, load: Load, pid: int) -> Sample:
     """Everything but CPU time."""
     rss_idle = rss_mib(process_tree(pid))
+    private_idle = private_mib(process_tree(pid))
     if proxy.checks:
         check_refusals(load.site)
     load.run(CONNECTIONS, 1)  # warm-up
     busy = load.run(CONNECTIONS, 1)
     rss_load = rss_mib(process_tree(pid))
+    private_load = private_mib(process_tree(pid))
     single = load.run(1, 1)["p50"] if load.site.workload is WORKLOADS["hot"] else math.nan
     return {
         "req_per_s": busy["requests"] / busy["seconds"],
@@ -212,6 +219,8 @@ def measure_alone(proxy: Proxy, load: Load, pid: int) -> Sample:
         "p50_1conn_us": single,
         "rss_idle_mib": rss_idle,
         "rss_load_mib": rss_load,
+        "private_idle_mib": private_idle,
+        "private_load_mib": private_load,
     }
 
 

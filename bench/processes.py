@@ -121,5 +121,15 @@ def rss_mib(pids: Sequence[int]) -> float:
     return pages * os.sysconf("SC_PAGE_SIZE") / 2**20
 
 
+def private_mib(pids: Sequence[int]) -> float:
+    """Resident memory that no file backs: what each further process adds, such as its heap.
+
+    The rest is mostly code, which processes share and which the kernel can drop and read again.
+    """
+    stats = [Path(f"/proc/{pid}/statm").read_text().split() for pid in pids]
+    pages = sum(int(resident) - int(shared) for _, resident, shared, *_ in stats)
+    return pages * os.sysconf("SC_PAGE_SIZE") / 2**20
+
+
 def upstream_requests(port: int) -> int:
     return int(get(port, path="/status")[1].splitlines()[2].split()[2])

@@ -369,7 +369,7 @@ def capgate_argv(config: Path) -> list[str]:
 
 
 EVERY_TOKEN = ("hot", "cold", "forged")
-OTHER_TRAFFIC = ("call", "h2", "download", "upload", "workers")
+OTHER_TRAFFIC = ("ordinary", "call", "h2", "download", "upload", "workers")
 PROXIES = (
     Proxy("capgate", capgate_hearthnet, capgate_argv, "HearthNet", EVERY_TOKEN + OTHER_TRAFFIC),
     Proxy("capgate-audit", capgate_audit, capgate_argv, "HearthNet", ["hot"]),

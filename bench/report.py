@@ -29,6 +29,12 @@ def medians(samples: Sequence[Sample]) -> Sample:
     return {figure: statistics.median(s[figure] for s in samples) for figure in samples[0]}
 
 
+def markdown(heading: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(heading, *rows, strict=True)]
+    lines = [heading, ["-" * width for width in widths], *rows]
+    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+
+
 def table(results: Results) -> str:
     """A Markdown table of the medians, with the range of the primary figure."""
 
@@ -36,15 +42,13 @@ def table(results: Results) -> str:
         return "" if math.isnan(value) else f"{value:.1f}" if value < 1000 else f"{value:.0f}"
 
     figures = list(next(iter(results.values()))[0])
-    rows = [["proxy", "workload", *figures, "cpu_us range"]]
+    rows = []
     for case, samples in results.items():
         cpu = [sample["cpu_us"] for sample in samples]
         rows.append(
             [*case, *map(cell, medians(samples).values()), f"{min(cpu):.1f}-{max(cpu):.1f}"]
         )
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    rows.insert(1, ["-" * width for width in widths])
-    return "\n".join("| " + " | ".join(map(str.ljust, row, widths)) + " |" for row in rows)
+    return markdown(["proxy", "workload", *figures, "cpu_us range"], rows)
 
 
 def verdict(is_met: bool) -> str:
@@ -60,8 +64,12 @@ def verdicts(results: Results) -> Iterator[str]:
             name = f"{peer} over {ours}, {workload}, {figure}"
             yield f"{name}: {ratio:.3f}, at least {least:.3g}: {verdict(ratio >= least)}"
     if ("capgate", "hot") in found:
-        memory = found["capgate", "hot"]["rss_load_mib"]
-        yield f"capgate, hot: {memory:.1f} MiB, under {MOST_MIB}: {verdict(memory < MOST_MIB)}"
+        resident = found["capgate", "hot"]["rss_load_mib"]
+        private = found["capgate", "hot"]["private_load_mib"]
+        yield (
+            f"capgate, hot: {resident:.1f} MiB resident ({private:.1f} private),"
+            f" under {MOST_MIB}: {verdict(resident < MOST_MIB)}"
+        )
 
 
 def chart(results: Results, path: Path) -> None:

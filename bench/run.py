@@ -11,6 +11,7 @@ error aborts the run. Needs Linux, two cores and requirements.txt.
 
 Workloads:
     hot     1,000 valid tokens, reused
+    ordinary    as hot, with seven more headers in lower case
     cold    valid tokens in a cycle four times longer than CACHE_SIZE, so that
             an LRU or FIFO cache of that size never holds the next one.
             capgate's is neither; see docs/benchmark.md

@@ -25,6 +25,7 @@ class Workload:
     status: int = 200
     path: str = "/orders/42"
     body: str = ""  # makes it a POST
+    headers: tuple[str, ...] = ()  # besides the host and the token
     is_http2: bool = False  # and over TLS
     workers: int = 1
 
@@ -34,8 +35,20 @@ def call_body(size: int) -> str:
     return start.ljust(size - 3, "q") + '"}}'
 
 
+# What a client library adds to a request, in lower case as many write it.
+ORDINARY_HEADERS = (
+    "user-agent: orders-client/2.4.1 (linux; x86_64)",
+    "accept: application/json",
+    "accept-encoding: gzip, deflate, br",
+    "accept-language: en-US,en;q=0.9",
+    "cache-control: no-cache",
+    "x-client-version: 2.4.1",
+    "x-correlation-id: 7b0e4c1a-52d9-4f36-9a8e-3c6d1f20b5e7",
+)
+
 WORKLOADS = {
     "hot": Workload("seen before"),
+    "ordinary": Workload("seen before, ordinary headers", headers=ORDINARY_HEADERS),
     "cold": Workload("new", "cold"),
     "forged": Workload("forged", "forged", 401),
     "call": Workload("1 KiB call, budgets", "budgeted", path="/bus/v1/call", body=call_body(1024)),
