@@ -47,13 +47,13 @@ pub enum Reply {
     Done,
 }
 
-/// Who has kept a request waiting for too long.
+/// What a request has waited too long for.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Stall {
-    ClientSendsNothing,
-    ClientReadsNothing,
-    UpstreamAnswersNothing(Duration),
-    UpstreamReadsNothing,
+    ClientSending,
+    ClientReading,
+    UpstreamAnswering(Duration),
+    UpstreamReading,
 }
 
 pub struct Progress {
@@ -146,13 +146,13 @@ impl Progress {
         let (timeout, stall) = match (self.reply, self.upload) {
             (Reply::AwaitsDecision | Reply::Tunnel, _) => return None,
             (Reply::AwaitsClient, _) => {
-                return Some((self.moved_at.max(self.read_by) + client, Stall::ClientReadsNothing));
+                return Some((self.moved_at.max(self.read_by) + client, Stall::ClientReading));
             }
-            (Reply::Done, Upload::AwaitsClient) => (body, Stall::ClientSendsNothing),
-            (Reply::Done, _) => (body, Stall::UpstreamReadsNothing),
-            (_, Upload::AwaitsClient) => (client, Stall::ClientSendsNothing),
-            (Reply::AwaitsHead, _) => (reply_head, Stall::UpstreamAnswersNothing(reply_head)),
-            (Reply::AwaitsUpstream, _) => (stream_idle, Stall::UpstreamAnswersNothing(stream_idle)),
+            (Reply::Done, Upload::AwaitsClient) => (body, Stall::ClientSending),
+            (Reply::Done, _) => (body, Stall::UpstreamReading),
+            (_, Upload::AwaitsClient) => (client, Stall::ClientSending),
+            (Reply::AwaitsHead, _) => (reply_head, Stall::UpstreamAnswering(reply_head)),
+            (Reply::AwaitsUpstream, _) => (stream_idle, Stall::UpstreamAnswering(stream_idle)),
         };
         Some((self.moved_at + timeout, stall))
     }
@@ -161,15 +161,13 @@ impl Progress {
 impl From<Stall> for Denial {
     fn from(stall: Stall) -> Self {
         match stall {
-            Stall::ClientSendsNothing => {
-                Reason::BadRequest.because("the request body stopped arriving")
-            }
-            Stall::ClientReadsNothing => {
+            Stall::ClientSending => Reason::BadRequest.because("the request body stopped arriving"),
+            Stall::ClientReading => {
                 Reason::BadRequest.because("the client stopped reading the reply")
             }
-            Stall::UpstreamAnswersNothing(timeout) => Reason::UpstreamTimeout
+            Stall::UpstreamAnswering(timeout) => Reason::UpstreamTimeout
                 .because(format!("the upstream did not answer within {}", time::span(timeout))),
-            Stall::UpstreamReadsNothing => {
+            Stall::UpstreamReading => {
                 Reason::UpstreamTimeout.because("the upstream stopped reading the request body")
             }
         }
@@ -212,10 +210,10 @@ mod tests {
         let mut progress = progress(start);
         progress.set_reply(Reply::AwaitsHead, start);
         progress.set_upload(Upload::AwaitsClient, start);
-        assert_eq!(progress.deadline(), Some((start + 60 * SECOND, Stall::ClientSendsNothing)));
+        assert_eq!(progress.deadline(), Some((start + 60 * SECOND, Stall::ClientSending)));
 
         progress.set_upload(Upload::Done, start + 50 * SECOND);
-        let stall = Stall::UpstreamAnswersNothing(30 * SECOND);
+        let stall = Stall::UpstreamAnswering(30 * SECOND);
         assert_eq!(progress.deadline(), Some((start + 80 * SECOND, stall)));
     }
 

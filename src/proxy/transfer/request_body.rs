@@ -100,7 +100,7 @@ impl RequestBody {
         let Some(upload) = &mut self.0 else { return Ok(Bytes::new()) };
         // One deadline for all of it, so that a trickle cannot hold memory for long.
         let reading = timeout(limits.body_timeout, upload.read_whole(memory, limits));
-        reading.await.map_err(|_| Stall::ClientSendsNothing)??;
+        reading.await.map_err(|_| Stall::ClientSending)??;
         if upload.at_hand.len() > limits.inspected_body {
             return Err(too_large(limits.inspected_body));
         }

@@ -139,7 +139,7 @@ async fn proxy(
     };
     let mut server = server::conn::http1::Builder::new();
     server.title_case_headers(true).preserve_header_case(!splices);
-    server.serve_connection(near, service_fn(|request| forward(request))).await.unwrap();
+    server.serve_connection(near, service_fn(&forward)).await.unwrap();
 }
 
 /// Reads one message as hyper wrote it, which ends with its length or its last chunk.
