@@ -115,7 +115,7 @@ impl Reason {
     }
 }
 
-/// Behind a pointer, so that the results on a request's way are small.
+/// A refusal. Its details are boxed, so that a `Result` that may hold one stays small.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{}: {}", self.reason.name(), self.message)]
 pub struct Denial(Box<Particulars>);
@@ -129,7 +129,7 @@ pub struct Particulars {
     pub cause: Option<Box<str>>,
     /// The issuers whose published keys, fetched again, might change the answer.
     pub unknown_key_of: Vec<Arc<str>>,
-    /// A token that is well signed, but did not become a caller.
+    /// Set if the token was correctly signed but refused all the same, so that logs can name it.
     pub token: Option<TokenRecord>,
 }
 

@@ -12,7 +12,7 @@ pub const VERSION: u64 = 1;
 const BEFORE_HASH: &[u8] = br#","hash":""#;
 const AFTER_HASH: &[u8] = br#""}"#;
 
-/// In hex.
+/// A SHA-256 hash, as hex digits.
 type Hash = [u8; 64];
 
 /// The newest record of a chain, which vouches for all before it. Written `SEQ:HASH`.
@@ -22,7 +22,7 @@ pub struct Head {
     pub(super) hash: Hash,
 }
 
-/// What is read of a record to check it.
+/// The members of a record that are needed to check its place in the chain.
 pub struct Link {
     pub head: Head,
     pub previous: Head,
@@ -45,7 +45,7 @@ impl Default for Head {
 }
 
 impl Head {
-    /// Writes the next record to `out`, and moves on to it.
+    /// Writes the next record to `out`, and makes that record the head.
     pub fn append(&mut self, members: &[u8], out: &mut Vec<u8>) {
         let start = out.len();
         self.seq = self.seq.saturating_add(1);

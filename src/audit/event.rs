@@ -28,7 +28,7 @@ pub enum Kind {
     Summary,
     Loss,
     Pruned,
-    /// One of the token service's.
+    /// An event type that the token service defines.
     Named(&'static str),
 }
 
@@ -109,7 +109,7 @@ impl Event {
         Self::new(Kind::Reload, outcome).text("detail", error)
     }
 
-    /// Left out if there is none.
+    /// Adds a text member, unless `text` is `None`.
     pub fn text<'t>(mut self, name: &'static str, text: impl Into<Option<&'t str>>) -> Self {
         let Some(text) = text.into() else { return self };
         let text = &text[..text.floor_char_boundary(LONGEST_TEXT)];

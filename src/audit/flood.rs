@@ -1,4 +1,4 @@
-//! How many of the events that others can cause at will are recorded one by one.
+//! Rate limits on the events that outsiders can cause at will, so that they cannot fill the log.
 
 use std::hash::{BuildHasher, RandomState};
 
@@ -6,11 +6,11 @@ use governor::{DefaultDirectRateLimiter as Allowance, RateLimiter};
 
 use crate::support::throttle::quota;
 
-/// Each has its own allowance, so that one cannot hide another.
+/// Each class has its own rate limit, so that a flood of one cannot hide the events of another.
 #[derive(Clone, Copy)]
 pub enum Flood<'a> {
     Strangers,
-    /// With this subject.
+    /// A refusal of an authenticated caller with this subject.
     Caller(&'a str),
     AdminPort,
     UpstreamFailures,
@@ -20,7 +20,8 @@ pub enum Flood<'a> {
 
 pub(super) struct Allowances {
     by_kind: [Allowance; 6],
-    /// For when one caller has used up what all of them share.
+    /// Lets other callers' events be recorded when one caller has used up the limit that they
+    /// share.
     by_subject: [Allowance; 64],
     hasher: RandomState,
 }

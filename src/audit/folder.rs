@@ -10,7 +10,7 @@ use anyhow::Context;
 
 use super::Head;
 
-/// Far above any record. Stops a file without line ends from filling the memory.
+/// Far longer than any record. Stops a file without line ends from filling the memory.
 pub(super) const LONGEST_LINE: u64 = 256 << 10;
 
 #[derive(Clone)]
@@ -27,7 +27,7 @@ impl Folder {
         Self(state_dir.join("audit"))
     }
 
-    /// Such as a copy that was taken away for safekeeping.
+    /// Opens a log at any path, such as an archived copy.
     pub fn at(path: PathBuf) -> Self {
         Self(path)
     }
@@ -55,7 +55,7 @@ impl Folder {
         fs::read_to_string(self.0.join("head")).ok()?.parse().ok()
     }
 
-    /// In place and at one length, so that it takes no room on a full disk.
+    /// Overwrites the note in place and at a fixed length, so that this works even on a full disk.
     pub(super) fn note_head(&self, head: Head) -> io::Result<()> {
         let mut options = File::options();
         let file = options.write(true).create(true).mode(0o600).open(self.0.join("head"))?;
@@ -80,7 +80,7 @@ impl Segment {
             io::Result::Ok(None)
         };
         match read_all() {
-            // Pruned since it was listed.
+            // The segment was pruned after it was listed.
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             found => found.with_context(|| format!("cannot read {}", self.path.display())),
         }

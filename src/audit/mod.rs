@@ -25,7 +25,8 @@ pub use self::flood::Flood;
 pub use self::folder::Folder;
 use self::writer::Writer;
 
-/// What may wait for the disk. Requests get half, so that they cannot crowd out a revocation.
+/// How much may wait for the disk. Request events may fill only half of it, so that they cannot
+/// crowd out a revocation.
 const QUEUE_BYTES: usize = 8 << 20;
 
 /// A disk that hangs must not hold up a revocation or an exit.
@@ -136,7 +137,7 @@ impl Audit {
         self.flush_with(|_| {}).await;
     }
 
-    /// A start that fails now must not look like a crash.
+    /// Closes the log if a start-up step failed, so that the next start does not report a crash.
     pub async fn close_if_failed<T>(&self, step: anyhow::Result<T>) -> anyhow::Result<T> {
         if step.is_err() {
             self.close().await;

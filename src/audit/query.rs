@@ -104,7 +104,8 @@ impl Query {
         let mut this = Self::default();
         for (name, value) in form_urlencoded::parse(query.as_bytes()) {
             let wrong = |why: &str| anyhow!("{name}: {why}");
-            // A `+` that was not encoded can only be an offset's.
+            // URL decoding turns a bare `+` into a space. In a time, it can only be a UTC offset's
+            // sign.
             let moment = || time(&value.replace(' ', "+")).map(Some).map_err(wrong);
             let text = Some(value.to_string());
             match &*name {
@@ -134,7 +135,8 @@ impl Query {
         this.checked()
     }
 
-    /// A filter that can match nothing would look like an all-clear.
+    /// Refuses a filter that could never match, since its empty result would look like an
+    /// all-clear.
     pub fn checked(mut self) -> anyhow::Result<Self> {
         if !self.exact {
             self.token = claim_filter("token", self.token, |claims| Some(claims.id))?;
@@ -152,7 +154,8 @@ impl Query {
             let near = reasons().find(|name| name.contains(reason)).or(nearest(reason, reasons()));
             bail!("{} is no reason; the nearest is {}", quoted(reason), near.unwrap_or_default());
         }
-        // The token service has many more types, so only a near miss counts as one.
+        // The token service defines many more types, so an unknown type is taken for a typo only if
+        // it is one edit away from a known one.
         if let Some(kind) = &self.kind
             && let Some(near) =
                 Kind::OF_SIDECARS.iter().find(|it| strsim::osa_distance(it.name(), kind) == 1)
@@ -171,7 +174,8 @@ impl Query {
 
     /// If there are more than `limit`, returns the `after` that gives the rest.
     pub fn run(&self, folder: &Folder, mut take: impl FnMut(Value)) -> anyhow::Result<Option<u64>> {
-        // A record has one spelling, and no text within it has a bare quote. So this is exact.
+        // Searching the bytes is exact, because records are always serialised the same way and
+        // quotes inside their strings are escaped.
         let member = |(name, value): (&str, Option<&str>)| {
             // A record holds only the start of a very long text.
             let value = value.map(|text| &text[..text.floor_char_boundary(LONGEST_TEXT)])?;
@@ -184,7 +188,8 @@ impl Query {
         let start = segments.iter().rposition(|segment| segment.first <= self.after).unwrap_or(0);
         for segment in &segments[start..] {
             let more = segment.read(|line| {
-                // `verify` does not judge a line that may still be being written.
+                // Skip a line without a line end: it may still be being written, and `verify`
+                // ignores it too.
                 let is_wanted = line.ends_with(b"\n")
                     && members.iter().all(|member| member.find(line).is_some());
                 let Some((seq, record)) = is_wanted.then(|| self.in_range(line)).flatten() else {

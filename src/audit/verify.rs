@@ -17,7 +17,7 @@ pub struct Verified {
 /// What is known of a log from elsewhere.
 #[derive(Clone, Copy, Default)]
 pub struct Known {
-    /// It must be in the chain.
+    /// A head that was saved elsewhere, and that the chain must contain.
     pub head: Option<Head>,
     /// Where an archive starts, whatever its own records say of pruning.
     pub first: Option<u64>,
@@ -36,7 +36,7 @@ pub fn verify(folder: &Folder, known: Known) -> anyhow::Result<Verified> {
 }
 
 fn verify_once(folder: &Folder, known: Known) -> anyhow::Result<Verified> {
-    // Read first, so that it cannot be ahead of the records.
+    // Read the noted head before the records, so that a running writer cannot put it ahead of them.
     let (noted, exported) = (folder.noted_head(), known.head);
     let mut chain = Chain { known: [exported, noted], ..Chain::default() };
     let segments = folder.segments()?;
@@ -91,7 +91,7 @@ struct Chain {
 enum Break {
     Unreadable(Flaw),
     OutOfTurn(u64),
-    /// The record is sound, but vouches for another predecessor.
+    /// The record's own hash is right, but it names a different record as its predecessor.
     Unlinked,
     NotTheKnownHead(u64),
 }

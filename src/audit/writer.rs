@@ -16,13 +16,13 @@ use super::chain::{Flaw, Link};
 use super::folder::{LONGEST_LINE, Segment};
 use super::{Audit, Event, Head, Kind, Outcome, Queue};
 
-/// Between two writes, so that a busy log shares its syncs.
+/// The pause between two writes, so that a busy log syncs many records at once.
 const PAUSE: Duration = Duration::from_millis(50);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 const SUMMARY_INTERVAL: Duration = Duration::from_secs(5);
 const HEAD_LOG_INTERVAL: Duration = Duration::from_secs(60);
 
-/// `max_size` is spread over so many files.
+/// The number of files over which `max_size` is spread.
 const SEGMENTS: u64 = 16;
 
 pub(super) struct Writer {
@@ -54,7 +54,7 @@ impl Writer {
         let loss = |detail: &str| {
             audit.record(Event::new(Kind::Loss, Outcome::Failure).text("detail", detail));
         };
-        // Going on from the noted head leaves the gap for `verify` to find.
+        // Continue from the noted head, so that the chain keeps a gap that `verify` will report.
         if let Some(noted) = folder.noted_head().filter(|it| it.seq >= head.seq && *it != head) {
             error!(%noted, found = %head, "the end of the audit log is missing or changed");
             loss(&format!("the log had reached {noted}, and was found ending at {head}"));
@@ -109,7 +109,8 @@ impl Writer {
                 break;
             }
         }
-        // What the disk refused goes first. Meanwhile the queue fills, and counts what it drops.
+        // Retry a failed write before taking more events. Meanwhile the queue fills up, and counts
+        // the events that it has to drop.
         if self.pending.is_empty() || queue.is_closed {
             self.pending.append(&mut queue.lines);
             queue.lines.shrink_to(2 * self.pending.len());
@@ -176,11 +177,12 @@ impl Writer {
         Ok(())
     }
 
-    /// What is pruned is first put on record, which is how `verify` tells that from a removal.
+    /// Starts a new file and prunes old ones. Pruning is recorded in the log first, which is how
+    /// `verify` tells it from tampering.
     fn start_segment(&mut self, max_size: u64) -> anyhow::Result<()> {
         let folder = self.audit.folder().clone();
         let (mut old, next) = (folder.segments()?, self.head.seq.saturating_add(1));
-        // Room for the new segment, and as much again for its last record to overhang.
+        // Leave room for the new segment twice over, since its last record may overshoot the size.
         let mut size = 2 * (max_size / SEGMENTS);
         let first_kept = old.iter().rposition(|segment| {
             size += segment.size();
@@ -212,7 +214,7 @@ impl Writer {
             written.and_then(|()| listed()).inspect_err(|_| _ = file.set_len(before))
         };
         append().with_context(|| format!("cannot write {}", path.display()))?;
-        // A note that lags behind claims less, but nothing wrong.
+        // A failure is harmless: an outdated note still names a record that is in the chain.
         _ = folder.note_head(head);
         let mut report = self.audit.0.report.lock();
         report.written += head.seq - self.head.seq;
@@ -239,7 +241,7 @@ impl Writer {
     }
 }
 
-/// Also cuts off a record that a crash left half written.
+/// Reads a segment's last record, and truncates one that a crash left half written.
 fn last_record(segment: &Segment) -> anyhow::Result<Option<Link>> {
     let file = File::options().read(true).write(true).open(&segment.path)?;
     let size = file.metadata()?.len();

@@ -11,7 +11,7 @@ use super::refusal::{over_route_rate, over_token_rate, spent};
 use super::window::Window;
 use crate::denial::Denial;
 
-/// How long unused calls stay in hand before they go back to the ledger.
+/// How long unused leased calls are kept before they go back to the ledger.
 const LEASE_IDLE: Duration = Duration::from_secs(30);
 
 pub struct Account {
@@ -37,7 +37,8 @@ pub enum Attempt {
     NeedsLease,
 }
 
-/// What a crash may forfeit of a total: 5%, and no more than keeps the disk out of the way.
+/// The most calls to lease at once, which a crash would forfeit: 5% of the total, capped at what is
+/// enough to make disk writes rare.
 pub fn most_in_hand(total: u64) -> u64 {
     (total / 20).min(100_000)
 }
@@ -82,7 +83,7 @@ impl Account {
             return self.check(demand, now).map(|()| Attempt::NeedsLease);
         }
         self.check_token(demand, now)?;
-        // Last, because governor's check also spends.
+        // The route's rate is checked last, because governor cannot check without spending.
         if let Some(rate) = demand.rate {
             let known = self.buckets.iter().position(|bucket| bucket.id == rate.id);
             let index = known.unwrap_or_else(|| {
@@ -117,14 +118,14 @@ impl Account {
         if self.used.is_none() {
             self.used_at_first = lease.reserved_before;
         }
-        // Whatever the ledger holds beyond our own count was forfeited earlier.
+        // Calls that the ledger counts and we do not were forfeited earlier, so they count as used.
         if self.used.is_none() || lease.calls == 0 && self.in_hand == 0 {
             self.used = Some(lease.reserved_before);
         }
         self.in_hand += lease.calls;
     }
 
-    /// Takes out the calls in hand beyond `keep`, for the ledger.
+    /// Removes the leased calls beyond `keep`, and returns how many to give back to the ledger.
     pub fn surplus(&mut self, keep: u64) -> u64 {
         let surplus = self.in_hand.saturating_sub(keep);
         self.in_hand -= surplus;

@@ -16,11 +16,11 @@ pub struct Demand<'a> {
     pub expires_at: i64,
     pub rate: Option<&'a RouteRate>,
     pub payer: Payer,
-    /// Set for a peer, which mints its own tokens and so has room of its own for all kinds.
+    /// Set for a federated peer. It mints its own tokens, so its accounts get a table of their own.
     pub peer: Option<Fingerprint>,
 }
 
-/// Each kind has its own room in memory, so that one cannot crowd out another.
+/// Whose account a demand is on. Each kind has its own table, so that one cannot crowd out another.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Payer {
     Token,
@@ -43,7 +43,7 @@ impl<'a> Demand<'a> {
         }
     }
 
-    /// Refuses what cannot pass with `used` calls of the total made, however long it waits.
+    /// Refuses a call that no amount of waiting would allow, given `used` calls of the total.
     pub fn check_possible(&self, used: u64) -> Result<(), Denial> {
         match (self.total, self.per_minute) {
             (Some(total), _) if used >= total => Err(refusal::spent(total)),
@@ -53,7 +53,8 @@ impl<'a> Demand<'a> {
     }
 }
 
-/// One IPv6 client has a whole /64 to choose from.
+/// The network that counts as one client. For IPv6 that is a /64, since a host can pick any address
+/// in it.
 pub fn network_of(client: IpAddr) -> Ipv6Addr {
     match client.to_canonical() {
         IpAddr::V4(address) => address.to_ipv6_mapped(),

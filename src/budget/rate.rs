@@ -24,11 +24,11 @@ impl RouteRate {
     }
 }
 
-/// One caller's standing against one route's rate.
+/// One caller's token bucket for one route's rate.
 pub(super) struct Bucket {
     pub id: Fingerprint,
     limiter: RateLimiter<NotKeyed, InMemoryState, GivenTime, NoOpMiddleware<std::time::Instant>>,
-    /// From then on the bucket equals a new one, and may be dropped.
+    /// When the bucket will be full again. From then on it equals a new one, and may be dropped.
     pub full_at: Instant,
 }
 
@@ -59,7 +59,7 @@ impl Bucket {
     }
 }
 
-/// Has governor use the time that the other budgets do.
+/// A clock for governor that shows the time passed in, so that all budgets use the same instant.
 struct GivenTime(Cell<Instant>);
 
 impl governor::clock::Clock for GivenTime {

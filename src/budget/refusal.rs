@@ -1,4 +1,4 @@
-//! The ways in which a budget says no, wherever it is kept.
+//! The denials for exhausted budgets, shared by the local and the Redis store.
 
 use std::time::Duration;
 

@@ -64,7 +64,8 @@ impl Owner {
         Self { group: None, subject: key(name), token: None }
     }
 
-    /// A site has up to a /24 or a /48, and its provider a /16 or a /32.
+    /// An address also counts against its site (a /24 or /48) and its provider (a /16 or /32),
+    /// since one party may control all of those.
     pub fn address(address: Ipv6Addr) -> Self {
         let network = |host_bits: u32| {
             let prefix = address.to_bits() >> host_bits;
@@ -76,12 +77,12 @@ impl Owner {
         }
     }
 
-    /// For a subject that is one of many which a single party can make up.
+    /// Adds a wider share, for when a single party can make up many subjects.
     pub fn in_group(self, name: Fingerprint) -> Self {
         Self { group: Some(key(name)), ..self }
     }
 
-    /// For a subject whose tokens are held by unrelated callers.
+    /// Adds a narrower share, for when one subject's tokens are held by unrelated callers.
     pub fn with_token(self, name: Fingerprint) -> Self {
         Self { token: Some(key(name)), ..self }
     }
@@ -106,7 +107,7 @@ impl<A: Amount> Shares<A> {
         Self { capacity, taken: A::from(0), held: foldhash::HashMap::default() }
     }
 
-    /// What has been taken stays so, even if it is now more than there is.
+    /// Changes the capacity. Nothing is taken back, even if more than the new capacity is in use.
     pub fn set_capacity(&mut self, capacity: A) {
         self.capacity = capacity;
     }

@@ -1,4 +1,5 @@
-//! M16's sliding window: the whole budget may go at once, and no 60 seconds ever hold more.
+//! The sliding window of HearthNet's token specification (M16): the whole budget may be spent at
+//! once, but no 60 seconds ever hold more.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -14,7 +15,7 @@ const SLOT_MS: u32 = 1000;
 
 pub struct Window {
     origin: Instant,
-    /// Kept apart, so that most calls touch no other memory.
+    /// Stored inline, apart from the older slots, so that most calls touch no other memory.
     newest: Slot,
     older: VecDeque<Slot>,
     calls: u64,
@@ -30,7 +31,7 @@ struct Slot {
 
 impl Slot {
     fn time_left(self, now: u32) -> u32 {
-        // One more, for the part of a millisecond that `last` dropped.
+        // Add a millisecond, because `last` was rounded down.
         (MINUTE_MS + 1).saturating_sub(now.wrapping_sub(self.last))
     }
 

@@ -20,7 +20,7 @@ use crate::telemetry::health::FeedHealth;
 
 static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("charge.lua")));
 
-/// In every key, so that another layout can never misread this one.
+/// Part of every key, so that a version with another data layout never misreads these entries.
 const FORMAT_VERSION: u8 = 1;
 const PING_INTERVAL: Duration = Duration::from_secs(1);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(200);
@@ -62,7 +62,7 @@ pub struct Fleet {
     pub health: FeedHealth,
 }
 
-/// What it takes to give a spend back.
+/// What is needed to refund a charge.
 pub struct Receipt {
     fleet: Arc<Fleet>,
     call: Call,
@@ -76,7 +76,7 @@ struct Call {
 
 impl Fleet {
     pub fn start(settings: Settings) -> Arc<Self> {
-        // The address alone: the URL may hold a password.
+        // Report only the address, because the URL may hold a password.
         let address = settings.client.get_connection_info().addr().to_string();
         let health = FeedHealth::new("budget store", "all".into(), address);
         let fleet = Arc::new(Self {
@@ -203,7 +203,7 @@ impl Fleet {
 }
 
 impl Receipt {
-    /// If this fails the call is forfeited, which is the safe side.
+    /// Gives the call back. If this fails the call stays spent, so the budget is never exceeded.
     pub async fn refund(self) {
         _ = self.fleet.run("refund", &self.call, self.slot).await;
     }
@@ -223,7 +223,7 @@ fn denial(verdict: &str, wait_micros: u64, demand: &Demand) -> Denial {
     }
 }
 
-/// redis repeats its message in its source.
+/// Keeps only the message, since the redis crate repeats it in the error's source.
 fn plain(error: redis::RedisError) -> anyhow::Error {
     anyhow!("{error}")
 }

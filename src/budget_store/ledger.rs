@@ -5,7 +5,7 @@ use rusqlite::{Connection, OptionalExtension, Result, params};
 use crate::budget::account::Lease;
 use crate::support::fingerprint::Fingerprint;
 
-/// How many calls are spent or in a sidecar's hand.
+/// How many calls are either spent or leased to a sidecar.
 pub fn reserved(db: &Connection, account: Fingerprint, expires_at: i64) -> Result<u64> {
     let row: Option<i64> = db
         .prepare_cached("SELECT reserved FROM totals WHERE account = ?1")?
@@ -41,7 +41,7 @@ pub fn lease(
     Ok(Lease { reserved_before, calls })
 }
 
-/// A row that is left with no calls is deleted.
+/// Returns unused leased calls, and deletes the row if that leaves it at zero.
 pub fn give_back(db: &Connection, account: Fingerprint, calls: u64) -> Result<()> {
     db.prepare_cached("DELETE FROM totals WHERE account = ?1 AND reserved <= ?2")?
         .execute(params![account.0, calls as i64])?;

@@ -70,7 +70,8 @@ impl Budgets {
                         delivered: false,
                     }));
                 }
-                // A public route has no token whose budget could be overspent.
+                // During an outage, count locally if the operator allows it. Public routes always
+                // do, since they have no token whose budget could be overspent.
                 Err(_) if fleet.settings.local_on_outage || demand.payer == Payer::Address => {}
                 Err(outage) => return Err(refusal::unrecorded(outage)),
             }
@@ -107,7 +108,8 @@ impl Charge<'_> {
         }
     }
 
-    /// As dropping, but a refund is through by the time that the caller can try another replica.
+    /// Like dropping the charge, but waits for any refund, so that the caller can retry at another
+    /// replica at once.
     pub async fn settle(mut self) {
         if let Self::Fleet(spend) = &mut self
             && let Some(receipt) = spend.owed()

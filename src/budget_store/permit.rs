@@ -41,9 +41,10 @@ impl Budgets {
         }
     }
 
-    /// In this order, a replay uses up nothing, and a token over its own limit nothing of its
-    /// peer's. The id is held from the start, so that a copy of the request is refused meanwhile,
-    /// and it is given back only if this request is refused.
+    /// Charges the request id, then the token, then the peer. In that order a replay spends
+    /// nothing, and a token over its own limit spends nothing of its peer's. The id is held from
+    /// the start so that a concurrent copy is refused, and is given back only if this request is
+    /// refused.
     async fn charge_in_turn<'a>(
         &'a self,
         permit: &Permit<'a>,
@@ -52,8 +53,9 @@ impl Budgets {
     ) -> Result<Option<Charge<'a>>, Denial> {
         let nonce = permit.nonce().map(|nonce| Demand::of_nonce(nonce, caller.issuer()));
         let peer = Demand::of_peer(caller.issuer());
-        // Taking a charge back costs two writes to disk for an id, and is impossible for a route's
-        // rate. Redis can take everything back, and there a check would cost a round trip.
+        // Check first, because undoing a local charge costs two disk writes for an id and is
+        // impossible for a route's rate. Redis can undo everything, and a check there would cost a
+        // round trip.
         if self.fleet.is_none() && (nonce.is_some() || demand.is_some() && peer.is_some()) {
             self.check_available(permit.route(), caller).await?;
         }

@@ -1,7 +1,7 @@
 //! Follows an AgentWrit broker, which publishes no list of what it has revoked.
 //!
-//! Its audit log names most revocations, but only to its admin, and never the token that a
-//! renewal ends. So the tokens in use are also put to the broker again and again.
+//! Its audit log names most revocations, but only its admin may read that, and it omits tokens that
+//! a renewal ended. So the broker is also asked at intervals to validate each token in use.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -187,7 +187,8 @@ impl Broker {
         loop {
             let due = self.in_use.due(self.revalidate_interval);
             let now = Moment::now();
-            // Near either end of its life, the broker's "no" may be about its clock.
+            // Skip tokens near the start or end of their life: the broker might reject one only
+            // because its clock differs, and we would take that for a revocation.
             let worth_asking = |caller: &Arc<Caller>| {
                 let (claims, skew) = (caller.claims(), caller.issuer().clock_skew);
                 claims.not_before <= Some(now)

@@ -79,7 +79,8 @@ impl EventLog {
                     }
                     None => self.poll_interval,
                 };
-                // A new member's events were skipped until now.
+                // Start again early if the roster changes, since a new member's events were skipped
+                // so far.
                 _ = timeout_at(started + pause, roster_changes.changed()).await;
             }
         };
@@ -124,7 +125,7 @@ impl EventLog {
         revocations: &Revocations,
     ) -> anyhow::Result<i64> {
         let mut after = (cursor - 1).max(0);
-        // At `head`, so many events are counted already. The overlap returns them again.
+        // Pages overlap, so remember how many events at `head` are counted already.
         let (mut head, mut counted_at_head) = (cursor, if cursor > 0 { usize::MAX } else { 0 });
         for _ in 0..MOST_PAGES {
             let reply = sync(&self.node, self.community.root.node_id(), &[], after).await?;

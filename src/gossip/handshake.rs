@@ -114,7 +114,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> InboundConnectionUpgrad
                 noise.upgrade_inbound(socket, info).await.map_err(io::Error::other)?;
             let shared =
                 receive(&mut stream, &secrets, |secret| proof(secret, "dialler", them, us)).await?;
-            // An empty answer lets the dialler say why it was turned away.
+            // Answer even with no proof, so that the dialler can report why it was turned away.
             let ours: io::Result<_> =
                 shared.iter().map(|secret| proof(secret, "listener", them, us)).collect();
             send(&mut stream, ours?).await?;

@@ -58,7 +58,7 @@ pub struct Gossip {
 struct Progress {
     /// We have started serving, or have caught up with a peer that had.
     caught_up: bool,
-    /// The last time that we held all that some peer did.
+    /// The last time that we held every revocation that some peer held.
     agreed_at: Option<Instant>,
     agreed_with_one_caught_up: bool,
     /// A peer has shown that it holds more, and no pull has finished since.
@@ -84,7 +84,7 @@ pub struct Links {
 #[derive(Clone, Serialize)]
 pub struct PeerReport {
     address: Option<SocketAddr>,
-    /// Since we last held all that it did.
+    /// Time since we last held every revocation that this peer held.
     age_seconds: Option<u64>,
 }
 
@@ -97,7 +97,7 @@ pub struct Unreachable {
 #[derive(Serialize)]
 pub struct Report {
     listen: SocketAddr,
-    /// Since we last held all that some peer did.
+    /// Time since we last held every revocation that some peer held.
     pub age_seconds: Option<f64>,
     pub stale: bool,
     pub refused: u64,
@@ -150,7 +150,8 @@ impl Gossip {
         self.settings.advertise.unwrap_or(self.address)
     }
 
-    /// Another joiner is no witness that we have everything, so agreeing with one ends no wait.
+    /// Waits to catch up with the fleet. Agreeing with a peer that is itself still joining does not
+    /// count, since both may lack the same revocations.
     pub async fn catch_up(&self) {
         let mut progress = self.progress.subscribe();
         let done = |progress: &Progress| {
@@ -190,7 +191,7 @@ impl Gossip {
         }
     }
 
-    /// Counts every refusal, and logs ever fewer of them.
+    /// Counts every refusal, and logs them less often as the count grows.
     fn note_refusal(&self, why: &dyn std::fmt::Display) {
         let count = self.refused.fetch_add(1, Relaxed) + 1;
         if count.is_power_of_two() {

@@ -16,7 +16,8 @@ const RANDOM_LINKS: usize = 6;
 const MOST_DIALS_AT_ONCE: usize = 16;
 const MOST_ADDRESSES: usize = 4096;
 
-/// Under the default wait of a joiner, so that a seed that comes back empty is found in time.
+/// Shorter than a joining sidecar waits by default, so that a seed that restarts with no state is
+/// reached before it starts serving.
 const SLOWEST_SEED_RETRY: Duration = Duration::from_secs(2);
 const SLOWEST_RETRY: Duration = Duration::from_secs(10);
 const GIVE_UP_AFTER: Duration = Duration::from_hours(1);
@@ -169,7 +170,7 @@ impl Roster {
         });
     }
 
-    /// True if the error is news.
+    /// Records a failed dial. True if the error differs from the last one, and so is worth logging.
     pub fn failed(&mut self, address: SocketAddr, error: &str, now: Instant) -> bool {
         let Some(entry) = self.known.get_mut(&address) else { return false };
         if let State::Dialling { failing_since } = entry.state {

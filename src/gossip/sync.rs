@@ -14,7 +14,7 @@ use crate::revocation_store::Revocations;
 use crate::support::fingerprint::Fingerprint;
 use crate::support::store::StoreError;
 
-/// What a finished reconciliation tells.
+/// The result of a finished reconciliation.
 pub struct Outcome {
     pub peer_was_caught_up: bool,
     pub learnt: usize,

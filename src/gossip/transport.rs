@@ -31,7 +31,7 @@ pub fn listen(
     address: SocketAddr,
     secrets: Secrets,
 ) -> anyhow::Result<(Swarm<Behaviour>, SocketAddr)> {
-    // It only tells links apart, so each run has a new one.
+    // The identity only tells links apart and grants nothing, so each run makes a new one.
     let identity = Keypair::generate_ed25519();
     let transport = tcp::tokio::Transport::new(tcp::Config::new().nodelay(true))
         .upgrade(Version::V1)
@@ -39,11 +39,12 @@ pub fn listen(
         .multiplex(yamux::Config::default())
         .timeout(HANDSHAKE_TIMEOUT)
         .boxed();
-    // The roster decides when a link ends.
+    // Links must not time out when idle, because the roster decides when they end.
     let config = swarm::Config::with_tokio_executor()
         .with_idle_connection_timeout(Duration::from_hours(24 * 365));
     let mut swarm = Swarm::new(transport, behaviour()?, identity.public().to_peer_id(), config);
-    // libp2p sets SO_REUSEPORT, and would share a port that another sidecar holds.
+    // Bind once ourselves first: libp2p sets SO_REUSEPORT, so it would silently share a port that
+    // another sidecar holds.
     let address = crate::support::net::bind(address, "`listen` under [gossip]")?.local_addr()?;
     swarm.listen_on(multiaddr(address)).with_context(|| format!("cannot listen on {address}"))?;
     Ok((swarm, address))

@@ -124,7 +124,7 @@ pub fn create_private(path: &Path, key: &SigningKey) -> anyhow::Result<()> {
     files::create(path, pkcs8(key).to_pkcs8_pem(LineEnding::LF)?.as_bytes(), Readers::Owner)
 }
 
-/// Without the public half: OpenSSL 3.0 cannot read the form that has it.
+/// Leaves out the public key, because OpenSSL 3.0 cannot read the PKCS#8 form that includes it.
 fn pkcs8(key: &SigningKey) -> KeypairBytes {
     KeypairBytes { secret_key: key.to_bytes(), public_key: None }
 }

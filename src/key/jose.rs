@@ -37,7 +37,8 @@ pub struct JoseKey {
 
 #[derive(Clone)]
 enum Material {
-    /// Kept apart for the strict check that all formats use.
+    /// Not left to the JWT library, so that it gets the same strict verification as in other
+    /// formats.
     Ed25519(Box<PublicKey>),
     Other(DecodingKey),
 }
@@ -174,7 +175,7 @@ impl From<PublicKey> for JoseKey {
     }
 }
 
-/// RFC 7638, of a JWK's required members in alphabetical order.
+/// The RFC 7638 thumbprint. `required_members` must be in alphabetical order.
 pub(super) fn thumbprint(required_members: &Value) -> String {
     BASE64URL.encode(Sha256::digest(required_members.to_string()))
 }

@@ -50,7 +50,7 @@ pub struct KeySource {
     asked: Mutex<Asked>,
     wanted: Notify,
     fetched_at: watch::Sender<Option<Instant>>,
-    /// The highest ticket for which a fetch has begun and ended.
+    /// Each request for a fetch takes a ticket. This is the highest one whose fetch has finished.
     served: watch::Sender<u64>,
 }
 
@@ -67,7 +67,7 @@ impl KeySource {
             location,
             timing,
             ring,
-            // The first fetch is owed from the start, and uses up no cool-down.
+            // Start with one fetch already requested, which does not begin a cool-down.
             asked: Mutex::new(Asked { ticket: 1, quiet_until: Instant::now() }),
             wanted: Notify::new(),
             fetched_at: watch::Sender::new(None),
@@ -105,7 +105,7 @@ impl KeySource {
                 }
             }
         };
-        // Apart from the fetching, so that a server that hangs cannot stretch the age.
+        // Expiry runs apart from fetching, so that a server that hangs cannot keep old keys in use.
         let expire = async {
             loop {
                 let until = fetched_at.borrow_and_update().map(|at| at + self.timing.max_age);
@@ -127,8 +127,8 @@ impl KeySource {
         tokio::join!(refresh, expire);
     }
 
-    /// Waits for a fetch that is owed, or asks for one unless the last request was too recent.
-    /// True if one has ended since, so that the keys may have changed.
+    /// Waits for a fetch that is already requested, or requests one unless the cool-down forbids
+    /// it. True if a fetch has finished since, so that the keys may have changed.
     pub async fn refetch(&self) -> bool {
         let mut served = self.served.subscribe();
         let ticket = {

@@ -1,4 +1,4 @@
-//! Keeps a roster in step with its community's manifest, and never lets it go back.
+//! Keeps a roster in step with its community's manifest, and never accepts an older manifest.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -84,7 +84,7 @@ impl Membership {
         Ok(membership)
     }
 
-    /// Starts from the manifest in the store, so that a restart is no way back to an older one.
+    /// Loads the stored manifest, so that a restart cannot roll back to an older one.
     pub fn recall(&self, db: &Connection) -> anyhow::Result<()> {
         let query = "SELECT value FROM facts WHERE name = ?";
         let stored: Option<String> =
@@ -96,7 +96,7 @@ impl Membership {
         adopted.with_context(|| {
             format!("the stored manifest of issuer '{}' is damaged", self.health.issuer)
         })?;
-        // An older file is reported by `follow`.
+        // This fails if the file is older than the stored manifest, which `follow` reports.
         _ = self.adopt_file();
         Ok(())
     }
@@ -119,14 +119,15 @@ impl Membership {
             sleep(match self.origin {
                 Origin::Url { refresh, .. } if outcome.is_ok() => refresh,
                 Origin::Url { refresh, .. } => refresh.min(RETRY_PAUSE),
-                // Only so that its expiry is reported.
+                // A file needs no fetching. It is checked again only so that its expiry gets
+                // reported.
                 Origin::File(_) => 30 * RETRY_PAUSE,
             })
             .await;
         }
     }
 
-    /// For commands: nothing is stored.
+    /// Fetches the manifest without storing it, for one-off commands.
     pub async fn fetch_once(&self) -> anyhow::Result<()> {
         self.adopt(&self.receive().await?)
     }
@@ -181,7 +182,8 @@ impl Membership {
                 self.roster.extend(until);
                 return Ok(());
             }
-            // Of two that are equally new, the stricter is the safe one.
+            // Between two manifests of equal rank, accept the new one only if it allows nothing
+            // more.
             ensure!(
                 manifest.rank > held.rank
                     || manifest.rank == held.rank && manifest.listing.is_within(&held.listing),

@@ -30,7 +30,8 @@ impl BodySource for Bytes {
     }
 }
 
-/// In a request's extensions, this says that an empty body may stand for one that we were not given.
+/// A request extension for forward auth: the asking proxy may have left the body out, so an empty
+/// body does not prove that the request has none.
 #[derive(Clone, Copy)]
 pub struct MayBeWithheld;
 
@@ -72,7 +73,8 @@ pub fn as_json<'b>(headers: &HeaderMap, body: &'b [u8]) -> Result<Object<'b>, De
     if charsets.any(|charset| !matches!(charset, "utf-8" | "utf8")) {
         return refuse("the body's charset must be UTF-8");
     }
-    // curl calls every body a form, which is harmless until a form parser finds a field in it.
+    // curl labels every body as a form by default, so that type is refused only if the body has an
+    // `=`, from which a form parser would read a field.
     if content_type.contains("multipart/")
         || content_type.contains("x-www-form-urlencoded") && body.contains(&b'=')
     {

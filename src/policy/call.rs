@@ -92,7 +92,8 @@ impl<'a> Call<'a> {
 
     pub(super) fn scope(&self) -> Needed {
         let mut needed = Needed::default();
-        // The whole scope is the call's, so there is no configured part for it to break out of.
+        // Although it comes from the request, the scope is pushed as configured text so that its
+        // `@` separates. There is no surrounding template that it could break out of.
         needed.push_configured(&format!("{}@{}", self.capability, self.version));
         needed
     }

@@ -9,7 +9,8 @@ use crate::key;
 use crate::support::text::quoted;
 use crate::token::{Issuer, hearthnet};
 
-/// It must be the audience or the community of one of `issuers`, if they have any.
+/// Checks that the header names the audience or the community of one of `issuers`, if they have
+/// any.
 pub(super) fn check<'a>(
     headers: &HeaderMap,
     issuers: impl IntoIterator<Item = &'a Issuer>,

@@ -1,4 +1,4 @@
-//! A token's `params_constraints`, held against a call or against a path and query.
+//! Checks a token's `params_constraints` against a call, or against a path and query.
 
 use std::collections::BTreeMap;
 
@@ -12,7 +12,7 @@ use crate::support::text::quoted;
 /// Parameter names, and the values that they may take.
 #[derive(Clone, Copy)]
 pub(super) struct Constraints<'a> {
-    /// "the token" or "the grant".
+    /// Who set the constraints, for messages: "the token" or "the grant".
     pub set_by: &'static str,
     pub allowed: &'a BTreeMap<String, Vec<String>>,
 }

@@ -28,7 +28,7 @@ pub(super) struct Facts<'a> {
 
 type Scopes<'a> = SmallVec<[Cow<'a, Needed>; 2]>;
 
-/// Holds one request against a token and, if that is a peer's, against the peer's grant.
+/// Checks one request against a token and, for a peer's token, against the peer's grant too.
 pub(super) struct Coverage<'g> {
     grant: &'g Grant,
     /// The last capability asked for that the peer is granted.
@@ -148,7 +148,7 @@ impl<'g> Coverage<'g> {
         of_grant.into_iter().chain([of_token]).filter(|constraints| !constraints.allowed.is_empty())
     }
 
-    /// Which of the two does not cover `scope`.
+    /// Names whichever of the token and the peer's grant does not cover `scope`. `None` if both do.
     fn lacker(&mut self, scope: &Needed) -> Option<&'static str> {
         if let Some(peer) = &self.grant.issuer().peer {
             self.granted = peer.granting(scope);
@@ -175,7 +175,7 @@ impl<'g> Coverage<'g> {
     ) -> Result<Cow<'a, Needed>, Denial> {
         let mut tried = Scopes::new();
         for template in templates {
-            // One that the body has no value for is simply not among the choices.
+            // Skip an alternative that needs a value which the body does not have.
             let Ok(scope) = template.try_fill(facts)? else { continue };
             if self.lacker(&scope).is_none() {
                 return Ok(scope);

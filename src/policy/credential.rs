@@ -13,8 +13,8 @@ use crate::token::{FORMATS, hearthnet};
 
 pub const HEARTHNET_TOKEN: HeaderName = HeaderName::from_static("x-hearthnet-token");
 
-/// The token, and the header that held nothing else. Of several places, the one chosen most
-/// deliberately counts: a browser sends a cookie unasked.
+/// Finds the token, and the header to withhold if it holds only the token. If there are several, a
+/// cookie counts last, because browsers send cookies unasked.
 pub(super) fn find<'h>(
     head: &'h Parts,
     rule: &Rule,
@@ -91,7 +91,8 @@ pub(super) fn unmistakable(headers: &HeaderMap) -> Option<HeaderName> {
     FORMATS.iter().any(|format| (format.is_unmistakable)(token)).then_some(AUTHORIZATION)
 }
 
-/// Such a header is never forwarded, whether or not its token was the one judged.
+/// Whether the header holds a token that may contain a private key. Such a header is never
+/// forwarded, even if another token was the one judged.
 pub(super) fn may_hold_private_key(name: &HeaderName, value: &HeaderValue) -> bool {
     let token = match name {
         &AUTHORIZATION => after_scheme(value),

@@ -44,7 +44,7 @@ pub(super) fn named_by(head: &Parts, overrides: &[Method]) -> Result<Vec<OtherPa
     Ok(paths)
 }
 
-/// The host is not looked at. Routes do not depend on it, and many servers ignore it.
+/// The path in `Destination`. Its host is ignored, as it is by routes and by many servers.
 fn destination(headers: &HeaderMap, method: &Method) -> Result<Option<OtherPath>, Denial> {
     let Some(value) = only_value(headers, DESTINATION)? else { return Ok(None) };
     // A URL parser takes what follows two slashes for a host, and a file server for a folder.
@@ -71,7 +71,7 @@ fn copy_source(headers: &HeaderMap) -> Result<Option<OtherPath>, Denial> {
     Ok(Some(OtherPath { header: COPY_SOURCE, method: Method::GET, path }))
 }
 
-/// Even equal lines are refused, because a server may join them into one path.
+/// The header's one value. Even identical repeats are refused, since a server may join them.
 fn only_value<'h>(headers: &'h HeaderMap, name: &str) -> Result<Option<&'h HeaderValue>, Denial> {
     let mut lines = headers.iter().filter(|(key, _)| folds_to(key, name));
     let first = lines.next();
@@ -121,7 +121,7 @@ impl<'r> OtherRoute<'r, '_> {
         self.matched.route
     }
 
-    /// Refuses a path that only shadow mode's last resort takes.
+    /// Refuses a path that matches no configured route, but only shadow mode's catch-all.
     pub fn check_configured(&self) -> Result<(), Denial> {
         if self.route().is_configured() {
             return Ok(());

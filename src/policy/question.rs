@@ -33,7 +33,7 @@ const OTHER_NAMING_HEADERS: [&str; 11] = [
     "x-forwarded-url",
     "x-forwarded-path",
 ];
-/// It holds the target by default, but may hold any page to return to after a login.
+/// Usually names the request's target, but may name any page to return to after a login.
 const REDIRECT_HEADER: &str = "x-auth-request-redirect";
 
 const SET_PROXY: &str = "set `proxy` under [forward_auth], or have the proxy name the request in \
@@ -81,9 +81,10 @@ impl Settings {
     pub fn adopt_request(self, head: &mut Parts) -> Result<(), Denial> {
         match self.proxy {
             None => adopt_from_any_proxy(head),
-            // Envoy repeats the request line.
+            // Envoy sends the original method and target as the question's own request line.
             Some(Proxy::Envoy) => Ok(()),
-            // nginx's manual sets this header alone, which leaves the two that we read to the client.
+            // nginx's manual sets only this header. A proxy set up that way lets the client choose
+            // `X-Forwarded-Method` and `X-Forwarded-Uri`, which are what we read.
             Some(Proxy::Nginx) if head.headers.contains_key(ORIGINAL_URI) => {
                 Err(not_read(ORIGINAL_URI).caused_by(NGINX_REMEDY))
             }
@@ -93,7 +94,7 @@ impl Settings {
             }
             Some(Proxy::IngressNginx) => {
                 adopt(head, &ORIGINAL_METHOD, &ORIGINAL_URL, CHECK_PROXY)?;
-                // It is the proxy's own, and must not be judged as a client's path override.
+                // The proxy set this header, so it must not be judged as a client's path override.
                 head.headers.remove(ORIGINAL_URL);
                 Ok(())
             }
@@ -119,8 +120,9 @@ impl Settings {
     }
 }
 
-/// A proxy that names the request in another header leaves the two that we read to its client, who
-/// can make them agree. So such a question is refused whatever else it says.
+/// Reads `X-Forwarded-Method` and `X-Forwarded-Uri` when `proxy` is not set. If any other header
+/// names the request, the proxy may have let its client forge those two, so the question is refused
+/// even if they all agree.
 fn adopt_from_any_proxy(head: &mut Parts) -> Result<(), Denial> {
     let has = |name: &str| head.headers.contains_key(name);
     if let Some(name) = OTHER_NAMING_HEADERS.into_iter().find(|name| has(name)) {

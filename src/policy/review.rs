@@ -16,7 +16,7 @@ use crate::support::json::Object;
 use crate::support::time::Moment;
 use crate::trust::Caller;
 
-/// The grounds on which a request was let in.
+/// Why a request was allowed, kept so that it can be checked again while it stays open.
 pub struct Admission {
     method: Method,
     target: Uri,
@@ -116,7 +116,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         Ok(())
     }
 
-    /// `None` if the route is now public.
+    /// Judges the request under the current rules. `None` if its route is now public.
     fn judge_again(
         &self,
         head: &Parts,
@@ -135,7 +135,8 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         }
         let caller =
             caller.ok_or_else(|| Reason::TokenMissing.because("the route now needs a token"))?;
-        // Whether expiry ends the request is decided afterwards.
+        // Verify as of a moment before expiry, since whether expiry ends the request is decided
+        // later.
         let last_moment = caller.claims().expires_at.map(|end| end - Duration::from_nanos(1));
         let at = last_moment.into_iter().fold((self.clock)(), Moment::min);
         // Another issuer may trust the same key, but the upstream was told this one's name, and

@@ -16,7 +16,7 @@ pub struct Route {
     /// As the configuration writes it.
     pub path: String,
     pub pattern: Pattern,
-    /// Empty for all.
+    /// Empty means every method.
     pub methods: Vec<Method>,
     pub rule: Rule,
     pub timeout: Option<Duration>,
@@ -29,7 +29,7 @@ pub struct Route {
 #[derive(PartialEq)]
 pub struct Rule {
     pub access: Access,
-    /// `None` for all.
+    /// The issuers whose tokens are accepted. `None` means every issuer.
     pub issuers: Option<Vec<String>>,
     pub subject: Option<Template>,
     pub rate: Option<RouteRate>,
@@ -41,7 +41,7 @@ pub struct Rule {
 
 #[derive(PartialEq)]
 pub enum Access {
-    /// Stands for having no route, where shadow mode must forward that too.
+    /// For the catch-all route through which shadow mode forwards requests that match no route.
     Nobody,
     Public,
     CapabilityCall,
@@ -59,7 +59,8 @@ pub(super) enum Fit {
 }
 
 impl Route {
-    /// As a route, it is held to the same test for paths that could be read as another route's.
+    /// Shadow mode's catch-all. It is a real route so that the router still refuses a path that
+    /// could be read as another route's.
     pub fn for_the_unrouted() -> anyhow::Result<Self> {
         let rule = Rule {
             access: Access::Nobody,

@@ -19,7 +19,7 @@ use crate::support::text::quoted;
 pub struct Router {
     routes: Vec<Route>,
     exact: Node,
-    /// As servers see it that ignore case and a trailing slash.
+    /// The same routes, as seen by servers that ignore case and a trailing slash.
     loose: Node,
     trees_differ: bool,
 }

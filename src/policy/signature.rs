@@ -107,7 +107,7 @@ impl<'a> Envelope<'a> {
     }
 }
 
-/// Whether there is a signature to check, which takes the body.
+/// Whether the request has a signature to check, in which case its body must be read.
 pub(super) fn is_due(headers: &HeaderMap, grant: &Grant) -> Result<bool, Denial> {
     match crate::support::headers::has(headers, &SIGNATURE) {
         false if grant.issuer().require_signature => {

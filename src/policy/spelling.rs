@@ -19,9 +19,9 @@ const REWRITES: [Rewrite; 6] = [
     |path| path.iter().map(|&byte| if byte == b'\\' { b'/' } else { byte }).collect(),
     |path| before(path, b"?#").to_vec(),
     merge_slashes,
-    // Java servlet containers.
+    // Java servlet containers drop `;parameters` from each segment.
     |path| each_segment(path, |segment| before(segment, b";")),
-    // Windows file names.
+    // Windows drops trailing dots and spaces from file names.
     |path| each_segment(path, without_trailing_dots_and_spaces),
 ];
 

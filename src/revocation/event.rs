@@ -54,7 +54,7 @@ impl Skip {
     }
 }
 
-/// As much as is read of every event, however odd the rest of it is.
+/// The fields that are read from every event, even if the rest of it is malformed.
 #[derive(Deserialize)]
 pub struct Outline {
     pub lamport: i64,
@@ -159,7 +159,8 @@ impl Community {
         Ok((vec![(Level::Issuer, member.clone()), (Level::Agent, member)], community))
     }
 
-    /// A revoked key has no more say. The root keeps its own, so that no revoker can silence it.
+    /// Whether the author's key is revoked, so that its events no longer count. The root's always
+    /// count, so that no revoker can silence it.
     fn has_removed(&self, author: &PublicKey, known: &RevocationSet) -> bool {
         *author != self.root
             && known.holds(Level::Issuer, author.node_id(), |reach| match reach {

@@ -149,7 +149,8 @@ impl Revocation {
         self.proof.as_ref().map(|proof| proof.key.as_str())
     }
 
-    /// Peers refuse one that is not.
+    /// Whether its texts are within the length limits. Peers refuse a revocation whose texts are
+    /// not.
     pub fn is_within_bounds(&self) -> bool {
         let (reach, proof) = (
             self.reach.to_string(),

@@ -15,10 +15,11 @@ use crate::denial::{Denial, Reason};
 use crate::support::fingerprint::Fingerprint;
 use crate::token::{Grant, peer};
 
-/// The places in the set where a revocation of one token could stand.
+/// The keys under which a revocation of one token could be stored, worked out once for each token.
 pub struct Marks {
     places: SmallVec<[(Level, Fingerprint); 4]>,
-    /// The set's size when none was found there. It only grows, so until it does, none is.
+    /// The set's size when it last had no match. The set only grows, so at that size no lookup is
+    /// needed.
     clear_at: AtomicU64,
 }
 
@@ -46,7 +47,7 @@ impl Marks {
     }
 }
 
-/// What sets apart revocations of one target.
+/// What distinguishes revocations of the same target.
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Terms {
     reach: Reach,
@@ -68,7 +69,7 @@ pub struct RevocationSet {
 struct Books {
     shared: HashSet<Shared>,
     counts: HashMap<Reach, usize>,
-    /// By [`Selection`]. Empty until the first revocation.
+    /// One list for each [`Selection`]. Empty until the first revocation.
     buckets: [Vec<Digest>; 2],
 }
 
@@ -87,7 +88,7 @@ impl RevocationSet {
         Ok(())
     }
 
-    /// As [`Self::check`], however old the set may be.
+    /// As [`Self::check`], but does not refuse because the set is out of date.
     pub fn check_marks(&self, grant: &Grant, marks: &Marks) -> Result<(), Denial> {
         let size = self.size.load(Acquire);
         if marks.clear_at.load(Relaxed) != size {
@@ -154,7 +155,7 @@ impl RevocationSet {
         self.entries.get(mark).is_some_and(|shared| shared.iter().any(counts))
     }
 
-    /// False if it was there already.
+    /// Adds a revocation. False if it was there already.
     pub fn insert(&self, revocation: &Revocation) -> bool {
         let mut books = self.books.lock();
         let mark = revocation.level.mark(&revocation.target);

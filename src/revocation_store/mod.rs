@@ -70,12 +70,12 @@ impl Revocations {
         }
     }
 
-    /// Each new revocation that did not come from the fleet.
+    /// Subscribes to each new revocation that did not come from the fleet.
     pub fn news(&self) -> broadcast::Receiver<Revocation> {
         self.news.subscribe()
     }
 
-    /// As [`Self::apply`], but it is no news to the fleet, and may be one of very many.
+    /// As [`Self::apply`], but it is not published again, and its audit record is rate-limited.
     pub fn apply_from_peer(&self, revocation: Revocation) -> bool {
         let revocation = revocation.without_token_in_reason();
         let is_new = self.insert(revocation.clone());
@@ -134,7 +134,7 @@ impl Revocations {
         has: Vec<Fingerprint>,
         limit: usize,
     ) -> Result<(Vec<Revocation>, Fingerprint), StoreError> {
-        // What a full disk refused must spread all the same.
+        // Include unsaved revocations, so that they reach peers even when the disk is full.
         let mut found: BTreeMap<_, _> = (self.unsaved.lock().iter())
             .filter(|revocation| selection.includes(revocation))
             .map(|revocation| (revocation.id(), revocation))
@@ -158,7 +158,7 @@ impl Revocations {
     }
 }
 
-/// The target also goes where a search for its token, subject or task will find it.
+/// The audit event. It repeats the target as a token, subject or task, so that searches find it.
 fn audit_event(revocation: &Revocation) -> Event {
     let target_if = |level| (revocation.level == level).then_some(revocation.target.as_str());
     Event::new(Kind::Revocation, Outcome::Success)

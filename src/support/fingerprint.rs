@@ -2,7 +2,7 @@
 
 use sha2::{Digest, Sha256};
 
-/// The first 128 bits of a SHA-256. Nobody can find a text that takes another's place.
+/// The first 128 bits of a SHA-256, which is enough that nobody can match another's fingerprint.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
 )]

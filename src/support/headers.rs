@@ -2,7 +2,7 @@
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-/// As `HeaderMap::contains_key`. Among a message's few headers, looking beats hashing.
+/// As `HeaderMap::contains_key`, but by a linear search, which beats hashing for a few headers.
 #[inline]
 pub fn has(headers: &HeaderMap, name: &HeaderName) -> bool {
     headers.keys().any(|key| key == name)

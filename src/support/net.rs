@@ -33,8 +33,8 @@ pub const USUAL_BODY: usize = 1 << 20;
 const PATIENCE: Duration = Duration::from_secs(10);
 const MOST_CONNECTIONS: usize = 2048;
 
-/// `setting` is what the user would change if this fails. `[::]` takes IPv4 too, and only that
-/// where there is no IPv6.
+/// Binds a listener. `setting` is named in the error, as what to change. `[::]` accepts IPv4 too,
+/// and falls back to IPv4 alone on a host without IPv6.
 pub fn bind(address: SocketAddr, setting: &str) -> anyhow::Result<TcpListener> {
     let listen = || {
         let (socket, address) = match TcpSocket::new_v6() {
@@ -102,7 +102,7 @@ pub async fn serve<Reply: Future<Output = Response<Bytes>> + Send + 'static>(
     Server { listener, tls: None }.serve_until(std::future::pending(), answer).await;
 }
 
-/// Behind a pointer, so that the binary holds one server for all its uses.
+/// Type-erased, so that the server is compiled once and not once for each handler.
 type Answer = Arc<dyn Fn(Request<Incoming>) -> BoxFuture<'static, Response<Bytes>> + Send + Sync>;
 
 impl Server {
@@ -180,7 +180,7 @@ pub async fn read_body(mut body: Incoming, limit: usize) -> Result<Bytes, Unread
             _ => return Err(Unread::Incomplete),
         }
     }
-    // A client that is still sending would see a reset, and not the refusal.
+    // Read the rest first, or a client that is still sending would see a reset and not the refusal.
     let mut rest = Limited::new(body, 8 * limit);
     while let Ok(Some(Ok(_))) = timeout(Duration::from_millis(200), rest.frame()).await
         && began.elapsed() < PATIENCE

@@ -84,7 +84,7 @@ impl FeedHealth {
             || state.last_success.is_none_or(|at| at.elapsed() >= interval)
     }
 
-    /// Ends the wait at the start.
+    /// Marks the feed as caught up, so that start-up stops waiting for it.
     pub fn declare_caught_up(&self) {
         _ = self.caught_up.set(());
     }

@@ -47,7 +47,8 @@ pub fn dropped_lines() -> usize {
     DROPPED.get().map_or(0, ErrorCounter::dropped_lines)
 }
 
-/// JSON leaves some control characters as they are, and the lines may end up on a terminal.
+/// Escapes all but printable ASCII. JSON allows some control characters, and logs may reach a
+/// terminal.
 struct AsciiJson;
 
 impl Write for AsciiJson {
@@ -61,7 +62,7 @@ impl Write for AsciiJson {
     }
 }
 
-/// Lets refusals be logged to a rate at which a flood costs little. Metrics count them all.
+/// Rate-limits the logging of refusals, so that a flood costs little. Metrics still count them all.
 pub struct RefusalLog(Mutex<Second>);
 
 struct Second {

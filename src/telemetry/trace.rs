@@ -26,7 +26,7 @@ pub struct Exporter {
     collector: Remote,
     headers: Vec<(HeaderName, Zeroizing<String>)>,
     service_name: String,
-    /// Of the requests that bring no trace. 0 for none.
+    /// Samples one in this many of the requests that bring no trace context. 0 samples none.
     sample_one_in: u32,
     waiting: Mutex<Vec<String>>,
     has_batch: Notify,
@@ -103,7 +103,7 @@ impl Exporter {
             return None;
         }
         if parent.is_none() {
-            // It belongs to a trace that is not continued.
+            // `tracestate` belongs to the caller's trace, which is not being continued.
             headers.remove("tracestate");
         }
         let span = Span {
@@ -152,7 +152,8 @@ impl Exporter {
         }
     }
 
-    /// Outlasts a reload for as long as any request of the old configuration does.
+    /// Exports spans. After a reload it goes on until the last request of the old configuration has
+    /// ended.
     pub async fn follow(self: Arc<Self>) {
         while Arc::strong_count(&self) > 1 {
             _ = timeout(EXPORT_INTERVAL, self.has_batch.notified()).await;

@@ -130,7 +130,8 @@ impl Verifier for Agents {
         if !key.signed(token.signed, &token.signature) {
             return Err(Unproven::Forged);
         }
-        // Whoever derives the key can sign under any other name too, so all its tokens go.
+        // Anyone can derive this key and sign any claims with it, so stop trusting all of its
+        // tokens.
         if !self.allow_derived_keys && derived_key(&token.claims) == Some(token.key) {
             standing.withdraw();
         }

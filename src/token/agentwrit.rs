@@ -123,7 +123,8 @@ fn parts(scope: &str) -> Parts<'_> {
 fn parts_of_needed(needed: &Needed) -> Parts<'_> {
     let (text, mut colons) = (needed.text(), needed.separators(b':'));
     let (first, second) = (colons.next()?, colons.next()?);
-    // Within `{a}:{b}`, a colon from the request would blur the two. Only a wildcard covers that.
+    // In `{a}:{b}`, a colon from the request makes the boundary ambiguous, so only a wildcard
+    // covers it.
     let is_blurred = colons.next().is_some() && needed.adds_a_segment();
     Some([
         &text[..first],

@@ -39,7 +39,7 @@ pub struct Issuer {
 /// A token that a trusted key signed for us.
 pub struct Grant {
     claims: Claims,
-    /// The claims' scopes again, inline: every request reads them.
+    /// An inline copy of the claims' scopes, because every request reads them.
     scopes: SmallVec<[CompactString; 4]>,
     signer: Arc<str>,
     cosigner: Option<Arc<str>>,
@@ -142,7 +142,8 @@ impl Grant {
         self.cosigner.as_deref()
     }
 
-    /// False once the issuer has dropped the key, or the key has proved worthless.
+    /// False once the issuer has dropped the key, or the key has turned out to be derivable by
+    /// anyone.
     pub fn key_still_counts(&self) -> bool {
         !self.standing.as_ref().is_some_and(Standing::is_withdrawn)
     }
@@ -187,7 +188,7 @@ impl Grant {
         }
     }
 
-    /// Whether what the signer is trusted by has run out: a manifest, or a peer's grant.
+    /// Refuses the token if the manifest or peer's grant that makes its signer trusted has expired.
     pub fn check_signer(&self, now: Moment) -> Result<(), Denial> {
         if let Some(end) =
             self.issuer.peer.as_ref().and_then(|peer| peer.expires_at).filter(|end| *end <= now)

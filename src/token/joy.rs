@@ -107,7 +107,7 @@ impl From<Token> for Claims {
     }
 }
 
-/// One member's standing leave to act for one delegator.
+/// A configured permission for one member to act for one delegator.
 pub struct Delegation {
     pub delegated_by: String,
     pub ai_member: String,

@@ -57,7 +57,8 @@ impl KeyRing {
         keys.filter(|key| key.algorithms != [Algorithm::HS256]).map(|key| key.name).collect()
     }
 
-    /// Replaces the fetched keys. Tokens verified by one that is gone lose their standing.
+    /// Replaces the fetched keys. Tokens that were verified by a key that is now gone stop being
+    /// valid.
     pub fn set_fetched(&self, keys: Option<Vec<JoseKey>>) {
         let mut fetched = self.fetched.write();
         let mut before = fetched.keys().map(|keys| keys.to_vec()).unwrap_or_default();

@@ -32,7 +32,7 @@ pub use self::standing::Standing;
 use crate::denial::{Denial, Reason};
 use crate::support::time::Moment;
 
-/// The least distinctive shapes come last.
+/// The formats, in the order in which they are tried. The least distinctive shapes come last.
 pub static FORMATS: &[&Format] = &[
     &hearthnet::FORMAT,
     &joy::FORMAT,
@@ -64,7 +64,7 @@ pub struct Format {
     pub resumes_session: bool,
 }
 
-/// What a token says, in the terms that all formats share. Not yet believed.
+/// What a token says, in the terms that all formats share. The claims may not be verified yet.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
 pub struct Claims {
     #[serde(rename = "token_id")]
@@ -130,7 +130,7 @@ pub trait Verifier: Send + Sync {
         false
     }
 
-    /// How this key is tied to the issuer's community, if it has one.
+    /// How this key is affiliated with the issuer's community, if the issuer has one.
     fn tie(&self, _signer: &str) -> Option<roster::Tie> {
         None
     }
@@ -141,7 +141,7 @@ pub trait Verifier: Send + Sync {
 pub enum Unproven {
     /// The token may well be another issuer's.
     Foreign(Cow<'static, str>),
-    /// As foreign, at a gateway to other communities.
+    /// As `Foreign`, but at a gateway to other communities: the signer's community is not a peer.
     Unfederated,
     /// Static text only: a parser's own message could quote the token.
     Malformed(&'static str),

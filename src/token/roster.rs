@@ -12,7 +12,7 @@ use crate::key::{KeySet, PublicKey};
 use crate::support::text::quoted;
 use crate::support::time::Moment;
 
-/// What a manifest says.
+/// The members, revoked keys and limits that a manifest states.
 #[derive(Clone, Default)]
 pub struct Listing {
     pub members: KeySet,
@@ -42,7 +42,8 @@ pub struct Roster {
     settled: watch::Sender<bool>,
 }
 
-/// Tokens fall with the edition that verified them, and are then verified again.
+/// One manifest's view of the community. Replacing it invalidates the tokens that it verified, so
+/// they are verified again.
 #[derive(Default)]
 struct Edition {
     listing: Option<Listing>,
@@ -50,11 +51,11 @@ struct Edition {
     of_listed: Standing,
 }
 
-/// How a key is tied to a community.
+/// How a key is affiliated with a community.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Tie {
     Configured,
-    /// As a member, or as a revoked one.
+    /// The manifest lists it, as a member or as revoked.
     Listed,
     /// The manifest has yet to be fetched.
     Unknown,
@@ -72,7 +73,8 @@ impl Roster {
         Arc::new(Self { signers, revokers, has_manifest, edition: ArcSwap::default(), settled })
     }
 
-    /// The listed members count until `until`. What the listing forbids stays forbidden.
+    /// Installs a manifest's list. Its members are trusted until `until`, but its revocations and
+    /// limits apply even after that.
     pub fn install(&self, listing: Listing, until: Option<Moment>) {
         let edition = Edition { listing: Some(listing), ..Edition::default() };
         edition.of_listed.last_until(until);
@@ -94,8 +96,8 @@ impl Roster {
         self.settled.subscribe()
     }
 
-    /// The member of this name, and whether it may revoke any token. A manifest that has run out
-    /// still counts here: it can only end tokens.
+    /// The member of this name, and whether it may revoke any token. An expired manifest still
+    /// counts here, since this can only lead to revocations.
     pub fn author(&self, node_id: &str) -> Option<(PublicKey, bool)> {
         let edition = self.edition.load();
         let in_listing =

@@ -1,4 +1,5 @@
-//! Shared by a key and every token that it verified, so that they all fall with it.
+//! How long a key is trusted. The key and every token that it verified share one value, so
+//! withdrawing the key invalidates them all at once.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering};

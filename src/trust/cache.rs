@@ -1,4 +1,4 @@
-//! Verified tokens by their whole text. Saves the signature check and nothing else.
+//! Verified tokens, keyed by their whole text. A hit skips only the signature check.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;

@@ -1,4 +1,4 @@
-//! A grant, with what every request would otherwise work out from it again.
+//! A verified token, with the values derived from it that every request needs.
 
 use std::ops::Deref;
 use std::sync::atomic::AtomicU8;
@@ -24,7 +24,7 @@ pub struct Caller {
 
 impl Caller {
     pub(super) fn new(token: &[u8], grant: Grant) -> Self {
-        // A request reads both, and with many tokens in use a second allocation is a cache miss.
+        // Keep both in one allocation. A request reads both, and a second would cost a cache miss.
         let mut identity = Bytes::from([token, identity::lines(&grant).as_bytes()].concat());
         let token = identity.split_to(token.len());
         let claims = grant.claims();
@@ -57,7 +57,7 @@ impl Caller {
         Owner::subject(Fingerprint::of(&["subject of", signer, &subject])).in_group(group)
     }
 
-    /// Only for its own issuer's eyes, or to be verified again.
+    /// The token's text. Use it only to verify it again or to send it to its own issuer.
     pub fn token(&self) -> &[u8] {
         &self.token
     }

@@ -19,8 +19,8 @@ pub struct Manifest {
     pub signature: String,
 }
 
-/// Higher is newer. A place in the log outranks any date, because the shape that has none also has
-/// no revoked list.
+/// Orders manifests: higher is newer. A position in the event log outranks any date, because the
+/// manifest shape without a position has no list of revoked members either.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub struct Rank {
     head_lamport: Option<i64>,

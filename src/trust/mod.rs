@@ -94,8 +94,8 @@ impl Trust {
     }
 }
 
-/// The issuer whose community a token belongs to, where there are peers. A peer writes its own
-/// manifest, so a key that is configured, or that ours lists, is not for it to claim.
+/// The issuer whose community a token belongs to, when there are peers. A peer writes its own
+/// manifest, so it must not be able to claim a key that is configured or that our manifest lists.
 fn owner<'a>(issuers: &'a [Arc<Issuer>], text: &str) -> Option<&'a Arc<Issuer>> {
     issuers.iter().find(|issuer| issuer.peer.is_some())?;
     let signer = (hearthnet::FORMAT.decode)(text).ok()?.issued_by?;
@@ -121,7 +121,8 @@ fn candidates<'a>(
     let mut found: SmallVec<[&Arc<Issuer>; 16]> = (issuers.iter())
         .filter(|issuer| issuer.format.fits(text) && accepted(issuer) && may_have_it(issuer))
         .collect();
-    // Each would read the token anew. Among many, one reading rules most of them out.
+    // Each issuer would decode the token again. With three or more, decode it once here and rule
+    // out most of them by `iss`.
     if let [first, _, _, ..] = found[..]
         && let Ok(Claims { issued_by: Some(iss), .. }) = (first.format.decode)(text)
     {

@@ -22,7 +22,7 @@ use crate::support::store::{self, Store, StoreError};
 use crate::support::time::Moment;
 
 pub struct Local {
-    /// By `Payer`.
+    /// One table for each kind of `Payer`.
     tables: [Table; 3],
     of_peers: DashMap<Fingerprint, Table>,
     capacity: usize,
@@ -32,7 +32,7 @@ pub struct Local {
 /// A spend that is given back when dropped, unless the upstream may have seen the request.
 pub struct Spend<'a> {
     budgets: &'a Local,
-    /// Kept only for a total, whose refund must find it however late.
+    /// Held only if there is a total, so that even a late refund finds the account still there.
     entry: Option<Arc<Entry>>,
     demand: Demand<'a>,
     spent_at: Instant,
@@ -73,10 +73,12 @@ impl Local {
         let is_total_known = |entry: &Arc<Entry>| entry.account.lock().used.is_some();
         let mut entry = self.known(demand);
         if demand.total.is_some() && !entry.as_ref().is_some_and(is_total_known) {
-            // An entry that is held cannot be removed by the request that made it.
+            // Let go of the entry while waiting, or a refused request that created it could not
+            // remove it.
             drop(entry);
             let reserved = Box::pin(self.reserved(demand)).await.map_err(refusal::unrecorded)?;
-            // If a lease has landed meanwhile, the ledger also counts calls that are still in hand.
+            // Prefer the account if it got a lease meanwhile, since the ledger counts leased calls
+            // as spent.
             entry = self.known(demand);
             if !entry.as_ref().is_some_and(is_total_known) {
                 demand.check_possible(reserved)?;
@@ -85,7 +87,7 @@ impl Local {
         entry.map_or(Ok(()), |entry| entry.account.lock().check(demand, Instant::now()))
     }
 
-    /// `owner` is asked only for a new account.
+    /// Spends one call. `owner` is called only if the account has to be created.
     pub async fn charge<'a>(
         &'a self,
         demand: Demand<'a>,
@@ -129,14 +131,15 @@ impl Local {
         }
     }
 
-    /// Returns an account's calls in hand to the ledger if `may_go` agrees, and says whether it did.
+    /// Returns an account's leased calls to the ledger if `may_go` agrees, and says whether it did.
     fn close_if(
         &self,
         id: Fingerprint,
         account: &mut Account,
         may_go: fn(&mut Account, Instant) -> bool,
     ) -> bool {
-        // The time is read under the lock: a window takes a later call for a very old one.
+        // Read the time under the lock. The window's clock wraps, so a call recorded after the time
+        // given would look very old.
         let goes = may_go(account, Instant::now());
         if goes {
             self.give_back(id, account.surplus(0));
@@ -177,7 +180,7 @@ impl Local {
     /// Called with the account locked, so that the ledger sees this before any later lease.
     fn give_back(&self, account: Fingerprint, calls: u64) {
         if calls > 0 {
-            // If this fails the calls are forfeited, which is the safe side.
+            // If this fails the calls stay spent, so the budget is never exceeded.
             self.store.submit(move |db| ledger::give_back(db, account, calls), drop);
         }
     }
@@ -211,9 +214,9 @@ impl Local {
         self.store.run(move |db| ledger::purge(db, expired_before.seconds())).await
     }
 
-    /// Returns all calls in hand to the ledger, so that a clean restart forfeits nothing.
+    /// Returns all leased calls to the ledger, so that a clean restart forfeits nothing.
     pub async fn close(&self) -> Result<(), StoreError> {
-        // Leases still on their way land first.
+        // Jobs run in order, so this empty one waits for the leases that are still being written.
         self.store.run(|_| Ok(())).await?;
         let in_hand = |entry: &Entry| entry.account.lock().surplus(0);
         let mut all = Vec::new();
@@ -256,7 +259,8 @@ impl Spend<'_> {
 
     #[cold]
     fn refund(&mut self) {
-        // A call keeps its account for a minute. One found later may be a new one.
+        // A call keeps its account alive for a minute. After that the account may have been
+        // replaced by a new one, which must not get the refund.
         let same = || self.budgets.known(&self.demand).filter(|_| self.spent_at.elapsed() < MINUTE);
         if let Some(entry) = self.entry.take().or_else(same) {
             let mut account = entry.account.lock();

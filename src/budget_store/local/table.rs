@@ -14,7 +14,7 @@ use crate::support::fingerprint::Fingerprint;
 
 pub(super) struct Table {
     pub entries: DashMap<Fingerprint, Row, foldhash::fast::RandomState>,
-    /// Locked only to add or remove an entry, and after the entry's shard.
+    /// Locked only to add or remove an entry. To avoid deadlock, lock the entry's shard first.
     shares: Mutex<Shares<usize>>,
 }
 
@@ -26,7 +26,7 @@ pub(super) struct Row {
 
 pub(super) struct Entry {
     pub account: Mutex<Account>,
-    /// One lease at a time, or a crash could forfeit several.
+    /// Allows one lease at a time, so that a crash forfeits at most one.
     pub leasing: Arc<tokio::sync::Mutex<()>>,
 }
 

@@ -18,7 +18,8 @@ use crate::gossip::wire::{self, RECORDS_PER_MESSAGE, Record, Request, Response, 
 use crate::revocation::{Revocation, summary};
 
 impl Mesh {
-    /// Sends what was revoked here. Whatever gossip cannot carry, peers are told to come and pull.
+    /// Publishes the revocations made here. If gossip cannot carry some, peers are asked to pull
+    /// them.
     pub(super) fn publish(
         &mut self,
         first: Result<Revocation, RecvError>,
@@ -200,7 +201,7 @@ impl Mesh {
         match outcome {
             Ok(Outcome { learnt: 0, .. }) => {}
             Ok(_) => self.nudge_all_but(Some(id)),
-            // This is also how a link that has gone silent is found out.
+            // Closing on failure is also how a link that has gone silent is detected.
             Err(error) => {
                 debug!(error = format!("{error:#}"), "reconciling failed; closing the link");
                 _ = self.swarm.disconnect_peer_id(id);

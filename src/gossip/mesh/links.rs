@@ -61,7 +61,7 @@ impl Mesh {
                     self.on_dial_error(address, &error);
                 }
             }
-            // Health checks and scanners fail here too, and are not worth a line.
+            // Health checks and port scanners fail here too, and are not worth logging.
             SwarmEvent::IncomingConnectionError {
                 error: ListenError::Transport(error),
                 send_back_addr,
@@ -93,7 +93,7 @@ impl Mesh {
     }
 
     pub(super) fn learn(&mut self, from: PeerId, addresses: Vec<SocketAddr>) {
-        // A peer's loopback is not ours, unless the peer is on it too.
+        // A loopback address from a peer is usable only if that peer runs on this host.
         let is_local =
             self.peers.get(&from).and_then(|peer| peer.ip).is_some_and(|ip| ip.is_loopback());
         let usable = |address: &SocketAddr| {
@@ -158,7 +158,8 @@ impl Mesh {
             .collect();
         *self.gossip.links.lock() = Links { peers, unreachable };
 
-        // Links that only close leave the list alone: after an outage, they are the way back.
+        // Save the list only when it gains an address. Lost peers stay on it, because they are
+        // needed to rejoin after an outage.
         let linked = &linked[..linked.len().min(MOST_SHARED_ADDRESSES)];
         if linked.iter().any(|address| !self.remembered.contains(address)) {
             self.remembered = linked.to_vec();

@@ -128,7 +128,8 @@ async fn serve_http2(client: &Rc<Client>, io: Io, mut timer: Timer<'_>) -> anyho
     let service = service_fn(|request| request::answer(Rc::clone(client), request));
     let connection = http2::Builder::new(client.worker.open_requests.spawner())
         .max_concurrent_streams(client.limits.http2_streams)
-        // Above our own limit: h2 ends the whole connection where we would answer 431.
+        // Set above our own limit, because h2 would close the connection where we want to answer
+        // 431.
         .max_header_list_size(2 * client.limits.headers as u32)
         .initial_stream_window_size(stream_window)
         .initial_connection_window_size(windows * stream_window)
@@ -145,7 +146,7 @@ async fn serve_http2(client: &Rc<Client>, io: Io, mut timer: Timer<'_>) -> anyho
 
 enum End {
     Finished,
-    /// It overstayed a limit, or sent what is not HTTP.
+    /// The client ran into a timeout, or sent something that is not HTTP.
     GivenUp,
 }
 
@@ -160,7 +161,7 @@ async fn drive<C: Future<Output = hyper::Result<()>>>(
     let mut is_polled = false;
     let state = &*client.connection;
     poll_fn(|cx| {
-        // The first poll leaves the waker there. After that, a look at the flag is enough.
+        // The first poll registers the waker. After that, checking the flag is enough, and cheaper.
         if (!std::mem::replace(&mut is_polled, true) || client.worker.is_draining.get())
             && drained.as_mut().poll(cx).is_ready()
         {

@@ -4,8 +4,8 @@ use std::net::{SocketAddr, TcpStream, UdpSocket};
 
 use rustix::net::sockopt::{ip_original_dst, ipv6_original_dst};
 
-/// `None` unless it is another port of this host. A neighbour can hand us packets for any address,
-/// and must reach neither the network nor loopback through us.
+/// The original destination, if it is another port of this host. Any other is ignored: a neighbour
+/// can send us packets for any address, and must not reach the network or loopback through us.
 pub fn original(stream: &TcpStream) -> Option<SocketAddr> {
     let local = stream.local_addr().ok()?;
     let original: SocketAddr = match local.ip().to_canonical().is_ipv4() {
@@ -13,7 +13,7 @@ pub fn original(stream: &TcpStream) -> Option<SocketAddr> {
         false => ipv6_original_dst(stream).ok()?.into(),
     };
     let ip = original.ip().to_canonical();
-    // Only an address of our own can be bound.
+    // Binding succeeds only for an address of this host, so it serves as the test.
     let is_another_of_ours =
         || !ip.is_loopback() && !ip.is_unspecified() && UdpSocket::bind((ip, 0)).is_ok();
     let is_ours = ip == local.ip().to_canonical() || is_another_of_ours();

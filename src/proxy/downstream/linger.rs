@@ -16,7 +16,8 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 /// Once all is delivered, a client that has been silent for this long is not waited for.
 const QUIET: Duration = Duration::from_secs(2);
 
-/// Once all is delivered, a client that goes on sending is heard out for this long at most.
+/// Once all is delivered, input from a client that keeps sending is discarded for this long at
+/// most.
 const LONGEST: Duration = Duration::from_secs(30);
 
 /// A client that takes nothing for `stall_timeout` is reset.

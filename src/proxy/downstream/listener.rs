@@ -11,7 +11,7 @@ use tokio::sync::{mpsc, watch};
 use crate::proxy::request::{Port, Proxy};
 use crate::support::net;
 
-/// Past the limit, so many more connections are kept just long enough to be told.
+/// How many connections past the limit are accepted just to be told that the sidecar is full.
 const MOST_OVER_LIMIT: usize = 256;
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -53,8 +53,8 @@ impl Drop for ConnectionSlot {
     }
 }
 
-/// Hands connections out in turn. Left to accept for themselves, one worker would take most;
-/// with `SO_REUSEPORT`, a second capgate could share the port unnoticed.
+/// Hands connections to the workers in turn. If workers accepted from one socket, one of them would
+/// take most. With `SO_REUSEPORT`, a second capgate could share the port unnoticed.
 pub async fn accept_all(
     proxy: Arc<Proxy>,
     phase: watch::Receiver<Phase>,

@@ -28,7 +28,8 @@ pub fn start(
     listeners: [(Port, Option<TcpListener>); 2],
 ) -> anyhow::Result<Vec<JoinHandle<()>>> {
     let (senders, inboxes): (Vec<_>, Vec<_>) = (0..workers).map(|_| mpsc::channel(256)).unzip();
-    // Each moves to the first worker's runtime.
+    // Detach the listeners from this runtime, so that the first worker can register them with its
+    // own.
     let listeners = listeners
         .into_iter()
         .filter_map(|(port, listener)| Some(listener?.into_std().map(|it| (port, it))));

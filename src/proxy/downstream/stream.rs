@@ -59,8 +59,8 @@ impl AsyncWrite for ClientStream {
         true
     }
 
-    /// hyper flushes at every turn, and with `half_close` it does not read while a reply is due.
-    /// So this is where we notice a client leaving. It costs no system call until one does.
+    /// Also detects a client that has left. With `half_close`, hyper does not read while a reply is
+    /// due, but it flushes on every poll. The check makes no system call until a client does leave.
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let mut state = self.connection.state();
         if state.needs_watching_for_end_of_input()

@@ -117,7 +117,8 @@ impl<'c> Exchange<'c> {
         body: &mut RequestBody,
     ) -> Result<(Permit<'c>, Option<Charge<'c>>), Denial> {
         match self.admit(body).await {
-            // The upstream would get the part that did arrive as if it were all.
+            // Shadow mode must not forward a truncated body: the upstream would take it for the
+            // whole.
             Err(denial) if body.is_broken() || self.open.is_cut() => Err(denial),
             Err(denial) => self.waive(denial),
             admitted => admitted,
@@ -136,7 +137,8 @@ impl<'c> Exchange<'c> {
         if verdict.is_err() && Box::pin(self.config.key_sources.has_newer_keys(&verdict)).await {
             verdict = Box::pin(self.decide(body, throttled_for)).await;
         }
-        // The caller chose how long its body took, and so could have waited for a reload.
+        // A caller could send its body slowly to stay under old rules, so decide again after a
+        // reload.
         if !self.open.is_cut() && self.adopt_newer_config() {
             verdict = Box::pin(self.decide(body, throttled_for)).await;
         }

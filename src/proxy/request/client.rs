@@ -26,14 +26,15 @@ pub struct Client {
     pub peer: IpAddr,
     pub peer_text: HeaderValue,
     pub is_secure: bool,
-    /// Where it was going, if it was redirected and an upstream goes by that.
+    /// The connection's original destination, if it was redirected and an upstream is chosen by
+    /// that.
     pub destination: Option<SocketAddr>,
     pub connection: Rc<ConnectionState>,
-    /// As they were when the connection began.
+    /// The limits that were in force when the connection began.
     pub limits: Limits,
     /// The last request's map, emptied. Allocating one each time fragments the heap.
     pub spare_headers: Cell<HeaderMap>,
-    /// Takes over once its 101 has been sent.
+    /// A tunnel that takes over the connection once its 101 response has been sent.
     pub tunnel: Cell<Option<Box<Tunnel>>>,
     /// Held by whatever carries this client's requests, so that draining waits for it.
     pub draining: watch::Receiver<()>,

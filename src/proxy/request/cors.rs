@@ -27,7 +27,8 @@ impl Cors {
         self.origins.iter().any(is_named).then_some(origin)
     }
 
-    /// Any method and header is allowed: the request itself is judged, and its refusal can be read.
+    /// Answers a preflight. It allows any method and header, because the real request is judged
+    /// anyway, and the page can then read why it was refused.
     #[inline(never)]
     pub fn preflight(&self, head: &Parts) -> Option<Response<()>> {
         let method = head
@@ -61,7 +62,8 @@ impl Cors {
         if self.allow_credentials {
             response.insert(ACCESS_CONTROL_ALLOW_CREDENTIALS, HeaderValue::from_static("true"));
         } else {
-            // The upstream's own, beside the origin that we name, would let any such page use cookies.
+            // Drop the upstream's header: together with the origin that we add, it would let any
+            // such page send cookies.
             response.remove(ACCESS_CONTROL_ALLOW_CREDENTIALS);
         }
     }

@@ -230,13 +230,13 @@ impl<'c> Exchange<'c> {
     }
 }
 
-/// hyper has answered a head that it could not parse, so there was no exchange.
+/// Records a request that hyper refused itself, because it could not parse the head.
 #[cold]
 pub fn note_unparsed(client: &Client, error: &hyper::Error) {
     let reason =
         if error.is_parse_too_large() { Reason::HeadersTooLarge } else { Reason::BadRequest };
     let worker = &client.worker;
-    // hyper tells its parse errors apart only in words.
+    // hyper has no API for the kind of parse error, so match on its message.
     let denial = match error.to_string() {
         why if why == "invalid URI" => reason.because(
             "the request target has a character that must be percent-encoded, such as \", < or >",

@@ -47,7 +47,8 @@ pub async fn forward(
     let upstream = upstream.ok_or_else(|| unreachable("no upstream is configured"))?;
     let pool = client.worker.pools.of(upstream, client.destination);
     let is_grpc = grpc::is_call(&head.headers);
-    // Over TLS, any browser speaks HTTP/2. Without it, only a client that knows that the app does.
+    // Over TLS every browser speaks HTTP/2, which says nothing about the app. A client that speaks
+    // it in cleartext must know that the app does too.
     let mirrors_http2 = head.version == Version::HTTP_2 && (is_grpc || !client.is_secure);
     let protocol = upstream.protocol_for(is_grpc, permit.upgrade().is_some(), mirrors_http2);
     set_timeouts(open, config, permit.route(), is_grpc);
@@ -64,8 +65,8 @@ pub async fn forward(
             charge.set_delivered(delivered);
         }
     };
-    // An idle connection can fail in a way that leaves delivery in doubt. A token with one call
-    // can afford neither to lose it nor to have it repeated.
+    // When a reused connection fails, we may not know whether the request arrived. A single-use
+    // token can afford neither a loss nor a repeat, so it gets a new connection.
     let is_one_shot = permit.caller().is_some_and(|caller| caller.claims().total == Some(1));
     let mut reused = if is_one_shot { None } else { pool.reuse(protocol, &body) };
     let mut may_have_arrived = false;

@@ -27,7 +27,7 @@ pub async fn answer(
     check_identity_not_disguised(&exchange.head.headers)?;
     // A proxy may pass on its client's `Connection`, which must not hide a header from the decision.
     exchange.head.headers.remove(CONNECTION);
-    // Whether the request really is an upgrade, and so has no body, is not ours to see.
+    // We cannot see whether the proxy will really upgrade, so judge this as an ordinary request.
     exchange.head.headers.remove(UPGRADE);
     if let Err(denial) = settings.adopt_request(exchange.head) {
         return waive(exchange, denial);
@@ -47,7 +47,7 @@ pub async fn answer(
     Ok(allow(&permit))
 }
 
-/// Never in gRPC's form, whose 200 would tell the other proxy to go ahead.
+/// Builds the refusal. It never takes gRPC's form, whose status 200 would tell the proxy to allow.
 pub fn refuse(exchange: &Exchange<'_>, denial: &Denial) -> Response<Bytes> {
     let dialect = Dialect::of(exchange.head, exchange.findings.route);
     let mut response = dialect.respond(denial, exchange.id());
@@ -57,7 +57,7 @@ pub fn refuse(exchange: &Exchange<'_>, denial: &Denial) -> Response<Bytes> {
     response
 }
 
-/// If every route is in shadow mode, it does not matter which request was meant.
+/// Allows a question that names no usable request, if every route is in shadow mode anyway.
 fn waive(exchange: &mut Exchange<'_>, denial: Denial) -> Result<Response<Bytes>, Denial> {
     let judge = exchange.client.worker.proxy.judge(exchange.config);
     let Some(permit) = judge.waive(exchange.head, &exchange.findings) else { return Err(denial) };
@@ -65,7 +65,8 @@ fn waive(exchange: &mut Exchange<'_>, denial: Denial) -> Result<Response<Bytes>,
     Ok(allow(&permit))
 }
 
-/// The other proxy replaces our headers by name, and would let other spellings through beside them.
+/// Refuses variant spellings of our identity headers. The asking proxy overwrites only the exact
+/// names, so it would pass a forged variant on to the service.
 fn check_identity_not_disguised(headers: &HeaderMap) -> Result<(), Denial> {
     let is_disguised = |name: &HeaderName| {
         folds_to_prefix(name, "x-capgate-")

@@ -10,7 +10,7 @@ use crate::proxy::transfer::hop_by_hop::{connection_options, is_only_chunked, re
 use crate::proxy::transfer::limits::Limits;
 use crate::support::headers::has;
 
-/// What hyper lets through but we do not.
+/// Refuses request heads that hyper accepts but that break our own rules or limits.
 pub fn check(head: &Parts, is_framed_twice: bool, limits: &Limits) -> Result<(), Denial> {
     if is_framed_twice && head.headers.contains_key(TRANSFER_ENCODING) {
         return Err(
@@ -88,7 +88,7 @@ pub fn remaining_codings(
     Ok(HeaderValue::from_bytes(&codings.join(&b", "[..])).ok())
 }
 
-/// hyper reads a length that is stated twice alike, but many clients do not.
+/// Merges repeated, equal `Content-Length` values. hyper accepts them, but many clients do not.
 pub fn state_length_once(reply: &mut HeaderMap) {
     let mut lines = reply.get_all(CONTENT_LENGTH).into_iter();
     let Some(first) = lines.next() else { return };

@@ -1,4 +1,4 @@
-//! gRPC's way of saying no.
+//! Denials as gRPC statuses.
 
 use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderValue};
@@ -12,7 +12,7 @@ const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
 pub const TRAILERS: HeaderValue =
     HeaderValue::from_static("grpc-status, grpc-message, grpc-status-details-bin");
 
-/// gRPC-Web's content types start the same way.
+/// Whether this is a gRPC call. It also matches gRPC-Web, whose content types have the same prefix.
 pub fn is_call(headers: &HeaderMap) -> bool {
     crate::support::headers::first(headers, &CONTENT_TYPE)
         .is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc"))

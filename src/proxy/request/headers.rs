@@ -105,7 +105,8 @@ fn join(headers: &mut HeaderMap, name: HeaderName, separator: &[u8], more: Optio
     }
 }
 
-/// A forwarding header in the one spelling that a proxy would have cleaned.
+/// Whether this is a forwarding header in its standard spelling, the only one that a trusted proxy
+/// would have sanitised.
 fn is_plain_forwarding(name: &HeaderName) -> bool {
     let name = name.as_str();
     name == "forwarded"
@@ -121,7 +122,7 @@ pub fn target_for_upstream(received: &Uri, permit: &Permit) -> Uri {
     let kept: Vec<_> =
         query.split('&').filter(|pair| value_if_named(pair.as_bytes(), name).is_none()).collect();
     let mark = if kept.is_empty() { "" } else { "?" };
-    // What is left of a valid target is valid.
+    // Removing a parameter leaves a valid target, so the parse cannot fail.
     format!("{}{mark}{}", received.path(), kept.join("&")).parse().unwrap_or_default()
 }
 

@@ -44,8 +44,8 @@ fn draw() -> Bytes {
     digits.into()
 }
 
-/// The header that `id` needs beside these. An `X-Request-Id` that says otherwise stays, since
-/// someone may rely on it.
+/// The name under which to add `id` to these headers, if it is missing. A different `X-Request-Id`
+/// is left in place, since someone may rely on it.
 pub fn name_beside(headers: &HeaderMap, id: &HeaderValue) -> Option<&'static str> {
     match crate::support::headers::first(headers, &USUAL) {
         None => Some("X-Request-Id"),

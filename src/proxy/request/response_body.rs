@@ -52,7 +52,8 @@ impl ResponseBody {
             return body;
         }
         body.request.progress().set_reply(Reply::AwaitsClient, Instant::now());
-        // Such a reply ends where the connection does, so only a reset can show that it was cut.
+        // An HTTP/1.0 reply without a length ends when the connection closes, so only a reset can
+        // show the client that it was cut short.
         if client_speaks == Version::HTTP_10 && body.size_hint().exact().is_none() {
             body.request.connection.socket.reset_unless_shut_down();
         }
@@ -104,8 +105,8 @@ impl ResponseBody {
                 Poll::Ready(frame.map(Ok))
             }
             Err(error) => {
-                // On an error hyper drops what it has buffered, perhaps even the head. It flushes
-                // whenever the body is pending.
+                // On an error hyper drops what it has buffered, perhaps even the head. So return
+                // `Pending` once, which makes it flush, and report the error on the next poll.
                 self.content = Content::Broken(Some(as_failure(error)));
                 cx.waker().wake_by_ref();
                 Poll::Pending
@@ -160,7 +161,8 @@ impl Body for ResponseBody {
 
 impl Drop for ResponseBody {
     fn drop(&mut self) {
-        // Otherwise the kernel would go on feeding a slow client megabytes of a revoked stream.
+        // Reset the socket, or the kernel would go on sending a slow client megabytes of a revoked
+        // stream.
         if self.request.is_cut() && !self.request.connection.is_http2() {
             self.request.connection.socket.reset();
         }
@@ -170,7 +172,7 @@ impl Drop for ResponseBody {
         {
             self.await_end_of_stream();
         }
-        // Nothing reads the progress of a request that ends with its reply.
+        // Progress matters only if something else, such as an upload, still holds the request.
         if Rc::strong_count(&self.request) > 1 {
             self.request.end_reply(Instant::now());
         }

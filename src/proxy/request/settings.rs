@@ -21,7 +21,7 @@ pub struct Settings {
     pub asking_proxy: question::Settings,
     /// For routes that have none of their own.
     pub upstream: Option<Arc<Upstream>>,
-    /// By [`Route::upstream`].
+    /// Indexed by [`Route::upstream`].
     pub route_upstreams: Vec<Arc<Upstream>>,
     pub tls: Option<TlsAcceptor>,
     pub trusted_proxies: TrustedProxies,

@@ -15,7 +15,8 @@ impl TrustedProxies {
         self.0.iter().any(|network| network.contains(&address))
     }
 
-    /// The nearest hop that is not a trusted proxy. All further left is that hop's own word.
+    /// The nearest hop that is not a trusted proxy. Entries further left came from that hop, and
+    /// may be forged.
     pub fn client(&self, peer: IpAddr, headers: &HeaderMap) -> IpAddr {
         if !self.include(peer) {
             return peer;
@@ -32,7 +33,7 @@ impl TrustedProxies {
     }
 }
 
-/// Some load balancers add the port.
+/// Reads an address with or without a port, since some load balancers add one.
 fn parse(hop: &[u8]) -> Option<IpAddr> {
     let text = str::from_utf8(hop).ok()?.trim();
     let address =

@@ -68,8 +68,8 @@ impl Tunnel {
             let (far_reader, far_writer) = split(far);
             let mut up = pin!(pass_on(from_client, near_reader, far_writer, far_socket.as_ref()));
             let mut down = pin!(pass_on(from_upstream, far_reader, near_writer, Some(near_socket)));
-            // A side that takes no more may have sent last words, such as a close frame. Those
-            // are still passed on, unless the side that they are for has gone too.
+            // A side that has stopped reading may still have sent final data, such as a close
+            // frame. Pass that on, unless the other side has gone too.
             tokio::select! {
                 passed = &mut up => {
                     if passed.is_ok() || near_socket.is_connected() {
@@ -105,14 +105,14 @@ async fn pass_on(
     mut writer: impl AsyncWrite + Unpin,
     writers_socket: Option<&SocketHandle>,
 ) -> std::io::Result<()> {
-    // A copy, or the tunnel would keep all of hyper's buffer for life.
+    // Copy the bytes, so that the tunnel does not keep hyper's whole buffer alive.
     let mut reader = Cursor::new(unread.to_vec()).chain(reader);
     drop(unread);
     let Err(error) = copy(&mut reader, &mut writer).await else { return writer.shutdown().await };
     match writers_socket {
-        // A socket that has failed itself may still hold input for the other direction.
+        // Do not reset a socket that has failed: it may still hold input for the other direction.
         Some(socket) if !socket.is_connected() => {}
-        // Many peers close without TLS's own goodbye, and mean no more by it than an end.
+        // Many peers close without a TLS `close_notify`, so that counts as a clean end.
         Some(socket) if error.kind() != std::io::ErrorKind::UnexpectedEof => {
             _ = writer.flush().await;
             socket.reset_once_delivered().await;

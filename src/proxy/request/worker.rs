@@ -23,7 +23,7 @@ use crate::telemetry::metrics::Counters;
 
 const SWEEPS_PER_TRIM: u32 = 25;
 
-/// Behind a count of this thread's own, so that workers do not contend for the shared one.
+/// The settings behind a per-thread `Rc`, so that workers do not contend for the `Arc`'s count.
 #[allow(clippy::redundant_allocation)]
 pub type LocalSettings = Rc<Arc<Settings>>;
 
@@ -80,7 +80,7 @@ impl Worker {
     }
 
     /// Waits for `work`, unless the request is cut first. If it did have to wait, the request's
-    /// grounds are reviewed before it goes on.
+    /// admission is checked again before it goes on.
     pub async fn while_allowed<T>(
         &self,
         request: &OpenRequest,

@@ -79,7 +79,7 @@ enum Input {
     HalfClosed,
     /// It is shut, and the client is taken to have left unless we write before then.
     PresumedGone(Instant),
-    /// We have written since it was shut. By then a client that has left will have sent a reset.
+    /// We have written since it was shut. A client that has left will send a reset by this time.
     Probed(Instant),
 }
 
@@ -191,7 +191,8 @@ impl Drop for Transfer {
             let now = Instant::now();
             state.phase = Phase::Idle { since: read_by.map_or(now, |at| at.max(now)) };
         } else {
-            // Writing the end of the reply moves this on.
+            // Count idleness from the last transfer. Writing the end of the reply moves that
+            // forward.
             state.phase = Phase::Idle { since: state.last_transfer() };
             self.0.splicer.resume_scan();
         }

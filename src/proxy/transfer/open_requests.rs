@@ -32,7 +32,7 @@ pub struct OpenRequest {
     slot: usize,
     pub connection: Rc<ConnectionState>,
     pub id: HeaderValue,
-    /// The grounds on which it goes on. `None` until there are some, and once it is refused.
+    /// Why the request is allowed. `None` before the decision, and after a refusal.
     pub admission: RefCell<Option<Admission>>,
     progress: RefCell<Progress>,
     /// Kept while the upstream may still be reading the body out of the kernel's buffer.
@@ -176,7 +176,7 @@ impl OpenRequest {
         self.wake();
     }
 
-    /// Otherwise the kernel would go on feeding a slow upstream megabytes of it.
+    /// Resets the upstream socket, or the kernel would go on sending megabytes of the upload.
     fn abandon_upload(&self) {
         if let Some((socket, _)) = self.upstream_socket.take() {
             socket.reset();
@@ -213,7 +213,7 @@ impl OpenRequest {
         poll_fn(|cx| self.poll_cut(cx)).await
     }
 
-    /// Until then, the sweep can stand in for a timer.
+    /// Whether the request has been through a sweep. Until it has, that sweep serves as its timer.
     pub fn has_seen_a_sweep(&self) -> bool {
         self.has_seen_a_sweep.get()
     }
@@ -234,7 +234,8 @@ impl OpenRequest {
         }
     }
 
-    /// Has a cut abort the current task, which must do nothing but carry the upload.
+    /// Registers the current task to be aborted if the request is cut. The task must do nothing but
+    /// carry the upload.
     pub fn claim_upload_task(&self) {
         self.upload_tasks.borrow_mut().extend(task::try_id());
     }

@@ -126,8 +126,8 @@ impl Progress {
         self.read_by = read_by.min(now + timeout * MOST_TIMEOUTS_IN_CREDIT);
     }
 
-    /// Until `at`, the reply may have waited for a full socket and not for its own reader. That
-    /// counts only for so long, or a stalled stream could hide behind a busy one.
+    /// Does not count the time until `at` against this stream's reader, since the shared socket was
+    /// full. The allowance is capped, or a stalled stream could hide behind a busy one.
     pub fn excuse_reader_until(&mut self, at: Instant) {
         let latest = self.moved_at + self.timeouts.body * MOST_TIMEOUTS_IN_CREDIT;
         self.read_by = self.read_by.max(at.min(latest));

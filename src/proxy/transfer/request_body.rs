@@ -20,7 +20,7 @@ use crate::policy::body::too_large;
 
 pub type BodyError = Box<dyn std::error::Error + Send + Sync>;
 
-/// A body that is at hand leaves in pieces of this size, so that its progress can be seen.
+/// A buffered body is forwarded in pieces of this size, so that its progress can be seen.
 const PIECE: usize = 128 << 10;
 
 /// `None` if the request has no body.
@@ -76,7 +76,7 @@ impl RequestBody {
         }
     }
 
-    /// A copy for a second attempt, if all of the body is at hand.
+    /// A copy for a second attempt, if the whole body is buffered.
     pub fn replay(&self) -> Option<Self> {
         let Some(upload) = &self.0 else { return Some(Self::default()) };
         matches!(upload.rest, Rest::Nothing)
@@ -108,7 +108,7 @@ impl RequestBody {
     }
 }
 
-/// Puts what has been read back at hand, however the reading ends.
+/// Puts what has been read back into the upload's buffer, however the reading ends.
 struct Reading<'a> {
     memory: Option<InspectedBody>,
     at_hand: &'a mut Bytes,
@@ -220,7 +220,8 @@ impl Upload {
     }
 }
 
-/// hyper passes an HTTP/2 error code on to the other side, where `NO_ERROR` can pass for an end.
+/// Hides hyper's error type. Otherwise hyper would pass an HTTP/2 error code on to the other side,
+/// which could take `NO_ERROR` for a clean end.
 #[cold]
 pub fn as_failure(error: hyper::Error) -> BodyError {
     let code = std::error::Error::source(&error)

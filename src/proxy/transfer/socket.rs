@@ -89,7 +89,7 @@ impl SocketHandle {
     pub fn reset(&self) {
         self.end.set(End::Reset);
         _ = self.stream().set_zero_linger();
-        // Disconnecting sends it at once, whoever else still holds the socket open.
+        // Disconnecting sends the reset at once, even if another handle keeps the socket open.
         _ = net::connect_unspec(self.stream());
     }
 
@@ -187,7 +187,7 @@ impl AsyncWrite for Socket {
         true
     }
 
-    /// What the writer holds is as good as sent: it goes before the worker next waits.
+    /// Does not wait for batched bytes, since they are sent before the worker next sleeps.
     fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
         Poll::Ready(Ok(()))
     }

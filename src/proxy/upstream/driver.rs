@@ -26,7 +26,7 @@ impl Driver {
         }))
     }
 
-    /// After a 101, hyper leaves the stream to us.
+    /// Takes the stream back from hyper after a 101 response.
     pub async fn remains(mut self) -> Option<Upgraded> {
         (&mut self.0).await.ok()?
     }
@@ -34,7 +34,8 @@ impl Driver {
 
 impl Drop for Driver {
     fn drop(&mut self) {
-        // Left alone, hyper would notice only when the upstream next sends something.
+        // Abort the task, or hyper would keep the connection until the upstream next sends
+        // something.
         self.0.abort();
     }
 }

@@ -46,7 +46,7 @@ enum Address {
 }
 
 struct Tls {
-    /// By [`Protocol`].
+    /// One for each [`Protocol`].
     connectors: [TlsConnector; 3],
     name: ServerName<'static>,
 }
@@ -161,7 +161,7 @@ impl Upstream {
         matches!(&self.address, Address::Tcp { host, .. } if host.parse::<std::net::IpAddr>().is_err())
     }
 
-    /// A name is resolved afresh each time.
+    /// Opens a connection. A host name is resolved afresh each time, so that traffic follows DNS.
     pub(super) async fn connect(
         &self,
         protocol: Protocol,

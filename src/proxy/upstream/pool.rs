@@ -41,7 +41,7 @@ pub struct Pools(RefCell<Vec<Rc<Pool>>>);
 
 pub struct Pool {
     upstream: Arc<Upstream>,
-    /// Where the clients were going, for an upstream that goes by that.
+    /// The clients' original destination, if the upstream is `original-destination`.
     original: Option<SocketAddr>,
     /// Oldest first. The newest is reused first, so that spare ones age out.
     idle: RefCell<VecDeque<Http1Connection>>,
@@ -56,7 +56,7 @@ struct Http1Connection {
     age: Age,
     socket: Option<SocketHandle>,
     has_failed_write: Rc<Cell<bool>>,
-    /// Of the last reply. After one in HTTP/1.0, hyper sends that too.
+    /// The version of the last reply. After an HTTP/1.0 reply, hyper sends HTTP/1.0 requests too.
     version: Option<Version>,
 }
 
@@ -184,8 +184,8 @@ impl Pool {
         let mut builder = http1::Builder::new();
         builder.max_buf_size(limits.headers.max(BUFFER));
         builder.title_case_headers(true);
-        // RFC 9112 has a proxy repair the last two habits of old servers. A line that is no header
-        // is dropped, as browsers drop it.
+        // Tolerate old servers. RFC 9112 has a proxy repair spaces after a name and folded lines. A
+        // line that is not a header is dropped, as browsers drop it.
         builder
             .ignore_invalid_headers_in_responses(true)
             .allow_spaces_after_header_name_in_responses(true)
@@ -321,7 +321,7 @@ impl PooledConnection {
         }
     }
 
-    /// After a 101.
+    /// Takes over the connection's stream after a 101 response.
     pub async fn take_over(self) -> Option<Upgraded> {
         let Kind::Http1 { connection, .. } = self.0 else { return None };
         connection.driver.remains().await
@@ -363,7 +363,8 @@ impl Http1Connection {
         self.sender.is_closed() || self.has_failed_write.get()
     }
 
-    /// hyper is ready once TLS has the end of an upload, and tells nobody when that has left.
+    /// Waits for the upload to leave. hyper is ready as soon as the TLS layer has the last bytes,
+    /// and does not signal when those have been sent.
     async fn upload_ends(&mut self) {
         while !self.is_free() && !self.is_closed() {
             if self.sender.is_ready() {

@@ -1,4 +1,5 @@
-//! The header names of a message that are not in Title-Case, which is how hyper writes all.
+//! Remembers the header names of a message that are not in Title-Case, since hyper writes every
+//! name that way.
 
 /// Names past this get Title-Case.
 const MOST_BYTES: usize = 16 << 10;

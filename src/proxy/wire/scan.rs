@@ -1,4 +1,5 @@
-//! Looks at heads as they are read, for the two things that hyper does not tell.
+//! Scans heads as they are read, for two things that hyper does not report: the case of header
+//! names, and whether there was both a `Content-Length` and a `Transfer-Encoding`.
 
 use super::HeaderCase;
 use super::name::Name;
@@ -84,8 +85,8 @@ impl Scan {
         }
     }
 
-    /// About the head that hyper has just parsed. Of one that came in a read together with the
-    /// body before it, nothing is known.
+    /// The scan of the head that hyper has just parsed. It is empty if that head arrived in the
+    /// same read as the previous body.
     pub fn take(&mut self) -> ScannedHead {
         if self.waiting == 0 {
             *self = Self { is_off: true, ..Self::default() };

@@ -1,4 +1,4 @@
-//! The stream that hyper reads and writes, with the heads' way to it.
+//! The stream that hyper reads and writes. It scans incoming heads and edits outgoing ones.
 
 use std::cell::RefCell;
 use std::io::{self, IoSlice};
@@ -26,7 +26,7 @@ pub struct Splicer(Rc<RefCell<State>>);
 #[derive(Default)]
 struct State {
     scan: Scan,
-    /// Both for the next head written.
+    /// The lines to add to the next head written. The field below applies to the same head.
     lines: HeaderLines,
     header_case: HeaderCase,
     /// hyper holds bytes that the socket has not taken. It offers all that it has, after each turn.
@@ -80,7 +80,7 @@ impl Splicer {
         !state.is_behind && !state.is_flushing && !state.has_changes()
     }
 
-    /// Only on a connection that is clear.
+    /// Sets the edits for the next request head. Call it only if [`Self::is_clear`].
     pub fn prepare_request(&self, header_case: HeaderCase, add: impl FnOnce(&mut HeaderLines)) {
         let mut state = self.0.borrow_mut();
         state.scan = Scan::default();
@@ -88,7 +88,8 @@ impl Splicer {
         add(&mut state.lines);
     }
 
-    /// A reply that queues behind an unread one goes without.
+    /// Sets the header case for the next reply. One that queues behind an unread reply keeps
+    /// Title-Case.
     pub fn prepare_reply(&self, header_case: HeaderCase) {
         let mut state = self.0.borrow_mut();
         if !state.is_behind {
@@ -202,7 +203,7 @@ impl<Io: AsyncWrite + Unpin> AsyncWrite for Spliced<Io> {
         taken.map(Ok)
     }
 
-    /// Or hyper would copy each body into a buffer of its own.
+    /// Always true, because hyper would otherwise copy each body into a buffer of its own.
     fn is_write_vectored(&self) -> bool {
         true
     }
@@ -242,7 +243,7 @@ impl<Io: AsyncRead + Unpin> AsyncRead for Spliced<Io> {
             std::hint::cold_path();
             let count = self.unread.len().min(buf.remaining());
             buf.put_slice(self.unread.drain(..count).as_slice());
-            // After so short a read, hyper would double its buffer for good.
+            // Read on, because after so short a read hyper would double its buffer permanently.
             if buf.remaining() > 0 {
                 _ = Pin::new(&mut self.io).poll_read(cx, buf)?;
             }

@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 thread_local! {
-    /// Here, so that no setting can read a file without its being watched.
+    /// The files read so far. A thread-local, so that no setting can read a file without its being
+    /// watched.
     static READ: RefCell<Option<Stamps>> = const { RefCell::new(None) };
 }
 
@@ -34,11 +35,13 @@ pub fn files_read_by<T>(work: impl FnOnce() -> T) -> (T, Stamps) {
     (work(), READ.take().unwrap_or_default())
 }
 
-/// A change counts once two looks agree, so that a file is not read while it is being written.
+/// How often files are polled. A change counts once two polls agree, so that a file is not read
+/// while it is being written.
 pub const LOOK_INTERVAL: Duration = Duration::from_millis(400);
 
 impl Stamps {
-    /// To be asked every [`LOOK_INTERVAL`], with the same `last_look`.
+    /// Whether the files have changed and then stayed the same for one poll. Call it every
+    /// [`POLL_INTERVAL`], with the same `last_poll`.
     pub fn have_settled_anew(&self, last_look: &mut Option<Self>) -> bool {
         let look = Some(self.now()).filter(|look| look != self);
         look.is_some() & (std::mem::replace(last_look, look) == *last_look)

@@ -116,7 +116,8 @@ fn serve(connection: &Connection, queue: &mpsc::Receiver<Job>) {
 
 fn next_job(connection: &Connection, queue: &mpsc::Receiver<Job>) -> Option<Job> {
     queue.recv_timeout(QUIET_BEFORE_CHECKPOINT).ok().or_else(|| {
-        // SQLite drops a damaged log without a word, so keep as little as possible only there.
+        // Checkpoint when idle: SQLite silently drops a damaged write-ahead log, so keep little in
+        // it.
         _ = connection.execute_batch("PRAGMA wal_checkpoint(PASSIVE)");
         queue.recv().ok()
     })

@@ -59,7 +59,7 @@ type ByOneLabel = Family<[(&'static str, &'static str); 1], Counter>;
 pub struct Metrics {
     requests: Family<Decision, Counter>,
     waived: Family<Decision, Counter>,
-    /// The same counters. A family cannot be read back.
+    /// Second handles to the request counters, because a metric family cannot be read back.
     request_counters: Mutex<foldhash::HashMap<Decision, Counter>>,
     added: Latencies,
     upstream: Latencies,
@@ -96,7 +96,7 @@ impl Outcome {
 }
 
 struct Handles {
-    /// Keeps the names alive, so that their addresses stay theirs.
+    /// Keeps the names alive, so that the addresses in the cache key are not reused.
     _labels: Decision,
     counters: [Option<Counter>; 3],
     added: Histogram,
@@ -104,7 +104,8 @@ struct Handles {
 }
 
 impl Counters {
-    /// After a reload the names are new.
+    /// Empties the cache. A reload allocates new names, so the old addresses would never match
+    /// again.
     pub fn forget(&self) {
         self.0.borrow_mut().clear();
     }
@@ -230,7 +231,7 @@ pub fn reply(registry: &Registry, asked: &HeaderMap) -> Response<Bytes> {
         "application/openmetrics-text; version=1.0.0; charset=utf-8"
     } else {
         _ = prometheus_text::encode(&mut out, registry);
-        // Only a comment here, but a reader may look for it.
+        // In this format the line is only a comment, but some scrapers look for it.
         out.push_str("# EOF\n");
         "text/plain; version=0.0.4; charset=utf-8"
     };
