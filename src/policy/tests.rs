@@ -223,7 +223,7 @@ async fn a_method_override_cannot_change_the_rule() {
 }
 
 #[test]
-fn case_17_idle_tokens_leave_the_cache() {
+fn idle_tokens_leave_the_cache() {
     let Gate { config, token } = Gate::new("", &[], json!({}));
     let cache = config.trust().cache();
     for _ in 0..3 {

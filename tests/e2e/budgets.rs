@@ -17,7 +17,7 @@ fn per_minute(calls: u64) -> String {
 const SEVERAL_WORKERS: Setup = Setup { top: "workers = 4", issuer: "", routes: "" };
 
 #[test]
-fn case_15_each_token_has_its_own_rate() {
+fn each_token_has_its_own_rate() {
     let sidecar = SEVERAL_WORKERS.start(&Server::ok());
     for limit in [2, 20] {
         let request = sidecar.get("/notes").token(&per_minute(limit));
@@ -133,7 +133,7 @@ fn a_routes_rate_is_per_token_or_per_address() {
 }
 
 #[test]
-fn case_17_invalid_tokens_leave_no_state() {
+fn invalid_tokens_leave_no_state() {
     let sidecar = Setup::default().start(&Server::ok());
     let budgeted =
         json!({"iss": MEMBER.id(), "scope": {"rate_limit_per_minute": 5, "max_uses": 5}});
@@ -145,7 +145,7 @@ fn case_17_invalid_tokens_leave_no_state() {
 }
 
 #[test]
-fn case_18_full_tables_give_no_token_a_fresh_budget() {
+fn full_tables_give_no_token_a_fresh_budget() {
     let top = "limits = { token_cache = 4, tracked_budgets = 10 }";
     let sidecar = Setup { top, ..Setup::default() }.start(&Server::ok());
     let (limited, one_shot) = (per_minute(1), total(1));

@@ -37,7 +37,7 @@ fn forwarding_headers_are_believed_only_from_a_trusted_proxy() {
 }
 
 #[test]
-fn case_19_a_preflight_needs_no_token_and_a_refusal_can_be_read() {
+fn a_preflight_needs_no_token_and_a_refusal_can_be_read() {
     const PAGE: &str = "https://app.example";
     let upstream = Server::ok();
     let routes =

@@ -45,7 +45,7 @@ fn joining(seed: &Sidecar) -> Sidecar {
 }
 
 #[test]
-fn case_10_a_revocation_at_one_sidecar_reaches_all_and_keeps_its_issuer() {
+fn a_revocation_at_one_sidecar_reaches_all_and_keeps_its_issuer() {
     let seed = first();
     let fleet = [joining(&seed), joining(&seed), seed];
     let (home, away) =
@@ -66,7 +66,7 @@ fn case_10_a_revocation_at_one_sidecar_reaches_all_and_keeps_its_issuer() {
 }
 
 #[test]
-fn case_11_neither_a_restarted_sidecar_nor_an_empty_one_ever_allows_the_token() {
+fn neither_a_restarted_sidecar_nor_an_empty_one_ever_allows_the_token() {
     let seed = first();
     let away_for_a_while = joining(&seed).crash();
     seed.revoke("token", "t");
@@ -81,7 +81,7 @@ fn case_11_neither_a_restarted_sidecar_nor_an_empty_one_ever_allows_the_token() 
 }
 
 #[test]
-fn case_14_a_revocation_made_alone_applies_at_once_and_spreads_on_connecting() {
+fn a_revocation_made_alone_applies_at_once_and_spreads_on_connecting() {
     let ports = Ports::reserve();
     let later = format!("localhost:{}", ports.nth(0));
     let alone = site(&[&later], "sync_interval = '1h'\njoin_timeout = '50ms'", "").start();

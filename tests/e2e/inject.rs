@@ -31,7 +31,7 @@ fn sample() -> String {
 }
 
 #[test]
-fn case_31_a_job_can_finish_and_other_sidecars_and_unknown_fields_survive() {
+fn a_job_can_finish_and_other_sidecars_and_unknown_fields_survive() {
     let theirs =
         json!({"name": "mesh", "image": "mesh:1", "restartPolicy": "Always", "novelty": [1, null]});
     let template =

@@ -104,7 +104,7 @@ fn probed(annotations: Value) -> Value {
 
 #[test]
 #[ignore = "needs root, iproute2, nftables, curl and Python with grpcio"]
-fn case_30_probes_show_the_apps_real_health_and_open_nothing_else() {
+fn probes_show_the_apps_real_health_and_open_nothing_else() {
     let mut cluster = Cluster::start(&probed(json!({})));
     assert_eq!(cluster.app_probes(), [false; 4]);
     cluster.start_app("::");

@@ -60,7 +60,7 @@ fn signed_by(key: Key) -> String {
 }
 
 #[test]
-fn case_7_a_new_key_works_at_once_and_unknown_ones_are_throttled() {
+fn a_new_key_works_at_once_and_unknown_ones_are_throttled() {
     let provider = Provider::publishing(&[MEMBER]);
     let sidecar = site(&provider.settings("jwks_cooldown = '1h'")).start();
     assert_eq!(sidecar.verdict(&signed_by(MEMBER)), "200");
@@ -78,7 +78,7 @@ fn case_7_a_new_key_works_at_once_and_unknown_ones_are_throttled() {
 }
 
 #[test]
-fn case_8_a_dead_key_source_stops_only_its_own_issuer_and_recovers() {
+fn a_dead_key_source_stops_only_its_own_issuer_and_recovers() {
     let provider = Provider::publishing(&[MEMBER]);
     provider.answer(json_reply(503, &json!({})));
     let sidecar = site(&provider.settings("")).start();
@@ -91,7 +91,7 @@ fn case_8_a_dead_key_source_stops_only_its_own_issuer_and_recovers() {
 }
 
 #[test]
-fn case_9_known_keys_outlast_an_outage_and_a_dropped_key_ends_its_cached_tokens() {
+fn known_keys_outlast_an_outage_and_a_dropped_key_ends_its_cached_tokens() {
     let provider = Provider::publishing(&[MEMBER, OTHER_MEMBER]);
     let sidecar = site(&provider.settings("jwks_refresh_interval = '20ms'")).start();
     let (kept, dropped) = (signed_by(MEMBER), signed_by(OTHER_MEMBER));
@@ -115,7 +115,7 @@ fn case_9_known_keys_outlast_an_outage_and_a_dropped_key_ends_its_cached_tokens(
 }
 
 #[test]
-fn case_9_known_keys_lapse_at_their_stated_age() {
+fn known_keys_lapse_at_their_stated_age() {
     let provider = Provider::publishing(&[MEMBER]);
     let sidecar = site(&provider.settings("jwks_max_age = '500ms'")).start();
     let cached = signed_by(MEMBER);

@@ -102,7 +102,7 @@ fn a_token_cannot_bring_its_own_rules() {
 }
 
 #[test]
-fn case_2_times_may_be_floats_but_not_words() {
+fn times_may_be_floats_but_not_words() {
     let sidecar = sidecar("");
     let payload = format!(
         r#"{{"iss":"{ISS}","aud":"api","scope":"read","iat":1.688117968E9,"exp":{}.5}}"#,
@@ -115,7 +115,7 @@ fn case_2_times_may_be_floats_but_not_words() {
 }
 
 #[test]
-fn case_4_scopes_are_whole_words_in_a_string_or_a_list() {
+fn scopes_are_whole_words_in_a_string_or_a_list() {
     let usual = sidecar("");
     for scopes in [
         json!({"scope": "write read"}),
@@ -137,7 +137,7 @@ fn case_4_scopes_are_whole_words_in_a_string_or_a_list() {
 }
 
 #[test]
-fn case_5_the_audience_is_a_string_or_a_list() {
+fn the_audience_is_a_string_or_a_list() {
     let (strict, lenient) = (sidecar(""), sidecar("allow_missing_audience = true"));
     let tokens = [json!("api"), json!(["x", "api"]), json!("api2"), json!([])]
         .map(|aud| jwt(json!({"aud": aud})));
@@ -153,7 +153,7 @@ fn case_5_the_audience_is_a_string_or_a_list() {
 }
 
 #[test]
-fn case_12_a_token_without_jti_is_revoked_by_its_text_and_an_rsa_key_by_its_file() {
+fn a_token_without_jti_is_revoked_by_its_text_and_an_rsa_key_by_its_file() {
     let rsa = &vectors("jwt")["keys"][3];
     let site = site("keys = ['key.pem']");
     site.write("key.pem", rsa["public_pem"].as_str().unwrap());

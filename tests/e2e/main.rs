@@ -1,4 +1,4 @@
-//! Tests through the real binary and real sockets. "Case N" is a field case of docs/testing.md.
+//! Tests through the real binary and real sockets.
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 mod admin;

@@ -37,7 +37,7 @@ fn an_old_servers_reply_is_repaired_and_keeps_its_words() {
 }
 
 #[test]
-fn case_27_header_case_and_order_are_kept() {
+fn header_case_and_order_are_kept() {
     let upstream = Server::answering(|_| {
         Some("HTTP/1.1 200 OK\r\nX-LEGACY-Id: 1\r\nConnection: keep-alive\r\nzz: 2\r\nAA: 3\r\nDate: then\r\ncontent-length: 0\r\n\r\n".into())
     });
@@ -61,7 +61,7 @@ fn case_27_header_case_and_order_are_kept() {
 }
 
 #[test]
-fn case_27_each_message_on_a_connection_keeps_its_own_case() {
+fn each_message_on_a_connection_keeps_its_own_case() {
     let upstream = Server::answering(|request| {
         let (name, _) =
             request.headers.iter().find(|(name, _)| name.eq_ignore_ascii_case("x-abc"))?;
@@ -140,7 +140,7 @@ fn ambiguous_framing_is_refused_and_ends_the_connection() {
 }
 
 #[test]
-fn case_20_continue_is_sent_only_for_a_good_token() {
+fn continue_is_sent_only_for_a_good_token() {
     let upstream = Server::ok();
     let sidecar = Setup::default().start(&upstream);
     let body: Vec<u8> = (0..5_000_000u32).map(|number| (number % 251) as u8).collect();
@@ -161,7 +161,7 @@ fn case_20_continue_is_sent_only_for_a_good_token() {
 }
 
 #[test]
-fn case_6_a_large_token_passes_and_larger_headers_get_431() {
+fn a_large_token_passes_and_larger_headers_get_431() {
     let large = MEMBER.token(json!({"padding": "x".repeat(18 << 10)}));
     let too_much: String =
         (0..100 << 10).map(|at: usize| char::from(b'a' + (at * at % 26) as u8)).collect();
@@ -201,7 +201,7 @@ fn http_2_in_and_http_1_out() {
 }
 
 #[test]
-fn case_22_grpc_trailers_reach_either_kind_of_client() {
+fn grpc_trailers_reach_either_kind_of_client() {
     let sidecar = Setup::default().site(&format!("h2c://{}", http2_mirror())).start();
     let headers = [GRPC, ("te", "trailers"), ("x-hearthnet-token", &token())];
     let over_http1 =
@@ -250,7 +250,7 @@ fn a_grpc_call_is_refused_with_a_grpc_status() {
 }
 
 #[test]
-fn case_13_one_stream_of_a_connection_is_cut_and_the_others_go_on() {
+fn one_stream_of_a_connection_is_cut_and_the_others_go_on() {
     let upstream = Server::raw(|mut wire| {
         wire.message();
         wire.send(EVENT_STREAM);
@@ -296,7 +296,7 @@ fn a_route_can_have_its_own_upstream_on_a_unix_socket() {
 
 #[test]
 #[ignore = "needs root and unshare, to give the sidecar a hosts file of its own"]
-fn case_29_steady_traffic_follows_the_upstreams_name() {
+fn steady_traffic_follows_the_upstreams_name() {
     let ports = Ports::reserve();
     let [old, new] =
         ["127.0.0.1", "127.0.0.2"].map(|ip| Server::ok_at(&format!("{ip}:{}", ports.nth(0))));

@@ -115,7 +115,7 @@ fn connections_to_the_upstream_are_reused() {
 }
 
 #[test]
-fn case_21_events_arrive_one_by_one_and_outlast_the_timeout() {
+fn events_arrive_one_by_one_and_outlast_the_timeout() {
     let upstream = Puppet::new();
     let sidecar = Setup { top: "timeout = '2s'", ..Setup::default() }.start(&upstream.server);
     let mut client = sidecar.get("/events").token(&token()).open();
@@ -138,7 +138,7 @@ fn case_21_events_arrive_one_by_one_and_outlast_the_timeout() {
 }
 
 #[test]
-fn case_23_an_upload_streams_through() {
+fn an_upload_streams_through() {
     const BLOCK: usize = 1 << 20;
     const BLOCKS: u8 = 200;
     let upstream = Puppet::new();
@@ -184,7 +184,7 @@ fn the_identity_never_lands_in_an_upload_that_the_upstream_answered_without_read
 }
 
 #[test]
-fn case_23_a_body_that_must_be_read_is_limited() {
+fn a_body_that_must_be_read_is_limited() {
     let upstream = Server::ok();
     let sidecar = Setup::default().start(&upstream);
     let call = |size: usize| {
@@ -213,14 +213,14 @@ fn closing_on_second_request() -> (Server, Sidecar) {
 }
 
 #[test]
-fn case_24_a_get_is_retried_when_a_reused_connection_closes() {
+fn a_get_is_retried_when_a_reused_connection_closes() {
     let (upstream, sidecar) = closing_on_second_request();
     assert_eq!(sidecar.get("/public").verdict(), "200");
     assert_eq!(upstream.connections(), 2);
 }
 
 #[test]
-fn case_25_a_post_is_delivered_once() {
+fn a_post_is_delivered_once() {
     let (upstream, sidecar) = closing_on_second_request();
     assert_eq!(
         sidecar.request("POST", "/public").body("pay").verdict(),
@@ -230,7 +230,7 @@ fn case_25_a_post_is_delivered_once() {
 }
 
 #[test]
-fn case_26_odd_paths_arrive_unchanged_or_not_at_all() {
+fn odd_paths_arrive_unchanged_or_not_at_all() {
     let upstream = Server::ok();
     let routes = "[[route]]\npath = '/admin/{*rest}'\nscope = 'admin'";
     let sidecar = Setup { routes, ..Setup::default() }.start(&upstream);
@@ -267,7 +267,7 @@ fn case_26_odd_paths_arrive_unchanged_or_not_at_all() {
 }
 
 #[test]
-fn case_28_silent_and_stalled_connections_are_closed() {
+fn silent_and_stalled_connections_are_closed() {
     let upstream = Server::ok();
     let top = "limits = { header_timeout = '300ms', body_timeout = '300ms', idle_timeout = '1h' }";
     let sidecar = Setup { top, ..Setup::default() }.start(&upstream);

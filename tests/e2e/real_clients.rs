@@ -63,7 +63,7 @@ fn revoked_while_open(script: &str, scheme: &str, waiting: &str) -> String {
 
 #[test]
 #[ignore = "needs python3 with grpcio"]
-fn case_22_grpc_calls_streams_errors_and_refusals() {
+fn grpc_calls_streams_errors_and_refusals() {
     assert_eq!(
         revoked_while_open("grpc_peer.py", "h2c", "chat b'two'").lines().collect::<Vec<_>>(),
         [

@@ -13,7 +13,7 @@ fn reload(sidecar: &Sidecar) -> Message {
 }
 
 #[test]
-fn case_16_budgets_outlast_a_reload() {
+fn budgets_outlast_a_reload() {
     let routes = "[[route]]\npath = '/search'\nscope = []\nrate_limit = { per_minute = 1 }";
     let sidecar = Setup { routes, ..BY_HAND }.start(&Server::ok());
     let requests = [
@@ -88,7 +88,7 @@ fn a_broken_file_is_reported_and_a_fixed_setting_waits_for_a_restart() {
 }
 
 #[test]
-fn case_33_a_configmap_is_followed_through_a_broken_version() {
+fn a_configmap_is_followed_through_a_broken_version() {
     let site = Setup { top: "state_dir = 'state'", ..Setup::default() }.site(&Server::ok().url());
     let usual = site.read("capgate.toml");
     // As the kubelet does it: a new folder, and one rename of the link to it.
@@ -146,7 +146,7 @@ fn a_newly_trusted_key_counts_only_with_its_revocations() {
 }
 
 #[test]
-fn case_32_sigterm_lets_a_request_finish_and_closes_a_websocket_at_the_deadline() {
+fn sigterm_lets_a_request_finish_and_closes_a_websocket_at_the_deadline() {
     let upstream = Puppet::new();
     let mut sidecar =
         Setup { top: "drain_timeout = '3s'", ..Setup::default() }.start(&upstream.server);

@@ -87,7 +87,7 @@ fn a_capability_call_can_be_a_websocket_unless_parameters_are_constrained() {
 }
 
 #[test]
-fn case_13_a_revocation_ends_idle_streams_on_both_sides_and_no_others() {
+fn a_revocation_ends_idle_streams_on_both_sides_and_no_others() {
     let upstream = Puppet::new();
     let sidecar = Setup::default().start(&upstream.server);
     let request = |id| sidecar.get("/stream").token(&token_with_id(id));
@@ -150,7 +150,7 @@ fn an_upload_that_outlasts_its_reply_is_cut_too() {
 }
 
 #[test]
-fn case_13_expiry_ends_a_stream_unless_the_route_or_the_format_says_not_to() {
+fn expiry_ends_a_stream_unless_the_route_or_the_format_says_not_to() {
     let upstream = Puppet::new();
     let issuer = "[[issuer]]\nname = 'axon'\nformat = 'continuity'\nsecret_files = ['secret']";
     let routes = "[[route]]\npath = '/lasting'\nscope = []\ncut_at_expiry = false\n[[route]]\npath = '/resume'\nscope = []\nissuers = ['axon']";

@@ -69,7 +69,7 @@ fn other_callers_are_refused_in_the_standard_dialect() {
 }
 
 #[test]
-fn case_1_clock_skew_forgives_3_seconds_and_not_30() {
+fn clock_skew_forgives_3_seconds_and_not_30() {
     let site = Setup { top: "clock_skew = '5s'", ..Setup::default() }.site("http://127.0.0.1:1");
     let token = MEMBER.token(json!({"iat": 1000, "nbf": 1000, "exp": 2000}));
     let reason = |at: &str| site.explain(&token, &["--path", "/", "--at", at])["reason"].clone();
@@ -78,7 +78,7 @@ fn case_1_clock_skew_forgives_3_seconds_and_not_30() {
 }
 
 #[test]
-fn case_3_the_scheme_may_have_any_case_but_only_one_value() {
+fn the_scheme_may_have_any_case_but_only_one_value() {
     let sidecar = Setup::default().start(&Server::ok());
     let one = token();
     for scheme in ["Bearer", "bearer", "BEARER", "AgentID"] {
@@ -164,7 +164,7 @@ fn a_header_that_would_not_reach_the_upstream_is_not_judged() {
 }
 
 #[test]
-fn case_34_the_log_names_route_and_scope_and_never_the_token() {
+fn the_log_names_route_and_scope_and_never_the_token() {
     let routes = "[[route]]\npath = '/notes/{id}'\nmethods = ['PUT']\nscope = 'write'";
     let site = Setup { routes, ..Setup::default() }.site(&Server::ok().url());
     let sidecar = site.spawn(site.command(BINARY).arg("run").env("CAPGATE_LOG", "debug")).ready();

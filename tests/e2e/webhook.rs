@@ -70,7 +70,7 @@ impl Webhook {
 }
 
 #[test]
-fn case_31_only_labelled_pods_are_patched_and_only_once() {
+fn only_labelled_pods_are_patched_and_only_once() {
     let webhook = Webhook::start();
     assert!(webhook.patch(&pod(json!({}))).is_empty());
     let paths: Vec<_> =

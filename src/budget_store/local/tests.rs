@@ -89,7 +89,7 @@ async fn a_routes_bucket_refills_and_is_kept_until_it_is_full() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn case_17_a_hundred_thousand_tokens_used_once_are_forgotten() {
+async fn a_hundred_thousand_tokens_used_once_are_forgotten() {
     let (budgets, _folder) = budgets();
     for number in 0..100_000 {
         passes(&budgets, Demand { per_minute: Some(5), ..token(number) }, 1).await;
