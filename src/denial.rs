@@ -104,7 +104,7 @@ impl Reason {
     #[cold]
     #[inline(never)]
     pub fn because(self, message: impl Into<Cow<'static, str>>) -> Denial {
-        Denial(Box::new(Particulars {
+        Denial(Box::new(DenialDetails {
             reason: self,
             message: message.into(),
             retry_after: None,
@@ -118,10 +118,10 @@ impl Reason {
 /// A refusal. Its details are boxed, so that a `Result` that may hold one stays small.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{}: {}", self.reason.name(), self.message)]
-pub struct Denial(Box<Particulars>);
+pub struct Denial(Box<DenialDetails>);
 
 #[derive(Clone, Debug)]
-pub struct Particulars {
+pub struct DenialDetails {
     pub reason: Reason,
     pub message: Cow<'static, str>,
     pub retry_after: Option<Duration>,
@@ -160,15 +160,15 @@ impl Denial {
 }
 
 impl Deref for Denial {
-    type Target = Particulars;
+    type Target = DenialDetails;
 
-    fn deref(&self) -> &Particulars {
+    fn deref(&self) -> &DenialDetails {
         &self.0
     }
 }
 
 impl DerefMut for Denial {
-    fn deref_mut(&mut self) -> &mut Particulars {
+    fn deref_mut(&mut self) -> &mut DenialDetails {
         &mut self.0
     }
 }

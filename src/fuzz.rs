@@ -77,9 +77,11 @@ static TOKEN: LazyLock<String> = LazyLock::new(|| {
 fn allows(target: &[u8], body: &[u8]) -> bool {
     let request = http::Request::post(target).header("x-hearthnet-token", &*TOKEN).body(());
     let Ok((head, ())) = request.map(http::Request::into_parts) else { return false };
-    let (revoked, clock) = (RevocationSet::default(), || Moment::from_seconds(NOW));
+    let revoked = RevocationSet::default();
+    let clock = || Moment::from_seconds(NOW);
     let judge = Judge { policy: CONFIG.policy(), revoked: &revoked, clock, throttled_for: None };
-    let (mut body, mut findings) = (Bytes::copy_from_slice(body), Findings::default());
+    let mut body = Bytes::copy_from_slice(body);
+    let mut findings = Findings::default();
     judge.decide(&head, &mut body, &mut findings).now_or_never().unwrap().is_ok()
 }
 
@@ -139,7 +141,8 @@ pub fn calls(data: &[u8]) {
         assert_eq!(read()["params"]["name"], "search");
     }
     if allows(b"/call", data) && read()["capability"] != "federation.proxy" {
-        let (call, is_open) = (read(), |corpus: &Value| corpus == "open");
+        let call = read();
+        let is_open = |corpus: &Value| corpus == "open";
         let corpus = &call["params"]["corpus"];
         assert_eq!(call["capability"], "rag.query");
         assert!(
@@ -174,12 +177,12 @@ pub fn events(data: &[u8]) {
     let text = text.replace("ROOT", root.node_id());
     _ = Page::read(data);
     assert!(Manifest::verify(&text, &root).is_err());
-    if let Ok(outline) = serde_json::from_str(&text) {
+    if let Ok(header) = serde_json::from_str(&text) {
         let roster = Roster::new([root.clone()].into_iter().collect(), Default::default(), false);
         let community = Community { name: "a".into(), root, roster };
         assert!(
             community
-                .judge(&outline, &text, &RevocationSet::default(), Moment::from_seconds(NOW))
+                .judge(&header, &text, &RevocationSet::default(), Moment::from_seconds(NOW))
                 .is_err()
         );
     }
@@ -201,7 +204,9 @@ pub fn gossip(data: &[u8]) {
 /// Respelling changes only letter case, however a head is cut. Also the other one-line readers.
 pub fn lines(data: &[u8]) {
     let mut scan = Scan::default();
-    data.chunks(usize::from(*data.first().unwrap_or(&0)) + 1).for_each(|piece| scan.feed(piece));
+    for piece in data.chunks(usize::from(*data.first().unwrap_or(&0)) + 1) {
+        scan.feed(piece);
+    }
     let mut head = data.to_ascii_uppercase();
     scan.take().header_case.restore(&mut head);
     assert!(head.eq_ignore_ascii_case(data));

@@ -143,7 +143,9 @@ impl Event {
     }
 
     fn push<const N: usize>(&mut self, pieces: [&str; N]) {
-        pieces.iter().for_each(|piece| self.0.extend_from_slice(piece.as_bytes()));
+        for piece in pieces.iter() {
+            self.0.extend_from_slice(piece.as_bytes());
+        }
     }
 
     pub(super) fn members(&self) -> &[u8] {

@@ -70,7 +70,8 @@ impl Segment {
         mut visit: impl FnMut(&[u8]) -> ControlFlow<T>,
     ) -> anyhow::Result<Option<T>> {
         let mut read_all = || {
-            let (mut file, mut line) = (BufReader::new(File::open(&self.path)?), Vec::new());
+            let mut file = BufReader::new(File::open(&self.path)?);
+            let mut line = Vec::new();
             while (&mut file).take(LONGEST_LINE).read_until(b'\n', &mut line)? > 0 {
                 if let ControlFlow::Break(found) = visit(&line) {
                     return Ok(Some(found));

@@ -2,9 +2,9 @@
 
 pub mod chain;
 mod event;
-mod flood;
 mod folder;
 pub mod query;
+mod rate_limit;
 pub mod verify;
 mod writer;
 
@@ -20,9 +20,9 @@ use tokio::sync::oneshot;
 
 pub use self::chain::Head;
 pub use self::event::{Event, Kind, Outcome};
-use self::flood::Allowances;
-pub use self::flood::Flood;
 pub use self::folder::Folder;
+pub use self::rate_limit::EventClass;
+use self::rate_limit::RateLimits;
 use self::writer::Writer;
 
 /// How much may wait for the disk. Request events may fill only half of it, so that they cannot
@@ -40,7 +40,7 @@ struct Shared {
     max_size: AtomicU64,
     queue: Mutex<Queue>,
     has_work: Condvar,
-    allowances: Allowances,
+    rate_limits: RateLimits,
     report: Mutex<Report>,
 }
 
@@ -73,7 +73,7 @@ impl Audit {
             max_size: max_size.into(),
             queue: Mutex::default(),
             has_work: Condvar::new(),
-            allowances: Allowances::new(),
+            rate_limits: RateLimits::new(),
             report: Mutex::default(),
         }));
         let writer = Writer::resume(audit.clone())?;
@@ -103,11 +103,11 @@ impl Audit {
     /// Records the event, or only counts it if too many like it have come. True if recorded.
     pub fn record_or_count(
         &self,
-        flood: Flood,
+        class: EventClass,
         (kind, reason): (Kind, &'static str),
         event: impl FnOnce() -> Event,
     ) -> bool {
-        if self.0.allowances.admit(flood) {
+        if self.0.rate_limits.admit(class) {
             self.record_request(event());
             return true;
         }

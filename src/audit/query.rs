@@ -183,7 +183,8 @@ impl Query {
             Some(Finder::new(&member).into_owned())
         };
         let members: Vec<_> = self.members().into_iter().filter_map(member).collect();
-        let (mut left, mut last) = (self.limit.map_or(usize::MAX, Into::into), self.after);
+        let mut left = self.limit.map_or(usize::MAX, Into::into);
+        let mut last = self.after;
         let segments = folder.segments()?;
         let start = segments.iter().rposition(|segment| segment.first <= self.after).unwrap_or(0);
         for segment in &segments[start..] {
@@ -198,7 +199,8 @@ impl Query {
                 if left == 0 {
                     return ControlFlow::Break(last);
                 }
-                (left, last) = (left - 1, seq);
+                left -= 1;
+                last = seq;
                 take(record);
                 ControlFlow::Continue(())
             })?;

@@ -27,7 +27,8 @@ pub struct Known {
 pub fn verify(folder: &Folder, known: Known) -> anyhow::Result<Verified> {
     loop {
         let oldest = || Ok::<_, anyhow::Error>(folder.segments()?.first().map(|it| it.first));
-        let (before, outcome) = (oldest()?, verify_once(folder, known));
+        let before = oldest()?;
+        let outcome = verify_once(folder, known);
         // A running sidecar may have pruned a segment from under us.
         if outcome.is_ok() || oldest()? == before {
             return outcome;
@@ -37,7 +38,8 @@ pub fn verify(folder: &Folder, known: Known) -> anyhow::Result<Verified> {
 
 fn verify_once(folder: &Folder, known: Known) -> anyhow::Result<Verified> {
     // Read the noted head before the records, so that a running writer cannot put it ahead of them.
-    let (noted, exported) = (folder.noted_head(), known.head);
+    let noted = folder.noted_head();
+    let exported = known.head;
     let mut chain = Chain { known: [exported, noted], ..Chain::default() };
     let segments = folder.segments()?;
     for (index, segment) in segments.iter().enumerate() {

@@ -85,7 +85,9 @@ impl Writer {
             let outcome = self.write_pending();
             pause = if outcome.is_ok() { PAUSE } else { PAUSE_AFTER_FAILURE };
             self.report(outcome, is_last);
-            flushes.into_iter().for_each(|flush| _ = flush.send(()));
+            for flush in flushes {
+                _ = flush.send(());
+            }
             if is_last {
                 return;
             }
@@ -133,8 +135,8 @@ impl Writer {
         if counts.is_empty() {
             return;
         }
-        let (count, mut by_type) =
-            (counts.values().sum::<u64>(), BTreeMap::<_, BTreeMap<_, _>>::new());
+        let count = counts.values().sum::<u64>();
+        let mut by_type = BTreeMap::<_, BTreeMap<_, _>>::new();
         for ((kind, reason), count) in counts {
             by_type.entry(kind).or_default().insert(reason, count);
         }
@@ -160,7 +162,8 @@ impl Writer {
                 self.start_segment(max_size)?;
             }
             let room = (max_size / SEGMENTS).saturating_sub(self.segment.size());
-            let (mut head, mut taken) = (self.head, 0);
+            let mut head = self.head;
+            let mut taken = 0;
             self.records.clear();
             for end in memchr::memchr_iter(b'\n', &self.pending) {
                 head.append(&self.pending[taken..end], &mut self.records);
@@ -181,7 +184,8 @@ impl Writer {
     /// `verify` tells it from tampering.
     fn start_segment(&mut self, max_size: u64) -> anyhow::Result<()> {
         let folder = self.audit.folder().clone();
-        let (mut old, next) = (folder.segments()?, self.head.seq.saturating_add(1));
+        let mut old = folder.segments()?;
+        let next = self.head.seq.saturating_add(1);
         // Leave room for the new segment twice over, since its last record may overshoot the size.
         let mut size = 2 * (max_size / SEGMENTS);
         let first_kept = old.iter().rposition(|segment| {
@@ -205,7 +209,8 @@ impl Writer {
     /// Appends `records`, which end at `head`, whole or not at all. The file is opened each time,
     /// so that nothing goes to one that has been replaced.
     fn commit(&mut self, head: Head) -> anyhow::Result<()> {
-        let (path, folder) = (&self.segment.path, self.audit.folder());
+        let path = &self.segment.path;
+        let folder = self.audit.folder();
         let append = || {
             let mut file = File::options().append(true).create(true).mode(0o600).open(path)?;
             let before = file.metadata()?.len();
@@ -218,7 +223,8 @@ impl Writer {
         _ = folder.note_head(head);
         let mut report = self.audit.0.report.lock();
         report.written += head.seq - self.head.seq;
-        (report.head, self.head) = (head, head);
+        report.head = head;
+        self.head = head;
         Ok(())
     }
 

@@ -9,7 +9,7 @@ use sha2::{Digest, Sha256};
 
 use super::problem::Problem;
 use super::routes::{Answer, Call};
-use crate::audit::{Event, Flood, Kind, Outcome};
+use crate::audit::{Event, EventClass, Kind, Outcome};
 use crate::support::net::json_reply;
 use crate::support::time::Moment;
 use crate::token::Claims;
@@ -96,16 +96,16 @@ impl Call {
             return problem;
         }
         let entry = Entry { detail: problem.detail.clone(), ..entry };
-        let flood = if entry.agent_id.is_empty() {
-            Flood::Strangers
+        let class = if entry.agent_id.is_empty() {
+            EventClass::Unauthenticated
         } else {
-            Flood::Caller(&entry.agent_id)
+            EventClass::Caller(&entry.agent_id)
         };
         let counted_as = (Kind::Named(entry.kind), problem.code);
         if self
             .authority
             .audit
-            .record_or_count(flood, counted_as, || self.event(&entry, Outcome::Denied))
+            .record_or_count(class, counted_as, || self.event(&entry, Outcome::Denied))
         {
             _ = self.keep(entry, Outcome::Denied).await;
         }

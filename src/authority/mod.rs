@@ -35,7 +35,7 @@ use self::terms::Terms;
 use crate::audit::{Audit, Event};
 use crate::gossip::Gossip;
 use crate::revocation_store::{self, Revocations};
-use crate::support::files::watch::{self, Stamps};
+use crate::support::files::watch::{self, FileVersions};
 use crate::support::net::{self, Server};
 use crate::support::store::{StateLock, Store};
 use crate::support::throttle::Throttle;
@@ -63,7 +63,7 @@ struct Authority {
 
 pub async fn run(
     loaded: Loaded,
-    stamps: Stamps,
+    file_versions: FileVersions,
     hangup: Signal,
     stop: impl Future<Output = ()>,
 ) -> anyhow::Result<()> {
@@ -103,7 +103,7 @@ pub async fn run(
         "listening"
     );
     tokio::spawn(Arc::clone(&authority).keep_house());
-    tokio::spawn(Arc::clone(&authority).keep_current(stamps, hangup));
+    tokio::spawn(Arc::clone(&authority).keep_current(file_versions, hangup));
 
     let mut stop = std::pin::pin!(stop);
     // Until then, it could renew a token that the fleet has revoked.
@@ -137,17 +137,17 @@ impl Authority {
     }
 
     /// Follows the manifest, and reloads on SIGHUP or when a file changes.
-    async fn keep_current(self: Arc<Self>, mut stamps: Stamps, mut hangup: Signal) {
-        let (mut looks, mut last_look) = (interval(watch::LOOK_INTERVAL), None);
+    async fn keep_current(self: Arc<Self>, mut file_versions: FileVersions, mut hangup: Signal) {
+        let (mut looks, mut last_poll) = (interval(watch::POLL_INTERVAL), None);
         let (mut _follower, fixed) = (self.follow_manifest(), self.terms.load().settings.fixed());
         loop {
             tokio::select! {
                 _ = hangup.recv() => {}
-                _ = looks.tick() => if !stamps.have_settled_anew(&mut last_look) { continue },
+                _ = looks.tick() => if !file_versions.have_changed_and_settled(&mut last_poll) { continue },
             }
             let path = self.terms.load().path.clone();
             let (loaded, read) = watch::files_read_by(|| Loaded::read(&path, false));
-            stamps = stamps.now().with(read);
+            file_versions = file_versions.now().with(read);
             let adopt = async { Terms::adopt(loaded?, &self.store, &self.audit).await };
             match adopt.await {
                 Ok(terms) => {

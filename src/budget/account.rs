@@ -22,7 +22,7 @@ pub struct Account {
     /// What `used` was when the ledger was first read.
     used_at_first: u64,
     /// Calls reserved in the ledger and not yet made.
-    pub in_hand: u64,
+    pub leased: u64,
     last_call: Instant,
 }
 
@@ -39,7 +39,7 @@ pub enum Attempt {
 
 /// The most calls to lease at once, which a crash would forfeit: 5% of the total, capped at what is
 /// enough to make disk writes rare.
-pub fn most_in_hand(total: u64) -> u64 {
+pub fn max_lease(total: u64) -> u64 {
     (total / 20).min(100_000)
 }
 
@@ -50,7 +50,7 @@ impl Account {
             buckets: SmallVec::new(),
             used: None,
             used_at_first: 0,
-            in_hand: 0,
+            leased: 0,
             last_call: now,
         }
     }
@@ -79,7 +79,7 @@ impl Account {
     }
 
     pub fn spend(&mut self, demand: &Demand, now: Instant) -> Result<Attempt, Denial> {
-        if demand.total.is_some() && self.in_hand == 0 {
+        if demand.total.is_some() && self.leased == 0 {
             return self.check(demand, now).map(|()| Attempt::NeedsLease);
         }
         self.check_token(demand, now)?;
@@ -96,7 +96,7 @@ impl Account {
             self.window.record(now);
         }
         if demand.total.is_some() {
-            self.in_hand -= 1;
+            self.leased -= 1;
             self.used = self.used.map(|used| used + 1);
             self.last_call = now;
         }
@@ -109,7 +109,7 @@ impl Account {
             self.window.cancel(spent_at);
         }
         if demand.total.is_some() {
-            self.in_hand += 1;
+            self.leased += 1;
             self.used = self.used.map(|used| used.saturating_sub(1));
         }
     }
@@ -119,21 +119,21 @@ impl Account {
             self.used_at_first = lease.reserved_before;
         }
         // Calls that the ledger counts and we do not were forfeited earlier, so they count as used.
-        if self.used.is_none() || lease.calls == 0 && self.in_hand == 0 {
+        if self.used.is_none() || lease.calls == 0 && self.leased == 0 {
             self.used = Some(lease.reserved_before);
         }
-        self.in_hand += lease.calls;
+        self.leased += lease.calls;
     }
 
     /// Removes the leased calls beyond `keep`, and returns how many to give back to the ledger.
     pub fn surplus(&mut self, keep: u64) -> u64 {
-        let surplus = self.in_hand.saturating_sub(keep);
-        self.in_hand -= surplus;
+        let surplus = self.leased.saturating_sub(keep);
+        self.leased -= surplus;
         surplus
     }
 
     /// Whether a new account, after reading the ledger, would behave just like this one.
-    pub fn is_at_rest(&mut self, now: Instant) -> bool {
+    pub fn is_idle(&mut self, now: Instant) -> bool {
         self.are_rates_unused(now) && (self.used.is_none() || self.last_call + LEASE_IDLE <= now)
     }
 

@@ -104,7 +104,8 @@ mod tests {
     fn no_minute_holds_more_than_the_limit_and_little_is_withheld() {
         let gaps = prop::collection::vec(prop_oneof![0..300u64, 0..30_000u64], 1..200);
         crate::support::seeded::check(200, (1..12u64, gaps), |(limit, gaps)| {
-            let (mut window, mut now) = (Window::new(Instant::now()), Instant::now());
+            let mut window = Window::new(Instant::now());
+            let mut now = Instant::now();
             let mut admitted: Vec<Instant> = Vec::new();
             for gap in gaps {
                 now += Duration::from_millis(gap);

@@ -1,16 +1,16 @@
 //! Where budgets are counted: in this sidecar's memory and ledger, or in Redis.
 
-pub mod fleet;
 pub mod ledger;
 mod local;
 mod permit;
+pub mod redis_store;
 #[cfg(test)]
 mod tests;
 
 use std::sync::Arc;
 
-use self::fleet::{Fleet, Receipt};
 use self::local::{Local, Spend};
+use self::redis_store::{Receipt, RedisStore};
 use crate::budget::{Demand, Payer, refusal};
 use crate::denial::Denial;
 use crate::support::store::Store;
@@ -18,7 +18,7 @@ use crate::trust::Caller;
 
 pub struct Budgets {
     pub local: Local,
-    pub fleet: Option<Arc<Fleet>>,
+    pub redis: Option<Arc<RedisStore>>,
 }
 
 /// How many calls have been made.
@@ -30,25 +30,25 @@ pub struct Used {
 /// A spend that is given back unless the upstream may have seen the request.
 pub enum Charge<'a> {
     Local(Spend<'a>),
-    Fleet(FleetSpend),
+    Redis(RedisSpend),
 }
 
-pub struct FleetSpend {
+pub struct RedisSpend {
     receipt: Option<Box<Receipt>>,
     delivered: bool,
 }
 
 impl Budgets {
-    pub fn new(store: Store, capacity: usize, fleet: Option<fleet::Settings>) -> Self {
-        Self { local: Local::new(store, capacity), fleet: fleet.map(Fleet::start) }
+    pub fn new(store: Store, capacity: usize, redis: Option<redis_store::Settings>) -> Self {
+        Self { local: Local::new(store, capacity), redis: redis.map(RedisStore::start) }
     }
 
     async fn check(&self, demand: &Demand<'_>) -> Result<(), Denial> {
         demand.check_possible(0)?;
-        if let Some(fleet) = &self.fleet {
-            match Box::pin(fleet.check(demand)).await {
+        if let Some(redis) = &self.redis {
+            match Box::pin(redis.check(demand)).await {
                 Ok(verdict) => return verdict,
-                Err(_) if fleet.settings.local_on_outage => {}
+                Err(_) if redis.settings.local_on_outage => {}
                 Err(outage) => return Err(refusal::unrecorded(outage)),
             }
         }
@@ -62,17 +62,17 @@ impl Budgets {
         caller: Option<&Caller>,
     ) -> Result<Charge<'a>, Denial> {
         demand.check_possible(0)?;
-        if let Some(fleet) = &self.fleet {
-            match Box::pin(fleet.charge(&demand)).await {
+        if let Some(redis) = &self.redis {
+            match Box::pin(redis.charge(&demand)).await {
                 Ok(receipt) => {
-                    return Ok(Charge::Fleet(FleetSpend {
+                    return Ok(Charge::Redis(RedisSpend {
                         receipt: Some(Box::new(receipt?)),
                         delivered: false,
                     }));
                 }
                 // During an outage, count locally if the operator allows it. Public routes always
                 // do, since they have no token whose budget could be overspent.
-                Err(_) if fleet.settings.local_on_outage || demand.payer == Payer::Address => {}
+                Err(_) if redis.settings.local_on_outage || demand.payer == Payer::Address => {}
                 Err(outage) => return Err(refusal::unrecorded(outage)),
             }
         }
@@ -80,8 +80,8 @@ impl Budgets {
     }
 
     pub async fn used(&self, demand: &Demand<'_>) -> anyhow::Result<Used> {
-        match &self.fleet {
-            Some(fleet) if demand.total.or(demand.per_minute).is_some() => fleet.used(demand).await,
+        match &self.redis {
+            Some(redis) if demand.total.or(demand.per_minute).is_some() => redis.used(demand).await,
             _ => Ok(self.local.used(demand).await?),
         }
     }
@@ -91,7 +91,7 @@ impl Charge<'_> {
     pub fn set_delivered(&mut self, delivered: bool) {
         match self {
             Self::Local(spend) => spend.delivered = delivered,
-            Self::Fleet(spend) => spend.delivered = delivered,
+            Self::Redis(spend) => spend.delivered = delivered,
         }
     }
 
@@ -99,7 +99,7 @@ impl Charge<'_> {
     async fn cancel(self) {
         match self {
             Self::Local(spend) => spend.cancel(),
-            Self::Fleet(mut spend) => {
+            Self::Redis(mut spend) => {
                 if let Some(receipt) = spend.owed() {
                     // In a task, so that a client who hangs up does not interrupt it.
                     _ = tokio::spawn(receipt.cancel()).await;
@@ -111,7 +111,7 @@ impl Charge<'_> {
     /// Like dropping the charge, but waits for any refund, so that the caller can retry at another
     /// replica at once.
     pub async fn settle(mut self) {
-        if let Self::Fleet(spend) = &mut self
+        if let Self::Redis(spend) = &mut self
             && let Some(receipt) = spend.owed()
         {
             Box::pin(receipt.refund()).await;
@@ -119,13 +119,13 @@ impl Charge<'_> {
     }
 }
 
-impl FleetSpend {
+impl RedisSpend {
     fn owed(&mut self) -> Option<Box<Receipt>> {
         self.receipt.take().filter(|_| !self.delivered)
     }
 }
 
-impl Drop for FleetSpend {
+impl Drop for RedisSpend {
     fn drop(&mut self) {
         if let (Some(receipt), Ok(runtime)) = (self.owed(), tokio::runtime::Handle::try_current()) {
             runtime.spawn(receipt.refund());

@@ -56,7 +56,7 @@ impl Budgets {
         // Check first, because undoing a local charge costs two disk writes for an id and is
         // impossible for a route's rate. Redis can undo everything, and a check there would cost a
         // round trip.
-        if self.fleet.is_none() && (nonce.is_some() || demand.is_some() && peer.is_some()) {
+        if self.redis.is_none() && (nonce.is_some() || demand.is_some() && peer.is_some()) {
             self.check_available(permit.route(), caller).await?;
         }
         let mut id_charge = None;

@@ -13,9 +13,9 @@ use crate::support::store::StateLock;
 use crate::support::throttle::quota;
 use crate::token::Claims;
 
-fn open(folder: &Path, fleet: Option<fleet::Settings>) -> Budgets {
+fn open(folder: &Path, redis: Option<redis_store::Settings>) -> Budgets {
     let (store, ()) = Store::open(&StateLock::acquire(folder).unwrap(), |_, _| Ok(())).unwrap();
-    Budgets::new(store, 100, fleet)
+    Budgets::new(store, 100, redis)
 }
 
 fn caller(id: &str, total: Option<u64>, per_minute: Option<u64>) -> Caller {
@@ -130,7 +130,7 @@ async fn a_check_in_redis_refuses_what_a_charge_would() {
     let mut command = Command::new("redis-server");
     command.args(["--bind", "127.0.0.1", "--port", &port]).current_dir(folder.path());
     let redis = Redis(command.stdout(Stdio::null()).spawn().unwrap());
-    let settings = fleet::Settings {
+    let settings = redis_store::Settings {
         client: redis::Client::open(format!("redis://127.0.0.1:{port}")).unwrap(),
         key_prefix: "test".into(),
         timeout: Duration::from_secs(5),

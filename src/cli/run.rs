@@ -20,13 +20,13 @@ pub struct Run {
 
 impl Run {
     pub(super) async fn run(self) -> Outcome {
-        let (config, stamps) = watch::files_read_by(|| self.file.load());
+        let (config, file_versions) = watch::files_read_by(|| self.file.load());
         let config = config?;
         let _flush = logs::start(LevelFilter::INFO).map_err(Failure::Usage)?;
         let mut signals = StopSignals::catch()?;
         let _caught = super::survive_file_size_limit()?;
         let mut hangup = signal(SignalKind::hangup())?;
-        let running = Sidecar::start(config, Some((self.file.config, stamps))).await?;
+        let running = Sidecar::start(config, Some((self.file.config, file_versions))).await?;
         let reload_when_asked = async {
             while hangup.recv().await.is_some() {
                 _ = running.sidecar.reload().await;

@@ -10,7 +10,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::source::Source;
-use crate::budget_store::fleet;
+use crate::budget_store::redis_store;
 use crate::revocation::Operators;
 use crate::support::units::{Interval, Limit, Listen, Span, Texts};
 use crate::support::{files, tls};
@@ -111,7 +111,7 @@ impl BudgetsTable {
         &self,
         clock_skew: Duration,
         source: &Source,
-    ) -> anyhow::Result<Option<fleet::Settings>> {
+    ) -> anyhow::Result<Option<redis_store::Settings>> {
         let password = source
             .at_optional(&self.password_file, |path| files::read_text(&source.base().join(path)))?;
         let authorities = source.at_optional(&self.ca_file, |path| {
@@ -142,7 +142,7 @@ impl BudgetsTable {
                 TlsCertificates { client_tls: None, root_cert: authorities },
             )?)
         })?;
-        Ok(client.map(|client| fleet::Settings {
+        Ok(client.map(|client| redis_store::Settings {
             client,
             key_prefix: self.key_prefix.clone().unwrap_or_else(|| "capgate".into()),
             timeout: self.timeout.map_or(Duration::from_millis(500), |timeout| timeout.0),

@@ -36,7 +36,7 @@ use crate::feeds::Feed;
 use crate::key_sources::KeySources;
 use crate::key_sources::membership::Membership;
 use crate::policy::Policy;
-use crate::policy::constraints::{Duty, MustState};
+use crate::policy::constraints::{MustState, Requirement};
 use crate::probe::{Probe, Prober};
 use crate::proxy::{self, Limits};
 use crate::support::units::{Interval, Listen, Span, Texts};
@@ -57,7 +57,7 @@ pub struct Config {
     pub feeds: Vec<Arc<Feed>>,
     pub memberships: Vec<Arc<Membership>>,
     pub gossip: Option<gossip::Settings>,
-    pub shared_budgets: Option<budget_store::fleet::Settings>,
+    pub shared_budgets: Option<budget_store::redis_store::Settings>,
     pub probes: Vec<Prober>,
     pub audit_size: u64,
     /// Each issuer's name beside a name for one of its shared secrets.
@@ -170,7 +170,8 @@ impl Config {
 
     /// The settings that a reload cannot change, each with a text that changes when it does.
     pub fn fixed_settings(&self) -> Vec<(&'static str, String)> {
-        let budgets = self.shared_budgets.as_ref().map(budget_store::fleet::Settings::fingerprint);
+        let budgets =
+            self.shared_budgets.as_ref().map(budget_store::redis_store::Settings::fingerprint);
         vec![
             ("listen", format!("{:?}", self.listen)),
             ("forward_auth.listen", format!("{:?}", self.forward_auth)),
@@ -204,7 +205,7 @@ impl Config {
             upstream_tls: &file.upstream_tls,
             mode,
         };
-        let duties = file.must_state.into_iter().map(|table| Duty {
+        let requirements = file.must_state.into_iter().map(|table| Requirement {
             capability: table.capability,
             except: table.except.0,
             params: table.params.0,
@@ -238,7 +239,7 @@ impl Config {
             serial: LOADS.fetch_add(1, Relaxed),
             router,
             trust: Trust::new(issuers.issuers, issuers.in_use, file.limits.token_cache),
-            must_state: MustState::with(duties),
+            must_state: MustState::with(requirements),
             forward_token: file.forward_token,
             body_limit: file.limits.inspected_body,
         };

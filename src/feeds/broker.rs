@@ -118,7 +118,9 @@ impl Broker {
                         .entry(if revocation.is_some() { "applied" } else { "malformed" })
                         .or_default() += 1
                 });
-                revocation.into_iter().for_each(|revocation| revocations.learn(revocation));
+                if let Some(revocation) = revocation {
+                    revocations.learn(revocation);
+                }
                 cursor.read += 1;
                 cursor.last_hash.clone_from(&event.hash);
             }
@@ -177,8 +179,8 @@ impl Broker {
         if level == Level::Issuer {
             return None;
         }
-        let (reach, source) =
-            (Reach::Issuer(self.health.issuer.clone()), format!("broker event {}", event.id));
+        let reach = Reach::Issuer(self.health.issuer.clone());
+        let source = format!("broker event {}", event.id);
         Some(Revocation::new(level, target.to_owned(), reach, source, Moment::now()))
             .filter(Revocation::is_within_bounds)
     }
@@ -190,10 +192,14 @@ impl Broker {
             // Skip tokens near the start or end of their life: the broker might reject one only
             // because its clock differs, and we would take that for a revocation.
             let worth_asking = |caller: &Arc<Caller>| {
-                let (claims, skew) = (caller.claims(), caller.issuer().clock_skew);
+                let claims = caller.claims();
+                let skew = caller.issuer().clock_skew;
                 claims.not_before <= Some(now)
                     && claims.expires_at > Some(now + skew)
-                    && revocations.set().check_marks(caller, &caller.marks).is_ok()
+                    && revocations
+                        .set()
+                        .check_ignoring_staleness(caller, &caller.revocation_keys)
+                        .is_ok()
             };
             let due: Vec<_> = due.into_iter().filter(worth_asking).collect();
             let mut answers = stream::iter(due)
@@ -206,7 +212,7 @@ impl Broker {
                 }
             }
             drop(answers);
-            if outcome.is_none() && self.health.needs_news("validate", self.revalidate_interval) {
+            if outcome.is_none() && self.health.needs_probe("validate", self.revalidate_interval) {
                 outcome = Some(self.remote.get("/v1/health").success().await.map(drop));
             }
             if let Some(outcome) = outcome {
@@ -226,7 +232,8 @@ impl Broker {
         let reply = self.remote.post("/v1/token/validate", &question).success().await?;
         let reply: Value = serde_json::from_slice(&reply).unwrap_or_default();
         if !reply["valid"].as_bool().context("the reply does not say whether the token is valid")? {
-            let (id, reach) = (caller.claims().id.clone(), Reach::Signer(caller.signer().clone()));
+            let id = caller.claims().id.clone();
+            let reach = Reach::Signer(caller.signer().clone());
             revocations.learn(Revocation::new(
                 Level::Token,
                 id,

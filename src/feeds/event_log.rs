@@ -14,7 +14,7 @@ use serde_json::value::RawValue;
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep_until, timeout_at};
 
-use crate::revocation::event::{Community, Outline, Skip};
+use crate::revocation::event::{Community, EventHeader, Skip};
 use crate::revocation_store::Revocations;
 use crate::support::http_client::Remote;
 use crate::support::time::Moment;
@@ -126,7 +126,8 @@ impl EventLog {
     ) -> anyhow::Result<i64> {
         let mut after = (cursor - 1).max(0);
         // Pages overlap, so remember how many events at `head` are counted already.
-        let (mut head, mut counted_at_head) = (cursor, if cursor > 0 { usize::MAX } else { 0 });
+        let mut head = cursor;
+        let mut counted_at_head = if cursor > 0 { usize::MAX } else { 0 };
         for _ in 0..MOST_PAGES {
             let reply = sync(&self.node, self.community.root.node_id(), &[], after).await?;
             let page = Page::read(&reply)?;
@@ -168,14 +169,16 @@ impl EventLog {
     }
 
     fn apply(&self, text: &str, revocations: &Revocations) -> (Option<i64>, &'static str) {
-        let Ok(outline) = serde_json::from_str::<Outline>(text) else {
+        let Ok(header) = serde_json::from_str::<EventHeader>(text) else {
             return (None, Skip::Malformed.name());
         };
-        let ordered = match self.community.judge(&outline, text, revocations.set(), Moment::now()) {
+        let ordered = match self.community.judge(&header, text, revocations.set(), Moment::now()) {
             Ok(ordered) => ordered,
-            Err(skip) => return (Some(outline.lamport), skip.name()),
+            Err(skip) => return (Some(header.lamport), skip.name()),
         };
-        ordered.into_iter().for_each(|revocation| revocations.learn(revocation));
-        (Some(outline.lamport), "applied")
+        for revocation in ordered {
+            revocations.learn(revocation);
+        }
+        (Some(header.lamport), "applied")
     }
 }

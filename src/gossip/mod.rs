@@ -173,7 +173,8 @@ impl Gossip {
 
     async fn watch_staleness(self: Arc<Self>) {
         let Some(limit) = self.settings.max_staleness else { return };
-        let (mut progress, set) = (self.progress.subscribe(), self.revocations.set());
+        let mut progress = self.progress.subscribe();
+        let set = self.revocations.set();
         loop {
             let fresh_until = progress.borrow_and_update().agreed_at.map(|at| at + limit);
             let fresh_until = fresh_until.filter(|until| Instant::now() < *until);

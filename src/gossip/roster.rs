@@ -58,7 +58,9 @@ enum State {
 impl Roster {
     /// Every new address is dialled at least once.
     pub fn set_seeds(&mut self, seeds: &[SocketAddr], now: Instant) {
-        self.known.values_mut().for_each(|entry| entry.is_seed = false);
+        for entry in self.known.values_mut() {
+            entry.is_seed = false;
+        }
         for &address in seeds {
             let state = State::Wanted { at: now, failing_since: now };
             self.known
@@ -149,7 +151,9 @@ impl Roster {
         });
         let is_settled = |address: &SocketAddr| matches!(self.known.get(address), Some(Entry { state: State::Linked { since }, .. }) if now - *since >= SHORTEST_LINK);
         let surplus: Vec<_> = links.into_iter().skip(RANDOM_LINKS).filter(is_settled).collect();
-        surplus.iter().for_each(|address| self.change(*address, |_| State::Spare));
+        for address in surplus.iter() {
+            self.change(*address, |_| State::Spare);
+        }
         surplus
     }
 
@@ -202,7 +206,9 @@ mod tests {
     fn settle(roster: &mut Roster, now: Instant) -> Vec<SocketAddr> {
         let mut dialled = Vec::new();
         while let due @ [_, ..] = roster.dials(|_| false, now).as_slice() {
-            due.iter().for_each(|address| roster.linked(*address, now));
+            for address in due.iter() {
+                roster.linked(*address, now);
+            }
             dialled.extend(due);
         }
         dialled
@@ -210,7 +216,8 @@ mod tests {
 
     #[test]
     fn every_address_behind_a_name_is_dialled_and_only_some_links_are_kept() {
-        let (mut roster, now) = (Roster::default(), Instant::now());
+        let mut roster = Roster::default();
+        let now = Instant::now();
         roster.set_seeds(&addresses(1..201), now);
         assert_eq!(settle(&mut roster, now).len(), 200);
         assert!(roster.surplus(now).is_empty());
@@ -222,12 +229,17 @@ mod tests {
 
     #[test]
     fn a_lost_link_is_replaced_and_still_retried_for_an_hour() {
-        let (mut roster, mut now) = (Roster::default(), Instant::now());
-        addresses(1..9).into_iter().for_each(|address| roster.learn(address));
+        let mut roster = Roster::default();
+        let mut now = Instant::now();
+        for address in addresses(1..9) {
+            roster.learn(address);
+        }
         let links = settle(&mut roster, now);
         assert_eq!(links.len(), RANDOM_LINKS);
 
-        let (lost, mut tries, mut others) = (links[0], 0, 0);
+        let lost = links[0];
+        let mut tries = 0;
+        let mut others = 0;
         roster.closed(lost, now);
         for _ in 0..2 * 3600 / 5 {
             for address in roster.dials(|_| false, now) {

@@ -219,7 +219,9 @@ mod tests {
             prop::collection::vec((1..VERSION_1.len(), any::<u8>()), 1..4),
             |changes| {
                 let mut bytes = VERSION_1.to_vec();
-                changes.into_iter().for_each(|(position, byte)| bytes[position] = byte);
+                for (position, byte) in changes {
+                    bytes[position] = byte;
+                }
                 assert!(
                     revocations(&bytes).unwrap_or_default().iter().all(|it| !it.target.is_empty())
                 );

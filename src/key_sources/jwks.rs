@@ -132,7 +132,8 @@ impl KeySource {
     pub async fn refetch(&self) -> bool {
         let mut served = self.served.subscribe();
         let ticket = {
-            let (mut asked, now) = (self.asked.lock(), Instant::now());
+            let mut asked = self.asked.lock();
+            let now = Instant::now();
             if asked.ticket == *served.borrow() {
                 if now < asked.quiet_until {
                     // A fetch may have ended between the request's verdict and now.

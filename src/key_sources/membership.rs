@@ -102,7 +102,8 @@ impl Membership {
     }
 
     pub async fn follow(&self, store: &Store, on_change: impl Fn()) {
-        let (mut changes, mut is_stored) = (self.roster.changes(), false);
+        let mut changes = self.roster.changes();
+        let mut is_stored = false;
         loop {
             let outcome = match self.origin {
                 Origin::File(_) if is_stored => self.check_unexpired(Moment::now()),
@@ -186,11 +187,12 @@ impl Membership {
             // more.
             ensure!(
                 manifest.rank > held.rank
-                    || manifest.rank == held.rank && manifest.listing.is_within(&held.listing),
+                    || manifest.rank == held.rank
+                        && manifest.member_list.is_within(&held.member_list),
                 "the manifest is no newer than the one in force, which stays"
             );
         }
-        self.roster.install(manifest.listing.clone(), until);
+        self.roster.install(manifest.member_list.clone(), until);
         *held = Some(manifest);
         Ok(())
     }

@@ -36,7 +36,9 @@ impl KeySources {
     /// Takes over the keys that were fetched, so that a reload during an outage loses none.
     pub fn inherit_keys(&self, old: &Self) {
         for source in &self.0 {
-            old.0.iter().for_each(|old| source.inherit(old));
+            for old in &old.0 {
+                source.inherit(old);
+            }
         }
     }
 }

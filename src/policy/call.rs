@@ -25,7 +25,8 @@ pub struct Call<'a> {
 
 impl<'a> Call<'a> {
     pub fn read(headers: &'a HeaderMap, body: &'a Object<'a>) -> Result<Self, Denial> {
-        let (header_name, body_name) = (header(headers, &CAPABILITY)?, text(body, "capability")?);
+        let header_name = header(headers, &CAPABILITY)?;
+        let body_name = text(body, "capability")?;
         let header_version = header(headers, &VERSION)?.map(parse_version).transpose()?;
         let body_version = text(body, "version")?.map(parse_version).transpose()?;
         // A server that finds the capability in the body does not look at the version header.

@@ -19,9 +19,9 @@ pub(super) struct Constraints<'a> {
 
 /// Parameters that a call must state if the token constrains them, because the service would
 /// otherwise fall back to any corpus or to its default model.
-pub struct MustState(Vec<Duty>);
+pub struct MustState(Vec<Requirement>);
 
-pub struct Duty {
+pub struct Requirement {
     /// A name, or a prefix with `*` after it.
     pub capability: String,
     pub except: Vec<String>,
@@ -30,40 +30,48 @@ pub struct Duty {
 }
 
 impl MustState {
-    pub fn with(extra: impl IntoIterator<Item = Duty>) -> Self {
+    pub fn with(extra: impl IntoIterator<Item = Requirement>) -> Self {
         let list = |names: &[&str]| names.iter().map(|&name| name.to_owned()).collect();
-        let duty = |capability: &str, except, params, input| Duty {
+        let requirement = |capability: &str, except, params, input| Requirement {
             capability: capability.to_owned(),
             except: list(except),
             params: list(params),
             input: list(input),
         };
         let built_in = [
-            duty("rag.*", &["rag.list_corpora"], &["corpus"], &[]),
-            duty("rag.federated_query", &[], &[], &["corpus"]),
-            duty("llm.*", &["llm.tools.call"], &["model"], &[]),
-            duty("embed.*", &[], &["model"], &[]),
-            duty("rerank.*", &[], &["model"], &[]),
+            requirement("rag.*", &["rag.list_corpora"], &["corpus"], &[]),
+            requirement("rag.federated_query", &[], &[], &["corpus"]),
+            requirement("llm.*", &["llm.tools.call"], &["model"], &[]),
+            requirement("embed.*", &[], &["model"], &[]),
+            requirement("rerank.*", &[], &["model"], &[]),
         ];
         Self(built_in.into_iter().chain(extra).collect())
     }
 
-    fn duties<'a>(&'a self, capability: &'a str) -> impl Iterator<Item = &'a Duty> {
-        self.0.iter().filter(move |duty| {
-            let named = match duty.capability.strip_suffix('*') {
+    fn requirements<'a>(&'a self, capability: &'a str) -> impl Iterator<Item = &'a Requirement> {
+        self.0.iter().filter(move |requirement| {
+            let named = match requirement.capability.strip_suffix('*') {
                 Some(prefix) => capability.starts_with(prefix),
-                None => capability == duty.capability,
+                None => capability == requirement.capability,
             };
-            named && !duty.except.iter().any(|exception| exception == capability)
+            named && !requirement.except.iter().any(|exception| exception == capability)
         })
     }
 
     pub(super) fn check_call(&self, constraints: Constraints, call: &Call) -> Result<(), Denial> {
         for (name, allowed) in constraints.allowed {
-            let duties = || self.duties(call.capability);
+            let requirements = || self.requirements(call.capability);
             for (place, object, required) in [
-                ("params", call.params, duties().any(|duty| duty.params.contains(name))),
-                ("input", call.input, duties().any(|duty| duty.input.contains(name))),
+                (
+                    "params",
+                    call.params,
+                    requirements().any(|requirement| requirement.params.contains(name)),
+                ),
+                (
+                    "input",
+                    call.input,
+                    requirements().any(|requirement| requirement.input.contains(name)),
+                ),
             ] {
                 match object.get(name)? {
                     None if required => return Err(constraints.unstated(name, place)),
@@ -92,8 +100,9 @@ impl MustState {
             {
                 return Err(constraints.outside(name));
             }
-            let mut duties = capabilities.clone().flat_map(|capability| self.duties(capability));
-            let required = duties.any(|duty| duty.params.contains(name));
+            let mut requirements =
+                capabilities.clone().flat_map(|capability| self.requirements(capability));
+            let required = requirements.any(|requirement| requirement.params.contains(name));
             if required && in_path.is_none() && !query::states(query, name) {
                 return Err(constraints.unstated(name, "the path or query"));
             }

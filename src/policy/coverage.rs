@@ -74,13 +74,15 @@ impl<'g> Coverage<'g> {
             Access::CapabilityCall => {
                 for call in Call::read(&facts.head.headers, facts.body)?.unwrapped()? {
                     scopes.push(self.require(Cow::Owned(call.scope()))?);
-                    self.constraints().try_for_each(|constraints| match facts.opens_socket {
-                        true => Err(lacking(format!(
-                            "{} constrains parameters, which cannot be checked inside a WebSocket",
-                            constraints.set_by
-                        ))),
-                        false => must_state.check_call(constraints, &call),
-                    })?;
+                    for constraints in self.constraints() {
+                        if facts.opens_socket {
+                            return Err(lacking(format!(
+                                "{} constrains parameters, which cannot be checked inside a WebSocket",
+                                constraints.set_by
+                            )));
+                        }
+                        must_state.check_call(constraints, &call)?;
+                    }
                 }
             }
             Access::AllScopes(templates) => {
@@ -149,7 +151,7 @@ impl<'g> Coverage<'g> {
     }
 
     /// Names whichever of the token and the peer's grant does not cover `scope`. `None` if both do.
-    fn lacker(&mut self, scope: &Needed) -> Option<&'static str> {
+    fn not_covered_by(&mut self, scope: &Needed) -> Option<&'static str> {
         if let Some(peer) = &self.grant.issuer().peer {
             self.granted = peer.granting(scope);
             if self.granted.is_none() {
@@ -160,9 +162,9 @@ impl<'g> Coverage<'g> {
     }
 
     fn require<'a>(&mut self, scope: Cow<'a, Needed>) -> Result<Cow<'a, Needed>, Denial> {
-        match self.lacker(&scope) {
-            Some(lacker) => {
-                Err(lacking(format!("{lacker} lacks the scope {}", quoted(scope.text()))))
+        match self.not_covered_by(&scope) {
+            Some(not_covered_by) => {
+                Err(lacking(format!("{not_covered_by} lacks the scope {}", quoted(scope.text()))))
             }
             None => Ok(scope),
         }
@@ -177,7 +179,7 @@ impl<'g> Coverage<'g> {
         for template in templates {
             // Skip an alternative that needs a value which the body does not have.
             let Ok(scope) = template.try_fill(facts)? else { continue };
-            if self.lacker(&scope).is_none() {
+            if self.not_covered_by(&scope).is_none() {
                 return Ok(scope);
             }
             tried.push(scope);

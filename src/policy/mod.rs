@@ -190,7 +190,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
             whole_body = body.read(self.policy.body_limit, route, &caller).await?;
             body::check_not_withheld(head, &whole_body, is_signed)?;
             // The caller chose how long that took.
-            if !caller.key_still_counts() {
+            if !caller.is_key_trusted() {
                 caller = self.identify_on(token_rule, &others, head, &token, findings)?;
             }
             self.check_still_good(&caller)?;
@@ -353,7 +353,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
             Some(end) => format!("in date until {end}; audience and lifetime accepted"),
             None => "never expires; audience accepted".into(),
         });
-        self.revoked.check(&caller, &caller.marks)?;
+        self.revoked.check(&caller, &caller.revocation_keys)?;
         findings.passed("revocation", || "not revoked".into());
         Ok(caller)
     }
@@ -366,12 +366,12 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
 
     /// As [`Self::check_still_good`], for a stream that may outlive its token's expiry.
     pub fn check_not_withdrawn(&self, caller: &Caller) -> Result<(), Denial> {
-        if !caller.key_still_counts() {
+        if !caller.is_key_trusted() {
             return Err(
                 Reason::TokenInvalid.because("the token's signing key is no longer trusted")
             );
         }
         caller.check_signer((self.clock)())?;
-        self.revoked.check(caller, &caller.marks)
+        self.revoked.check(caller, &caller.revocation_keys)
     }
 }

@@ -84,7 +84,7 @@ impl Lasts {
 impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
     pub fn review(&self, admission: &mut Admission) -> Result<(), Denial> {
         let has_lost_key = !matches!(admission.lasts, Lasts::WithoutToken)
-            && admission.caller.as_ref().is_some_and(|caller| !caller.key_still_counts());
+            && admission.caller.as_ref().is_some_and(|caller| !caller.is_key_trusted());
         if has_lost_key || admission.judged_under != self.policy.serial {
             self.admit_again(admission)?;
         }

@@ -47,7 +47,8 @@ struct Node {
 
 impl Router {
     pub fn new(routes: Vec<Route>) -> Result<Self, Clash> {
-        let (mut exact, mut loose) = (Node::default(), Node::default());
+        let mut exact = Node::default();
+        let mut loose = Node::default();
         for (later, route) in routes.iter().enumerate() {
             let twins = exact.place_for(&route.pattern.0);
             let alike = loose.place_for(&loosen(&route.pattern.0));
@@ -137,9 +138,10 @@ impl Node {
         let specific = match segments.next() {
             None => best(&self.ends_here),
             Some(segment) => {
-                let literal = match segment.contains(&b'%') {
-                    true => self.literals.get(&*Cow::from(percent_decode(segment))),
-                    false => self.literals.get(segment),
+                let literal = if segment.contains(&b'%') {
+                    self.literals.get(&*Cow::from(percent_decode(segment)))
+                } else {
+                    self.literals.get(segment)
                 };
                 let one = self.one.as_deref().filter(|_| !segment.is_empty());
                 literal.into_iter().chain(one).find_map(|node| node.find(segments.clone(), best))
@@ -168,7 +170,8 @@ impl<'p> Matched<'_, 'p> {
 
 #[inline(never)]
 pub(super) fn no_route(method: &Method, path: &[u8]) -> Denial {
-    let (method, path) = (method.as_str(), String::from_utf8_lossy(path));
+    let method = method.as_str();
+    let path = String::from_utf8_lossy(path);
     Reason::NoRoute.because(format!("no route takes {} {}", quoted(method), quoted(&path)))
 }
 

@@ -124,7 +124,9 @@ pub(super) fn check(
     grant: &Grant,
     now: Moment,
 ) -> Result<Option<Nonce>, Denial> {
-    let (signer, claims, issuer) = (claimed_signer(&head.headers)?, grant.claims(), grant.issuer());
+    let signer = claimed_signer(&head.headers)?;
+    let claims = grant.claims();
+    let issuer = grant.issuer();
     if !claims.bearer && key::canonical(&claims.subject) != **signer.node_id() {
         return Err(invalid("X-HearthNet-From is not the token's subject"));
     }

@@ -70,8 +70,9 @@ impl Gate {
 #[tokio::test]
 async fn a_call_is_judged_as_the_upstream_will_read_it() {
     let gate = Gate::new("", &["rag.query@1.2"], json!({}));
-    let (name, version, kind) =
-        ("x-hearthnet-capability", "x-hearthnet-capability-version", "content-type");
+    let name = "x-hearthnet-capability";
+    let version = "x-hearthnet-capability-version";
+    let kind = "content-type";
     let plain = r#"{"capability":"rag.query"}"#;
     let form = [(kind, "application/x-www-form-urlencoded")];
     for (headers, body, expected) in [

@@ -56,7 +56,7 @@ impl Skip {
 
 /// The fields that are read from every event, even if the rest of it is malformed.
 #[derive(Deserialize)]
-pub struct Outline {
+pub struct EventHeader {
     pub lamport: i64,
     event_type: String,
 }
@@ -84,12 +84,12 @@ impl Community {
     /// The revocations that an event orders.
     pub fn judge(
         &self,
-        outline: &Outline,
+        header: &EventHeader,
         text: &str,
         known: &RevocationSet,
         now: Moment,
     ) -> Result<Vec<Revocation>, Skip> {
-        if ![TOKEN_REVOKED, MEMBER_REVOKED, PEER_REMOVED].contains(&outline.event_type.as_str()) {
+        if ![TOKEN_REVOKED, MEMBER_REVOKED, PEER_REMOVED].contains(&header.event_type.as_str()) {
             return Err(Skip::Unrelated);
         }
         let event: Envelope = serde_json::from_str(text).map_err(|_| Skip::Malformed)?;
@@ -103,7 +103,7 @@ impl Community {
             _ => return Err(Skip::Malformed),
         };
         let (author, is_revoker) = &self.roster.author(&event.author).ok_or(Skip::NotPermitted)?;
-        let (targets, reach) = self.order(&outline.event_type, &content, author, *is_revoker)?;
+        let (targets, reach) = self.order(&header.event_type, &content, author, *is_revoker)?;
         let revocation = |(level, target)| Revocation {
             level,
             target,
@@ -236,15 +236,17 @@ mod tests {
         let items = vectors["events"]["items"].as_array().unwrap();
         assert_eq!(items.len(), 6);
         for item in items {
-            let (event, author) = (&item["event"], key(item["key"].as_str().unwrap()));
-            let (text, signature) = (event.to_string(), event["signature"].as_str().unwrap());
+            let event = &item["event"];
+            let author = key(item["key"].as_str().unwrap());
+            let text = event.to_string();
+            let signature = event["signature"].as_str().unwrap();
             let is_reference = item["envelope"] == "reference";
             let style = if is_reference { Style::PythonAscii } else { Style::CanonicalRounded };
             assert_eq!(check_signature(&text, signature, &author, &[style]), Ok(()));
 
             let judge = |text: &str| {
-                let outline = serde_json::from_str(text).unwrap();
-                community.judge(&outline, text, &RevocationSet::default(), Moment::from_seconds(0))
+                let header = serde_json::from_str(text).unwrap();
+                community.judge(&header, text, &RevocationSet::default(), Moment::from_seconds(0))
             };
             if event["event_type"] != TOKEN_REVOKED {
                 assert_eq!(judge(&text), Err(Skip::Unrelated));

@@ -11,5 +11,5 @@ mod target;
 
 pub use self::proof::{Operators, Proof};
 pub use self::record::{LONGEST_REASON, LONGEST_TARGET, Level, Reach, Revocation};
-pub use self::set::{Marks, RevocationSet};
+pub use self::set::{RevocationKeys, RevocationSet};
 pub use self::target::{Target, WRONG_SIGNATURE};

@@ -152,10 +152,8 @@ impl Revocation {
     /// Whether its texts are within the length limits. Peers refuse a revocation whose texts are
     /// not.
     pub fn is_within_bounds(&self) -> bool {
-        let (reach, proof) = (
-            self.reach.to_string(),
-            self.proof.iter().flat_map(|proof| [&proof.key, &proof.signature]),
-        );
+        let reach = self.reach.to_string();
+        let proof = self.proof.iter().flat_map(|proof| [&proof.key, &proof.signature]);
         (1..=LONGEST_TARGET).contains(&self.target.len())
             && [&self.source, &reach]
                 .into_iter()

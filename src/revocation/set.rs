@@ -16,14 +16,14 @@ use crate::support::fingerprint::Fingerprint;
 use crate::token::{Grant, peer};
 
 /// The keys under which a revocation of one token could be stored, worked out once for each token.
-pub struct Marks {
-    places: SmallVec<[(Level, Fingerprint); 4]>,
+pub struct RevocationKeys {
+    lookups: SmallVec<[(Level, Fingerprint); 4]>,
     /// The set's size when it last had no match. The set only grows, so at that size no lookup is
     /// needed.
     clear_at: AtomicU64,
 }
 
-impl Marks {
+impl RevocationKeys {
     pub fn of(grant: &Grant) -> Self {
         let claims = grant.claims();
         let subject = crate::key::canonical(&claims.subject);
@@ -41,7 +41,7 @@ impl Marks {
         ];
         let place = |(level, target): (Level, Option<&str>)| Some((level, level.mark(target?)));
         Self {
-            places: targets.into_iter().filter_map(place).collect(),
+            lookups: targets.into_iter().filter_map(place).collect(),
             clear_at: AtomicU64::new(0),
         }
     }
@@ -60,13 +60,13 @@ type Shared = Arc<Vec<Terms>>;
 #[derive(Default)]
 pub struct RevocationSet {
     entries: DashMap<Fingerprint, Shared, foldhash::fast::RandomState>,
-    books: Mutex<Books>,
+    aggregates: Mutex<Aggregates>,
     size: AtomicU64,
     stale: AtomicBool,
 }
 
 #[derive(Default)]
-struct Books {
+struct Aggregates {
     shared: HashSet<Shared>,
     counts: HashMap<Reach, usize>,
     /// One list for each [`Selection`]. Empty until the first revocation.
@@ -74,8 +74,8 @@ struct Books {
 }
 
 impl RevocationSet {
-    pub fn check(&self, grant: &Grant, marks: &Marks) -> Result<(), Denial> {
-        self.check_marks(grant, marks)?;
+    pub fn check(&self, grant: &Grant, revocation_keys: &RevocationKeys) -> Result<(), Denial> {
+        self.check_ignoring_staleness(grant, revocation_keys)?;
         self.check_not_stale()
     }
 
@@ -89,35 +89,39 @@ impl RevocationSet {
     }
 
     /// As [`Self::check`], but does not refuse because the set is out of date.
-    pub fn check_marks(&self, grant: &Grant, marks: &Marks) -> Result<(), Denial> {
+    pub fn check_ignoring_staleness(
+        &self,
+        grant: &Grant,
+        revocation_keys: &RevocationKeys,
+    ) -> Result<(), Denial> {
         let size = self.size.load(Acquire);
-        if marks.clear_at.load(Relaxed) != size {
-            self.look_up(grant, marks, |_, reach| reach.includes(grant))?;
-            marks.clear_at.store(size, Relaxed);
+        if revocation_keys.clear_at.load(Relaxed) != size {
+            self.look_up(grant, revocation_keys, |_, reach| reach.includes(grant))?;
+            revocation_keys.clear_at.store(size, Relaxed);
         }
         Ok(())
     }
 
-    /// As [`Self::check_marks`], but `counts` says which revocations apply to the token.
+    /// As [`Self::check_ignoring_staleness`], but `counts` says which revocations apply to the token.
     pub fn check_counting(
         &self,
         grant: &Grant,
         counts: impl Fn(Level, &Reach) -> bool,
     ) -> Result<(), Denial> {
-        self.look_up(grant, &Marks::of(grant), counts)
+        self.look_up(grant, &RevocationKeys::of(grant), counts)
     }
 
     #[inline(never)]
     fn look_up(
         &self,
         grant: &Grant,
-        marks: &Marks,
+        revocation_keys: &RevocationKeys,
         counts: impl Fn(Level, &Reach) -> bool,
     ) -> Result<(), Denial> {
         let is_hit =
             |(level, mark): &(Level, _)| self.any(mark, |terms| counts(*level, &terms.reach));
-        let Some(index) = marks.places.iter().position(is_hit) else { return Ok(()) };
-        Err(match marks.places[index].0 {
+        let Some(index) = revocation_keys.lookups.iter().position(is_hit) else { return Ok(()) };
+        Err(match revocation_keys.lookups[index].0 {
             Level::Issuer if index == 0 && grant.issuer().peer.is_some() => {
                 Reason::NotFederated.because("the community is no longer a peer")
             }
@@ -157,7 +161,7 @@ impl RevocationSet {
 
     /// Adds a revocation. False if it was there already.
     pub fn insert(&self, revocation: &Revocation) -> bool {
-        let mut books = self.books.lock();
+        let mut aggregates = self.aggregates.lock();
         let mark = revocation.level.mark(&revocation.target);
         let terms = Terms {
             reach: revocation.reach.clone(),
@@ -168,17 +172,17 @@ impl RevocationSet {
             return false;
         }
         all.push(terms);
-        let shared = books.shared.get(&all).cloned().unwrap_or_else(|| Arc::new(all));
-        books.shared.insert(Arc::clone(&shared));
+        let shared = aggregates.shared.get(&all).cloned().unwrap_or_else(|| Arc::new(all));
+        aggregates.shared.insert(Arc::clone(&shared));
         self.entries.insert(mark, shared);
         self.size.fetch_add(1, Release);
 
-        *books.counts.entry(revocation.reach.clone()).or_default() += 1;
+        *aggregates.counts.entry(revocation.reach.clone()).or_default() += 1;
         let id = revocation.id();
         for selection in
             [Selection::All, Selection::Signed].into_iter().filter(|it| it.includes(revocation))
         {
-            let buckets = &mut books.buckets[selection as usize];
+            let buckets = &mut aggregates.buckets[selection as usize];
             buckets.resize(BUCKETS, Digest::default());
             buckets[usize::from(id.0[0])].add(id);
         }
@@ -186,14 +190,14 @@ impl RevocationSet {
     }
 
     pub fn buckets(&self, selection: Selection) -> Vec<Digest> {
-        let mut buckets = self.books.lock().buckets[selection as usize].clone();
+        let mut buckets = self.aggregates.lock().buckets[selection as usize].clone();
         buckets.resize(BUCKETS, Digest::default());
         buckets
     }
 
     pub fn count(&self, counts: impl Fn(&Reach) -> bool) -> usize {
-        let books = self.books.lock();
-        books.counts.iter().filter(|(reach, _)| counts(reach)).map(|(_, count)| count).sum()
+        let aggregates = self.aggregates.lock();
+        aggregates.counts.iter().filter(|(reach, _)| counts(reach)).map(|(_, count)| count).sum()
     }
 
     pub fn len(&self) -> usize {

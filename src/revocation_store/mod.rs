@@ -9,7 +9,7 @@ use tokio::sync::broadcast;
 use tracing::info;
 
 pub use self::table::load;
-use crate::audit::{Audit, Flood, Kind};
+use crate::audit::{Audit, EventClass, Kind};
 use crate::audit::{Event, Outcome};
 use crate::revocation::summary::Selection;
 use crate::revocation::{Level, Revocation, RevocationSet};
@@ -17,7 +17,7 @@ use crate::support::fingerprint::Fingerprint;
 use crate::support::store::{Store, StoreError};
 
 /// Past this many unsent revocations, peers are told to reconcile instead.
-const NEWS_BACKLOG: usize = 512;
+const PUBLISH_BACKLOG: usize = 512;
 
 pub struct Revocations {
     set: RevocationSet,
@@ -26,7 +26,7 @@ pub struct Revocations {
     /// In force here, but not yet on disk. Oldest first.
     unsaved: Mutex<Vec<Revocation>>,
     saving: tokio::sync::Mutex<()>,
-    news: broadcast::Sender<Revocation>,
+    unpublished: broadcast::Sender<Revocation>,
 }
 
 impl Revocations {
@@ -37,7 +37,7 @@ impl Revocations {
             audit,
             unsaved: Mutex::default(),
             saving: tokio::sync::Mutex::default(),
-            news: broadcast::Sender::new(NEWS_BACKLOG),
+            unpublished: broadcast::Sender::new(PUBLISH_BACKLOG),
         }
     }
 
@@ -51,7 +51,7 @@ impl Revocations {
         let is_new = self.insert(revocation.clone());
         if is_new {
             self.audit.record(audit_event(&revocation));
-            _ = self.news.send(revocation);
+            _ = self.unpublished.send(revocation);
         }
         is_new
     }
@@ -66,13 +66,13 @@ impl Revocations {
         if self.apply_from_peer(revocation.clone()) {
             let Revocation { level, target, reach, source, .. } = &revocation;
             info!(kind = level.name(), revoked = target, %reach, source, "revocation learnt from a feed");
-            _ = self.news.send(revocation);
+            _ = self.unpublished.send(revocation);
         }
     }
 
     /// Subscribes to each new revocation that did not come from the fleet.
-    pub fn news(&self) -> broadcast::Receiver<Revocation> {
-        self.news.subscribe()
+    pub fn subscribe(&self) -> broadcast::Receiver<Revocation> {
+        self.unpublished.subscribe()
     }
 
     /// As [`Self::apply`], but it is not published again, and its audit record is rate-limited.
@@ -81,7 +81,8 @@ impl Revocations {
         let is_new = self.insert(revocation.clone());
         if is_new {
             let counted_as = (Kind::Revocation, revocation.level.name());
-            self.audit.record_or_count(Flood::Revocations, counted_as, || audit_event(&revocation));
+            self.audit
+                .record_or_count(EventClass::Revocations, counted_as, || audit_event(&revocation));
         }
         is_new
     }

@@ -34,7 +34,8 @@ pub(super) fn insert(db: &Connection, revocations: &[Revocation]) -> Result<()> 
     for revocation in revocations {
         let Revocation { level, target, reach, reason, source, revoked_at, proof } = revocation;
         let signature = proof.as_ref().map(|proof| &proof.signature);
-        let (id, reach) = (revocation.id().0, reach.to_string());
+        let id = revocation.id().0;
+        let reach = reach.to_string();
         statement.execute(params![
             id,
             level.name(),

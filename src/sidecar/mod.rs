@@ -32,7 +32,7 @@ use crate::key_sources::membership;
 use crate::proxy::{self, Phase, Port, Proxy, Services};
 use crate::revocation::Reach;
 use crate::revocation_store::{self, Revocations};
-use crate::support::files::watch::Stamps;
+use crate::support::files::watch::FileVersions;
 use crate::support::net;
 use crate::support::store::{StateLock, Store};
 use crate::telemetry::metrics::Metrics;
@@ -65,7 +65,10 @@ pub struct Running {
 
 impl Sidecar {
     /// Opens the store and the ports. Traffic waits in the backlog until the feeds have caught up.
-    pub async fn start(config: Config, file: Option<(PathBuf, Stamps)>) -> anyhow::Result<Running> {
+    pub async fn start(
+        config: Config,
+        file: Option<(PathBuf, FileVersions)>,
+    ) -> anyhow::Result<Running> {
         net::raise_open_file_limit();
         let state_lock = StateLock::acquire(&config.admin.state_dir)?;
         let (store, revoked) = Store::open(&state_lock, revocation_store::load)?;
@@ -189,7 +192,7 @@ impl Sidecar {
             for source in config.awaited() {
                 source.caught_up().await;
             }
-            if let Some(fleet) = &self.budgets.fleet {
+            if let Some(fleet) = &self.budgets.redis {
                 fleet.health.caught_up().await;
             }
         };

@@ -13,12 +13,12 @@ use crate::audit::{Event, Kind, Outcome};
 use crate::config::Config;
 use crate::key::admin_token::AdminToken;
 use crate::key_sources::membership;
-use crate::support::files::watch::{self, Stamps};
+use crate::support::files::watch::{self, FileVersions};
 
 /// What belongs to the configuration in force.
 pub struct Loaded {
     path: Option<PathBuf>,
-    stamps: Stamps,
+    file_versions: FileVersions,
     /// The feeds, manifests and key sources. Dropping them stops them.
     followers: JoinSet<()>,
     /// The values that this process was started with.
@@ -26,11 +26,11 @@ pub struct Loaded {
 }
 
 impl Loaded {
-    pub(super) fn first(sidecar: &Sidecar, file: Option<(PathBuf, Stamps)>) -> Self {
-        let ((path, stamps), config) = (file.unzip(), sidecar.config());
+    pub(super) fn first(sidecar: &Sidecar, file: Option<(PathBuf, FileVersions)>) -> Self {
+        let ((path, file_versions), config) = (file.unzip(), sidecar.config());
         Self {
             path,
-            stamps: stamps.unwrap_or_default(),
+            file_versions: file_versions.unwrap_or_default(),
             followers: sidecar.follow(&config),
             fixed: config.fixed_settings(),
         }
@@ -66,12 +66,12 @@ impl Sidecar {
             let config = Config::load(&path)?;
             anyhow::Ok((AdminToken::read_or_create(&config.admin.token_file)?, config))
         };
-        let (outcome, stamps) = spawn_blocking(|| watch::files_read_by(read)).await?;
+        let (outcome, file_versions) = spawn_blocking(|| watch::files_read_by(read)).await?;
         let (admin_token, config) = match outcome {
             Ok(read) => read,
             Err(error) => {
                 // The mistake may be mended in any file of the old configuration or the new.
-                loaded.stamps = loaded.stamps.now().with(stamps);
+                loaded.file_versions = loaded.file_versions.now().with(file_versions);
                 return Err(error);
             }
         };
@@ -101,7 +101,7 @@ impl Sidecar {
             let event = Event::new(Kind::KeysChanged, Outcome::Success);
             self.audit.record(event.text("detail", "the admin token"));
         }
-        (loaded.stamps, loaded.followers) = (stamps, followers);
+        (loaded.file_versions, loaded.followers) = (file_versions, followers);
         Ok(changed)
     }
 
@@ -135,15 +135,17 @@ impl Sidecar {
     }
 
     pub(super) async fn reload_on_change(self: Arc<Self>) {
-        let mut last_look = None;
+        let mut last_poll = None;
         loop {
-            sleep(watch::LOOK_INTERVAL).await;
-            let Some(stamps) =
-                self.loaded.lock().await.as_ref().map(|loaded| loaded.stamps.clone())
+            sleep(watch::POLL_INTERVAL).await;
+            let Some(file_versions) =
+                self.loaded.lock().await.as_ref().map(|loaded| loaded.file_versions.clone())
             else {
                 continue;
             };
-            if stamps.have_settled_anew(&mut last_look) && self.config().reload_on_change {
+            if file_versions.have_changed_and_settled(&mut last_poll)
+                && self.config().reload_on_change
+            {
                 _ = self.reload().await;
             }
         }

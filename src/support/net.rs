@@ -30,7 +30,7 @@ use super::tls::Certificate;
 
 pub const USUAL_BODY: usize = 1 << 20;
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(10);
 const MOST_CONNECTIONS: usize = 2048;
 
 /// Binds a listener. `setting` is named in the error, as what to change. `[::]` accepts IPv4 too,
@@ -113,7 +113,8 @@ impl Server {
         answer: impl Fn(Request<Incoming>) -> Reply + Send + Sync + 'static,
     ) {
         let answer: Answer = Arc::new(move |request| Box::pin(answer(request)));
-        let (places, (drain, _)) = (Arc::new(Semaphore::new(MOST_CONNECTIONS)), watch::channel(()));
+        let places = Arc::new(Semaphore::new(MOST_CONNECTIONS));
+        let (drain, _) = watch::channel(());
         let accept_all = async {
             while let Ok(place) = Arc::clone(&places).acquire_owned().await {
                 let (stream, _) = accept(&self.listener).await;
@@ -128,7 +129,7 @@ impl Server {
         }
         drop(self);
         drain.send_replace(());
-        _ = timeout(PATIENCE, drain.closed()).await;
+        _ = timeout(CLIENT_TIMEOUT, drain.closed()).await;
     }
 }
 
@@ -140,11 +141,11 @@ async fn serve_connection(
 ) -> anyhow::Result<()> {
     stream.set_nodelay(true)?;
     // Ends a connection whose client stops reading.
-    rustix::net::sockopt::set_tcp_user_timeout(&stream, 3 * PATIENCE.as_millis() as u32)?;
+    rustix::net::sockopt::set_tcp_user_timeout(&stream, 3 * CLIENT_TIMEOUT.as_millis() as u32)?;
     let [client, server] =
         [stream.peer_addr()?, stream.local_addr()?].map(|end| end.ip().to_canonical());
     let stream = match tls {
-        Some(tls) => Either::Left(Box::new(timeout(PATIENCE, tls.accept(stream)).await??)),
+        Some(tls) => Either::Left(Box::new(timeout(CLIENT_TIMEOUT, tls.accept(stream)).await??)),
         None => Either::Right(stream),
     };
     let service = service_fn(move |mut request: Request<Incoming>| {
@@ -154,7 +155,7 @@ async fn serve_connection(
         async { reply.await.map(|reply| reply.map(Full::new)) }
     });
     let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_buf_size(128 << 10);
+    builder.timer(TokioTimer::new()).header_read_timeout(CLIENT_TIMEOUT).max_buf_size(128 << 10);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
     tokio::select! {
         ended = &mut connection => return Ok(ended?),
@@ -174,7 +175,7 @@ pub enum Unread {
 pub async fn read_body(mut body: Incoming, limit: usize) -> Result<Bytes, Unread> {
     let began = tokio::time::Instant::now();
     if body.size_hint().lower() <= limit as u64 {
-        match timeout(PATIENCE, Limited::new(&mut body, limit).collect()).await {
+        match timeout(CLIENT_TIMEOUT, Limited::new(&mut body, limit).collect()).await {
             Ok(Ok(whole)) => return Ok(whole.to_bytes()),
             Ok(Err(error)) if error.is::<LengthLimitError>() => {}
             _ => return Err(Unread::Incomplete),
@@ -183,7 +184,7 @@ pub async fn read_body(mut body: Incoming, limit: usize) -> Result<Bytes, Unread
     // Read the rest first, or a client that is still sending would see a reset and not the refusal.
     let mut rest = Limited::new(body, 8 * limit);
     while let Ok(Some(Ok(_))) = timeout(Duration::from_millis(200), rest.frame()).await
-        && began.elapsed() < PATIENCE
+        && began.elapsed() < CLIENT_TIMEOUT
     {}
     Err(Unread::TooLarge(limit))
 }

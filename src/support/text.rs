@@ -5,9 +5,10 @@ use std::borrow::Cow;
 /// A caller's text, cut too short to hold a usable token.
 pub fn shortened(text: &str) -> Cow<'_, str> {
     const LONGEST: usize = 80;
-    match text.len() > LONGEST {
-        true => format!("{}…", &text[..text.floor_char_boundary(LONGEST)]).into(),
-        false => text.into(),
+    if text.len() > LONGEST {
+        format!("{}…", &text[..text.floor_char_boundary(LONGEST)]).into()
+    } else {
+        text.into()
     }
 }
 

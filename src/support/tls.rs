@@ -13,7 +13,7 @@ use rustls::{ClientConfig, ConfigBuilder, RootCertStore, ServerConfig};
 use tokio_rustls::TlsAcceptor;
 use tracing::warn;
 
-use super::files::watch::{self, Stamps};
+use super::files::watch::{self, FileVersions};
 use super::files::{self};
 
 pub const MISMATCH: &str = "the key is not that of the first certificate in `cert_file`";
@@ -51,24 +51,24 @@ pub struct Files {
 /// A small server's certificate, read again when its files change.
 pub struct Certificate {
     files: Files,
-    stamps: Stamps,
+    file_versions: FileVersions,
     acceptor: TlsAcceptor,
 }
 
 impl Certificate {
     pub fn load(files: Files) -> anyhow::Result<Self> {
-        let (config, stamps) = watch::files_read_by(|| {
+        let (config, file_versions) = watch::files_read_by(|| {
             let clients = files.clients.as_deref().map(|path| roots(Some(path))).transpose()?;
             server(certificates(&files.chain)?, private_key(&files.key)?, clients)
         });
         let mut config = config?;
         config.alpn_protocols.retain(|protocol| protocol != b"h2");
-        Ok(Self { files, stamps, acceptor: Arc::new(config).into() })
+        Ok(Self { files, file_versions, acceptor: Arc::new(config).into() })
     }
 
     pub fn acceptor(&mut self) -> TlsAcceptor {
-        let stamps = self.stamps.now();
-        if stamps != self.stamps {
+        let file_versions = self.file_versions.now();
+        if file_versions != self.file_versions {
             match Self::load(self.files.clone()) {
                 Ok(renewed) => *self = renewed,
                 Err(error) => {
@@ -76,7 +76,7 @@ impl Certificate {
                         error = format!("{error:#}"),
                         "the new certificate is ignored, and the old one stays"
                     );
-                    self.stamps = stamps;
+                    self.file_versions = file_versions;
                 }
             }
         }

@@ -199,7 +199,8 @@ impl TryFrom<RateTable> for Rate {
             (None, Some(calls)) => (calls, Duration::from_secs(60)),
             _ => return Err("a rate needs one of `per_second` and `per_minute`"),
         };
-        let (period, burst) = (per / calls.get(), table.burst.unwrap_or(calls));
+        let period = per / calls.get();
+        let burst = table.burst.unwrap_or(calls);
         let quota = Quota::with_period(period).filter(|_| period * burst.get() <= LONGEST / 100);
         quota
             .map(|quota| Self(quota.allow_burst(burst)))

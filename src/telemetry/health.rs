@@ -54,7 +54,8 @@ impl FeedHealth {
 
     /// Logs only changes, so that a dead feed is one line and not one a second.
     pub fn record(&self, activity: &'static str, outcome: Result<(), &anyhow::Error>) {
-        let (issuer, feed) = (&*self.issuer, &*self.url);
+        let issuer = &*self.issuer;
+        let feed = &*self.url;
         let mut state = self.state.lock();
         match outcome {
             Ok(()) => {
@@ -78,7 +79,7 @@ impl FeedHealth {
     }
 
     /// Whether `activity` is failing, or nothing has succeeded for `interval`.
-    pub fn needs_news(&self, activity: &str, interval: Duration) -> bool {
+    pub fn needs_probe(&self, activity: &str, interval: Duration) -> bool {
         let state = self.state.lock();
         state.errors.contains_key(activity)
             || state.last_success.is_none_or(|at| at.elapsed() >= interval)

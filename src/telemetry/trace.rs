@@ -61,8 +61,10 @@ impl Parent {
         }
 
         let mut fields = text.split('-');
-        let ([version], trace_id) = (bytes(fields.next()?)?, bytes(fields.next()?)?);
-        let (span_id, [flags]) = (bytes(fields.next()?)?, bytes(fields.next()?)?);
+        let [version] = bytes(fields.next()?)?;
+        let trace_id = bytes(fields.next()?)?;
+        let span_id = bytes(fields.next()?)?;
+        let [flags] = bytes(fields.next()?)?;
         // A later version may have more fields.
         let is_sound = version != 0xff && (version > 0 || fields.next().is_none());
         (is_sound && trace_id != [0; 16] && span_id != [0; 8]).then_some(Self {
@@ -142,7 +144,8 @@ impl Exporter {
             "attributes": texts.chain(status.map(number)).collect::<Vec<_>>(),
             "status": {"code": if status >= Some(500) { ERROR } else { 0 }},
         });
-        let (span, mut waiting) = (span.to_string(), self.waiting.lock());
+        let span = span.to_string();
+        let mut waiting = self.waiting.lock();
         if waiting.len() >= MOST_WAITING {
             return self.count("dropped", 1);
         }
@@ -196,7 +199,8 @@ mod tests {
 
     #[test]
     fn only_a_well_formed_traceparent_is_continued() {
-        let (trace, span) = ("ab".repeat(16), "cd".repeat(8));
+        let trace = "ab".repeat(16);
+        let span = "cd".repeat(8);
         for (text, sampled) in [
             (format!("00-{trace}-{span}-01"), Some(true)),
             (format!("00-{trace}-{span}-02"), Some(false)),

@@ -10,7 +10,7 @@ use hkdf::Hkdf;
 use sha2::Sha256;
 
 use super::scope::Needed;
-use super::{Claims, Format, Signed, Standing, Unproven, Verifier};
+use super::{Claims, Format, KeyValidity, Signed, Unproven, Verifier};
 use crate::denial::Reason;
 use crate::key::{self, PublicKey};
 use crate::support::time::Moment;
@@ -68,7 +68,8 @@ fn read(bytes: &[u8]) -> Option<Token<'_>> {
     let max_calls = rest.try_get_u32().ok()?;
     let id = rest.try_get_u64().ok()?;
     let key: [u8; 32] = rest.split_off(..32)?.try_into().ok()?;
-    let (name, project) = (read_text(&mut rest)?, read_text(&mut rest)?);
+    let name = read_text(&mut rest)?;
+    let project = read_text(&mut rest)?;
     let scopes =
         (0..rest.try_get_u8().ok()?).map(|_| read_text(&mut rest)).collect::<Option<_>>()?;
     let claims = Claims {
@@ -106,13 +107,13 @@ fn covers(granted: &str, needed: &Needed) -> bool {
 }
 
 pub struct Agents {
-    keys: foldhash::HashMap<[u8; 32], (PublicKey, Standing)>,
+    keys: foldhash::HashMap<[u8; 32], (PublicKey, KeyValidity)>,
     allow_derived_keys: bool,
 }
 
 impl Agents {
     pub fn new(keys: Vec<PublicKey>, allow_derived_keys: bool) -> Self {
-        let keys = keys.into_iter().map(|key| (*key.bytes(), (key, Standing::default())));
+        let keys = keys.into_iter().map(|key| (*key.bytes(), (key, KeyValidity::default())));
         Self { keys: keys.collect(), allow_derived_keys }
     }
 }
@@ -126,22 +127,22 @@ impl Verifier for Agents {
         let bytes = bytes_of(text)?;
         let token = parse(&bytes)?;
         let untrusted = Unproven::Foreign("the key in the AgentID token is not trusted".into());
-        let (key, standing) = self.keys.get(&token.key).ok_or(untrusted)?;
+        let (key, key_validity) = self.keys.get(&token.key).ok_or(untrusted)?;
         if !key.signed(token.signed, &token.signature) {
             return Err(Unproven::Forged);
         }
         // Anyone can derive this key and sign any claims with it, so stop trusting all of its
         // tokens.
         if !self.allow_derived_keys && derived_key(&token.claims) == Some(token.key) {
-            standing.withdraw();
+            key_validity.withdraw();
         }
-        if standing.is_withdrawn() {
+        if key_validity.is_withdrawn() {
             let why = "the signing key can be derived from the agent's name and project, so anyone could \
                        mint with it; derive it with a secret extra seed, or make one with `capgate key new`";
             return Err(Reason::TokenInvalid.because(why).into());
         }
         Ok(Signed {
-            standing: Some(standing.clone()),
+            key_validity: Some(key_validity.clone()),
             ..Signed::by(key.node_id().clone(), token.claims)
         })
     }

@@ -121,8 +121,10 @@ fn parts(scope: &str) -> Parts<'_> {
 }
 
 fn parts_of_needed(needed: &Needed) -> Parts<'_> {
-    let (text, mut colons) = (needed.text(), needed.separators(b':'));
-    let (first, second) = (colons.next()?, colons.next()?);
+    let text = needed.text();
+    let mut colons = needed.separators(b':');
+    let first = colons.next()?;
+    let second = colons.next()?;
     // In `{a}:{b}`, a colon from the request makes the boundary ambiguous, so only a wildcard
     // covers it.
     let is_blurred = colons.next().is_some() && needed.adds_a_segment();
@@ -236,8 +238,9 @@ pub fn mint(claims: &Claims, extras: Extras, key: &SigningKey) -> anyhow::Result
         claims.scopes.iter().all(|scope| parts(scope).is_some()),
         "a scope is action:resource:identifier"
     );
-    let (mut task, mut orchestrator, mut chain) =
-        (claims.task.clone(), extras.orchestrator, Vec::new());
+    let mut task = claims.task.clone();
+    let mut orchestrator = extras.orchestrator;
+    let mut chain = Vec::new();
     if let Some((parent, at)) = extras.parent {
         let (parent, delegation) = parse(parent, None)
             .map_err(|why| anyhow!("the parent: {}", Denial::from(why).message))?;
@@ -257,7 +260,8 @@ pub fn mint(claims: &Claims, extras: Extras, key: &SigningKey) -> anyhow::Result
             signature: String::new(),
         };
         record.signature = hex::encode(key.sign(record.signed_text().as_bytes()).to_bytes());
-        (task, orchestrator) = (task.or(parent_task), orchestrator.or(delegation.orchestrator));
+        task = task.or(parent_task);
+        orchestrator = orchestrator.or(delegation.orchestrator);
         chain = delegation.records;
         chain.push(record);
     }

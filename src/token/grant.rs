@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use super::peer::Peer;
 use super::scope::Needed;
-use super::{Claims, Format, Signed, Standing, Unproven, Verifier};
+use super::{Claims, Format, KeyValidity, Signed, Unproven, Verifier};
 use crate::denial::TokenRecord;
 use crate::denial::{Denial, Reason};
 use crate::support::time::{self, Moment};
@@ -43,7 +43,7 @@ pub struct Grant {
     scopes: SmallVec<[CompactString; 4]>,
     signer: Arc<str>,
     cosigner: Option<Arc<str>>,
-    standing: Option<Standing>,
+    key_validity: Option<KeyValidity>,
     issuer: Arc<Issuer>,
 }
 
@@ -72,11 +72,12 @@ impl Issuer {
     }
 
     pub fn verify(self: &Arc<Self>, text: &str, now: Moment) -> Result<Grant, Unproven> {
-        let Signed { mut claims, signer, cosigner, standing, longest_life } =
+        let Signed { mut claims, signer, cosigner, key_validity, longest_life } =
             self.verifier.authenticate(text)?;
         claims.total = claims.total.into_iter().chain(self.single_use.then_some(1)).min();
         let scopes = claims.scopes.iter().map(CompactString::new).collect();
-        let grant = Grant { claims, scopes, signer, cosigner, standing, issuer: Arc::clone(self) };
+        let grant =
+            Grant { claims, scopes, signer, cosigner, key_validity, issuer: Arc::clone(self) };
         grant.check_time(now)?;
         self.check_audience(&grant.claims).map_err(|denial| grant.named_in(denial))?;
         self.check_life(&grant.claims, longest_life, now)
@@ -144,8 +145,8 @@ impl Grant {
 
     /// False once the issuer has dropped the key, or the key has turned out to be derivable by
     /// anyone.
-    pub fn key_still_counts(&self) -> bool {
-        !self.standing.as_ref().is_some_and(Standing::is_withdrawn)
+    pub fn is_key_trusted(&self) -> bool {
+        !self.key_validity.as_ref().is_some_and(KeyValidity::is_withdrawn)
     }
 
     pub fn issuer(&self) -> &Issuer {
@@ -197,7 +198,7 @@ impl Grant {
                 Reason::NotFederated.because(format!("the community's grant ended at {end}"))
             );
         }
-        if self.standing.as_ref().is_some_and(|standing| standing.has_lapsed(now)) {
+        if self.key_validity.as_ref().is_some_and(|key_validity| key_validity.has_lapsed(now)) {
             return Err(Reason::Unavailable
                 .because("the manifest that names the token's signer is out of date"));
         }

@@ -9,7 +9,7 @@ use ed25519_dalek::{Signature, SigningKey};
 use serde::{Deserialize, Serialize};
 
 use super::jws::{self, Jws};
-use super::roster::{Doubt, Roster, Tie};
+use super::roster::{Affiliation, Roster, RosterError};
 use super::scope::Needed;
 use super::{Claims, Format, Signed, Unproven, Verifier};
 use crate::key;
@@ -140,21 +140,21 @@ impl Verifier for Signers {
             payload.iss = key.node_id().to_string();
             key.signed(signed.as_bytes(), &signature).then(|| payload.into())
         });
-        vouched.map_err(|doubt| match doubt {
-            Doubt::Stranger if self.is_peer => Unproven::Unfederated,
-            Doubt::Stranger => {
+        vouched.map_err(|error| match error {
+            RosterError::NotMember if self.is_peer => Unproven::Unfederated,
+            RosterError::NotMember => {
                 Unproven::Foreign(format!("the signer {} is not trusted", quoted(&signer)).into())
             }
-            Doubt::Other(why) => why,
+            RosterError::Other(why) => why,
         })
     }
 
     fn disowns(&self, iss: &str) -> bool {
-        !self.is_peer && self.tie(iss).is_none()
+        !self.is_peer && self.affiliation(iss).is_none()
     }
 
-    fn tie(&self, signer: &str) -> Option<Tie> {
-        self.roster.tie(signer)
+    fn affiliation(&self, signer: &str) -> Option<Affiliation> {
+        self.roster.affiliation(signer)
     }
 }
 

@@ -6,7 +6,7 @@ use jsonwebtoken::Algorithm;
 use parking_lot::RwLock;
 
 use super::jws::Jws;
-use super::{Claims, Signed, Standing, Unproven};
+use super::{Claims, KeyValidity, Signed, Unproven};
 use crate::key::PublicKey;
 use crate::key::jose::JoseKey;
 
@@ -28,7 +28,7 @@ pub struct Trusted {
     key: JoseKey,
     /// What AgentWrit uses as `kid`.
     thumbprint: Option<String>,
-    standing: Standing,
+    key_validity: KeyValidity,
 }
 
 /// Which keys a `kid` can mean besides one published under it.
@@ -74,7 +74,7 @@ impl KeyRing {
             Fetched::Keys(keys.into_iter().map(keep_standing).collect())
         });
         for dropped in before {
-            dropped.standing.withdraw();
+            dropped.key_validity.withdraw();
         }
     }
 
@@ -113,7 +113,7 @@ impl KeyRing {
             .find(|trusted| trusted.key.signed(algorithm, jws.signed.as_bytes(), &jws.signature))
         {
             Some(trusted) => Ok(Signed {
-                standing: Some(trusted.standing.clone()),
+                key_validity: Some(trusted.key_validity.clone()),
                 ..Signed::by(trusted.key.name.clone(), claims)
             }),
             None if has_source && !all().any(is_named) && (kid.is_some() || fetched.is_none()) => {
@@ -147,7 +147,7 @@ impl Trusted {
         Self {
             thumbprint: key.ed25519().map(PublicKey::thumbprint),
             key,
-            standing: Standing::default(),
+            key_validity: KeyValidity::default(),
         }
     }
 }

@@ -9,13 +9,13 @@ pub mod hearthnet;
 pub mod joy;
 mod jws;
 pub mod jwt;
+mod key_validity;
 pub mod keyring;
 pub mod pasted;
 pub mod peer;
 mod purpose;
 pub mod roster;
 pub mod scope;
-mod standing;
 #[cfg(test)]
 mod tests;
 
@@ -27,8 +27,8 @@ use std::time::Duration;
 use serde::Serialize;
 
 pub use self::grant::{Grant, Issuer};
+pub use self::key_validity::KeyValidity;
 use self::scope::Needed;
-pub use self::standing::Standing;
 use crate::denial::{Denial, Reason};
 use crate::support::time::Moment;
 
@@ -107,14 +107,14 @@ pub struct Signed {
     /// A second key that had to sign.
     pub cosigner: Option<Arc<str>>,
     /// Set if trust in the key can end while the configuration stays the same.
-    pub standing: Option<Standing>,
+    pub key_validity: Option<KeyValidity>,
     /// A cap on the token's life that comes with the key.
     pub longest_life: Option<Duration>,
 }
 
 impl Signed {
     fn by(signer: Arc<str>, claims: Claims) -> Self {
-        Self { claims, signer, cosigner: None, standing: None, longest_life: None }
+        Self { claims, signer, cosigner: None, key_validity: None, longest_life: None }
     }
 }
 
@@ -131,7 +131,7 @@ pub trait Verifier: Send + Sync {
     }
 
     /// How this key is affiliated with the issuer's community, if the issuer has one.
-    fn tie(&self, _signer: &str) -> Option<roster::Tie> {
+    fn affiliation(&self, _signer: &str) -> Option<roster::Affiliation> {
         None
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use tokio::sync::watch;
 
-use super::{Claims, Signed, Standing, Unproven};
+use super::{Claims, KeyValidity, Signed, Unproven};
 use crate::denial::Reason;
 use crate::key::{KeySet, PublicKey};
 use crate::support::text::quoted;
@@ -14,14 +14,14 @@ use crate::support::time::Moment;
 
 /// The members, revoked keys and limits that a manifest states.
 #[derive(Clone, Default)]
-pub struct Listing {
+pub struct MemberList {
     pub members: KeySet,
     pub revokers: KeySet,
     pub removed: KeySet,
     pub longest_life: Option<Duration>,
 }
 
-impl Listing {
+impl MemberList {
     /// Whether it allows nothing that `other` does not.
     pub fn is_within(&self, other: &Self) -> bool {
         self.members.is_subset(&other.members)
@@ -37,7 +37,7 @@ pub struct Roster {
     signers: KeySet,
     revokers: KeySet,
     has_manifest: bool,
-    edition: ArcSwap<Edition>,
+    snapshot: ArcSwap<Snapshot>,
     /// False until the manifest has been asked for. Changes with every new one.
     settled: watch::Sender<bool>,
 }
@@ -45,15 +45,15 @@ pub struct Roster {
 /// One manifest's view of the community. Replacing it invalidates the tokens that it verified, so
 /// they are verified again.
 #[derive(Default)]
-struct Edition {
-    listing: Option<Listing>,
-    of_configured: Standing,
-    of_listed: Standing,
+struct Snapshot {
+    member_list: Option<MemberList>,
+    of_configured: KeyValidity,
+    of_listed: KeyValidity,
 }
 
 /// How a key is affiliated with a community.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Tie {
+pub enum Affiliation {
     Configured,
     /// The manifest lists it, as a member or as revoked.
     Listed,
@@ -62,30 +62,30 @@ pub enum Tie {
 }
 
 /// Why a roster does not vouch for a token.
-pub(super) enum Doubt {
-    Stranger,
+pub(super) enum RosterError {
+    NotMember,
     Other(Unproven),
 }
 
 impl Roster {
     pub fn new(signers: KeySet, revokers: KeySet, has_manifest: bool) -> Arc<Self> {
         let settled = watch::Sender::new(!has_manifest);
-        Arc::new(Self { signers, revokers, has_manifest, edition: ArcSwap::default(), settled })
+        Arc::new(Self { signers, revokers, has_manifest, snapshot: ArcSwap::default(), settled })
     }
 
     /// Installs a manifest's list. Its members are trusted until `until`, but its revocations and
     /// limits apply even after that.
-    pub fn install(&self, listing: Listing, until: Option<Moment>) {
-        let edition = Edition { listing: Some(listing), ..Edition::default() };
-        edition.of_listed.last_until(until);
-        let old = self.edition.swap(Arc::new(edition));
+    pub fn install(&self, member_list: MemberList, until: Option<Moment>) {
+        let snapshot = Snapshot { member_list: Some(member_list), ..Snapshot::default() };
+        snapshot.of_listed.last_until(until);
+        let old = self.snapshot.swap(Arc::new(snapshot));
         old.of_configured.withdraw();
         old.of_listed.withdraw();
         self.settled.send_modify(|_| {});
     }
 
     pub fn extend(&self, until: Option<Moment>) {
-        self.edition.load().of_listed.last_until(until);
+        self.snapshot.load().of_listed.last_until(until);
     }
 
     pub fn declare_settled(&self) {
@@ -99,9 +99,9 @@ impl Roster {
     /// The member of this name, and whether it may revoke any token. An expired manifest still
     /// counts here, since this can only lead to revocations.
     pub fn author(&self, node_id: &str) -> Option<(PublicKey, bool)> {
-        let edition = self.edition.load();
+        let snapshot = self.snapshot.load();
         let in_listing =
-            |part: fn(&Listing) -> &KeySet| part(edition.listing.as_ref()?).named(node_id);
+            |part: fn(&MemberList) -> &KeySet| part(snapshot.member_list.as_ref()?).named(node_id);
         let key = self.signers.named(node_id).or_else(|| in_listing(|it| &it.members));
         let key = key.filter(|_| in_listing(|it| &it.removed).is_none())?;
         let revokes = self.revokers.named(node_id).or_else(|| in_listing(|it| &it.revokers));
@@ -110,37 +110,38 @@ impl Roster {
 
     /// As [`Self::author`], but a manifest that has run out vouches for nobody.
     pub fn member(&self, node_id: &str, now: Moment) -> Option<(PublicKey, bool)> {
-        let is_current =
-            self.signers.named(node_id).is_some() || !self.edition.load().of_listed.has_lapsed(now);
+        let is_current = self.signers.named(node_id).is_some()
+            || !self.snapshot.load().of_listed.has_lapsed(now);
         self.author(node_id).filter(|_| is_current)
     }
 
     pub fn has_removed(&self, node_id: &str) -> bool {
-        self.edition.load().listing.iter().any(|it| it.removed.named(node_id).is_some())
+        self.snapshot.load().member_list.iter().any(|it| it.removed.named(node_id).is_some())
     }
 
     pub fn longest_life(&self) -> Option<Duration> {
-        self.edition.load().listing.as_ref()?.longest_life
+        self.snapshot.load().member_list.as_ref()?.longest_life
     }
 
     /// Whether what the manifest forbids is still unknown.
     pub fn lacks_manifest(&self) -> bool {
-        self.has_manifest && self.edition.load().listing.is_none()
+        self.has_manifest && self.snapshot.load().member_list.is_none()
     }
 
     pub(super) fn names(&self) -> Vec<Arc<str>> {
-        let edition = self.edition.load();
-        let listed = edition.listing.iter().flat_map(|listing| listing.members.names());
+        let snapshot = self.snapshot.load();
+        let listed =
+            snapshot.member_list.iter().flat_map(|member_list| member_list.members.names());
         self.signers.names().chain(listed).filter(|name| !self.has_removed(name)).cloned().collect()
     }
 
-    pub(super) fn tie(&self, node_id: &str) -> Option<Tie> {
-        match (self.signers.named(node_id), &self.edition.load().listing) {
-            (Some(_), _) => Some(Tie::Configured),
+    pub(super) fn affiliation(&self, node_id: &str) -> Option<Affiliation> {
+        match (self.signers.named(node_id), &self.snapshot.load().member_list) {
+            (Some(_), _) => Some(Affiliation::Configured),
             (None, Some(it)) => {
-                it.members.named(node_id).or(it.removed.named(node_id)).map(|_| Tie::Listed)
+                it.members.named(node_id).or(it.removed.named(node_id)).map(|_| Affiliation::Listed)
             }
-            (None, None) => self.has_manifest.then_some(Tie::Unknown),
+            (None, None) => self.has_manifest.then_some(Affiliation::Unknown),
         }
     }
 
@@ -149,32 +150,34 @@ impl Roster {
         &self,
         signer: &str,
         claims_under: impl FnOnce(&PublicKey) -> Option<Claims>,
-    ) -> Result<Signed, Doubt> {
-        let edition = self.edition.load();
-        let listing = edition.listing.as_ref();
-        let removed = |node_id: &str| listing?.removed.named(node_id);
-        let (key, standing) = match self.signers.named(signer).or_else(|| removed(signer)) {
-            Some(key) => (key, &edition.of_configured),
-            None if self.has_manifest && listing.is_none() => {
-                return Err(Doubt::Other(Unproven::UnknownKey { source_is_down: true }));
+    ) -> Result<Signed, RosterError> {
+        let snapshot = self.snapshot.load();
+        let member_list = snapshot.member_list.as_ref();
+        let removed = |node_id: &str| member_list?.removed.named(node_id);
+        let (key, key_validity) = match self.signers.named(signer).or_else(|| removed(signer)) {
+            Some(key) => (key, &snapshot.of_configured),
+            None if self.has_manifest && member_list.is_none() => {
+                return Err(RosterError::Other(Unproven::UnknownKey { source_is_down: true }));
             }
             None => (
-                listing.and_then(|it| it.members.named(signer)).ok_or(Doubt::Stranger)?,
-                &edition.of_listed,
+                member_list
+                    .and_then(|it| it.members.named(signer))
+                    .ok_or(RosterError::NotMember)?,
+                &snapshot.of_listed,
             ),
         };
-        let claims = claims_under(key).ok_or(Doubt::Other(Unproven::Forged))?;
+        let claims = claims_under(key).ok_or(RosterError::Other(Unproven::Forged))?;
         for (node_id, reason) in
             [(signer, Reason::TokenIssuerRevoked), (&claims.subject, Reason::TokenRevoked)]
         {
             if removed(node_id).is_some() {
                 let why = format!("the community's manifest revokes {}", quoted(node_id));
-                return Err(Doubt::Other(reason.because(why).into()));
+                return Err(RosterError::Other(reason.because(why).into()));
             }
         }
         Ok(Signed {
-            standing: self.has_manifest.then(|| standing.clone()),
-            longest_life: listing.and_then(|listing| listing.longest_life),
+            key_validity: self.has_manifest.then(|| key_validity.clone()),
+            longest_life: member_list.and_then(|member_list| member_list.longest_life),
             ..Signed::by(key.node_id().clone(), claims)
         })
     }

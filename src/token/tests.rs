@@ -37,7 +37,8 @@ fn any_claims() -> impl Strategy<Value = Claims> {
 
 /// A token of `format`, and an issuer that trusts it. All use the same key or secret.
 fn minted(format: &'static Format, claims: &Claims) -> (String, Arc<Issuer>) {
-    let (key, public) = (signer(), key::public(&signer()));
+    let key = signer();
+    let public = key::public(&key);
     let shared = JoseKey::from_secret("secret".into(), &SECRET).unwrap();
     let keys =
         Arc::new(KeyRing::new(vec![public.clone().into(), shared], ALGORITHMS.to_vec(), false));
@@ -62,7 +63,8 @@ fn minted(format: &'static Format, claims: &Claims) -> (String, Arc<Issuer>) {
             Box::new(agentid::Agents::new(vec![public], false)),
         ),
         "joy" => {
-            let (delegated_by, ai_member) = ("mara".into(), claims.subject.clone());
+            let delegated_by = "mara".into();
+            let ai_member = claims.subject.clone();
             let delegation = joy::Delegation {
                 delegated_by,
                 ai_member,

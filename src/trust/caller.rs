@@ -7,14 +7,14 @@ use bytes::Bytes;
 
 use super::identity;
 use crate::budget::share::Owner;
-use crate::revocation::Marks;
+use crate::revocation::RevocationKeys;
 use crate::support::fingerprint::Fingerprint;
 use crate::token::{Grant, agentid, hearthnet};
 
 pub struct Caller {
     grant: Grant,
     pub(super) token: Bytes,
-    pub marks: Marks,
+    pub revocation_keys: RevocationKeys,
     /// Names the token's budgets, whatever its spelling.
     pub account: Fingerprint,
     /// Header lines for the upstream.
@@ -29,7 +29,7 @@ impl Caller {
         let token = identity.split_to(token.len());
         let claims = grant.claims();
         Self {
-            marks: Marks::of(&grant),
+            revocation_keys: RevocationKeys::of(&grant),
             account: Fingerprint::of(&[grant.signer(), &claims.id]),
             identity,
             token,
@@ -85,7 +85,13 @@ impl Caller {
             fn authenticate(&self, _: &str) -> Result<Signed, Unproven> {
                 let claims = self.0.clone();
                 let signer = "signer".into();
-                Ok(Signed { claims, signer, cosigner: None, standing: None, longest_life: None })
+                Ok(Signed {
+                    claims,
+                    signer,
+                    cosigner: None,
+                    key_validity: None,
+                    longest_life: None,
+                })
             }
 
             fn key_names(&self) -> Vec<Arc<str>> {

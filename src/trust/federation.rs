@@ -68,10 +68,8 @@ impl Agreement {
             "schema_version {} is not supported",
             document.schema_version
         );
-        let (a, b) = (
-            party(&document.community_a_id, &document.sig_a)?,
-            party(&document.community_b_id, &document.sig_b)?,
-        );
+        let a = party(&document.community_a_id, &document.sig_a)?;
+        let b = party(&document.community_b_id, &document.sig_b)?;
         let both_signed = |members: &Members| {
             [&a, &b].iter().all(|(root, signature)| {
                 key::signs_json(members, &[Style::PythonAscii], root, signature)

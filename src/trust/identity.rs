@@ -16,7 +16,8 @@ pub const NAMES: [&str; 5] = [
 
 /// Header lines, in which nothing of the token's can end a line.
 pub(super) fn lines(grant: &Grant) -> String {
-    let (claims, issuer) = (grant.claims(), grant.issuer());
+    let claims = grant.claims();
+    let issuer = grant.issuer();
     let scopes = claims.scopes.iter().map(String::as_str);
     let scopes: Vec<_> = match &issuer.peer {
         Some(peer) => scopes

@@ -9,11 +9,11 @@ use crate::key::{self, KeySet, PublicKey};
 use crate::support::json::canonical::{self, Style};
 use crate::support::text::quoted;
 use crate::support::time::Moment;
-use crate::token::roster::Listing;
+use crate::token::roster::MemberList;
 
 /// One that the community's root has signed.
 pub struct Manifest {
-    pub listing: Listing,
+    pub member_list: MemberList,
     pub expires_at: Option<Moment>,
     pub rank: Rank,
     pub signature: String,
@@ -86,7 +86,7 @@ impl Manifest {
             rank.head_lamport.is_some() || rank.issued_at.is_some(),
             "the manifest has neither head_lamport nor issued_at, so its age is unknown"
         );
-        let listing = Listing {
+        let member_list = MemberList {
             members: keys(&document.members, |level| {
                 ["member", "trusted", "anchor"].contains(&level)
             }),
@@ -98,7 +98,7 @@ impl Manifest {
                 .map(Duration::from_secs),
         };
         Ok(Self {
-            listing,
+            member_list,
             expires_at: date(document.expires_at.as_deref())?,
             rank,
             signature: document.signature,

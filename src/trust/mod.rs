@@ -16,7 +16,7 @@ pub use self::caller::Caller;
 use self::in_use::InUse;
 use crate::denial::{Denial, Reason};
 use crate::support::time::Moment;
-use crate::token::roster::Tie;
+use crate::token::roster::Affiliation;
 use crate::token::{self, Claims, Issuer, Unproven, hearthnet};
 
 /// The cache lives here so that it cannot outlive the trust that filled it.
@@ -57,7 +57,7 @@ impl Trust {
     }
 
     pub fn remembered(&self, text: &[u8]) -> Option<Arc<Caller>> {
-        self.cache.get(text).filter(|caller| caller.key_still_counts())
+        self.cache.get(text).filter(|caller| caller.is_key_trusted())
     }
 
     /// As [`Self::verify`], given what [`Self::remembered`] said of `text`.
@@ -99,9 +99,14 @@ impl Trust {
 fn owner<'a>(issuers: &'a [Arc<Issuer>], text: &str) -> Option<&'a Arc<Issuer>> {
     issuers.iter().find(|issuer| issuer.peer.is_some())?;
     let signer = (hearthnet::FORMAT.decode)(text).ok()?.issued_by?;
-    let ties = issuers.iter().filter_map(|issuer| Some((issuer, issuer.verifier.tie(&signer)?)));
-    let strongest = ties.min_by_key(|&(issuer, tie)| {
-        (tie != Tie::Configured, issuer.peer.is_some(), tie == Tie::Unknown)
+    let affiliations =
+        issuers.iter().filter_map(|issuer| Some((issuer, issuer.verifier.affiliation(&signer)?)));
+    let strongest = affiliations.min_by_key(|&(issuer, affiliation)| {
+        (
+            affiliation != Affiliation::Configured,
+            issuer.peer.is_some(),
+            affiliation == Affiliation::Unknown,
+        )
     });
     strongest.map(|(issuer, _)| issuer)
 }
@@ -142,7 +147,8 @@ fn first_to_admit(
     now: Moment,
 ) -> Result<Arc<Caller>, Denial> {
     let text = str::from_utf8(text).map_err(|_| Unproven::Malformed("the token is not text"))?;
-    let (mut furthest, mut unknown_key_of): (Option<Unproven>, _) = (None, Vec::new());
+    let mut furthest: Option<Unproven> = None;
+    let mut unknown_key_of = Vec::new();
     for issuer in candidates(issuers, accepted, text) {
         let why = match issuer.verify(text, now) {
             Ok(grant) => return Ok(Arc::new(Caller::new(text.as_bytes(), grant))),

@@ -54,8 +54,8 @@ fn a_revocation_can_be_limited_to_one_issuer() {
     let issuer =
         format!("[[issuer]]\nname = 'away'\nformat = 'hearthnet'\naudience = '{}'", STRANGER.id());
     let sidecar = Setup { issuer: &issuer, ..Setup::default() }.start(&Server::ok());
-    let (home, away) =
-        (token_with_id("same"), STRANGER.token(json!({"jti": "same", "aud": STRANGER.id()})));
+    let home = token_with_id("same");
+    let away = STRANGER.token(json!({"jti": "same", "aud": STRANGER.id()}));
     let order = |issuer| json!({"level": "token", "target": "same", "issuer": issuer});
     assert_eq!(sidecar.try_revoke(&order("home")).status(), 200);
     assert_eq!([sidecar.verdict(&home), sidecar.verdict(&away)], ["401 token_revoked", "200"]);
@@ -95,7 +95,8 @@ fn revocations_are_listed_in_pages_and_a_tokens_text_is_never_kept() {
     for target in ["a", "b", "a", &token_with_id("c"), "d", "e"] {
         sidecar.revoke("token", target);
     }
-    let (mut targets, mut after) = (Vec::new(), json!(0));
+    let mut targets = Vec::new();
+    let mut after = json!(0);
     while !after.is_null() {
         let page =
             sidecar.admin("GET", &format!("/v1/revocations?limit=2&after={after}")).send().json();
@@ -153,10 +154,8 @@ fn metrics_count_decisions_under_labels_that_callers_cannot_choose() {
 #[test]
 fn a_token_is_revoked_however_its_text_id_or_subject_is_spelled() {
     let sidecar = Setup { issuer: &jwt_issuer(), ..Setup::default() }.start(&Server::ok());
-    let (long_id, padded) = (
-        jwt(json!({"jti": "x".repeat(128)})),
-        MEMBER.token(json!({"sub": format!("{}=", STRANGER.id())})),
-    );
+    let long_id = jwt(json!({"jti": "x".repeat(128)}));
+    let padded = MEMBER.token(json!({"sub": format!("{}=", STRANGER.id())}));
     sidecar.cli(&["revoke", &format!("\"{long_id}\"")]).ok();
     sidecar.revoke("agent", &STRANGER.id());
     assert_eq!([sidecar.verdict(&long_id), sidecar.verdict(&padded)], ["401 token_revoked"; 2]);

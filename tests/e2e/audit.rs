@@ -280,7 +280,8 @@ fn the_log_stays_within_its_size_and_pruning_is_told_from_removal() {
 #[test]
 fn a_flood_is_summarised_to_the_last_refusal_and_hides_no_known_caller() {
     let sidecar = Setup::default().start(&Server::ok());
-    let (mut wire, request) = (Wire::connect(sidecar.address), sidecar.get("/notes").bytes());
+    let mut wire = Wire::connect(sidecar.address);
+    let request = sidecar.get("/notes").bytes();
     for _ in 0..2000 {
         assert_eq!(wire.send(&request).message().unwrap().status(), 401);
     }
@@ -298,15 +299,19 @@ fn a_flood_is_summarised_to_the_last_refusal_and_hides_no_known_caller() {
 fn a_log_that_cannot_be_written_stops_no_request_and_records_its_loss_later() {
     let sidecar = ALL.start(&Server::ok());
     sidecar.audit("");
-    let (folder, aside) = (sidecar.site.path("state/audit"), sidecar.site.path("aside"));
+    let folder = sidecar.site.path("state/audit");
+    let aside = sidecar.site.path("aside");
     std::fs::rename(&folder, &aside).unwrap();
     let long = "x".repeat(2000);
     let request =
         sidecar.get("/notes").bearer(&MEMBER.token(json!({"sub": long, "jti": long}))).bytes();
-    let (mut wire, mut sent) = (Wire::connect(sidecar.address), 0);
+    let mut wire = Wire::connect(sidecar.address);
+    let mut sent = 0;
     while sidecar.status()["audit"]["lost"] == 0 {
         assert!(sent < 5000);
-        (0..100).for_each(|_| assert_eq!(wire.send(&request).message().unwrap().status(), 200));
+        for _ in 0..100 {
+            assert_eq!(wire.send(&request).message().unwrap().status(), 200);
+        }
         sent += 100;
     }
     assert_contains(&sidecar.metrics(), "capgate_audit_up 0");
@@ -328,9 +333,11 @@ fn a_log_that_cannot_be_written_stops_no_request_and_records_its_loss_later() {
 fn a_noisy_caller_hides_neither_the_others_nor_the_use_of_an_expired_token() {
     let sidecar = Setup::default().start(&Server::ok());
     let scopeless = |name: &str| MEMBER.token(json!({"sub": name, "scope": {"capabilities": []}}));
-    let (mut wire, noise) =
-        (Wire::connect(sidecar.address), sidecar.get("/notes").bearer(&scopeless("noisy")).bytes());
-    (0..800).for_each(|_| assert_eq!(wire.send(&noise).message().unwrap().status(), 403));
+    let mut wire = Wire::connect(sidecar.address);
+    let noise = sidecar.get("/notes").bearer(&scopeless("noisy")).bytes();
+    for _ in 0..800 {
+        assert_eq!(wire.send(&noise).message().unwrap().status(), 403);
+    }
     // One in 64 subjects shares the noisy one's allowance.
     let expired = (0..30).map(|n| MEMBER.token(json!({"sub": format!("s{n}"), "exp": now() - 60})));
     let expired: Vec<_> = expired.inspect(|token| drop(sidecar.verdict(token))).collect();

@@ -96,7 +96,9 @@ fn agent(changes: Value) -> String {
 #[test]
 fn the_audit_log_is_followed_through_pages_sessions_and_a_fresh_start() {
     let broker = Broker::new();
-    (0..7).for_each(|number| broker.revoke("token", &number.to_string()));
+    for number in 0..7 {
+        broker.revoke("token", &number.to_string());
+    }
     broker.revoke("agent", "mallory");
     broker.log("token_released", "alice", "token released | jti=released");
     let sidecar = broker.follower(&Server::ok(), "admin_secret_file = 'admin.secret'");
@@ -122,7 +124,8 @@ fn the_audit_log_is_followed_through_pages_sessions_and_a_fresh_start() {
 
 #[test]
 fn a_token_ended_by_renewal_is_found_by_asking_and_its_stream_is_cut() {
-    let (broker, upstream) = (Broker::new(), Puppet::new());
+    let broker = Broker::new();
+    let upstream = Puppet::new();
     let sidecar = broker.follower(&upstream.server, "revalidate_interval = '50ms'");
     let token = agent(json!({}));
     let (mut client, _server) = upstream.event_stream(sidecar.get("/notes").bearer(&token));

@@ -56,7 +56,8 @@ fn a_budget_belongs_to_signer_and_id_whatever_the_text() {
 
 #[test]
 fn a_clean_restart_forfeits_nothing() {
-    let (upstream, token) = (Server::ok(), total(100));
+    let upstream = Server::ok();
+    let token = total(100);
     let sidecar = Setup::default().start(&upstream);
     assert_eq!(sidecar.get("/notes").token(&token).passes(31), 31);
     let sidecar = sidecar.stop().start();
@@ -66,7 +67,9 @@ fn a_clean_restart_forfeits_nothing() {
 #[test]
 fn a_crash_forfeits_at_most_5_percent_and_grants_nothing() {
     let upstream = Server::ok();
-    let (large, small, one_shot) = (total(200), total(3), total(1));
+    let large = total(200);
+    let small = total(3);
+    let one_shot = total(1);
     let sidecar = Setup::default().start(&upstream);
     for (token, calls) in [(&large, 41), (&small, 1), (&one_shot, 1)] {
         assert_eq!(sidecar.get("/notes").token(token).passes(calls), calls);
@@ -79,10 +82,12 @@ fn a_crash_forfeits_at_most_5_percent_and_grants_nothing() {
 
 #[test]
 fn crashes_under_load_never_overspend() {
-    let (upstream, token) = (Server::ok(), total(400));
+    let upstream = Server::ok();
+    let token = total(400);
     let site = SEVERAL_WORKERS.site(&upstream.url());
     for _ in 0..5 {
-        let (sidecar, sent) = (site.start(), AtomicUsize::new(0));
+        let sidecar = site.start();
+        let sent = AtomicUsize::new(0);
         let request = sidecar.request("POST", "/notes").token(&token);
         at_once(8, |_| {
             while request.try_send().is_some() {
@@ -99,7 +104,8 @@ fn crashes_under_load_never_overspend() {
 
 #[test]
 fn a_refused_or_undelivered_request_spends_nothing() {
-    let (dead, upstream) = (DeadPort::new(), Server::ok());
+    let dead = DeadPort::new();
+    let upstream = Server::ok();
     let token = token_with_scope(json!({"max_calls_total": 1, "rate_limit_per_minute": 1}));
     let sidecar = Setup::default().site(&dead.url()).start();
     let out_of_scope = sidecar.call(&token).json(&json!({"capability": "llm.chat"}));
@@ -148,7 +154,8 @@ fn invalid_tokens_leave_no_state() {
 fn full_tables_give_no_token_a_fresh_budget() {
     let top = "limits = { token_cache = 4, tracked_budgets = 10 }";
     let sidecar = Setup { top, ..Setup::default() }.start(&Server::ok());
-    let (limited, one_shot) = (per_minute(1), total(1));
+    let limited = per_minute(1);
+    let one_shot = total(1);
     assert_eq!([sidecar.verdict(&limited), sidecar.verdict(&one_shot)], ["200", "200"]);
 
     let verdicts: Vec<_> = (0..40).map(|_| sidecar.verdict(&per_minute(1))).collect();

@@ -46,7 +46,8 @@ fn the_sample_table_of_cases_passes() {
 fn every_example_runs() {
     let is_shared = |path: &Path| path.ends_with("common.sh") || path.ends_with("agent.sh");
     for example in files_in("examples", "sh").iter().filter(|path| !is_shared(path)) {
-        let (site, ports) = (Site::empty(), Ports::reserve());
+        let site = Site::empty();
+        let ports = Ports::reserve();
         finish(bash(&site).arg(example).env("FIRST_PORT", ports.nth(0).to_string()), "").ok();
     }
 }
@@ -63,7 +64,8 @@ fn the_readmes_walkthrough_gives_the_answers_in_its_comments() {
     let promised = lines.iter().filter(|line| line.starts_with("curl"));
     let promised: Vec<_> = promised.map(|line| &line.split_once("# ").unwrap().1[..3]).collect();
 
-    let (site, ports) = (Site::empty(), Ports::reserve());
+    let site = Site::empty();
+    let ports = Ports::reserve();
     // A person types slowly enough for the sidecar to start, and for its next poll.
     let script = format!(
         "set -e; trap 'kill $(jobs -p) 2>/dev/null || true; wait' EXIT\n\

@@ -77,7 +77,8 @@ fn shadow_mode_judges_counts_and_logs_but_forwards() {
     let sidecar =
         Setup { top: "mode = 'shadow'\nlimits.inspected_body = '1KiB'", ..Setup::default() }
             .start(&upstream);
-    let (one_shot, large) = (token_with_scope(json!({"max_uses": 1})), "x".repeat(300_000));
+    let one_shot = token_with_scope(json!({"max_uses": 1}));
+    let large = "x".repeat(300_000);
     for (request, subject) in [
         (sidecar.get("/notes").token(&one_shot), Some("alice")),
         (sidecar.get("/notes").token(&one_shot), None),

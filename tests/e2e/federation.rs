@@ -65,7 +65,8 @@ fn a_call_must_lie_inside_both_the_token_and_the_grant() {
 #[test]
 fn the_upstream_and_the_metrics_learn_the_community_and_callers_make_no_labels() {
     let upstream = Server::ok();
-    let (sidecar, from_peer) = (gateway("", "", &upstream.url()).start(), peers_token(json!({})));
+    let sidecar = gateway("", "", &upstream.url()).start();
+    let from_peer = peers_token(json!({}));
     for (token, community) in [(&from_peer, PEER_ROOT), (&token(), ROOT)] {
         sidecar.call(token).header("X-Capgate-Community", "forged").json(&query("open")).send();
         assert_eq!(upstream.last().all("x-capgate-community"), [community.id()]);
@@ -94,7 +95,8 @@ fn the_upstream_and_the_metrics_learn_the_community_and_callers_make_no_labels()
 fn only_a_configured_peer_with_a_grant_in_date_is_federated() {
     let upstream = Server::ok();
     let site = gateway("", &format!("grants.expires = {}", date(now() + 1000)), &upstream.url());
-    let (sidecar, from_peer) = (site.start(), peers_token(json!({})));
+    let sidecar = site.start();
+    let from_peer = peers_token(json!({}));
     assert_eq!(asks(&sidecar, &STRANGER.token(json!({}))), NOT_FEDERATED);
     assert_eq!(asks(&sidecar, &PEER_ROOT.token(json!({}))), ALLOWED);
     assert_eq!(
@@ -105,7 +107,8 @@ fn only_a_configured_peer_with_a_grant_in_date_is_federated() {
         let request = sidecar.call(&from_peer).header("X-HearthNet-Community", named.id());
         assert_eq!(request.json(&query("open")).verdict(), verdict);
     }
-    let (body, later) = (query("open").to_string(), (now() + 1001).to_string());
+    let body = query("open").to_string();
+    let later = (now() + 1001).to_string();
     let later = site.explain(
         &from_peer,
         &["--method", "POST", "--path", "/bus/v1/call", "--body", &body, "--at", &later],
@@ -169,7 +172,8 @@ fn a_peer_is_shown_with_granted_scopes_only_and_passes_for_no_subject_of_ours() 
 
 #[test]
 fn a_peer_that_fills_its_room_for_request_ids_locks_out_nobody_else() {
-    let (upstream, signed) = (Server::ok(), "require_signature = true");
+    let upstream = Server::ok();
+    let signed = "require_signature = true";
     let issuer = format!("{signed}\n{}", peer_issuer(signed));
     let sidecar = Setup { top: "limits.tracked_budgets = 2", issuer: &issuer, ..Setup::default() }
         .start(&upstream);
@@ -183,7 +187,9 @@ fn a_peer_that_fills_its_room_for_request_ids_locks_out_nobody_else() {
 
 #[test]
 fn a_peers_feed_reaches_only_its_own_tokens_and_ours_can_remove_it() {
-    let (ours, theirs, upstream) = (EventLog::new(), EventLog::new(), Server::ok());
+    let ours = EventLog::new();
+    let theirs = EventLog::new();
+    let upstream = Server::ok();
     let in_their_log =
         |event: Value| PEER_ROOT.signed(merged(event, &json!({"community_id": PEER_ROOT.id()})));
     let removal = |author: Key, lamport, peer: Key| {
@@ -237,7 +243,8 @@ fn removing_a_peer_at_the_admin_port_cuts_its_streams() {
 fn a_peers_rate_spans_its_tokens_and_a_refusal_costs_the_token_nothing() {
     let upstream = Server::ok();
     let site = gateway("", "grants.rate_limit = { per_minute = 1, burst = 3 }", &upstream.url());
-    let (sidecar, once) = (site.start(), peers_token(json!({"max_calls_total": 1})));
+    let sidecar = site.start();
+    let once = peers_token(json!({"max_calls_total": 1}));
     let verdicts: Vec<_> = (0..3).map(|_| asks(&sidecar, &peers_token(json!({})))).collect();
     assert_eq!(verdicts, [ALLOWED; 3]);
     assert_eq!([asks(&sidecar, &once), asks(&sidecar, &token())], ["429 rate_limited", ALLOWED]);

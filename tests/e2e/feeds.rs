@@ -34,7 +34,8 @@ fn new_events_in_either_envelope_take_effect_and_are_kept() {
 
 #[test]
 fn a_real_nodes_recorded_reply_revokes_the_real_token() {
-    let (protocol, tokens) = (vectors("hearthnet-protocol"), vectors("hearthnet"));
+    let protocol = vectors("hearthnet-protocol");
+    let tokens = vectors("hearthnet");
     let pull_all = protocol["server"]["replies"][1].clone();
     let reply = pull_all["body_text"].as_str().unwrap().to_owned();
     let node = Server::answering(move |_| {

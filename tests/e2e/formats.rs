@@ -95,7 +95,8 @@ fn every_vector_gets_its_verdict() {
 
 /// One issuer of each format. All trust `MEMBER`, so that only the format tells them apart.
 pub fn all_formats(upstream: &str, top: &str) -> Site {
-    let (member, binding) = (MEMBER.id(), OTHER_MEMBER.id());
+    let member = MEMBER.id();
+    let binding = OTHER_MEMBER.id();
     let issuer = format!(
         "{}[[issuer]]\nname = 'agents'\nformat = 'agentid'\naudience = 'lab'\nkeys = ['{member}']\n\
          [[issuer]]\nname = 'broker'\nformat = 'agentwrit'\naudience = 'api'\nkeys = ['{member}']\n\
@@ -326,7 +327,8 @@ fn a_continuity_token_reopens_its_own_session_once_and_is_not_forwarded() {
 
 #[test]
 fn a_reconnect_that_never_reached_the_upstream_keeps_its_token() {
-    let (dead, upstream) = (DeadPort::new(), Server::ok());
+    let dead = DeadPort::new();
+    let upstream = Server::ok();
     let sidecar = all_formats(&dead.url(), "").start();
     let target = format!("/sessions/s1?resume={}", resume_token(&sidecar.site, "new", "s1"));
     assert_eq!(sidecar.get(&target).verdict(), "502 upstream_unreachable");
@@ -352,8 +354,8 @@ fn delegated(chain: &[Value], changes: Value) -> String {
 fn an_agentwrit_chain_is_checked_in_full() {
     let sidecar = all_formats(&Server::ok().url(), "").start();
     let verdict = |token: String| sidecar.get("/any").bearer(&token).verdict();
-    let (wide, narrow) =
-        (record(MEMBER, "root", "read:notes:*"), record(MEMBER, "middle", "read:notes:7"));
+    let wide = record(MEMBER, "root", "read:notes:*");
+    let narrow = record(MEMBER, "middle", "read:notes:7");
     assert_eq!(verdict(delegated(&[wide.clone(), narrow.clone()], json!({}))), "200");
     assert_eq!(verdict(delegated(&vec![wide.clone(); 5], json!({}))), "200");
     for token in [

@@ -48,8 +48,8 @@ fn joining(seed: &Sidecar) -> Sidecar {
 fn a_revocation_at_one_sidecar_reaches_all_and_keeps_its_issuer() {
     let seed = first();
     let fleet = [joining(&seed), joining(&seed), seed];
-    let (home, away) =
-        (token_with_id("same"), STRANGER.token(json!({"jti": "same", "aud": STRANGER.id()})));
+    let home = token_with_id("same");
+    let away = STRANGER.token(json!({"jti": "same", "aud": STRANGER.id()}));
     assert!(fleet.iter().all(|sidecar| sidecar.verdict(&home) == "200"));
     wait_until("a full mesh", || fleet.iter().all(|sidecar| sidecar.peers() == 2));
 
@@ -102,7 +102,8 @@ fn a_revocation_made_alone_applies_at_once_and_spreads_on_connecting() {
 #[test]
 fn losing_the_seed_splits_nothing_even_across_a_restart() {
     let seed = first();
-    let (one, two) = (joining(&seed), joining(&seed));
+    let one = joining(&seed);
+    let two = joining(&seed);
     wait_until("the two to find each other", || one.peers() == 2 && two.peers() == 2);
     seed.crash();
     one.revoke("token", "first");
@@ -138,7 +139,8 @@ fn a_peer_with_the_wrong_secret_can_neither_read_nor_write() {
 #[test]
 fn the_secret_rotates_in_a_running_fleet_and_the_old_one_is_shut_out() {
     let seed = first();
-    let (kept, left_behind) = (joining(&seed), joining(&seed));
+    let kept = joining(&seed);
+    let left_behind = joining(&seed);
     for (secrets, count) in [(format!("{SECRET}{NEW_SECRET}"), 2), (NEW_SECRET.into(), 1)] {
         for sidecar in [&seed, &kept] {
             sidecar.site.write("secret", &secrets);
@@ -214,7 +216,8 @@ fn narrow_way_to(port: u16, allowance: &Arc<AtomicU64>) -> Server {
 fn a_crash_on_either_side_during_catch_up_loses_nothing_and_opens_nothing() {
     // A little over a page, of records that take some 120 bytes each.
     const COUNT: usize = 2600;
-    let (ports, allowance) = (Ports::reserve(), Arc::new(AtomicU64::new(270_000)));
+    let ports = Ports::reserve();
+    let allowance = Arc::new(AtomicU64::new(270_000));
     let way = narrow_way_to(ports.nth(0), &allowance);
     let source_site = site(&[], &format!("{FIRST}\nadvertise = '{}'", way.address), "");
     source_site.edit(
@@ -223,9 +226,9 @@ fn a_crash_on_either_side_during_catch_up_loses_nothing_and_opens_nothing() {
     );
     let source = source_site.start();
     at_once(20, |thread| {
-        (thread..COUNT)
-            .step_by(20)
-            .for_each(|number| source.revoke("token", &format!("{number:0100}")))
+        for number in (thread..COUNT).step_by(20) {
+            source.revoke("token", &format!("{number:0100}"));
+        }
     });
 
     let held = |sidecar: &Sidecar| sidecar.status()["revocations"].as_u64().unwrap() as usize;
@@ -264,7 +267,8 @@ fn past_max_staleness_tokens_are_refused_until_a_peer_answers() {
 
 #[test]
 fn a_gossip_port_in_use_is_an_error() {
-    let (holder, site) = (first(), site(&[], FIRST, ""));
+    let holder = first();
+    let site = site(&[], FIRST, "");
     site.edit(
         "[gossip]\nlisten = '127.0.0.1:0'",
         &format!("[gossip]\nlisten = '{}'", address(&holder)),

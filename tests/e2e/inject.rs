@@ -192,7 +192,8 @@ fn kubectl_reads_the_same_from_injected_yaml_as_was_injected_into_its_own_readin
 #[test]
 #[ignore = "needs helm, kubectl and kubernetes-validate"]
 fn the_chart_is_valid_and_its_webhook_serves_the_certificate_that_it_registers() {
-    let (site, chart) = (Site::empty(), repository("deploy/helm/capgate"));
+    let site = Site::empty();
+    let chart = repository("deploy/helm/capgate");
     let helm = |line: &str| finish(site.command("helm").args(words(line)).arg(&chart), "").ok();
     helm("lint --strict");
     assert_contains(
@@ -232,7 +233,8 @@ fn the_chart_is_valid_and_its_webhook_serves_the_certificate_that_it_registers()
 #[test]
 #[ignore = "needs systemd-analyze"]
 fn systemd_accepts_the_unit() {
-    let (site, unit) = (Site::empty(), repository("deploy/systemd/capgate.service"));
+    let site = Site::empty();
+    let unit = repository("deploy/systemd/capgate.service");
     site.write(
         "capgate.service",
         std::fs::read_to_string(unit).unwrap().replace("/usr/local/bin/capgate", BINARY),

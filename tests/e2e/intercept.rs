@@ -15,7 +15,8 @@ struct Cluster {
 impl Cluster {
     /// Does the kubelet's part up to the app's start.
     fn start(manifest: &Value) -> Self {
-        let ([node, pod], manifest) = (Host::pair(), inject(manifest));
+        let [node, pod] = Host::pair();
+        let manifest = inject(manifest);
         let site = Setup::default().site("http://127.0.0.1:1");
         site.write("gossip.secret", "s".repeat(32));
         let command = |container: &Value| {
@@ -36,7 +37,9 @@ impl Cluster {
         let (sidecar, before) =
             manifest["spec"]["initContainers"].as_array().unwrap().split_last().unwrap();
         // Twice, as when a pod's sandbox restarts.
-        before.iter().chain(before).for_each(|step| drop(finish(&mut command(step), "").ok()));
+        for step in before.iter().chain(before) {
+            drop(finish(&mut command(step), "").ok());
+        }
         let this = Self {
             sidecar: Process::spawn(&mut command(sidecar)),
             manifest: manifest.clone(),
@@ -130,7 +133,8 @@ fn every_port_is_redirected_over_both_ip_versions_and_keeps_its_destination() {
     ));
     cluster.start_app("::");
     cluster.pod.set("addr add 10.213.0.3/24 dev cable");
-    let (pod, bearer) = (&cluster.pod, format!("--oauth2-bearer {}", token()));
+    let pod = &cluster.pod;
+    let bearer = format!("--oauth2-bearer {}", token());
     for (ip, host) in [
         (pod.ip, pod.ip.to_owned()),
         (pod.ipv6, format!("[{}]", pod.ipv6)),

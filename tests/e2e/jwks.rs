@@ -94,7 +94,8 @@ fn a_dead_key_source_stops_only_its_own_issuer_and_recovers() {
 fn known_keys_outlast_an_outage_and_a_dropped_key_ends_its_cached_tokens() {
     let provider = Provider::publishing(&[MEMBER, OTHER_MEMBER]);
     let sidecar = site(&provider.settings("jwks_refresh_interval = '20ms'")).start();
-    let (kept, dropped) = (signed_by(MEMBER), signed_by(OTHER_MEMBER));
+    let kept = signed_by(MEMBER);
+    let dropped = signed_by(OTHER_MEMBER);
     assert_eq!(sidecar.verdict(&dropped), "200");
     for (broken, error) in [
         (json_reply(500, &json!({"keys": []})), "500"),
@@ -127,7 +128,8 @@ fn known_keys_lapse_at_their_stated_age() {
 
 #[test]
 fn discovery_works_over_tls_and_trusts_only_the_right_server() {
-    let (authority, provider) = (Authority::new(), Provider::publishing(&[MEMBER]));
+    let authority = Authority::new();
+    let provider = Provider::publishing(&[MEMBER]);
     let discovering = |issuer: &'static str, jwks_uri: String, trusted: &Authority| {
         let document = Server::answering(move |_| {
             Some(json_reply(200, &json!({"issuer": issuer, "jwks_uri": jwks_uri})))

@@ -44,7 +44,8 @@ fn pyjwts_tokens_verify_with_every_algorithm_and_key_form() {
 #[test]
 fn the_key_decides_the_algorithm() {
     let vectors = vectors("jwt");
-    let (rsa, hs256) = (&vectors["keys"][3], &vectors["hs256"]);
+    let rsa = &vectors["keys"][3];
+    let hs256 = &vectors["hs256"];
     let pem = rsa["public_pem"].as_str().unwrap();
     let site = site("keys = ['key']\n#");
     site.write("key", pem);
@@ -138,7 +139,8 @@ fn scopes_are_whole_words_in_a_string_or_a_list() {
 
 #[test]
 fn the_audience_is_a_string_or_a_list() {
-    let (strict, lenient) = (sidecar(""), sidecar("allow_missing_audience = true"));
+    let strict = sidecar("");
+    let lenient = sidecar("allow_missing_audience = true");
     let tokens = [json!("api"), json!(["x", "api"]), json!("api2"), json!([])]
         .map(|aud| jwt(json!({"aud": aud})));
     let mismatch = "401 token_audience_mismatch";

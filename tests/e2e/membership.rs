@@ -49,7 +49,8 @@ fn wait_for_problem(sidecar: &Sidecar, part: &str) {
 #[test]
 fn the_recorded_manifests_admit_their_members_under_our_root_only() {
     let vectors = vectors("hearthnet-protocol");
-    let (keys, at) = (&vectors["keys"], vectors["at"].as_i64().unwrap());
+    let keys = &vectors["keys"];
+    let at = vectors["at"].as_i64().unwrap();
     let root = keys["community_root"]["node_id"].as_str().unwrap();
     let [reference, contract, foreign] = &vectors["community_manifests"].as_array().unwrap()[..]
     else {
@@ -89,7 +90,8 @@ fn a_file_that_is_not_our_roots_word_is_a_configuration_error() {
 
 #[test]
 fn a_new_manifest_ends_tokens_and_streams_and_an_old_one_never_returns() {
-    let (node, upstream) = (Node::serving(with_newcomer(1)), Puppet::new());
+    let node = Node::serving(with_newcomer(1));
+    let upstream = Puppet::new();
     let sidecar = node.site(&upstream.server.url(), "").start();
     let token = NEWCOMER.token(json!({}));
     let (mut ended, _held) = upstream.event_stream(sidecar.get("/events").token(&token));
@@ -114,7 +116,8 @@ fn a_new_manifest_ends_tokens_and_streams_and_an_old_one_never_returns() {
 fn an_older_file_or_a_looser_one_of_the_same_age_does_not_count() {
     let upstream = Server::ok();
     let site = with_file(&with_newcomer(5), &upstream.url());
-    let (mut sidecar, token) = (site.start(), NEWCOMER.token(json!({})));
+    let mut sidecar = site.start();
+    let token = NEWCOMER.token(json!({}));
     assert_eq!(sidecar.verdict(&token), ALLOWED);
     site.write("manifest.json", ROOT.manifest(5, &[], json!({})).to_string());
     sidecar.wait_for_verdict(&token, UNTRUSTED);
@@ -130,7 +133,8 @@ fn an_older_file_or_a_looser_one_of_the_same_age_does_not_count() {
 
 #[test]
 fn members_outlast_an_outage_and_a_restart_up_to_the_greatest_age() {
-    let (node, upstream) = (Node::serving(json!({"error": "no_manifest"})), Server::ok());
+    let node = Node::serving(json!({"error": "no_manifest"}));
+    let upstream = Server::ok();
     let sidecar = node.site(&upstream.url(), "manifest_max_age = '1h'").start();
     let listed = NEWCOMER.token(json!({}));
     assert_eq!([sidecar.verdict(&listed), sidecar.verdict(&token())], ["503 unavailable", ALLOWED]);
@@ -153,7 +157,8 @@ fn members_outlast_an_outage_and_a_restart_up_to_the_greatest_age() {
 #[test]
 fn the_revoked_list_and_the_cap_on_life_bind_configured_keys_too() {
     let changes = json!({"revoked": [{"node_id": OTHER_MEMBER.id()}], "policy": {"capability_token_ttl_seconds": 4000}});
-    let (node, upstream) = (Node::serving(ROOT.manifest(1, &[], json!({}))), Server::ok());
+    let node = Node::serving(ROOT.manifest(1, &[], json!({})));
+    let upstream = Server::ok();
     let sidecar = node.site(&upstream.url(), "").start();
     let tokens = [
         (OTHER_MEMBER.token(json!({})), "403 token_issuer_revoked"),
@@ -161,19 +166,21 @@ fn the_revoked_list_and_the_cap_on_life_bind_configured_keys_too() {
         (MEMBER.token(json!({"exp": now() + 5000})), UNTRUSTED),
         (token(), ALLOWED),
     ];
-    tokens.iter().for_each(|(token, _)| assert_eq!(sidecar.verdict(token), ALLOWED));
+    for (token, _) in &tokens {
+        assert_eq!(sidecar.verdict(token), ALLOWED);
+    }
     node.serve(ROOT.manifest(2, &[], changes));
-    tokens.iter().for_each(|(token, verdict)| sidecar.wait_for_verdict(token, verdict));
+    for (token, verdict) in &tokens {
+        sidecar.wait_for_verdict(token, verdict);
+    }
 }
 
 #[test]
 fn levels_decide_who_may_revoke_and_a_promotion_counts_at_once() {
     let members = |level| [(NEWCOMER, level), (ELDER, "trusted"), (STRANGER, "guest")];
-    let (node, log, upstream) = (
-        Node::serving(ROOT.manifest(1, &members("member"), json!({}))),
-        EventLog::new(),
-        Server::ok(),
-    );
+    let node = Node::serving(ROOT.manifest(1, &members("member"), json!({})));
+    let log = EventLog::new();
+    let upstream = Server::ok();
     log.add([
         NEWCOMER.revokes(1, "by-member"),
         ELDER.revokes(2, "by-trusted"),

@@ -23,7 +23,8 @@ fn mint(site: &Site, format: &str, options: Value) -> String {
 
 /// The first `count` cases of a format, with its keys written out under their names.
 fn cases(format: &str, count: usize) -> (Site, Vec<Value>) {
-    let (site, vectors) = (Site::empty(), vectors(format));
+    let site = Site::empty();
+    let vectors = vectors(format);
     for (name, key) in vectors["keys"].as_object().unwrap() {
         let prefix = if format == "continuity" { "hex:" } else { "" };
         site.write(name, format!("{prefix}{}", key["seed_hex"].as_str().unwrap()));
@@ -39,7 +40,8 @@ fn span(from: &Value, to: &Value) -> String {
 fn hearthnet() {
     let (site, cases) = cases("hearthnet", 5);
     for case in cases {
-        let (claims, scope) = (&case["claims"], &case["claims"]["scope"]);
+        let claims = &case["claims"];
+        let scope = &claims["scope"];
         let options = json!({
             "key": "issuer", "subject": claims["sub"], "id": claims["jti"], "issued-at": claims["iat"],
             "audience": (claims["aud"] != "").then_some(&claims["aud"]), "no-audience": claims["aud"] == "",

@@ -268,8 +268,9 @@ fn one_stream_of_a_connection_is_cut_and_the_others_go_on() {
             "",
         )
     };
-    let (plain, grpc, mut other) =
-        (open("doomed", "text/plain"), open("doomed", GRPC.1), open("other", GRPC.1));
+    let plain = open("doomed", "text/plain");
+    let grpc = open("doomed", GRPC.1);
+    let mut other = open("other", GRPC.1);
     sidecar.revoke("token", "doomed");
     assert!(plain.whole().is_none());
     assert_eq!(grpc.whole().unwrap().trailers[0], ("grpc-status".into(), "16".into()));
@@ -279,10 +280,12 @@ fn one_stream_of_a_connection_is_cut_and_the_others_go_on() {
 
 #[test]
 fn a_route_can_have_its_own_upstream_on_a_unix_socket() {
-    let (usual, behind_socket) = (Server::ok(), Server::ok());
+    let usual = Server::ok();
+    let behind_socket = Server::ok();
     let routes = "[[route]]\npath = '/local'\npublic = true\nupstream = 'unix:app.sock'";
     let site = Setup { routes, ..Setup::default() }.site(&usual.url());
-    let (path, plain) = (site.path("app.sock"), behind_socket.address);
+    let path = site.path("app.sock");
+    let plain = behind_socket.address;
     let listener = BACKGROUND.block_on(async { tokio::net::UnixListener::bind(path).unwrap() });
     BACKGROUND.spawn(async move {
         let mut near = listener.accept().await?.0;
@@ -407,8 +410,8 @@ fn a_client_that_pipelines_and_shuts_its_side_gets_a_slow_second_reply() {
     let puppet = Puppet::new();
     let sidecar =
         Setup { top: "limits.header_timeout = '1500ms'", ..Setup::default() }.start(&puppet.server);
-    let (mut client, reply) =
-        (Wire::connect(sidecar.address), "HTTP/1.1 204 x\r\nConnection: close\r\n\r\n");
+    let mut client = Wire::connect(sidecar.address);
+    let reply = "HTTP/1.1 204 x\r\nConnection: close\r\n\r\n";
     client.send(sidecar.get("/public/a").bytes().repeat(2));
     client.0.get_ref().shutdown(std::net::Shutdown::Write).unwrap();
     puppet.asked().send(reply);

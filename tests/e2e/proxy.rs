@@ -98,8 +98,8 @@ fn authorization_is_the_services_own_unless_it_carried_the_token() {
     sidecar.get("/public").bearer("the-services-own").send();
     assert_eq!(upstream.last().header("authorization"), Some("Bearer the-services-own"));
 
-    let (keeping, token) =
-        (Setup { top: "forward_token = true", ..Setup::default() }.start(&upstream), token());
+    let keeping = Setup { top: "forward_token = true", ..Setup::default() }.start(&upstream);
+    let token = token();
     keeping.get("/notes").token(&token).send();
     assert_eq!(upstream.last().header("x-hearthnet-token"), Some(&*token));
 }

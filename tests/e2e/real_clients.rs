@@ -6,13 +6,15 @@ use crate::tls::serving_tls;
 #[test]
 #[ignore = "needs curl and nghttp"]
 fn curl_and_nghttp_speak_every_version_with_and_without_tls() {
-    let (authority, upstream) = (Authority::new(), Server::ok());
-    let (plain, secure) =
-        (Setup::default().start(&upstream), serving_tls(&upstream.url(), &authority, "").start());
-    let (http, https) =
-        (format!("http://{}/file", plain.address), format!("https://{}/file", secure.address));
-    let (site, header, upload) =
-        (&secure.site, format!("x-hearthnet-token: {}", token()), vec![b'x'; 3 << 20]);
+    let authority = Authority::new();
+    let upstream = Server::ok();
+    let plain = Setup::default().start(&upstream);
+    let secure = serving_tls(&upstream.url(), &authority, "").start();
+    let http = format!("http://{}/file", plain.address);
+    let https = format!("https://{}/file", secure.address);
+    let site = &secure.site;
+    let header = format!("x-hearthnet-token: {}", token());
+    let upload = vec![b'x'; 3 << 20];
     site.write("upload", &upload);
     let run = |program, options: &str, url: &str| {
         let output =
@@ -42,7 +44,8 @@ fn curl_and_nghttp_speak_every_version_with_and_without_tls() {
 /// Runs a script's server behind a sidecar, and its client until it prints `waiting`. Then revokes
 /// the client's token, and returns all that the client prints.
 fn revoked_while_open(script: &str, scheme: &str, waiting: &str) -> String {
-    let (site, script) = (Site::empty(), repository(&format!("tests/clients/{script}")));
+    let site = Site::empty();
+    let script = repository(&format!("tests/clients/{script}"));
     let server = Process::spawn(site.command("python3").arg(&script).arg("serve"));
     let sidecar = Setup::default()
         .site(&format!("{scheme}://127.0.0.1:{}", server.wait_for_log("port")["port"]))

@@ -56,7 +56,8 @@ fn total(calls: u64) -> String {
 #[test]
 #[ignore = "needs redis-server"]
 fn every_kind_of_budget_is_exact_across_replicas() {
-    let (mut redis, upstream) = (Redis::new(), Server::ok());
+    let mut redis = Redis::new();
+    let upstream = Server::ok();
     redis.start("");
     let replicas = [(); 3].map(|()| site(&upstream.url(), &redis.url()).start());
     let both = token_with_scope(json!({"max_calls_total": 9, "rate_limit_per_minute": 8}));
@@ -86,10 +87,11 @@ fn every_kind_of_budget_is_exact_across_replicas() {
 #[test]
 #[ignore = "needs redis-server"]
 fn a_call_that_one_replica_could_not_deliver_is_good_at_another() {
-    let (mut redis, dead) = (Redis::new(), DeadPort::new());
+    let mut redis = Redis::new();
+    let dead = DeadPort::new();
     redis.start("");
-    let (broken, sound) =
-        (site(&dead.url(), &redis.url()).start(), site(&Server::ok().url(), &redis.url()).start());
+    let broken = site(&dead.url(), &redis.url()).start();
+    let sound = site(&Server::ok().url(), &redis.url()).start();
     let token = token_with_scope(json!({"max_calls_total": 1, "rate_limit_per_minute": 1}));
     assert_eq!(broken.verdict(&token), "503 upstream_unreachable");
     assert_eq!(sound.get("/notes").token(&token).passes(2), 1);
@@ -98,7 +100,8 @@ fn a_call_that_one_replica_could_not_deliver_is_good_at_another() {
 #[test]
 #[ignore = "needs redis-server"]
 fn an_outage_stops_only_budgeted_tokens_and_ends_by_itself() {
-    let (mut redis, upstream) = (Redis::new(), Server::ok());
+    let mut redis = Redis::new();
+    let upstream = Server::ok();
     let denying = site(&upstream.url(), &redis.url()).start();
     let lenient = site(&upstream.url(), &format!("{}\non_outage = 'local'", redis.url())).start();
     let spent = total(1);
@@ -123,7 +126,8 @@ fn an_outage_stops_only_budgeted_tokens_and_ends_by_itself() {
 #[test]
 #[ignore = "needs redis-server"]
 fn tls_and_a_password_work_and_the_password_is_never_shown() {
-    let (mut redis, authority) = (Redis::new(), Authority::new());
+    let mut redis = Redis::new();
+    let authority = Authority::new();
     let leaf = authority.issue();
     redis.site.write("tls.crt", leaf.certificate);
     redis.site.write("tls.key", leaf.key);
@@ -152,7 +156,8 @@ fn tls_and_a_password_work_and_the_password_is_never_shown() {
 #[test]
 #[ignore = "needs redis-server"]
 fn request_ids_and_a_peers_rate_hold_across_replicas() {
-    let (mut redis, upstream) = (Redis::new(), Server::ok());
+    let mut redis = Redis::new();
+    let upstream = Server::ok();
     redis.start("");
     let issuer =
         peer_issuer("require_signature = true\ngrants.rate_limit = { per_minute = 1, burst = 2 }");
@@ -161,10 +166,8 @@ fn request_ids_and_a_peers_rate_hold_across_replicas() {
         routes: &format!("[budgets]\n{}", redis.url()),
         ..Setup::default()
     };
-    let (replicas, token) = (
-        [setup.start(&upstream), setup.start(&upstream)],
-        PEER_MEMBER.token(json!({"sub": CALLER.id()})),
-    );
+    let replicas = [setup.start(&upstream), setup.start(&upstream)];
+    let token = PEER_MEMBER.token(json!({"sub": CALLER.id()}));
     let call = SignedCall::new(CALLER, json!({}));
     assert_eq!(
         at_once(8, |index| call.request(&replicas[index % 2], &token).passes(1))

@@ -32,10 +32,8 @@ fn a_removed_keys_tokens_end_and_no_other_connection_does() {
     let upstream = Puppet::new();
     let sidecar = BY_HAND.start(&upstream.server);
     let removed = OTHER_MEMBER.token(json!({}));
-    let (mut doomed, mut kept) = (
-        upstream.websocket(sidecar.get("/ws").token(&removed)),
-        upstream.websocket(sidecar.get("/ws").token(&token())),
-    );
+    let mut doomed = upstream.websocket(sidecar.get("/ws").token(&removed));
+    let mut kept = upstream.websocket(sidecar.get("/ws").token(&token()));
     let mut idle = sidecar.get("/no-token").open();
     idle.message().unwrap();
 
@@ -53,10 +51,8 @@ fn a_removed_keys_tokens_end_and_no_other_connection_does() {
 #[test]
 fn reloads_under_load_fail_no_request() {
     let sidecar = BY_HAND.start(&Server::ok());
-    let (request, done) = (
-        sidecar.request("POST", "/notes").token(&token()).body("x").bytes(),
-        AtomicBool::new(false),
-    );
+    let request = sidecar.request("POST", "/notes").token(&token()).body("x").bytes();
+    let done = AtomicBool::new(false);
     at_once(4, |thread| {
         let mut wire = Wire::connect(sidecar.address);
         while thread > 0 && !done.load(SeqCst) {
@@ -153,7 +149,8 @@ fn sigterm_lets_a_request_finish_and_closes_a_websocket_at_the_deadline() {
     let mut idle = sidecar.get("/no-token").open();
     idle.message().unwrap();
     let (mut socket, mut socket_upstream) = upstream.websocket(sidecar.get("/public/ws"));
-    let (mut client, mut server) = (sidecar.get("/public").open(), upstream.asked());
+    let mut client = sidecar.get("/public").open();
+    let mut server = upstream.asked();
 
     sidecar.process.signal(Signal::TERM);
     wait_until("readiness to fail", || !sidecar.is_ready());

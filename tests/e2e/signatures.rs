@@ -21,8 +21,8 @@ fn the_recorded_requests_verify_and_no_changed_one_does() {
         let reason = |issuer: &str, at: i64, from: &str, to: &str| {
             let site = Setup { issuer, ..Setup::default() }.site("http://127.0.0.1:9");
             site.edit(&ROOT.id(), id("community_root"));
-            let (body, at) =
-                (request["body_text"].as_str().unwrap().replace(from, to), at.to_string());
+            let body = request["body_text"].as_str().unwrap().replace(from, to);
+            let at = at.to_string();
             let headers = request["headers"]
                 .as_object()
                 .unwrap()
@@ -46,7 +46,8 @@ fn the_recorded_requests_verify_and_no_changed_one_does() {
 #[test]
 fn a_signature_that_is_present_is_checked_and_bound_to_the_subject() {
     let upstream = Server::ok();
-    let (sidecar, token) = (Setup::default().start(&upstream), callers_token());
+    let sidecar = Setup::default().start(&upstream);
+    let token = callers_token();
     let call = SignedCall::new(CALLER, json!({}));
     assert_eq!(call.request(&sidecar, &token).passes(2), 2);
     assert_eq!(upstream.last().json(), query("open"));
@@ -79,7 +80,8 @@ fn a_signature_that_is_present_is_checked_and_bound_to_the_subject() {
 #[test]
 fn the_body_alone_may_be_signed_in_either_rounding_on_any_route() {
     let upstream = Server::ok();
-    let (sidecar, token) = (Setup::default().start(&upstream), callers_token());
+    let sidecar = Setup::default().start(&upstream);
+    let token = callers_token();
     let signed = |method: &str, text: &str| {
         let request =
             sidecar.request(method, "/notes").token(&token).header("X-HearthNet-From", CALLER.id());
@@ -98,8 +100,8 @@ fn the_body_alone_may_be_signed_in_either_rounding_on_any_route() {
 #[test]
 fn a_required_signature_is_fresh_and_good_once_even_across_a_crash() {
     let upstream = Server::ok();
-    let (sidecar, token) =
-        (Setup { issuer: REQUIRED, ..Setup::default() }.start(&upstream), callers_token());
+    let sidecar = Setup { issuer: REQUIRED, ..Setup::default() }.start(&upstream);
+    let token = callers_token();
     assert_eq!(sidecar.call(&token).json(&query("open")).verdict(), REFUSED);
     assert_eq!(sidecar.verdict(&token), REFUSED);
     for timestamp in [date(now() - 100), date(now() + 200), "soon".into()] {

@@ -91,11 +91,11 @@ fn a_revocation_ends_idle_streams_on_both_sides_and_no_others() {
     let upstream = Puppet::new();
     let sidecar = Setup::default().start(&upstream.server);
     let request = |id| sidecar.get("/stream").token(&token_with_id(id));
-    let (socket, mut events) =
-        (upstream.websocket(request("doomed")), upstream.event_stream(request("doomed")));
+    let socket = upstream.websocket(request("doomed"));
+    let mut events = upstream.event_stream(request("doomed"));
     let mut unanswered = (request("doomed").open(), upstream.asked());
-    let (mut other_socket, mut other_events) =
-        (upstream.websocket(request("other")), upstream.event_stream(request("other")));
+    let mut other_socket = upstream.websocket(request("other"));
+    let mut other_events = upstream.event_stream(request("other"));
 
     sidecar.revoke("token", "doomed");
     assert_ends(socket);

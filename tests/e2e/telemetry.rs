@@ -9,7 +9,9 @@ const PARENT: &str = "b7ad6b7169203331";
 
 /// The metrics of a sidecar that has every feature on, and has used each.
 fn every_metric() -> String {
-    let (puppet, dead, collector) = (Puppet::new(), DeadPort::new(), Server::ok());
+    let puppet = Puppet::new();
+    let dead = DeadPort::new();
+    let collector = Server::ok();
     let log = EventLog::new();
     let top = format!(
         "catch_up_timeout = '0s'\ntracing.otlp_endpoint = '{}'\n\
@@ -117,7 +119,8 @@ fn latencies_and_the_cache_are_counted_and_callers_add_no_series() {
     let series = |text: &str| {
         Vec::from_iter(text.lines().map(|line| line.rsplit_once(' ').unwrap().0.to_owned()))
     };
-    let (first, second) = (round(1), round(2));
+    let first = round(1);
+    let second = round(2);
     assert_eq!(series(&first), series(&second));
     for sample in [
         "capgate_added_latency_seconds_count{route=\"/{*rest}\"} 6",
@@ -151,7 +154,8 @@ fn trace_context_passes_untouched_when_export_is_off() {
 /// A sampled request, one that is not, and a refusal without a trace. Returns the upstream's
 /// `traceparent`s, and what the collector received.
 fn traced() -> (Vec<String>, Vec<Message>) {
-    let (upstream, collector) = (Server::ok(), Server::ok());
+    let upstream = Server::ok();
+    let collector = Server::ok();
     let top =
         format!("tracing = {{ otlp_endpoint = '{}', headers_file = 'headers' }}", collector.url());
     let site = Setup { top: &top, ..Setup::default() }.site(&upstream.url());

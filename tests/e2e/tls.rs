@@ -30,7 +30,8 @@ fn client_of(url: &str, authority: &Authority, more: &str) -> Site {
 
 #[test]
 fn both_versions_of_http_pass_over_tls_with_a_private_authority() {
-    let (authority, upstream) = (Authority::new(), Server::ok());
+    let authority = Authority::new();
+    let upstream = Server::ok();
     let server = serving_tls(&upstream.url(), &authority, "");
     server.edit("upstream =", "via = true\nupstream =");
     let server = server.start();
@@ -66,7 +67,8 @@ fn both_versions_of_http_pass_over_tls_with_a_private_authority() {
 
 #[test]
 fn a_client_certificate_can_be_demanded() {
-    let (authority, clients) = (Authority::new(), Authority::new());
+    let authority = Authority::new();
+    let clients = Authority::new();
     let server = serving_tls(&Server::ok().url(), &authority, "client_ca_file = 'clients.crt'");
     server.write("clients.crt", clients.pem());
     let server = server.start();
@@ -82,7 +84,8 @@ fn a_client_certificate_can_be_demanded() {
 
 #[test]
 fn a_renewed_certificate_is_served_without_a_restart_and_a_mismatched_one_is_not() {
-    let (old, new) = (Authority::new(), Authority::new());
+    let old = Authority::new();
+    let new = Authority::new();
     let server = serving_tls(&Server::ok().url(), &old, "").start();
     let trusting =
         |authority| client_of(&format!("https://{}", server.address), authority, "").start();

@@ -102,11 +102,13 @@ fn a_labelled_pod_is_refused_rather_than_left_unprotected() {
     for bad in [&mistyped, &decoy, &labelled(json!({"spec": {"hostNetwork": true}}))] {
         assert!(!is_allowed("/mutate", bad, None) && !is_allowed("/validate", bad, None));
     }
-    let (bare, protected) = (labelled(json!({})), inject(&labelled(json!({}))));
+    let bare = labelled(json!({}));
+    let protected = inject(&labelled(json!({})));
     assert!(is_allowed("/validate", &protected, None));
     let mut stripped = protected.clone();
     stripped["spec"]["initContainers"].as_array_mut().unwrap().remove(0);
-    let (mut shadowed, mut overtaken) = (protected.clone(), protected.clone());
+    let mut shadowed = protected.clone();
+    let mut overtaken = protected.clone();
     let variables = shadowed["spec"]["initContainers"][1]["env"].as_array_mut().unwrap();
     variables.push(json!({"name": "CAPGATE_MODE", "value": "shadow"}));
     let early = json!({"name": "agent", "restartPolicy": "Always"});
@@ -128,7 +130,8 @@ fn a_labelled_pod_is_refused_rather_than_left_unprotected() {
 fn a_new_certificate_is_served_at_once_and_a_broken_one_is_not() {
     let mut webhook = Webhook::start();
     let status = |ca: &str| client_of(&webhook.url, ca, "localhost").get("/readyz").send().status();
-    let (old, new) = (webhook.site.read("ca.crt"), Authority::new());
+    let old = webhook.site.read("ca.crt");
+    let new = Authority::new();
     webhook.site.write("tls.key", new.issue().key);
     assert_eq!(status(&old), 200);
     certify(&webhook.site, &new);

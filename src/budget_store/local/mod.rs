@@ -12,7 +12,7 @@ use tokio::time::Instant;
 
 use self::table::{Entry, Table};
 use super::{Used, ledger};
-use crate::budget::account::{Account, Attempt, most_in_hand};
+use crate::budget::account::{Account, Attempt, max_lease};
 use crate::budget::share::Owner;
 use crate::budget::window::MINUTE;
 use crate::budget::{Demand, refusal};
@@ -64,8 +64,12 @@ impl Local {
     }
 
     fn each_table(&self, mut visit: impl FnMut(&Table)) {
-        self.tables.iter().for_each(&mut visit);
-        self.of_peers.iter().for_each(|table| visit(&table));
+        for table in &self.tables {
+            visit(table);
+        }
+        for table in self.of_peers.iter() {
+            visit(&table);
+        }
     }
 
     /// Refuses what [`Self::charge`] would refuse now for its budgets, and changes nothing.
@@ -149,11 +153,12 @@ impl Local {
 
     async fn lease(&self, entry: &Arc<Entry>, demand: &Demand<'_>) -> Result<(), StoreError> {
         let turn = Arc::clone(&entry.leasing).lock_owned().await;
-        let (id, expires_at, total) =
-            (demand.account, demand.expires_at, demand.total.unwrap_or(0));
+        let id = demand.account;
+        let expires_at = demand.expires_at;
+        let total = demand.total.unwrap_or(0);
         {
             let account = entry.account.lock();
-            if account.in_hand > 0 || account.used >= Some(total) {
+            if account.leased > 0 || account.used >= Some(total) {
                 return Ok(());
             }
         }
@@ -161,7 +166,7 @@ impl Local {
         let entry = Arc::clone(entry);
         // Finished on the store's thread, so that a caller who hangs up cannot lose the lease.
         self.store.submit(
-            move |db| ledger::lease(db, id, expires_at, total, most_in_hand(total).max(1)),
+            move |db| ledger::lease(db, id, expires_at, total, max_lease(total).max(1)),
             move |lease| {
                 let outcome = lease.map(|lease| entry.account.lock().receive(&lease));
                 drop((turn, entry));
@@ -173,7 +178,7 @@ impl Local {
 
     fn trim_lease(&self, demand: &Demand, account: &mut Account) {
         if let Some(total) = demand.total {
-            self.give_back(demand.account, account.surplus(most_in_hand(total)));
+            self.give_back(demand.account, account.surplus(max_lease(total)));
         }
     }
 
@@ -206,7 +211,7 @@ impl Local {
     /// Drops every account that holds nothing worth remembering.
     pub fn sweep(&self) {
         self.each_table(|table| {
-            table.sweep(|id, account| self.close_if(id, account, Account::is_at_rest));
+            table.sweep(|id, account| self.close_if(id, account, Account::is_idle));
         });
     }
 
@@ -218,10 +223,10 @@ impl Local {
     pub async fn close(&self) -> Result<(), StoreError> {
         // Jobs run in order, so this empty one waits for the leases that are still being written.
         self.store.run(|_| Ok(())).await?;
-        let in_hand = |entry: &Entry| entry.account.lock().surplus(0);
+        let leased = |entry: &Entry| entry.account.lock().surplus(0);
         let mut all = Vec::new();
         self.each_table(|table| {
-            let held = table.entries.iter().map(|row| (*row.key(), in_hand(&row.entry)));
+            let held = table.entries.iter().map(|row| (*row.key(), leased(&row.entry)));
             all.extend(held.filter(|(_, calls)| *calls > 0));
         });
         self.store

@@ -130,7 +130,8 @@ async fn a_purged_total_stays_spent_if_the_clock_goes_back() {
 
 #[tokio::test]
 async fn a_call_made_during_a_sweep_still_counts() {
-    let ((budgets, _folder), is_over) = (budgets(), AtomicBool::new(false));
+    let (budgets, _folder) = budgets();
+    let is_over = AtomicBool::new(false);
     let demand = Demand { per_minute: Some(1), ..token(1) };
     // Each call is given back, which leaves the account at rest.
     let is_counted = |_| {

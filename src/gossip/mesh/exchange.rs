@@ -23,12 +23,12 @@ impl Mesh {
     pub(super) fn publish(
         &mut self,
         first: Result<Revocation, RecvError>,
-        news: &mut Receiver<Revocation>,
+        unpublished: &mut Receiver<Revocation>,
     ) {
         let mut all_sent = first.is_ok();
         let mut batch: Vec<_> = first.into_iter().collect();
         while batch.len() < RECORDS_PER_MESSAGE {
-            match news.try_recv() {
+            match unpublished.try_recv() {
                 Ok(revocation) => batch.push(revocation),
                 Err(TryRecvError::Lagged(_)) => all_sent = false,
                 Err(_) => break,
@@ -169,14 +169,16 @@ impl Mesh {
     }
 
     pub(super) fn start_due_reconciliations(&mut self) {
-        let (now, links) = (Instant::now(), self.peers.len());
+        let now = Instant::now();
+        let links = self.peers.len();
         let is_due = |peer: &super::Peer| {
             !peer.is_reconciling && peer.reconcile_at.is_some_and(|at| at <= now)
         };
         for (&id, peer) in self.peers.iter_mut().filter(|(_, peer)| is_due(peer)) {
             // A seed with very many links spreads its rounds out; its peers keep their own pace.
             let pause = self.gossip.settings.sync_interval * links.div_ceil(32) as u32;
-            (peer.is_reconciling, peer.reconcile_at) = (true, Some(now + pause));
+            peer.is_reconciling = true;
+            peer.reconcile_at = Some(now + pause);
             self.gossip.progress.send_modify(|progress| progress.under_way += 1);
             let gossip = Arc::clone(&self.gossip);
             tokio::spawn(async move {
@@ -213,7 +215,9 @@ impl Mesh {
     fn nudge_all_but(&mut self, source: Option<PeerId>) {
         let others: Vec<_> =
             self.peers.keys().copied().filter(|peer| Some(*peer) != source).collect();
-        others.into_iter().for_each(|peer| self.nudge(peer));
+        for peer in others {
+            self.nudge(peer);
+        }
     }
 
     fn nudge(&mut self, peer: PeerId) {

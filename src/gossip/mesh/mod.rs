@@ -71,7 +71,7 @@ impl Mesh {
     }
 
     pub async fn run(mut self, mut inbox: mpsc::UnboundedReceiver<Command>) {
-        let mut news = self.gossip.revocations.news();
+        let mut unpublished = self.gossip.revocations.subscribe();
         self.roster.is_ourselves(self.gossip.advertised());
         for address in peers::remembered(&self.store).await {
             self.roster.learn(address);
@@ -83,7 +83,7 @@ impl Mesh {
             tokio::select! {
                 event = self.swarm.select_next_some() => self.on_event(event),
                 Some(command) = inbox.recv() => self.on_command(command),
-                first = news.recv() => self.publish(first, &mut news),
+                first = unpublished.recv() => self.publish(first, &mut unpublished),
                 _ = tick.tick() => {
                     self.tend_links();
                     self.start_due_reconciliations();

@@ -8,9 +8,10 @@ use rustix::net::sockopt::{ip_original_dst, ipv6_original_dst};
 /// can send us packets for any address, and must not reach the network or loopback through us.
 pub fn original(stream: &TcpStream) -> Option<SocketAddr> {
     let local = stream.local_addr().ok()?;
-    let original: SocketAddr = match local.ip().to_canonical().is_ipv4() {
-        true => ip_original_dst(stream).ok()?.into(),
-        false => ipv6_original_dst(stream).ok()?.into(),
+    let original: SocketAddr = if local.ip().to_canonical().is_ipv4() {
+        ip_original_dst(stream).ok()?.into()
+    } else {
+        ipv6_original_dst(stream).ok()?.into()
     };
     let ip = original.ip().to_canonical();
     // Binding succeeds only for an address of this host, so it serves as the test.

@@ -36,8 +36,8 @@ pub struct ConnectionSlot {
 
 impl ConnectionSlot {
     fn take(proxy: &Arc<Proxy>) -> Option<Self> {
-        let (others, limit) =
-            (proxy.connections.fetch_add(1, Relaxed), proxy.config().limits.connections);
+        let others = proxy.connections.fetch_add(1, Relaxed);
+        let limit = proxy.config().limits.connections;
         let slot = Self { proxy: Arc::clone(proxy), is_within_limit: others < limit };
         (others < limit + MOST_OVER_LIMIT).then_some(slot)
     }

@@ -88,7 +88,8 @@ impl<'c> Exchange<'c> {
         mut body: RequestBody,
         seen: ScannedHead,
     ) -> Result<Response<Content>, Denial> {
-        let (client, config) = (self.client, self.config);
+        let client = self.client;
+        let config = self.config;
         if !client.is_within_limit {
             return Err(Reason::Unavailable
                 .because("there are too many connections")
@@ -186,7 +187,8 @@ impl<'c> Exchange<'c> {
     fn refuse(&mut self, denial: &Denial) -> Response<Bytes> {
         self.open.begin_refusal();
         self.note_refused(denial);
-        let (head, route) = (&*self.head, self.findings.route);
+        let head = &*self.head;
+        let route = self.findings.route;
         if self.client.port == Port::Traffic {
             return refusal::for_client(head, route, denial, self.id());
         }

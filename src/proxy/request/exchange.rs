@@ -14,7 +14,7 @@ use super::client::Client;
 use super::settings::Settings;
 use super::shared::Proxy;
 use super::worker::LocalSettings;
-use crate::audit::{self, Event, Flood, Kind};
+use crate::audit::{self, Event, EventClass, Kind};
 use crate::denial::TokenRecord;
 use crate::denial::{Denial, Reason};
 use crate::policy::Findings;
@@ -127,12 +127,12 @@ impl<'c> Exchange<'c> {
             Reason::RateLimited | Reason::TokenSpent => (Kind::BudgetExhausted, outcome),
             _ => (Kind::RequestRefused, outcome),
         };
-        let flood = match token {
-            _ if kind == Kind::UpstreamFailed => Flood::UpstreamFailures,
-            Some(token) => Flood::Caller(&token.subject),
-            None => Flood::Strangers,
+        let class = match token {
+            _ if kind == Kind::UpstreamFailed => EventClass::UpstreamFailures,
+            Some(token) => EventClass::Caller(&token.subject),
+            None => EventClass::Unauthenticated,
         };
-        proxy.audit.record_or_count(flood, (kind, denial.reason.name()), || {
+        proxy.audit.record_or_count(class, (kind, denial.reason.name()), || {
             self.event(kind, outcome).token(token).denial(denial)
         });
         if !proxy.refusals.admits() {
@@ -160,9 +160,10 @@ impl<'c> Exchange<'c> {
 
     #[inline(never)]
     fn event(&self, kind: Kind, outcome: audit::Outcome) -> Event {
-        let client = match self.address == self.client.peer {
-            true => self.client.peer_text.to_str().unwrap_or_default().into(),
-            false => std::borrow::Cow::from(self.address.to_string()),
+        let client = if self.address == self.client.peer {
+            self.client.peer_text.to_str().unwrap_or_default().into()
+        } else {
+            std::borrow::Cow::from(self.address.to_string())
         };
         Event::new(kind, outcome)
             .text("request_id", self.id())
@@ -190,8 +191,8 @@ impl<'c> Exchange<'c> {
         let token = self.token();
         let token = token.as_ref();
         let status = self.status.map(u16::from);
-        let (method, path) =
-            (shortened(self.head.method.as_str()), shortened(self.head.uri.path()));
+        let method = shortened(self.head.method.as_str());
+        let path = shortened(self.head.uri.path());
         let issuer = token.map(|token| &*token.issuer);
         let subject = token.map(|token| &*token.subject);
         let token_id = token.map(|token| &*token.id);
@@ -244,11 +245,15 @@ pub fn note_unparsed(client: &Client, error: &hyper::Error) {
         why => reason.because(why),
     };
     let Proxy { audit, metrics, refusals, .. } = &*worker.proxy;
-    audit.record_or_count(Flood::Strangers, (Kind::RequestRefused, reason.name()), || {
-        Event::new(Kind::RequestRefused, audit::Outcome::Denied)
-            .value("client", client.peer)
-            .denial(&denial)
-    });
+    audit.record_or_count(
+        EventClass::Unauthenticated,
+        (Kind::RequestRefused, reason.name()),
+        || {
+            Event::new(Kind::RequestRefused, audit::Outcome::Denied)
+                .value("client", client.peer)
+                .denial(&denial)
+        },
+    );
     worker.counters.count(
         metrics,
         &Findings::default(),
@@ -263,7 +268,8 @@ pub fn note_unparsed(client: &Client, error: &hyper::Error) {
 
 impl Drop for Exchange<'_> {
     fn drop(&mut self) {
-        let (worker, ended) = (&self.client.worker, Instant::now());
+        let worker = &self.client.worker;
+        let ended = Instant::now();
         if let Some(outcome) = self.outcome {
             let added = self.forwarded.unwrap_or(ended) - self.began;
             let upstream = self.forwarded.map(|forwarded| ended - forwarded);

@@ -222,8 +222,8 @@ fn address(request: &mut Request<RequestBody>, upstream: &Upstream, is_http2: bo
         let host =
             request.headers_mut().remove(HOST).and_then(|host| host.as_bytes().try_into().ok());
         let mut parts = request.uri().clone().into_parts();
-        (parts.scheme, parts.authority) =
-            (Some(upstream.scheme()), host.or_else(|| Some(upstream.authority.clone())));
+        parts.scheme = Some(upstream.scheme());
+        parts.authority = host.or_else(|| Some(upstream.authority.clone()));
         *request.uri_mut() = Uri::from_parts(parts).unwrap_or_default();
         *request.version_mut() = Version::HTTP_2;
         return;
@@ -250,11 +250,10 @@ fn relay(
     connection: PooledConnection,
 ) -> Result<Response<Content>, Denial> {
     let Exchange { client, head, open, .. } = exchange;
-    let codings = match response.body().is_end_stream() {
-        true => None,
-        false => {
-            framing::remaining_codings(response.headers(), head.version).map_err(unusable_reply)?
-        }
+    let codings = if response.body().is_end_stream() {
+        None
+    } else {
+        framing::remaining_codings(response.headers(), head.version).map_err(unusable_reply)?
     };
     if head.version != Version::HTTP_2 {
         connection.pass_header_case_to(&client.connection.splicer);

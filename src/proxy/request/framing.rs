@@ -36,9 +36,10 @@ pub fn normalise(head: &mut Parts) -> Result<(), Denial> {
         return refuse("CONNECT is not supported");
     }
     let headers = &mut head.headers;
-    let hosts = match headers.len() > headers.keys_len() {
-        true => headers.get_all(HOST).iter().count(),
-        false => has(headers, &HOST).into(),
+    let hosts = if headers.len() > headers.keys_len() {
+        headers.get_all(HOST).iter().count()
+    } else {
+        has(headers, &HOST).into()
     };
     match hosts {
         1 => {}

@@ -39,7 +39,9 @@ pub fn for_upstream(
         }
         match permit.withheld_cookie().filter(|_| name == COOKIE) {
             Some(cookie) => {
-                _ = without_cookie(value, cookie).map(|rest| headers.append(name, rest))
+                if let Some(rest) = without_cookie(value, cookie) {
+                    headers.append(name, rest);
+                }
             }
             None => _ = headers.append(name, value.clone()),
         }

@@ -63,7 +63,8 @@ impl Dialect {
     }
 
     pub fn respond(self, denial: &Denial, request_id: &str) -> Response<Bytes> {
-        let (wire, status) = (denial.reason.wire(), self.status(denial.reason));
+        let wire = denial.reason.wire();
+        let status = self.status(denial.reason);
         let wait_ms = denial.retry_after.map(|wait| wait.as_micros().div_ceil(1000).max(1) as u64);
         let (content_type, rest) = match self {
             Self::HearthNet => (
@@ -71,18 +72,17 @@ impl Dialect {
                 Rest::HearthNet { message: &denial.message, retry_after_ms: wait_ms },
             ),
             Self::Standard => {
-                let (title, status, detail) =
-                    (status.canonical_reason(), status.as_u16(), &denial.message);
+                let title = status.canonical_reason();
+                let status = status.as_u16();
+                let detail = &denial.message;
                 (
                     "application/problem+json",
                     Rest::Standard { r#type: "about:blank", title, status, detail },
                 )
             }
         };
-        let (mut text, body) = (
-            Vec::with_capacity(256),
-            Body { error: wire.error, reason: wire.reason, request_id, rest },
-        );
+        let mut text = Vec::with_capacity(256);
+        let body = Body { error: wire.error, reason: wire.reason, request_id, rest };
         _ = serde_json::to_writer(&mut text, &body);
         text.push(b'\n');
         let mut response = Response::new(Bytes::from(text));

@@ -38,8 +38,8 @@ impl RequestIds {
 
 #[cold]
 fn draw() -> Bytes {
-    let (random, mut digits) =
-        (crate::support::random::bytes::<2048>().unwrap_or([0; _]), vec![0; 4096]);
+    let random = crate::support::random::bytes::<2048>().unwrap_or([0; _]);
+    let mut digits = vec![0; 4096];
     _ = hex::encode_to_slice(random, &mut digits);
     digits.into()
 }

@@ -13,7 +13,7 @@ use tracing::info;
 use super::request_id::RequestIds;
 use super::settings::Settings;
 use super::shared::Proxy;
-use crate::audit::{Event, Flood, Kind, Outcome};
+use crate::audit::{Event, EventClass, Kind, Outcome};
 use crate::denial::Denial;
 use crate::policy::Admission;
 use crate::proxy::transfer::open_requests::{OpenRequest, OpenRequests, SWEEP_INTERVAL};
@@ -51,7 +51,8 @@ impl Worker {
     }
 
     pub fn config(&self) -> LocalSettings {
-        let (current, mut ours) = (self.proxy.config(), self.config.borrow_mut());
+        let current = self.proxy.config();
+        let mut ours = self.config.borrow_mut();
         if !Arc::ptr_eq(&current, &ours) {
             *ours = Rc::new(Arc::clone(&current));
             self.counters.forget();
@@ -118,7 +119,7 @@ impl Worker {
         let token = admission.caller().map(|caller| caller.record());
         let token = token.as_ref();
         let counted_as = (Kind::StreamCut, denial.reason.name());
-        self.proxy.audit.record_or_count(Flood::Cuts, counted_as, || {
+        self.proxy.audit.record_or_count(EventClass::Cuts, counted_as, || {
             let event = Event::new(Kind::StreamCut, Outcome::Denied).text("request_id", request_id);
             event.token(token).denial(denial)
         });

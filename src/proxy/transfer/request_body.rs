@@ -29,7 +29,7 @@ pub struct RequestBody(Option<Box<Upload>>);
 
 struct Upload {
     /// What has been read and not yet forwarded.
-    at_hand: Bytes,
+    buffered: Bytes,
     rest: Rest,
     request: Rc<OpenRequest>,
     task: Task,
@@ -64,9 +64,9 @@ impl RequestBody {
         Self::of(Bytes::new(), rest, request)
     }
 
-    fn of(at_hand: Bytes, rest: Rest, request: &Rc<OpenRequest>) -> Self {
+    fn of(buffered: Bytes, rest: Rest, request: &Rc<OpenRequest>) -> Self {
         let request = Rc::clone(request);
-        Self(Some(Box::new(Upload { at_hand, rest, request, task: Task::Known })))
+        Self(Some(Box::new(Upload { buffered, rest, request, task: Task::Known })))
     }
 
     /// Lets a cut stop the upload even while an HTTP/2 upstream is not reading it.
@@ -80,7 +80,7 @@ impl RequestBody {
     pub fn replay(&self) -> Option<Self> {
         let Some(upload) = &self.0 else { return Some(Self::default()) };
         matches!(upload.rest, Rest::Nothing)
-            .then(|| Self::of(upload.at_hand.clone(), Rest::Nothing, &upload.request))
+            .then(|| Self::of(upload.buffered.clone(), Rest::Nothing, &upload.request))
     }
 
     pub fn is_broken(&self) -> bool {
@@ -101,22 +101,22 @@ impl RequestBody {
         // One deadline for all of it, so that a trickle cannot hold memory for long.
         let reading = timeout(limits.body_timeout, upload.read_whole(memory, limits));
         reading.await.map_err(|_| Stall::ClientSending)??;
-        if upload.at_hand.len() > limits.inspected_body {
+        if upload.buffered.len() > limits.inspected_body {
             return Err(too_large(limits.inspected_body));
         }
-        Ok(upload.at_hand.clone())
+        Ok(upload.buffered.clone())
     }
 }
 
 /// Puts what has been read back into the upload's buffer, however the reading ends.
 struct Reading<'a> {
     memory: Option<InspectedBody>,
-    at_hand: &'a mut Bytes,
+    buffered: &'a mut Bytes,
 }
 
 impl Drop for Reading<'_> {
     fn drop(&mut self) {
-        *self.at_hand = self.memory.take().map(Bytes::from).unwrap_or_default();
+        *self.buffered = self.memory.take().map(Bytes::from).unwrap_or_default();
     }
 }
 
@@ -128,11 +128,11 @@ impl Upload {
             Rest::Nothing => return Ok(()),
             Rest::Broken => return Err(broken()),
         };
-        let earlier = self.at_hand.clone();
+        let earlier = self.buffered.clone();
         if incoming.size_hint().lower().saturating_add(earlier.len() as u64) > limit as u64 {
             return Err(too_large(limit));
         }
-        let mut reading = Reading { memory: None, at_hand: &mut self.at_hand };
+        let mut reading = Reading { memory: None, buffered: &mut self.buffered };
         let memory = reading.memory.insert(memory);
         memory.add(&earlier, 0, limits)?;
         drop(earlier);
@@ -191,8 +191,8 @@ impl Upload {
     }
 
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
-        if !self.at_hand.is_empty() {
-            let piece = self.at_hand.split_to(self.at_hand.len().min(PIECE));
+        if !self.buffered.is_empty() {
+            let piece = self.buffered.split_to(self.buffered.len().min(PIECE));
             return Poll::Ready(Some(Ok(Frame::data(piece))));
         }
         let incoming = match &mut self.rest {
@@ -254,9 +254,9 @@ impl Body for RequestBody {
     fn is_end_stream(&self) -> bool {
         self.0.as_ref().is_none_or(|upload| match &upload.rest {
             Rest::Arriving { incoming, .. } => {
-                upload.at_hand.is_empty() && incoming.is_end_stream()
+                upload.buffered.is_empty() && incoming.is_end_stream()
             }
-            Rest::Nothing => upload.at_hand.is_empty(),
+            Rest::Nothing => upload.buffered.is_empty(),
             Rest::Broken => false,
         })
     }
@@ -268,7 +268,7 @@ impl Body for RequestBody {
             Rest::Nothing => Some(0),
             Rest::Broken => None,
         };
-        let size = to_come.and_then(|rest| rest.checked_add(upload.at_hand.len() as u64));
+        let size = to_come.and_then(|rest| rest.checked_add(upload.buffered.len() as u64));
         size.map_or_else(SizeHint::default, SizeHint::with_exact)
     }
 }

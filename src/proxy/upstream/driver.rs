@@ -27,7 +27,7 @@ impl Driver {
     }
 
     /// Takes the stream back from hyper after a 101 response.
-    pub async fn remains(mut self) -> Option<Upgraded> {
+    pub async fn into_upgraded(mut self) -> Option<Upgraded> {
         (&mut self.0).await.ok()?
     }
 }

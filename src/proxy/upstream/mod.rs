@@ -86,8 +86,8 @@ impl Upstream {
     ) -> anyhow::Result<Self> {
         let url = url.trim();
         if url == ORIGINAL_DESTINATION {
-            let (address, authority) =
-                (Address::OriginalDestination, Authority::from_static("localhost"));
+            let address = Address::OriginalDestination;
+            let authority = Authority::from_static("localhost");
             let versions = Versions::default();
             let url = url.into();
             return Ok(Self { url, address, tls: None, is_http2: None, authority, versions });

@@ -119,7 +119,8 @@ impl Pools {
                 && age.retire_at.is_none_or(|at| now < at)
         };
         self.0.borrow_mut().retain(|pool| {
-            let (mut idle, mut shared) = (pool.idle.borrow_mut(), pool.shared.borrow_mut());
+            let mut idle = pool.idle.borrow_mut();
+            let mut shared = pool.shared.borrow_mut();
             idle.retain(|it| !it.sender.is_closed() && is_kept(&it.age, true));
             shared.retain(|connection| {
                 connection.look_for_congestion();
@@ -324,7 +325,7 @@ impl PooledConnection {
     /// Takes over the connection's stream after a 101 response.
     pub async fn take_over(self) -> Option<Upgraded> {
         let Kind::Http1 { connection, .. } = self.0 else { return None };
-        connection.driver.remains().await
+        connection.driver.into_upgraded().await
     }
 
     /// Gives the connection back once its reply has been read to the end. The upstream may have

@@ -13,19 +13,25 @@ impl<'a> Name<'a> {
     /// `None` if the line has no colon.
     #[inline]
     pub fn starting(line: &'a [u8]) -> Option<Self> {
-        let (mut at, mut odd, mut after_dash) = (0, 0, 0x80);
+        let mut at = 0;
+        let mut odd = 0;
+        let mut after_dash = 0x80;
         loop {
             let word = first_word(line.get(at..)?);
-            let (colons, dashes) = (flag(word, b':'), flag(word, b'-'));
+            let colons = flag(word, b':');
+            let dashes = flag(word, b'-');
             // In ASCII, bit 6 marks a letter and bit 5 a small one.
-            let (letters, small, starts) = (word << 1, word << 2, after_dash | dashes << 8);
+            let letters = word << 1;
+            let small = word << 2;
+            let starts = after_dash | dashes << 8;
             let before_colon = colons.wrapping_sub(1) & !colons;
             odd |= letters & !(small ^ starts) & before_colon & FLAGS;
             if colons != 0 {
                 let text = &line[..at + colons.trailing_zeros() as usize / 8];
                 return Some(Self { text, is_odd: odd != 0 });
             }
-            (at, after_dash) = (at + 8, dashes >> 56);
+            at += 8;
+            after_dash = dashes >> 56;
         }
     }
 }

@@ -203,7 +203,8 @@ mod tests {
     #[tokio::test]
     async fn bytes_arrive_whole_and_in_order_through_full_rounds_and_full_sockets() {
         const SOCKETS: u32 = 2 * (LARGEST_ROUND / MOST_HELD) as u32;
-        let (listener, tasks) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), LocalSet::new());
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let tasks = LocalSet::new();
         net::sockopt::set_socket_recv_buffer_size(&listener, 4096).unwrap();
         tasks.spawn_local(send_rounds());
         let mut ends = Vec::new();
@@ -213,7 +214,8 @@ mod tests {
             net::sockopt::set_socket_send_buffer_size(near.stream(), 4096).unwrap();
             let bytes: Vec<_> =
                 (0..20_000).flat_map(|at| (at * SOCKETS + number).to_le_bytes()).collect();
-            let (writer, expected) = (Rc::downgrade(&near), bytes.clone());
+            let writer = Rc::downgrade(&near);
+            let expected = bytes.clone();
             tasks.spawn_local(async move {
                 for mut piece in bytes.chunks(MOST_HELD - 1) {
                     while !piece.is_empty() {

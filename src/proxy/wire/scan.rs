@@ -69,7 +69,8 @@ impl Scan {
             (Some(Message::InterimReply), _) => {}
             (Some(message), b"" | b"\r") => {
                 self.is_off = message == Message::Reply || self.states_length || self.states_coding;
-                (self.within, self.waiting) = (None, self.waiting + 1);
+                self.within = None;
+                self.waiting += 1;
             }
             (Some(_), _) => self.note_header(line),
         }
@@ -115,7 +116,9 @@ mod tests {
 
     fn scanned(text: &str, size: usize) -> Scan {
         let mut scan = Scan::default();
-        text.as_bytes().chunks(size).for_each(|piece| scan.feed(piece));
+        for piece in text.as_bytes().chunks(size) {
+            scan.feed(piece);
+        }
         scan
     }
 

@@ -12,7 +12,7 @@ use super::scan::Scan;
 use super::{HeaderCase, HeaderLines, ScannedHead};
 
 /// A body up to this size leaves together with a head that has been changed.
-const RIDES_ALONG: usize = 4096;
+const LARGEST_INLINE_BODY: usize = 4096;
 
 thread_local! {
     /// Where a head is changed. One buffer for all connections stays in the processor's cache.
@@ -26,8 +26,9 @@ pub struct Splicer(Rc<RefCell<State>>);
 #[derive(Default)]
 struct State {
     scan: Scan,
-    /// The lines to add to the next head written. The field below applies to the same head.
+    /// The lines to add to the next head written.
     lines: HeaderLines,
+    /// The letter case to restore in that head.
     header_case: HeaderCase,
     /// hyper holds bytes that the socket has not taken. It offers all that it has, after each turn.
     is_behind: bool,
@@ -62,13 +63,13 @@ impl State {
             std::mem::take(&mut self.header_case).restore(changed);
         }
         changed.append(&mut self.lines.0);
-        let mut room = RIDES_ALONG;
+        let mut room = LARGEST_INLINE_BODY;
         for piece in [after_head].into_iter().chain(others.iter().map(|piece| &**piece)) {
             let count = piece.len().min(room);
             changed.extend_from_slice(&piece[..count]);
             room -= count;
         }
-        Some(head.len() + RIDES_ALONG - room)
+        Some(head.len() + LARGEST_INLINE_BODY - room)
     }
 }
 
@@ -273,8 +274,9 @@ mod tests {
         for (room, body) in
             [(1, "\r\n\r\n".into()), (7, "x\r\n\r\n".repeat(2000)), (1 << 20, String::new())]
         {
-            let ((near, mut far), splicer, mut seen) =
-                (duplex(room), Splicer::default(), String::new());
+            let (near, mut far) = duplex(room);
+            let splicer = Splicer::default();
+            let mut seen = String::new();
             let mut tap = Spliced::new(near, splicer.clone(), Vec::new());
             let send = async {
                 for _ in 0..2 {
@@ -293,12 +295,21 @@ mod tests {
 
     #[tokio::test]
     async fn a_body_in_pieces_follows_its_changed_head_whole() {
-        for size in [0, 1, RIDES_ALONG / 2 - 1, RIDES_ALONG / 2, RIDES_ALONG, 3 * RIDES_ALONG] {
-            let ((near, mut far), splicer) = (duplex(1 << 20), Splicer::default());
+        for size in [
+            0,
+            1,
+            LARGEST_INLINE_BODY / 2 - 1,
+            LARGEST_INLINE_BODY / 2,
+            LARGEST_INLINE_BODY,
+            3 * LARGEST_INLINE_BODY,
+        ] {
+            let (near, mut far) = duplex(1 << 20);
+            let splicer = Splicer::default();
             let mut tap = Spliced::new(near, splicer.clone(), Vec::new());
             splicer.prepare_request(HeaderCase::default(), |lines| lines.add("Ours", &7.into()));
             let [a, b, c] = ["a", "b", "c"].map(|letter| letter.repeat(size));
-            let (head, mut seen) = (format!("{HEAD}\r\n{a}"), String::new());
+            let head = format!("{HEAD}\r\n{a}");
+            let mut seen = String::new();
             let mut pieces = Buf::chain(head.as_bytes(), Buf::chain(b.as_bytes(), c.as_bytes()));
             tap.write_all_buf(&mut pieces).await.unwrap();
             assert!(splicer.is_clear());
@@ -328,7 +339,8 @@ mod tests {
 
     #[tokio::test]
     async fn a_connection_with_part_of_a_body_unsent_is_not_clear() {
-        let ((near, _far), splicer) = (duplex(8), Splicer::default());
+        let (near, _far) = duplex(8);
+        let splicer = Splicer::default();
         let mut tap = Spliced::new(near, splicer.clone(), Vec::new());
         assert!(tap.write_all(b"more than eight bytes").now_or_never().is_none());
         assert!(!splicer.is_clear());
@@ -336,7 +348,8 @@ mod tests {
 
     #[tokio::test]
     async fn a_connection_is_not_clear_until_what_it_has_taken_has_left() {
-        let ((near, mut far), splicer) = (duplex(8), Splicer::default());
+        let (near, mut far) = duplex(8);
+        let splicer = Splicer::default();
         let mut tap = Spliced::new(near, splicer.clone(), Vec::new());
         splicer.prepare_request(HeaderCase::default(), |lines| lines.add("Ours", &7.into()));
         tap.write_all(format!("{HEAD}\r\nbody").as_bytes()).await.unwrap();

@@ -19,7 +19,7 @@ use self::order::Order;
 use super::Sidecar;
 use super::gauges;
 use crate::audit::query::Query;
-use crate::audit::{self, Event, Flood, Kind};
+use crate::audit::{self, Event, EventClass, Kind};
 use crate::budget::Demand;
 use crate::policy::Findings;
 use crate::probe::{self, Prober};
@@ -54,7 +54,7 @@ async fn answer(sidecar: &Arc<Sidecar>, request: Request<Incoming>) -> Outcome {
     let path = head.uri.path();
     if path.starts_with("/v1/") && !sidecar.admin_token.lock().is_presented(&head.headers) {
         sidecar.audit.record_or_count(
-            Flood::AdminPort,
+            EventClass::AdminPort,
             (Kind::AdminRefused, "unauthorized"),
             || {
                 let event = Event::new(Kind::AdminRefused, audit::Outcome::Denied);

@@ -9,47 +9,47 @@ use std::time::Duration;
 thread_local! {
     /// The files read so far. A thread-local, so that no setting can read a file without its being
     /// watched.
-    static READ: RefCell<Option<Stamps>> = const { RefCell::new(None) };
+    static READ: RefCell<Option<FileVersions>> = const { RefCell::new(None) };
 }
 
 /// Follows links, so swapping a ConfigMap's `..data` is a change. `None` if there is no file.
-type Stamp = Option<(u64, u64, i64, i64)>;
+type FileVersion = Option<(u64, u64, i64, i64)>;
 
 #[derive(Clone, Default, PartialEq)]
-pub struct Stamps(BTreeMap<PathBuf, Stamp>);
+pub struct FileVersions(BTreeMap<PathBuf, FileVersion>);
 
-fn stamp(path: &Path) -> Stamp {
+fn file_version(path: &Path) -> FileVersion {
     path.metadata().ok().map(|file| (file.ino(), file.size(), file.ctime(), file.ctime_nsec()))
 }
 
 pub(super) fn note(path: &Path) {
     READ.with_borrow_mut(|read| {
-        if let Some(Stamps(stamps)) = read {
-            stamps.entry(path.to_owned()).or_insert_with(|| stamp(path));
+        if let Some(FileVersions(file_versions)) = read {
+            file_versions.entry(path.to_owned()).or_insert_with(|| file_version(path));
         }
     });
 }
 
-pub fn files_read_by<T>(work: impl FnOnce() -> T) -> (T, Stamps) {
-    READ.set(Some(Stamps::default()));
+pub fn files_read_by<T>(work: impl FnOnce() -> T) -> (T, FileVersions) {
+    READ.set(Some(FileVersions::default()));
     (work(), READ.take().unwrap_or_default())
 }
 
 /// How often files are polled. A change counts once two polls agree, so that a file is not read
 /// while it is being written.
-pub const LOOK_INTERVAL: Duration = Duration::from_millis(400);
+pub const POLL_INTERVAL: Duration = Duration::from_millis(400);
 
-impl Stamps {
+impl FileVersions {
     /// Whether the files have changed and then stayed the same for one poll. Call it every
     /// [`POLL_INTERVAL`], with the same `last_poll`.
-    pub fn have_settled_anew(&self, last_look: &mut Option<Self>) -> bool {
+    pub fn have_changed_and_settled(&self, last_poll: &mut Option<Self>) -> bool {
         let look = Some(self.now()).filter(|look| look != self);
-        look.is_some() & (std::mem::replace(last_look, look) == *last_look)
+        look.is_some() & (std::mem::replace(last_poll, look) == *last_poll)
     }
 
     /// The same files as they are now.
     pub fn now(&self) -> Self {
-        Self(self.0.keys().map(|path| (path.clone(), stamp(path))).collect())
+        Self(self.0.keys().map(|path| (path.clone(), file_version(path))).collect())
     }
 
     pub fn with(mut self, more: Self) -> Self {

@@ -122,7 +122,9 @@ impl Counters {
         let key = (addresses, outcome, [findings.scope_match, findings.was_cached]);
         let mut known = self.0.borrow_mut();
         let handles = known.entry(key).or_insert_with(|| metrics.handles(findings, outcome));
-        handles.counters.iter().flatten().for_each(|counter| _ = counter.inc());
+        for counter in handles.counters.iter().flatten() {
+            counter.inc();
+        }
         handles.added.observe(added.as_secs_f64());
         if let Some(upstream) = upstream {
             handles.upstream.observe(upstream.as_secs_f64());

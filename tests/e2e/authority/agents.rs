@@ -22,8 +22,10 @@ fn successes(replies: Vec<Message>) -> usize {
 #[test]
 #[ignore = "needs Python with agentwrit"]
 fn agentwrits_sdk_works_unchanged_and_its_tokens_pass_a_sidecar() {
-    let (service, upstream) = (TokenService::start(""), Server::ok());
-    let (app, sidecar) = (service.app(&service.admin(), "crew"), service.sidecar(&upstream));
+    let service = TokenService::start("");
+    let upstream = Server::ok();
+    let app = service.app(&service.admin(), "crew");
+    let sidecar = service.sidecar(&upstream);
     let mut python = service.site.command("python3");
     python.arg(repository("tests/clients/agentwrit_sdk.py")).env("no_proxy", "*");
     python
@@ -68,8 +70,10 @@ fn an_app_launches_agents_within_its_ceiling_until_it_is_deregistered() {
 
 #[test]
 fn sessions_and_agents_tokens_do_not_stand_in_for_each_other() {
-    let (service, upstream) = (TokenService::start(""), Server::ok());
-    let (admin, sidecar) = (service.admin(), service.sidecar(&upstream));
+    let service = TokenService::start("");
+    let upstream = Server::ok();
+    let admin = service.admin();
+    let sidecar = service.sidecar(&upstream);
     let session = sign_in(&service, &service.app(&admin, "crew")).field("access_token");
     let scopes = json!(["admin:launch-tokens:*"]);
     let launch_token =
@@ -138,8 +142,10 @@ fn a_nonce_a_launch_token_and_a_renewal_are_each_spent_once() {
 
 #[test]
 fn a_renewed_or_released_token_ends_at_every_sidecar() {
-    let (service, upstream) = (TokenService::start(""), Server::ok());
-    let (old, early) = (service.agent(&service.admin(), MEMBER).token, service.sidecar(&upstream));
+    let service = TokenService::start("");
+    let upstream = Server::ok();
+    let old = service.agent(&service.admin(), MEMBER).token;
+    let early = service.sidecar(&upstream);
     assert_eq!(early.verdict(&old), "200");
     let new = service.renew(&old).field("access_token");
     early.wait_for_verdict(&old, REVOKED);
@@ -158,10 +164,14 @@ fn a_renewed_or_released_token_ends_at_every_sidecar() {
 
 #[test]
 fn delegation_narrows_stops_at_five_hops_and_never_outlives_the_parent() {
-    let (service, upstream) = (TokenService::start(""), Server::ok());
-    let (admin, sidecar) = (service.admin(), service.sidecar(&upstream));
-    let (lead, helper) = (service.agent(&admin, MEMBER), service.agent(&admin, OTHER_MEMBER));
-    let (mut token, end) = (lead.token.clone(), payload(&lead.token)["exp"].clone());
+    let service = TokenService::start("");
+    let upstream = Server::ok();
+    let admin = service.admin();
+    let sidecar = service.sidecar(&upstream);
+    let lead = service.agent(&admin, MEMBER);
+    let helper = service.agent(&admin, OTHER_MEMBER);
+    let mut token = lead.token.clone();
+    let end = payload(&lead.token)["exp"].clone();
     for _ in 0..5 {
         token = service.delegate(&token, &helper, "read:notes:7").field("access_token");
         assert_eq!(service.delegate(&token, &helper, "read:notes:*").outcome(), TOO_WIDE);
@@ -183,15 +193,18 @@ fn delegation_narrows_stops_at_five_hops_and_never_outlives_the_parent() {
 
 #[test]
 fn each_level_revokes_what_it_names_here_and_at_the_sidecars() {
-    let (service, upstream) = (TokenService::start(""), Server::ok());
-    let (admin, sidecar) = (service.admin(), service.sidecar(&upstream));
+    let service = TokenService::start("");
+    let upstream = Server::ok();
+    let admin = service.admin();
+    let sidecar = service.sidecar(&upstream);
     for (level, claim, still_good) in [
         ("token", "jti", [false, true]),
         ("agent", "sub", [false, true]),
         ("task", "task_id", [false, false]),
         ("chain", "sub", [true, false]),
     ] {
-        let (lead, helper) = (service.agent(&admin, MEMBER), service.agent(&admin, MEMBER));
+        let lead = service.agent(&admin, MEMBER);
+        let helper = service.agent(&admin, MEMBER);
         let child = service.delegate(&lead.token, &helper, "read:notes:1").field("access_token");
         let order = json!({"level": level, "target": payload(&lead.token)[claim]});
         assert_eq!(service.post("/v1/revoke", &admin, order).json()["revoked"], true);
@@ -220,14 +233,16 @@ fn audit_events_are_chained_as_agentwrits_are_and_can_be_searched() {
     service.renew(&agent.token);
     let search = |query: &str| service.get(&format!("/v1/audit/events?{query}"), &admin);
 
-    let (all, mut last) = (search("limit=5000").json(), "0".repeat(64));
+    let all = search("limit=5000").json();
+    let mut last = "0".repeat(64);
     assert_eq!((&all["limit"], &all["total"]), (&json!(1000), &json!(7)));
     for event in all["events"].as_array().unwrap() {
         let text = |name| event[name].as_str().unwrap_or_default();
         let named =
             words("id timestamp event_type agent_id task_id orch_id detail resource outcome");
         let named: Vec<_> = named.into_iter().map(text).collect();
-        let (depth, chain) = (event["deleg_depth"].as_u64().unwrap_or(0), text("deleg_chain_hash"));
+        let depth = event["deleg_depth"].as_u64().unwrap_or(0);
+        let chain = text("deleg_chain_hash");
         last = hex::encode(Sha256::digest(format!("{last}|{}|{depth}|{chain}|0", named.join("|"))));
         assert_eq!(event["hash"], last);
     }
@@ -264,7 +279,8 @@ fn guessing_is_limited_whatever_address_the_guesser_claims() {
 fn nothing_is_issued_for_or_through_what_is_revoked() {
     let service = TokenService::start("");
     let admin = service.admin();
-    let (lead, helper) = (service.agent(&admin, MEMBER), service.agent(&admin, MEMBER));
+    let lead = service.agent(&admin, MEMBER);
+    let helper = service.agent(&admin, MEMBER);
     let child = service.delegate(&lead.token, &helper, "read:notes:1").field("access_token");
     let asked =
         service.registration(&service.launch(&admin, json!({})).field("launch_token"), MEMBER);
@@ -286,7 +302,8 @@ fn nothing_is_issued_for_or_through_what_is_revoked() {
 fn a_delegator_cannot_use_up_its_delegates_renewals() {
     let service = TokenService::start("");
     let admin = service.admin();
-    let (pest, victim) = (service.agent(&admin, MEMBER), service.agent(&admin, MEMBER));
+    let pest = service.agent(&admin, MEMBER);
+    let victim = service.agent(&admin, MEMBER);
     let mut token = service.delegate(&pest.token, &victim, "read:notes:1").field("access_token");
     let is_limited = (0..1000).any(|_| match service.renew(&token) {
         reply if reply.status() == 429 => true,

@@ -37,14 +37,16 @@ fn output(request: Request) -> Value {
 
 #[test]
 fn a_members_token_passes_a_subscribed_sidecar_until_it_is_revoked() {
-    let (service, upstream) = (start(""), Server::ok());
+    let service = start("");
+    let upstream = Server::ok();
     let issued = output(issue(&service, MEMBER, json!({"scope": {"max_calls_total": 500}})));
     let service = service.crash_and_restart();
     let key = service.site.run(&["key", "public", "authority.key"]).ok();
     let feed = format!("revocations_from = ['{}']\npoll_interval = '50ms'", service.url());
     let site = Setup { issuer: &feed, ..Setup::default() }.site(&upstream.url());
     site.edit(&MEMBER.id(), &key);
-    let (sidecar, token) = (site.start(), issued["token"].as_str().unwrap());
+    let sidecar = site.start();
+    let token = issued["token"].as_str().unwrap();
     assert_eq!(sidecar.verdict(token), "200");
 
     let introspect = |caller| call(&service, caller, "introspect", json!({"token": token}));
@@ -68,7 +70,8 @@ fn a_members_token_passes_a_subscribed_sidecar_until_it_is_revoked() {
 
 #[test]
 fn a_subscriber_learns_of_an_old_keys_token_and_of_a_revoked_members() {
-    let (service, upstream) = (start(""), Server::ok());
+    let service = start("");
+    let upstream = Server::ok();
     let issued = [MEMBER, OTHER_MEMBER].map(|caller| output(issue(&service, caller, json!({}))));
     let old_key = service.site.run(&["key", "public", "authority.key"]).ok();
     service.site.write("next.key", STRANGER.seed());
@@ -77,8 +80,8 @@ fn a_subscriber_learns_of_an_old_keys_token_and_of_a_revoked_members() {
     let feed = format!("revocations_from = ['{}']\npoll_interval = '50ms'", service.url());
     let site = Setup { issuer: &feed, ..Setup::default() }.site(&upstream.url());
     site.edit(&MEMBER.id(), &format!("{old_key}', '{}", STRANGER.id()));
-    let (sidecar, tokens) =
-        (site.start(), issued.each_ref().map(|it| it["token"].as_str().unwrap()));
+    let sidecar = site.start();
+    let tokens = issued.each_ref().map(|it| it["token"].as_str().unwrap());
 
     output(call(&service, MEMBER, "revoke", json!({"token_id": issued[0]["token_id"]})));
     sidecar.wait_for_verdict(tokens[0], "401 token_revoked");
@@ -93,7 +96,8 @@ fn a_subscriber_learns_of_an_old_keys_token_and_of_a_revoked_members() {
 
 #[test]
 fn a_token_is_issued_only_within_the_communitys_policy() {
-    let (service, peer) = (start(""), PEER_ROOT.id());
+    let service = start("");
+    let peer = PEER_ROOT.id();
     for (changes, outcome) in [
         (json!({"scope": {"capabilities": ["rag.query@1.0"]}, "ttl_seconds": 7200}), "200"),
         (json!({"scope": {"capabilities": ["write"]}}), NOT_ALLOWED),
@@ -112,7 +116,8 @@ fn a_token_is_issued_only_within_the_communitys_policy() {
         ("federated_only_bearer = false", ROOT.id(), "200"),
         ("allow_bearer_tokens = false", peer, NOT_ALLOWED),
     ] {
-        let (service, wish) = (start(setting), json!({"subject": "*", "audience": audience}));
+        let service = start(setting);
+        let wish = json!({"subject": "*", "audience": audience});
         assert_eq!(issue(&service, MEMBER, wish).send().outcome(), outcome);
     }
 }

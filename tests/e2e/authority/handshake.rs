@@ -13,7 +13,8 @@ impl Meeting {
     fn open() -> Self {
         let service = TokenService::start("");
         let admin = service.admin();
-        let (ada, bo) = (service.agent(&admin, MEMBER), service.agent(&admin, OTHER_MEMBER));
+        let ada = service.agent(&admin, MEMBER);
+        let bo = service.agent(&admin, OTHER_MEMBER);
         let mut meeting = Self { service, ada, bo, path: String::new() };
         meeting.open_another();
         meeting

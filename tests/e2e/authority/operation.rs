@@ -4,9 +4,10 @@ use crate::support::*;
 
 #[test]
 fn tokens_of_a_rotated_key_last_until_the_key_is_revoked() {
-    let (service, upstream) = (TokenService::start(""), Server::ok());
-    let (old, sidecar) =
-        (service.agent(&service.admin(), MEMBER).token, service.sidecar(&upstream));
+    let service = TokenService::start("");
+    let upstream = Server::ok();
+    let old = service.agent(&service.admin(), MEMBER).token;
+    let sidecar = service.sidecar(&upstream);
     let old_key = service.site.run(&["key", "public", "authority.key"]).ok();
     let published =
         || service.get("/.well-known/jwks.json", "").json()["keys"].as_array().unwrap().len();
@@ -37,8 +38,8 @@ fn a_rotation_that_the_fleet_would_refuse_changes_nothing() {
 
 #[test]
 fn it_serves_tls() {
-    let (site, authority) =
-        (TokenService::site("[tls]\ncert_file = 'crt'\nkey_file = 'key'"), Authority::new());
+    let site = TokenService::site("[tls]\ncert_file = 'crt'\nkey_file = 'key'");
+    let authority = Authority::new();
     let leaf = authority.issue();
     site.write("crt", leaf.certificate);
     site.write("key", leaf.key);
@@ -61,7 +62,9 @@ fn bodies_and_tables_are_bounded() {
     assert!(service.is_valid(&token));
     let launches = [(); 4].map(|()| service.launch(&admin, json!({})).status());
     assert_eq!(launches, [201, 201, 201, 503]);
-    (0..3).for_each(|_| assert_eq!(service.renew("junk").status(), 401));
+    for _ in 0..3 {
+        assert_eq!(service.renew("junk").status(), 401);
+    }
     assert_eq!(service.get("/v1/audit/events?outcome=success", &admin).json()["total"], 3);
     for name in ["aa", "bb", "cc", "dd"] {
         let place =

@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
-use super::{PATIENCE, Value};
+use super::{Value, WAIT_TIMEOUT};
 
 /// A request or a reply.
 #[derive(Clone, Debug, Default)]
@@ -59,7 +59,7 @@ impl Wire {
     }
 
     pub fn new(stream: TcpStream) -> Self {
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(WAIT_TIMEOUT)).unwrap();
         stream.set_nodelay(true).unwrap();
         Self(BufReader::new(stream))
     }

@@ -21,8 +21,8 @@ impl EventLog {
         let shared = Arc::clone(&state);
         let server = Server::answering(move |request| {
             assert_eq!(request.first_line, "POST /sync/v1/events HTTP/1.1");
-            let (state, after) =
-                (shared.lock().unwrap(), request.json()["our_head"].as_i64().unwrap());
+            let state = shared.lock().unwrap();
+            let after = request.json()["our_head"].as_i64().unwrap();
             let page: Vec<_> =
                 state.events.iter().filter(|event| lamport(event) > after).take(1000).collect();
             let reply = json!({"new_head": state.events.last().map_or(0, lamport), "events": page});

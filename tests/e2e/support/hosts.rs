@@ -21,7 +21,9 @@ impl Host {
             ip,
             ipv6,
         });
-        hosts.iter().for_each(|host| ip(&format!("netns add {}", host.namespace)));
+        for host in &hosts {
+            ip(&format!("netns add {}", host.namespace));
+        }
         let [one, other] = [&hosts[0].namespace, &hosts[1].namespace];
         ip(&format!("link add cable netns {one} type veth peer name cable netns {other}"));
         for host in &hosts {

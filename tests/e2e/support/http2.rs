@@ -12,7 +12,7 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Handle;
 
-use super::{Message, PATIENCE, json};
+use super::{Message, WAIT_TIMEOUT, json};
 
 /// One thread that runs whatever the tests need run in the background.
 pub static BACKGROUND: LazyLock<Handle> = LazyLock::new(|| {
@@ -25,7 +25,7 @@ pub static BACKGROUND: LazyLock<Handle> = LazyLock::new(|| {
 #[track_caller]
 pub fn in_time<T>(work: impl Future<Output = T>) -> T {
     BACKGROUND
-        .block_on(async { tokio::time::timeout(PATIENCE, work).await })
+        .block_on(async { tokio::time::timeout(WAIT_TIMEOUT, work).await })
         .expect("an answer in time")
 }
 

@@ -26,11 +26,11 @@ pub use tokens::*;
 pub use upstream::*;
 
 /// Only ever reached by a failing test, so it can be generous to a busy machine.
-pub const PATIENCE: Duration = Duration::from_secs(30);
+pub const WAIT_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[track_caller]
 pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + WAIT_TIMEOUT;
     loop {
         if let Some(found) = probe() {
             return found;
@@ -81,7 +81,8 @@ pub fn assert_contains(text: &str, part: &str) {
 pub fn at_once<T: Send>(threads: usize, job: impl Fn(usize) -> T + Sync) -> Vec<T> {
     let start = std::sync::Barrier::new(threads);
     std::thread::scope(|scope| {
-        let (start, job) = (&start, &job);
+        let start = &start;
+        let job = &job;
         let spawn = |index| {
             scope.spawn(move || {
                 start.wait();

@@ -42,8 +42,10 @@ pub struct Setup<'a> {
 impl Setup<'_> {
     pub fn site(self, upstream: &str) -> Site {
         let Self { top, issuer, routes } = self;
-        let (root, revoker, member, other) =
-            (ROOT.id(), REVOKER.id(), MEMBER.id(), OTHER_MEMBER.hex());
+        let root = ROOT.id();
+        let revoker = REVOKER.id();
+        let member = MEMBER.id();
+        let other = OTHER_MEMBER.hex();
         Site::serving(
             upstream,
             &format!(

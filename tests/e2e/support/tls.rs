@@ -32,8 +32,8 @@ impl Authority {
 
     /// For `localhost` and 127.0.0.1.
     pub fn issue(&self) -> Leaf {
-        let (key, names) =
-            (KeyPair::generate().unwrap(), ["localhost".to_owned(), "127.0.0.1".to_owned()]);
+        let key = KeyPair::generate().unwrap();
+        let names = ["localhost".to_owned(), "127.0.0.1".to_owned()];
         let certificate = CertificateParams::new(names).unwrap().signed_by(&key, &self.0).unwrap();
         Leaf { certificate: certificate.pem(), key: key.serialize_pem() }
     }

@@ -73,7 +73,8 @@ impl TokenService {
         let process = Process::spawn(site.command(BINARY).arg("authority"));
         let line = process.wait_for_log("\"listening\"");
         let text = |name: &str| line[name].as_str().unwrap().to_owned();
-        let (address, gossip_address) = (text("listen").parse().unwrap(), text("gossip"));
+        let address = text("listen").parse().unwrap();
+        let gossip_address = text("gossip");
         Self { process, address, gossip_address, site }
     }
 

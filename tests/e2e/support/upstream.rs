@@ -61,9 +61,10 @@ impl Server {
 
     fn raw_at(address: &str, serve: impl Fn(Wire) + Send + Sync + 'static) -> Self {
         let listener = TcpListener::bind(address).unwrap();
-        let (address, connections) =
-            (listener.local_addr().unwrap(), Arc::new(AtomicUsize::new(0)));
-        let (count, serve) = (Arc::clone(&connections), Arc::new(serve));
+        let address = listener.local_addr().unwrap();
+        let connections = Arc::new(AtomicUsize::new(0));
+        let count = Arc::clone(&connections);
+        let serve = Arc::new(serve);
         thread::spawn(move || {
             for stream in listener.incoming().flatten() {
                 count.fetch_add(1, SeqCst);

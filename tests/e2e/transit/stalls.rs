@@ -121,8 +121,12 @@ fn a_silent_http_2_stream_ends_though_its_connection_is_busy() {
 #[test]
 fn uploads_that_the_upstream_is_not_reading_hold_up_no_other_on_their_connection() {
     let upstream = Server::raw(|mut wire| match wire.head() {
-        Some(head) if head.target() == "/public/slow" => std::thread::sleep(2 * PATIENCE),
-        head => _ = head.and_then(|head| wire.with_body(head)).map(|_| wire.try_send(OK)),
+        Some(head) if head.target() == "/public/slow" => std::thread::sleep(2 * WAIT_TIMEOUT),
+        head => {
+            if head.and_then(|head| wire.with_body(head)).is_some() {
+                _ = wire.try_send(OK);
+            }
+        }
     });
     let sidecar = Setup::default().start(&upstream);
     let mut client = http2(&sidecar);

@@ -25,7 +25,8 @@ pub fn start(version: Version, tls: Option<TlsAcceptor>, exchanges: Exchanges) -
     let url = format!("{scheme}://{}", listener.local_addr().unwrap());
     BACKGROUND.spawn(async move {
         while let Ok((stream, _)) = listener.accept().await {
-            let (tls, exchanges) = (tls.clone(), Arc::clone(&exchanges));
+            let tls = tls.clone();
+            let exchanges = Arc::clone(&exchanges);
             tokio::spawn(async move {
                 let socket = Socket::under(&stream);
                 let stream: Box<dyn Stream> = match tls {

@@ -10,15 +10,15 @@ const WITHDRAWN: i64 = i64::MIN;
 
 /// The Unix second at which trust lapses.
 #[derive(Clone)]
-pub struct Standing(Arc<AtomicI64>);
+pub struct KeyValidity(Arc<AtomicI64>);
 
-impl Default for Standing {
+impl Default for KeyValidity {
     fn default() -> Self {
         Self(Arc::new(i64::MAX.into()))
     }
 }
 
-impl Standing {
+impl KeyValidity {
     pub(super) fn withdraw(&self) {
         self.0.store(WITHDRAWN, Ordering::Release);
     }

@@ -44,8 +44,8 @@ pub struct Settings {
 impl Settings {
     pub fn fingerprint(&self) -> Fingerprint {
         let info = self.client.get_connection_info();
-        let (login, rest) =
-            (info.redis_settings(), (&self.key_prefix, self.timeout, self.local_on_outage));
+        let login = info.redis_settings();
+        let rest = (&self.key_prefix, self.timeout, self.local_on_outage);
         Fingerprint::of(&[&format!(
             "{} {:?} {rest:?}",
             info.addr(),
@@ -54,7 +54,7 @@ impl Settings {
     }
 }
 
-pub struct Fleet {
+pub struct RedisStore {
     pub settings: Settings,
     /// `None` during an outage, so that requests are refused at once and not each after a timeout.
     connection: Mutex<Option<MultiplexedConnection>>,
@@ -64,7 +64,7 @@ pub struct Fleet {
 
 /// What is needed to refund a charge.
 pub struct Receipt {
-    fleet: Arc<Fleet>,
+    store: Arc<RedisStore>,
     call: Call,
     slot: u64,
 }
@@ -74,19 +74,19 @@ struct Call {
     numbers: [String; 5],
 }
 
-impl Fleet {
+impl RedisStore {
     pub fn start(settings: Settings) -> Arc<Self> {
         // Report only the address, because the URL may hold a password.
         let address = settings.client.get_connection_info().addr().to_string();
         let health = FeedHealth::new("budget store", "all".into(), address);
-        let fleet = Arc::new(Self {
+        let store = Arc::new(Self {
             settings,
             connection: Mutex::default(),
             failed: Notify::new(),
             health,
         });
-        tokio::spawn(Arc::clone(&fleet).stay_connected());
-        fleet
+        tokio::spawn(Arc::clone(&store).stay_connected());
+        store
     }
 
     async fn stay_connected(self: Arc<Self>) {
@@ -138,7 +138,7 @@ impl Fleet {
         let call = self.call(demand);
         let (verdict, number, _) = self.run("charge", &call, 0).await?;
         Ok(match verdict.as_str() {
-            "charged" => Ok(Receipt { fleet: Arc::clone(self), call, slot: number }),
+            "charged" => Ok(Receipt { store: Arc::clone(self), call, slot: number }),
             refused => Err(denial(refused, number, demand)),
         })
     }
@@ -205,12 +205,12 @@ impl Fleet {
 impl Receipt {
     /// Gives the call back. If this fails the call stays spent, so the budget is never exceeded.
     pub async fn refund(self) {
-        _ = self.fleet.run("refund", &self.call, self.slot).await;
+        _ = self.store.run("refund", &self.call, self.slot).await;
     }
 
     /// As [`Self::refund`], and the route's rate is given back too.
     pub async fn cancel(self) {
-        _ = self.fleet.run("cancel", &self.call, self.slot).await;
+        _ = self.store.run("cancel", &self.call, self.slot).await;
     }
 }
 

@@ -2,14 +2,14 @@
 
 use std::hash::{BuildHasher, RandomState};
 
-use governor::{DefaultDirectRateLimiter as Allowance, RateLimiter};
+use governor::{DefaultDirectRateLimiter as RateLimit, RateLimiter};
 
 use crate::support::throttle::quota;
 
 /// Each class has its own rate limit, so that a flood of one cannot hide the events of another.
 #[derive(Clone, Copy)]
-pub enum Flood<'a> {
-    Strangers,
+pub enum EventClass<'a> {
+    Unauthenticated,
     /// A refusal of an authenticated caller with this subject.
     Caller(&'a str),
     AdminPort,
@@ -18,15 +18,15 @@ pub enum Flood<'a> {
     Revocations,
 }
 
-pub(super) struct Allowances {
-    by_kind: [Allowance; 6],
+pub(super) struct RateLimits {
+    by_kind: [RateLimit; 6],
     /// Lets other callers' events be recorded when one caller has used up the limit that they
     /// share.
-    by_subject: [Allowance; 64],
+    by_subject: [RateLimit; 64],
     hasher: RandomState,
 }
 
-impl Allowances {
+impl RateLimits {
     pub fn new() -> Self {
         Self {
             by_kind: [500, 500, 100, 100, 500, 10_000]
@@ -36,14 +36,14 @@ impl Allowances {
         }
     }
 
-    pub fn admit(&self, flood: Flood) -> bool {
-        let (kind, subject) = match flood {
-            Flood::Strangers => (0, None),
-            Flood::Caller(subject) => (1, Some(subject)),
-            Flood::AdminPort => (2, None),
-            Flood::UpstreamFailures => (3, None),
-            Flood::Cuts => (4, None),
-            Flood::Revocations => (5, None),
+    pub fn admit(&self, class: EventClass) -> bool {
+        let (kind, subject) = match class {
+            EventClass::Unauthenticated => (0, None),
+            EventClass::Caller(subject) => (1, Some(subject)),
+            EventClass::AdminPort => (2, None),
+            EventClass::UpstreamFailures => (3, None),
+            EventClass::Cuts => (4, None),
+            EventClass::Revocations => (5, None),
         };
         let own = |subject| {
             &self.by_subject[self.hasher.hash_one(subject) as usize % self.by_subject.len()]
