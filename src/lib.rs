@@ -23,6 +23,7 @@ mod config;
 mod budget_store;
 mod feeds;
 mod gossip;
+mod key_files;
 mod key_sources;
 mod probe;
 mod proxy;

@@ -9,6 +9,7 @@ use ed25519_dalek::SigningKey;
 
 use crate::config::authority::Settings;
 use crate::key;
+use crate::key_files;
 use crate::support::files;
 
 fn retired_folder(key_file: &Path) -> PathBuf {
@@ -24,7 +25,7 @@ pub(super) fn retired_keys(key_file: &Path) -> anyhow::Result<Vec<SigningKey>> {
         fs::read_dir(&folder).with_context(|| format!("cannot read {}", folder.display()))?;
     let paths = entries.flatten().map(|entry| entry.path());
     let paths = paths.filter(|path| path.extension().is_some_and(|ending| ending == "key"));
-    paths.map(|path| key::file::private_key(&path)).collect()
+    paths.map(|path| key_files::private_key(&path)).collect()
 }
 
 pub(super) fn check_fleet_accepts(settings: &Settings, key: &SigningKey) -> anyhow::Result<()> {
@@ -41,7 +42,7 @@ pub(super) fn check_fleet_accepts(settings: &Settings, key: &SigningKey) -> anyh
 pub fn replace_key(settings: &Settings, new: &SigningKey) -> anyhow::Result<()> {
     check_fleet_accepts(settings, new)
         .context("make the next key with `capgate key new`, and name its file")?;
-    let old = key::file::private_key(&settings.key_file).context("there is no key to replace")?;
+    let old = key_files::private_key(&settings.key_file).context("there is no key to replace")?;
     let (path, folder) = (settings.key_file.canonicalize()?, retired_folder(&settings.key_file));
     let replace = || {
         // So that the authority can still read them if root does this.
@@ -49,7 +50,7 @@ pub fn replace_key(settings: &Settings, new: &SigningKey) -> anyhow::Result<()> 
         let put = |key: &SigningKey, place: &Path| {
             let aside = tempfile::tempdir_in(files::directory_of(place))?;
             let draft = aside.path().join("key");
-            key::file::create_private(&draft, key)?;
+            key_files::create_private(&draft, key)?;
             chown(&draft, owner, None)?;
             fs::rename(draft, place)?;
             anyhow::Ok(fs::File::open(files::directory_of(place))?.sync_all()?)

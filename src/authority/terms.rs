@@ -14,6 +14,7 @@ use crate::audit::{Audit, Event, Kind, Outcome};
 use crate::config::authority::OWN_AUDIENCE;
 use crate::config::authority::Settings;
 use crate::key::{self, PublicKey};
+use crate::key_files;
 use crate::key_sources::membership::{self, Membership};
 use crate::support::store::Store;
 use crate::support::time::Moment;
@@ -48,9 +49,9 @@ impl Loaded {
             if settings.key_file.starts_with(&settings.state_dir) {
                 crate::support::store::StateLock::acquire(&settings.state_dir)?;
             }
-            key::file::create_private(&settings.key_file, &key::generate()?)?;
+            key_files::create_private(&settings.key_file, &key::generate()?)?;
         }
-        let key = key::file::private_key(&settings.key_file)?;
+        let key = key_files::private_key(&settings.key_file)?;
         rotation::check_fleet_accepts(&settings, &key)?;
         let retired = rotation::retired_keys(&settings.key_file)?;
         Ok(Self { path: path.to_owned(), settings, key, retired })

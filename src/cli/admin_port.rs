@@ -10,7 +10,7 @@ use zeroize::Zeroizing;
 
 use super::{ConfigFile, Failure, printable};
 use crate::config::Admin;
-use crate::key::admin_token;
+use crate::key_files::admin_token;
 use crate::support::http_client::{Pending, Remote};
 
 #[derive(Args)]

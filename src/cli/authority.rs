@@ -8,6 +8,7 @@ use super::{ConfigFile, Failure, Outcome, StopSignals, note};
 use crate::authority::{self, Loaded};
 use crate::config::authority::Settings;
 use crate::key;
+use crate::key_files;
 use crate::support::files::watch;
 use crate::telemetry::logs;
 
@@ -30,7 +31,7 @@ impl Authority {
             let settings = Settings::load(&self.file.config).map_err(Failure::Usage)?;
             let key = file
                 .as_deref()
-                .map_or_else(key::generate, key::file::private_key)
+                .map_or_else(key::generate, key_files::private_key)
                 .map_err(Failure::Usage)?;
             authority::replace_key(&settings, &key)?;
             note(format_args!(

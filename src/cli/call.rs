@@ -8,6 +8,7 @@ use serde::Serialize;
 use serde_json::value::{RawValue, to_raw_value};
 
 use super::{Failure, Outcome, bad_token, input, note, usage};
+use crate::key_files;
 use crate::policy::credential::HEARTHNET_TOKEN;
 use crate::policy::signature::Envelope;
 use crate::support::http_client::Remote;
@@ -69,7 +70,7 @@ impl Call {
     pub(super) async fn run(self) -> Outcome {
         let url = self.url.trim_end_matches(CALL_PATH);
         let remote = Remote::new(url, self.ca_file.as_deref()).map_err(Failure::Usage)?;
-        let key = key::file::private_key(&self.key).map_err(Failure::Usage)?;
+        let key = key_files::private_key(&self.key).map_err(Failure::Usage)?;
         let token = self.token.as_deref().map(input::token).transpose()?;
         let decoded = token.as_deref().map(token::decode).transpose().map_err(bad_token)?;
         let claims = decoded.map(|(_, claims)| claims).unwrap_or_default();

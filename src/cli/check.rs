@@ -1,7 +1,7 @@
 use clap::Args;
 
 use super::{ConfigFile, Failure, Outcome, note};
-use crate::key::admin_token;
+use crate::key_files::admin_token;
 
 /// Validate a configuration and its keys, without listening, and warn of risky settings
 #[derive(Args)]

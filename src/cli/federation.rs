@@ -8,7 +8,8 @@ use toml::Value;
 
 use super::{ConfigFile, Failure, Outcome, note, printable, usage};
 use crate::config::Config;
-use crate::key::{self, PublicKey};
+use crate::key::PublicKey;
+use crate::key_files;
 use crate::support::files;
 use crate::support::time::Moment;
 use crate::token::Issuer;
@@ -49,7 +50,7 @@ impl Federation {
     pub(super) fn run(self) -> Outcome {
         let Self::Import(import) = self;
         let ours = import.community.clone().map_or_else(|| import.file.community(None), Ok)?;
-        let ours = key::file::one_public_key(&ours, Path::new("")).map_err(Failure::Usage)?;
+        let ours = key_files::one_public_key(&ours, Path::new("")).map_err(Failure::Usage)?;
         let text = files::read_text(&import.manifest).map_err(Failure::Usage)?;
         let agreement = Agreement::verify(&text, &ours, import.proposed_at)
             .with_context(|| import.manifest.display().to_string())?;

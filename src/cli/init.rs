@@ -6,6 +6,7 @@ use clap::Args;
 use super::{Failure, Outcome};
 use crate::config::Config;
 use crate::key;
+use crate::key_files;
 use crate::support::files::{self, Readers};
 
 const TEMPLATE: &str = include_str!("init.toml");
@@ -54,8 +55,8 @@ impl Init {
 
         std::fs::create_dir_all(&self.dir)
             .with_context(|| format!("cannot create {}", self.dir.display()))?;
-        key::file::create_private(&root_file, &root)?;
-        key::file::create_private(&issuer_file, &issuer)?;
+        key_files::create_private(&root_file, &root)?;
+        key_files::create_private(&issuer_file, &issuer)?;
         files::create(&config_file, text.as_bytes(), Readers::Everyone)?;
         say!(
             "Wrote to {}:

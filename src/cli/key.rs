@@ -5,6 +5,7 @@ use zeroize::Zeroizing;
 
 use super::{Failure, Outcome, note};
 use crate::key::{self, PublicKey};
+use crate::key_files;
 use crate::support::files::{self, Readers};
 use crate::support::random;
 
@@ -47,13 +48,13 @@ impl Key {
             }
             Self::New { file, secret: false } => {
                 let key = key::generate()?;
-                key::file::create_private(&file, &key)?;
+                key_files::create_private(&file, &key)?;
                 note(format_args!("Wrote the private key to {}. Its node id:", file.display()));
                 say!("{}", key::public(&key).node_id());
             }
             Self::Public { key, format } => {
                 if let (Form::Jwk, Ok((_, _, jwk))) =
-                    (format, key::file::any_private_key(Path::new(&key)))
+                    (format, key_files::any_private_key(Path::new(&key)))
                 {
                     say!("{jwk}");
                     return Ok(());
@@ -73,11 +74,11 @@ impl Key {
 
 /// A file is tried as a private key first, so that a seed in hex is never printed as public.
 fn public_half(argument: &str) -> anyhow::Result<PublicKey> {
-    match key::file::private_key(Path::new(argument)) {
+    match key_files::private_key(Path::new(argument)) {
         Ok(private) => Ok(key::public(&private)),
-        Err(_) if key::file::any_private_key(Path::new(argument)).is_ok() => {
+        Err(_) if key_files::any_private_key(Path::new(argument)).is_ok() => {
             anyhow::bail!("an RSA or EC key has no such form; add --format jwk")
         }
-        Err(_) => key::file::one_public_key(argument, Path::new("")),
+        Err(_) => key_files::one_public_key(argument, Path::new("")),
     }
 }

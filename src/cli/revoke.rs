@@ -12,6 +12,7 @@ use super::admin_port::AdminPort;
 use super::{Failure, Outcome, input, note, printable, usage};
 use crate::feeds::event_log::{self, Page};
 use crate::key;
+use crate::key_files;
 use crate::revocation::{Level, Proof, Reach, Target, event};
 use crate::sidecar::admin::order::{self, Order};
 use crate::support::http_client::Remote;
@@ -90,7 +91,7 @@ impl Revoke {
         let shown = printable(&target.value);
         let reach = self.issuer.as_deref().map_or(Reach::All, |name| Reach::Issuer(name.into()));
         let key =
-            self.key.as_deref().map(key::file::private_key).transpose().map_err(Failure::Usage)?;
+            self.key.as_deref().map(key_files::private_key).transpose().map_err(Failure::Usage)?;
         let proof = key.map(|key| Proof::sign(level, &target.value, &reach, &key));
         let (target, exact) = for_admin_port(level, target);
         let order = Order { level, target, exact, issuer: self.issuer, reason: self.reason, proof };
@@ -160,7 +161,7 @@ impl Revoke {
     }
 
     async fn publish(&self, url: &str, key_file: &Path, target: &Target) -> Outcome {
-        let key = key::file::private_key(key_file).map_err(Failure::Usage)?;
+        let key = key_files::private_key(key_file).map_err(Failure::Usage)?;
         let node = Remote::new(url, self.ca_file.as_deref()).map_err(Failure::Usage)?;
         let value = target.value.as_str();
         let (event_type, field, named) = match (self.level, value.strip_prefix(token::peer::PREFIX))
@@ -221,7 +222,7 @@ fn public_key_in(path: &str) -> Result<String, Failure> {
             "hex could be either half of a key; if {path} holds the public one, write @{path}"
         )));
     }
-    match key::file::any_private_key(Path::new(path)) {
+    match key_files::any_private_key(Path::new(path)) {
         Ok((_, _, jwk)) => Ok(jwk.to_string()),
         Err(_) => Ok(text),
     }

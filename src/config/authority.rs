@@ -15,8 +15,9 @@ use super::network::{self, TlsTable};
 use super::source::Source;
 use super::telemetry::audit_size;
 use crate::gossip;
-use crate::key::admin_token::{self, AdminToken};
-use crate::key::{self, KeySet, PublicKey};
+use crate::key::{KeySet, PublicKey};
+use crate::key_files;
+use crate::key_files::admin_token::{self, AdminToken};
 use crate::key_sources::membership::{Membership, Origin};
 use crate::proxy::TrustedProxies;
 use crate::support::tls;
@@ -186,12 +187,12 @@ fn life(
 
 impl HearthNetTable {
     fn community(self, max_ttl: Duration, source: &Source) -> anyhow::Result<Community> {
-        let root = source.at(&self.community, |id| key::file::one_public_key(id, source.base()))?;
+        let root = source.at(&self.community, |id| key_files::one_public_key(id, source.base()))?;
         let keys = |setting: &Option<Spanned<Texts>>| -> anyhow::Result<Vec<PublicKey>> {
             let lists = source.at_optional(setting, |Texts(entries)| {
                 entries
                     .iter()
-                    .map(|entry| key::file::public_keys(entry, source.base()))
+                    .map(|entry| key_files::public_keys(entry, source.base()))
                     .collect::<Result<Vec<_>, _>>()
             });
             Ok(lists?.unwrap_or_default().concat())

@@ -11,6 +11,7 @@ use toml::Spanned;
 
 use super::source::Source;
 use crate::budget_store::redis_store;
+use crate::key_files;
 use crate::revocation::Operators;
 use crate::support::units::{Interval, Limit, Listen, Span, Texts};
 use crate::support::{files, tls};
@@ -48,7 +49,7 @@ impl GossipTable {
         })?;
         let operators = source.at_optional(&self.operator_keys, |Texts(settings)| {
             let keys =
-                settings.iter().map(|setting| key::file::public_keys(setting, source.base()));
+                settings.iter().map(|setting| key_files::public_keys(setting, source.base()));
             Ok(keys.collect::<anyhow::Result<Vec<_>>>()?.concat())
         })?;
         let max_staleness = source.at_optional(&self.max_staleness, |limit| {

@@ -187,8 +187,8 @@ impl Broker {
 
     async fn revalidate(&self, revocations: &Revocations) {
         loop {
-            let due = self.in_use.due(self.revalidate_interval);
             let now = Moment::now();
+            let due = self.in_use.due(self.revalidate_interval, now, Instant::now());
             // Skip tokens near the start or end of their life: the broker might reject one only
             // because its clock differs, and we would take that for a revocation.
             let worth_asking = |caller: &Arc<Caller>| {
@@ -242,7 +242,7 @@ impl Broker {
                 Moment::now(),
             ));
         }
-        self.in_use.answered(&caller);
+        self.in_use.answered(&caller, Instant::now());
         Ok(())
     }
 }

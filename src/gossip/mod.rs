@@ -25,7 +25,8 @@ use tracing::{info, warn};
 
 use self::mesh::Mesh;
 use self::wire::{Request, Response};
-use crate::key::secret::{self, Secret};
+use crate::key::secret::Secret;
+use crate::key_files;
 use crate::revocation::Operators;
 use crate::revocation_store::Revocations;
 use crate::support::store::Store;
@@ -104,7 +105,7 @@ pub struct Report {
 }
 
 pub fn read_secrets(path: &Path) -> anyhow::Result<Vec<Secret>> {
-    let secrets = secret::read_several(path)?;
+    let secrets = key_files::secrets(path)?;
     ensure!(
         secrets.len() <= handshake::MOST_SECRETS,
         "{} holds more than 4 secrets",

@@ -1,7 +1,6 @@
 //! Ed25519 keys, and the ways people write them down.
 
-pub mod admin_token;
-pub mod file;
+pub mod encoding;
 pub mod jose;
 pub mod secret;
 

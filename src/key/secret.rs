@@ -1,7 +1,6 @@
-//! Shared secrets in files: `hex:…`, `base64:…`, or the secret itself.
+//! Shared secrets as they are written: `hex:…`, `base64:…`, or the secret itself.
 
 use std::hash::{BuildHasher, RandomState};
-use std::path::Path;
 use std::sync::{Arc, LazyLock};
 
 use anyhow::{Context, ensure};
@@ -14,34 +13,13 @@ pub type Secret = Zeroizing<Vec<u8>>;
 /// A shorter secret may be guessed offline from one token.
 pub const STRONG_LENGTH: usize = 32;
 
-pub fn read(path: &Path) -> anyhow::Result<Secret> {
-    let is_inline = ["hex:", "base64:"].iter().any(|mark| path.to_string_lossy().contains(mark));
-    ensure!(!is_inline || path.exists(), "put the secret in a file, and give that file's path");
-    parse(&files::read_bytes(path)?).with_context(|| path.display().to_string())
-}
-
-/// As [`read`], but a file whose lines all start with `hex:` or `base64:` holds one on each.
-pub fn read_several(path: &Path) -> anyhow::Result<Vec<Secret>> {
-    let text = files::read_text(path).unwrap_or_default();
-    let lines: Vec<_> = text.lines().map(str::trim).filter(|line| !line.is_empty()).collect();
-    if lines.len() < 2
-        || !lines.iter().all(|line| line.starts_with("hex:") || line.starts_with("base64:"))
-    {
-        return Ok(vec![read(path)?]);
-    }
-    lines
-        .iter()
-        .map(|line| parse(line.as_bytes()).with_context(|| path.display().to_string()))
-        .collect()
-}
-
 /// A name that tells secrets apart within this process, and is no help in guessing them.
 pub fn mark(secret: &[u8]) -> Arc<str> {
     static KEYED: LazyLock<RandomState> = LazyLock::new(RandomState::new);
     format!("secret:{:08x}", KEYED.hash_one(secret) as u32).into()
 }
 
-fn parse(bytes: &[u8]) -> anyhow::Result<Secret> {
+pub fn parse(bytes: &[u8]) -> anyhow::Result<Secret> {
     let is_text = |text: &Zeroizing<String>| {
         let is_narrow = str::from_utf8(bytes).is_ok_and(|text| !text.contains('\0'));
         // Random bytes can pass for UTF-16, but not for ASCII in UTF-16.

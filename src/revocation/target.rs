@@ -124,7 +124,7 @@ fn key_name(text: &str) -> anyhow::Result<String> {
     }
     const WANTED: &str =
         "at the issuer level the target is one public key: a node id, hex, PEM or JWK";
-    match key::file::parse_public(text).context(WANTED)?.as_slice() {
+    match key::encoding::parse_public(text).context(WANTED)?.as_slice() {
         [key] => Ok(key.name.to_string()),
         _ => bail!(WANTED),
     }

@@ -27,7 +27,7 @@ use crate::audit::Audit;
 use crate::budget_store::Budgets;
 use crate::config::Config;
 use crate::gossip::Gossip;
-use crate::key::admin_token::AdminToken;
+use crate::key_files::admin_token::AdminToken;
 use crate::key_sources::membership;
 use crate::proxy::{self, Phase, Port, Proxy, Services};
 use crate::revocation::Reach;

@@ -11,7 +11,7 @@ use tracing::{error, info, warn};
 use super::Sidecar;
 use crate::audit::{Event, Kind, Outcome};
 use crate::config::Config;
-use crate::key::admin_token::AdminToken;
+use crate::key_files::admin_token::AdminToken;
 use crate::key_sources::membership;
 use crate::support::files::watch::{self, FileVersions};
 

@@ -11,6 +11,7 @@ use super::Caller;
 use crate::budget::share::{self, NoRoom, Owner, Shares};
 use crate::denial::{Denial, Reason};
 use crate::support::fingerprint::Fingerprint;
+use crate::support::time::Moment;
 
 const MOST_TOKENS: usize = 100_000;
 
@@ -61,9 +62,9 @@ impl InUse {
         Ok(())
     }
 
-    /// The tokens with no answer in the last `interval`, longest waiting first.
-    pub fn due(&self, interval: Duration) -> Vec<Arc<Caller>> {
-        let now = crate::support::time::Moment::now();
+    /// The tokens with no answer in the last `interval`, longest waiting first. Expiry goes by the
+    /// wall clock, `now`, and the interval by the monotonic one, `instant`.
+    pub fn due(&self, interval: Duration, now: Moment, instant: Instant) -> Vec<Arc<Caller>> {
         let mut due = Vec::new();
         let mut tokens = self.tokens.lock();
         let Tokens { entries, shares } = &mut *tokens;
@@ -75,7 +76,7 @@ impl InUse {
                 shares.release(entry.owner, 1);
                 return false;
             };
-            if entry.answered_at.is_none_or(|at| at.elapsed() >= interval) {
+            if entry.answered_at.is_none_or(|at| instant.duration_since(at) >= interval) {
                 due.push((entry.answered_at, caller));
             }
             true
@@ -85,10 +86,10 @@ impl InUse {
         due.into_iter().map(|(_, caller)| caller).collect()
     }
 
-    pub fn answered(&self, caller: &Caller) {
+    pub fn answered(&self, caller: &Caller, at: Instant) {
         if let Some(entry) = self.tokens.lock().entries.get_mut(&caller.account) {
             entry.unanswered = None;
-            entry.answered_at = Some(Instant::now());
+            entry.answered_at = Some(at);
         }
     }
 }
@@ -133,10 +134,12 @@ mod tests {
         assert_eq!(reason(caller(0, "cy", None)), None);
         assert_eq!(reason(caller(0, "di", None)), Some(Reason::Unavailable));
 
-        for caller in list.due(Duration::ZERO) {
-            list.answered(&caller);
+        let now = Moment::now();
+        let instant = Instant::now();
+        for caller in list.due(Duration::ZERO, now, instant) {
+            list.answered(&caller, instant);
         }
-        assert!(list.due(Duration::ZERO).is_empty());
+        assert!(list.due(Duration::ZERO, now, instant).is_empty());
         assert_eq!(reason(caller(30, "ada", None)), None);
     }
 }

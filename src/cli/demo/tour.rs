@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::cli::revoke;
 use crate::key;
-use crate::key::admin_token;
+use crate::key_files::admin_token;
 use crate::revocation::event::TOKEN_REVOKED;
 use crate::sidecar::Sidecar;
 use crate::support::http_client::Remote;

@@ -10,8 +10,9 @@ use serde_json::Value;
 
 use super::Mint;
 use crate::cli::{Failure, input};
-use crate::key::file::{any_private_key, private_key};
-use crate::key::{jose, secret};
+use crate::key::jose;
+use crate::key_files;
+use crate::key_files::{any_private_key, private_key};
 use crate::token::{Claims, agentid, agentwrit, continuity, hearthnet, joy, jwt};
 
 impl Mint {
@@ -38,9 +39,10 @@ impl Mint {
                 &key()?,
                 &private_key(given(&self.binding_key, "--binding-key")?)?,
             ),
-            "continuity" => {
-                continuity::mint(claims, &secret::read(given(&self.secret_file, "--secret-file")?)?)
-            }
+            "continuity" => continuity::mint(
+                claims,
+                &key_files::secret(given(&self.secret_file, "--secret-file")?)?,
+            ),
             "agentwrit" => {
                 let (orchestrator, session) = (self.orchestrator.clone(), self.session.clone());
                 let extras = agentwrit::Extras {
@@ -56,7 +58,7 @@ impl Mint {
 
     fn sign_jwt(&self, claims: &Claims) -> anyhow::Result<String> {
         let (key, usual) = match &self.secret_file {
-            Some(path) => (EncodingKey::from_secret(&secret::read(path)?)?, Algorithm::HS256),
+            Some(path) => (EncodingKey::from_secret(&key_files::secret(path)?)?, Algorithm::HS256),
             None => {
                 any_private_key(given(&self.key, "--key")?).map(|(key, usual, _)| (key, usual))?
             }

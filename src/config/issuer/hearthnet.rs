@@ -8,7 +8,8 @@ use anyhow::{Context, ensure};
 use super::Draft;
 use crate::feeds::Feed;
 use crate::feeds::event_log::{EVENTS_PATH, EventLog};
-use crate::key::{self, KeySet, PublicKey};
+use crate::key::{KeySet, PublicKey};
+use crate::key_files;
 use crate::key_sources::membership::{Membership, Origin};
 use crate::revocation::event::Community;
 use crate::support::http_client::Remote;
@@ -25,19 +26,19 @@ impl Draft<'_> {
     pub(super) fn hearthnet(&mut self) -> anyhow::Result<Box<dyn Verifier>> {
         let (table, source) = (self.table, self.source);
         let ours = source.at_optional(&table.audience, |id| {
-            key::file::one_public_key(id, source.base())
+            key_files::one_public_key(id, source.base())
                 .context("the audience of a hearthnet issuer is the community id")
         })?;
         self.audience = ours.as_ref().map(|root| root.node_id().to_string());
         let theirs = source
-            .at_optional(&table.community, |id| key::file::one_public_key(id, source.base()))?;
+            .at_optional(&table.community, |id| key_files::one_public_key(id, source.base()))?;
         let theirs = theirs.filter(|root| Some(root) != ours.as_ref());
         self.peer = self.peer(theirs.as_ref())?;
         let root = theirs.or(ours);
         self.community = root.as_ref().map(|root| root.node_id().clone());
 
-        let revokers = self.each_key(&table.revokers, key::file::public_keys)?;
-        let members = self.each_key(&table.keys, key::file::public_keys)?;
+        let revokers = self.each_key(&table.revokers, key_files::public_keys)?;
+        let members = self.each_key(&table.keys, key_files::public_keys)?;
         let signers: KeySet = root.iter().chain(&revokers).chain(&members).cloned().collect();
         if signers.is_empty() {
             return Err(self.incomplete("this issuer trusts no key; set `audience` or `keys`"));

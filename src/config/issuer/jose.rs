@@ -11,7 +11,7 @@ use super::{Draft, IssuerTable};
 use crate::feeds::Feed;
 use crate::feeds::broker::Broker;
 use crate::key::jose::{self, JoseKey};
-use crate::key::{self};
+use crate::key_files;
 use crate::key_sources::jwks::{KeySource, Location, Timing};
 use crate::support::files;
 use crate::support::http_client::Remote;
@@ -27,7 +27,7 @@ impl Draft<'_> {
             .table
             .iss()
             .ok_or_else(|| self.incomplete("a jwt issuer needs `iss`, as its tokens state it"))?;
-        let mut keys = self.each_key(&self.table.keys, key::file::any_public_keys)?;
+        let mut keys = self.each_key(&self.table.keys, key_files::any_public_keys)?;
         for secret in self.secrets()? {
             keys.push(JoseKey::from_secret(self.secret_signer(), &secret)?);
         }
@@ -56,7 +56,7 @@ impl Draft<'_> {
             ));
         }
         let keys = self.each_key(&self.table.keys, |setting, base| {
-            let keys = key::file::any_public_keys(setting, base)?;
+            let keys = key_files::any_public_keys(setting, base)?;
             ensure!(
                 keys.iter().any(|key| key.ed25519().is_some()),
                 "an AgentWrit broker's key is Ed25519"

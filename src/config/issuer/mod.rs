@@ -14,6 +14,7 @@ pub use self::table::IssuerTable;
 use super::source::Source;
 use crate::feeds::Feed;
 use crate::key;
+use crate::key_files;
 use crate::key_sources::jwks::KeySource;
 use crate::key_sources::membership::Membership;
 use crate::support::text::nearest;
@@ -129,7 +130,7 @@ impl Draft<'_> {
     }
 
     fn agentid(&mut self) -> anyhow::Result<Box<dyn Verifier>> {
-        let keys = self.each_key(&self.table.keys, key::file::public_keys)?;
+        let keys = self.each_key(&self.table.keys, key_files::public_keys)?;
         if keys.is_empty() {
             return Err(self.incomplete(
                 "this issuer trusts no key; list the agents' public keys under `keys`",
@@ -145,7 +146,7 @@ impl Draft<'_> {
     fn joy(&self) -> anyhow::Result<Box<dyn Verifier>> {
         let key = |setting| {
             self.source
-                .at(setting, |text: &String| key::file::one_public_key(text, self.source.base()))
+                .at(setting, |text: &String| key_files::one_public_key(text, self.source.base()))
         };
         let mut delegations = Vec::new();
         for entry in self.table.delegations.iter().flatten() {
@@ -176,7 +177,7 @@ impl Draft<'_> {
 
     fn secrets(&mut self) -> anyhow::Result<Vec<key::secret::Secret>> {
         let read = |file: &str, base: &std::path::Path| {
-            key::secret::read(&base.join(file)).map(|secret| vec![secret])
+            key_files::secret(&base.join(file)).map(|secret| vec![secret])
         };
         let secrets = self.each_key(&self.table.secret_files, read)?;
         if secrets.iter().any(|secret| secret.len() < key::secret::STRONG_LENGTH) {
