@@ -6,11 +6,11 @@ use std::time::Duration;
 use http::request::Parts;
 use http::{Method, Request, Uri};
 
-use super::Policy;
 use super::coverage::{Coverage, Facts};
+use super::judge::path_to_route;
 use super::route::{Access, Route};
 use super::router::no_route;
-use super::{Findings, Judge, Permit, path_to_route};
+use super::{Findings, Judge, Permit, Policy};
 use crate::denial::{Denial, Reason};
 use crate::support::json::Object;
 use crate::support::time::Moment;

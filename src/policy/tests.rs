@@ -5,6 +5,8 @@ use serde_json::{Value, json};
 use super::*;
 use crate::config::Config;
 use crate::key;
+use crate::revocation::RevocationSet;
+use crate::support::time::Moment;
 use crate::token::{Claims, hearthnet};
 
 const NOW: i64 = 1_781_000_000;

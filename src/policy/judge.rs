@@ -1,0 +1,211 @@
+//! The steps of a decision: route, token, body, signature and scope.
+
+use bytes::Bytes;
+use http::request::Parts;
+use http::{HeaderValue, Method};
+
+use super::body::{self, BodySource};
+use super::coverage::{self, Coverage, Facts};
+use super::other_paths::{self, OtherRoute};
+use super::route::{Access, Route};
+use super::router::{self, Matched};
+use super::{Findings, Permit, Policy, credential, overrides, signature, upgrade};
+use crate::denial::{Denial, Reason};
+use crate::revocation::RevocationSet;
+use crate::support::json::Object;
+use crate::support::time::Moment;
+use crate::trust::Caller;
+
+/// Judges requests by one policy and the revocations in force.
+pub struct Judge<'c, Clock> {
+    pub policy: &'c Policy,
+    pub revoked: &'c RevocationSet,
+    pub clock: Clock,
+    /// Set if the client has sent so many bad tokens that only one seen before is looked at.
+    pub throttled_for: Option<std::time::Duration>,
+}
+
+impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
+    pub async fn decide(
+        &self,
+        head: &Parts,
+        body: &mut impl BodySource,
+        findings: &mut Findings<'c>,
+    ) -> Result<Permit<'c>, Denial> {
+        let path = path_to_route(head);
+        let matched = self.policy.router.resolve(&head.method, path)?;
+        let overrides = overrides::check(&self.policy.router, head, path, &matched)?;
+        let other_paths = other_paths::named_by(head, &overrides)?;
+        let others = other_paths::guarding_routes(&self.policy.router, &other_paths)?;
+        let route = matched.route;
+        let others = check_routes(head, route, others, findings)?;
+
+        let is_public = matches!(route.rule.access, Access::Public);
+        let token_rule = match others.first() {
+            _ if !is_public => &route.rule,
+            Some(other) => &other.route().rule,
+            None => {
+                findings.passed("access", || "the route is public".into());
+                return Ok(self.permit_without_caller(head, route));
+            }
+        };
+
+        let (token, header) = credential::find(head, token_rule)?;
+        let mut caller = self.identify_on(token_rule, &others, head, &token, findings)?;
+
+        let is_signed = signature::is_due(&head.headers, &caller)?;
+        let others_read_body = others.iter().any(|other| other.route().rule.reads_body());
+        let mut whole_body = Bytes::new();
+        if is_signed || route.rule.reads_body() || others_read_body {
+            whole_body = body.read(self.policy.body_limit, route, &caller).await?;
+            body::check_not_withheld(head, &whole_body, is_signed)?;
+            // The caller can make the read take long, so the token may have ended meanwhile.
+            if !caller.is_key_trusted() {
+                caller = self.identify_on(token_rule, &others, head, &token, findings)?;
+            }
+            self.check_still_good(&caller)?;
+        }
+        let mut nonce = None;
+        if is_signed {
+            nonce = signature::check(head, &whole_body, &caller, (self.clock)())?.map(Box::new);
+            findings.passed("request", || "signed by the key in X-HearthNet-From".into());
+        }
+        let upgrade =
+            self.check_all_covered(head, &whole_body, &matched, &others, &caller, findings)?;
+
+        let withholds_token =
+            !self.policy.forward_token || caller.issuer().format.may_hold_private_key;
+        let withheld_header = header.filter(|_| withholds_token);
+        Ok(Permit {
+            route,
+            token_rule,
+            caller: Some(caller),
+            withheld_header,
+            withholds_token,
+            upgrade: upgrade.cloned(),
+            nonce,
+        })
+    }
+
+    /// Checks the request's own route, and those of the other paths that its headers name.
+    /// Returns the protocols that all of them let the connection switch to.
+    fn check_all_covered<'h>(
+        &self,
+        head: &'h Parts,
+        body: &[u8],
+        matched: &Matched,
+        others: &[OtherRoute],
+        caller: &Caller,
+        findings: &mut Findings,
+    ) -> Result<Option<&'h HeaderValue>, Denial> {
+        let mut upgrade = if matches!(matched.route.rule.access, Access::Public) {
+            upgrade::offered(head)
+        } else {
+            self.check_covered(head, body, matched, caller, findings)?
+        };
+        for other in others {
+            let covered = self.check_covered(head, body, &other.matched, caller, findings);
+            upgrade = upgrade.and(covered.map_err(|denial| other.blame(denial))?);
+        }
+        Ok(upgrade)
+    }
+
+    /// Returns the protocols that the connection may switch to.
+    pub(super) fn check_covered<'h>(
+        &self,
+        head: &'h Parts,
+        body: &[u8],
+        matched: &Matched,
+        caller: &Caller,
+        findings: &mut Findings,
+    ) -> Result<Option<&'h HeaderValue>, Denial> {
+        let rule = &matched.route.rule;
+        // A capability can be named in the headers of a WebSocket. Any other rule about the body
+        // would be escaped by what follows an upgrade.
+        let may_open_call = matches!(rule.access, Access::CapabilityCall) && body.is_empty();
+        let reads_body = rule.reads_body();
+        let upgrade = upgrade::offered(head).filter(|_| !reads_body || may_open_call);
+        let json = (reads_body && upgrade.is_none())
+            .then(|| body::as_json(&head.headers, body))
+            .transpose()?;
+        let body = json.as_ref().unwrap_or(Object::EMPTY);
+        let facts = Facts { head, matched, body, opens_socket: upgrade.is_some() };
+
+        let mut coverage = Coverage::of(caller);
+        let covered = coverage.check(&facts, &self.policy.must_state);
+        findings.granted = coverage.granted.cloned();
+        findings.scope_match = match covered.as_ref().map_err(|denial| denial.reason) {
+            Ok(_) => Some(true),
+            Err(Reason::TokenScopeInsufficient | Reason::FederationForbidden) => Some(false),
+            Err(_) => None,
+        };
+        let covered = covered?;
+        findings.passed("scope", || match covered.as_slice() {
+            [] => "the route takes any valid token".into(),
+            scopes => format!("the token covers {}", coverage::listed(scopes)),
+        });
+        Ok(upgrade)
+    }
+
+    /// Lets shadow mode forward a refused request, with no caller. If its route is unknown it could
+    /// be meant for an enforced one, so it is forwarded only if no route is enforced.
+    pub fn waive(&self, head: &Parts, findings: &Findings<'c>) -> Option<Permit<'c>> {
+        if findings.names_enforced_path {
+            return None;
+        }
+        let routes = self.policy.router.routes();
+        let unrouted = || {
+            routes.last().filter(|last| {
+                !last.is_configured() && routes.iter().all(|route| route.rule.shadow)
+            })
+        };
+        let route = findings.route.or_else(unrouted).filter(|route| route.rule.shadow)?;
+        Some(self.permit_without_caller(head, route))
+    }
+
+    fn permit_without_caller(&self, head: &Parts, route: &'c Route) -> Permit<'c> {
+        let withholds_token = !self.policy.forward_token;
+        let withheld_header =
+            withholds_token.then(|| credential::unmistakable(&head.headers)).flatten();
+        Permit {
+            route,
+            token_rule: &route.rule,
+            caller: None,
+            withheld_header,
+            withholds_token,
+            upgrade: upgrade::offered(head).cloned(),
+            nonce: None,
+        }
+    }
+}
+
+/// Refuses a request if one of its paths has no route. Returns those of `others` that its token
+/// must cover as well as `route`.
+fn check_routes<'c, 'p>(
+    head: &Parts,
+    route: &'c Route,
+    mut others: Vec<OtherRoute<'c, 'p>>,
+    findings: &mut Findings<'c>,
+) -> Result<Vec<OtherRoute<'c, 'p>>, Denial> {
+    findings.route = Some(route);
+    findings.names_enforced_path = others.iter().any(|other| !other.route().rule.shadow);
+    if findings.names_enforced_path || !route.rule.shadow {
+        // This request is enforced, so a route that is only in shadow mode must not refuse it.
+        others.retain(|other| !other.route().rule.shadow);
+    }
+    if !route.is_configured() {
+        return Err(router::no_route(&head.method, path_to_route(head)));
+    }
+    findings.passed("route", || route.name.to_string());
+    for other in &others {
+        other.check_configured()?;
+        findings.passed("route", || other.describe());
+    }
+    Ok(others)
+}
+
+pub(super) fn path_to_route(head: &Parts) -> &[u8] {
+    // `OPTIONS *` asks about the server as a whole.
+    let is_about_server = head.method == Method::OPTIONS && head.uri.path() == "*";
+    if is_about_server { b"/" } else { head.uri.path().as_bytes() }
+}
