@@ -17,7 +17,7 @@ pub struct Verified {
 /// What is known of a log from elsewhere.
 #[derive(Clone, Copy, Default)]
 pub struct Known {
-    /// It must be in the chain.
+    /// A head that was saved elsewhere, and that the chain must contain.
     pub head: Option<Head>,
     /// Where an archive starts, whatever its own records say of pruning.
     pub first: Option<u64>,
@@ -27,7 +27,8 @@ pub struct Known {
 pub fn verify(folder: &Folder, known: Known) -> anyhow::Result<Verified> {
     loop {
         let oldest = || Ok::<_, anyhow::Error>(folder.segments()?.first().map(|it| it.first));
-        let (before, outcome) = (oldest()?, verify_once(folder, known));
+        let before = oldest()?;
+        let outcome = verify_once(folder, known);
         // A running sidecar may have pruned a segment from under us.
         if outcome.is_ok() || oldest()? == before {
             return outcome;
@@ -36,8 +37,9 @@ pub fn verify(folder: &Folder, known: Known) -> anyhow::Result<Verified> {
 }
 
 fn verify_once(folder: &Folder, known: Known) -> anyhow::Result<Verified> {
-    // Read first, so that it cannot be ahead of the records.
-    let (noted, exported) = (folder.noted_head(), known.head);
+    // Read the noted head before the records, so that a running writer cannot put it ahead of them.
+    let noted = folder.noted_head();
+    let exported = known.head;
     let mut chain = Chain { known: [exported, noted], ..Chain::default() };
     let segments = folder.segments()?;
     for (index, segment) in segments.iter().enumerate() {
@@ -91,7 +93,7 @@ struct Chain {
 enum Break {
     Unreadable(Flaw),
     OutOfTurn(u64),
-    /// The record is sound, but vouches for another predecessor.
+    /// The record's own hash is right, but it names a different record as its predecessor.
     Unlinked,
     NotTheKnownHead(u64),
 }

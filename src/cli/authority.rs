@@ -8,6 +8,7 @@ use super::{ConfigFile, Failure, Outcome, StopSignals, note};
 use crate::authority::{self, Loaded};
 use crate::config::authority::Settings;
 use crate::key;
+use crate::key_files;
 use crate::support::files::watch;
 use crate::telemetry::logs;
 
@@ -30,7 +31,7 @@ impl Authority {
             let settings = Settings::load(&self.file.config).map_err(Failure::Usage)?;
             let key = file
                 .as_deref()
-                .map_or_else(key::generate, key::file::private_key)
+                .map_or_else(key::generate, key_files::private_key)
                 .map_err(Failure::Usage)?;
             authority::replace_key(&settings, &key)?;
             note(format_args!(
@@ -40,10 +41,12 @@ impl Authority {
             say!("{}", key::public(&key).node_id());
             return Ok(());
         }
-        let (loaded, stamps) = watch::files_read_by(|| Loaded::read(&self.file.config, true));
+        let (loaded, file_versions) =
+            watch::files_read_by(|| Loaded::read(&self.file.config, true));
         let loaded = loaded.map_err(Failure::Usage)?;
         let _flush = logs::start(LevelFilter::INFO).map_err(Failure::Usage)?;
         let (mut signals, _caught) = (StopSignals::catch()?, super::survive_file_size_limit()?);
-        Ok(authority::run(loaded, stamps, signal(SignalKind::hangup())?, signals.next()).await?)
+        Ok(authority::run(loaded, file_versions, signal(SignalKind::hangup())?, signals.next())
+            .await?)
     }
 }

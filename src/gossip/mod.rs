@@ -25,7 +25,8 @@ use tracing::{info, warn};
 
 use self::mesh::Mesh;
 use self::wire::{Request, Response};
-use crate::key::secret::{self, Secret};
+use crate::key::secret::Secret;
+use crate::key_files;
 use crate::revocation::Operators;
 use crate::revocation_store::Revocations;
 use crate::support::store::Store;
@@ -58,7 +59,7 @@ pub struct Gossip {
 struct Progress {
     /// We have started serving, or have caught up with a peer that had.
     caught_up: bool,
-    /// The last time that we held all that some peer did.
+    /// The last time that we held every revocation that some peer held.
     agreed_at: Option<Instant>,
     agreed_with_one_caught_up: bool,
     /// A peer has shown that it holds more, and no pull has finished since.
@@ -84,7 +85,7 @@ pub struct Links {
 #[derive(Clone, Serialize)]
 pub struct PeerReport {
     address: Option<SocketAddr>,
-    /// Since we last held all that it did.
+    /// Time since we last held every revocation that this peer held.
     age_seconds: Option<u64>,
 }
 
@@ -97,14 +98,14 @@ pub struct Unreachable {
 #[derive(Serialize)]
 pub struct Report {
     listen: SocketAddr,
-    /// Since we last held all that some peer did.
+    /// Time since we last held every revocation that some peer held.
     pub age_seconds: Option<f64>,
     pub stale: bool,
     pub refused: u64,
 }
 
 pub fn read_secrets(path: &Path) -> anyhow::Result<Vec<Secret>> {
-    let secrets = secret::read_several(path)?;
+    let secrets = key_files::secrets(path)?;
     ensure!(
         secrets.len() <= handshake::MOST_SECRETS,
         "{} holds more than 4 secrets",
@@ -150,7 +151,8 @@ impl Gossip {
         self.settings.advertise.unwrap_or(self.address)
     }
 
-    /// Another joiner is no witness that we have everything, so agreeing with one ends no wait.
+    /// Waits to catch up with the fleet. Agreeing with a peer that is itself still joining does not
+    /// count, since both may lack the same revocations.
     pub async fn catch_up(&self) {
         let mut progress = self.progress.subscribe();
         let done = |progress: &Progress| {
@@ -172,7 +174,8 @@ impl Gossip {
 
     async fn watch_staleness(self: Arc<Self>) {
         let Some(limit) = self.settings.max_staleness else { return };
-        let (mut progress, set) = (self.progress.subscribe(), self.revocations.set());
+        let mut progress = self.progress.subscribe();
+        let set = self.revocations.set();
         loop {
             let fresh_until = progress.borrow_and_update().agreed_at.map(|at| at + limit);
             let fresh_until = fresh_until.filter(|until| Instant::now() < *until);
@@ -190,7 +193,7 @@ impl Gossip {
         }
     }
 
-    /// Counts every refusal, and logs ever fewer of them.
+    /// Counts every refusal, and logs them less often as the count grows.
     fn note_refusal(&self, why: &dyn std::fmt::Display) {
         let count = self.refused.fetch_add(1, Relaxed) + 1;
         if count.is_power_of_two() {

@@ -25,7 +25,8 @@ pub struct Call<'a> {
 
 impl<'a> Call<'a> {
     pub fn read(headers: &'a HeaderMap, body: &'a Object<'a>) -> Result<Self, Denial> {
-        let (header_name, body_name) = (header(headers, &CAPABILITY)?, text(body, "capability")?);
+        let header_name = header(headers, &CAPABILITY)?;
+        let body_name = text(body, "capability")?;
         let header_version = header(headers, &VERSION)?.map(parse_version).transpose()?;
         let body_version = text(body, "version")?.map(parse_version).transpose()?;
         // A server that finds the capability in the body does not look at the version header.
@@ -92,7 +93,8 @@ impl<'a> Call<'a> {
 
     pub(super) fn scope(&self) -> Needed {
         let mut needed = Needed::default();
-        // The whole scope is the call's, so there is no configured part for it to break out of.
+        // Although it comes from the request, the scope is pushed as configured text so that its
+        // `@` separates. There is no surrounding template that it could break out of.
         needed.push_configured(&format!("{}@{}", self.capability, self.version));
         needed
     }

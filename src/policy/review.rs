@@ -6,17 +6,17 @@ use std::time::Duration;
 use http::request::Parts;
 use http::{Method, Request, Uri};
 
-use super::Policy;
 use super::coverage::{Coverage, Facts};
+use super::judge::path_to_route;
 use super::route::{Access, Route};
 use super::router::no_route;
-use super::{Findings, Judge, Permit, path_to_route};
+use super::{Findings, Judge, Permit, Policy};
 use crate::denial::{Denial, Reason};
 use crate::support::json::Object;
 use crate::support::time::Moment;
 use crate::trust::Caller;
 
-/// The grounds on which a request was let in.
+/// Why a request was allowed, kept so that it can be checked again while it stays open.
 pub struct Admission {
     method: Method,
     target: Uri,
@@ -84,7 +84,7 @@ impl Lasts {
 impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
     pub fn review(&self, admission: &mut Admission) -> Result<(), Denial> {
         let has_lost_key = !matches!(admission.lasts, Lasts::WithoutToken)
-            && admission.caller.as_ref().is_some_and(|caller| !caller.key_still_counts());
+            && admission.caller.as_ref().is_some_and(|caller| !caller.is_key_trusted());
         if has_lost_key || admission.judged_under != self.policy.serial {
             self.admit_again(admission)?;
         }
@@ -116,7 +116,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         Ok(())
     }
 
-    /// `None` if the route is now public.
+    /// Judges the request under the current rules. `None` if its route is now public.
     fn judge_again(
         &self,
         head: &Parts,
@@ -135,7 +135,8 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         }
         let caller =
             caller.ok_or_else(|| Reason::TokenMissing.because("the route now needs a token"))?;
-        // Whether expiry ends the request is decided afterwards.
+        // Verify as of a moment before expiry, since whether expiry ends the request is decided
+        // later.
         let last_moment = caller.claims().expires_at.map(|end| end - Duration::from_nanos(1));
         let at = last_moment.into_iter().fold((self.clock)(), Moment::min);
         // Another issuer may trust the same key, but the upstream was told this one's name, and

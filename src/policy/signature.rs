@@ -107,7 +107,7 @@ impl<'a> Envelope<'a> {
     }
 }
 
-/// Whether there is a signature to check, which takes the body.
+/// Whether the request has a signature to check, in which case its body must be read.
 pub(super) fn is_due(headers: &HeaderMap, grant: &Grant) -> Result<bool, Denial> {
     match crate::support::headers::has(headers, &SIGNATURE) {
         false if grant.issuer().require_signature => {
@@ -124,7 +124,9 @@ pub(super) fn check(
     grant: &Grant,
     now: Moment,
 ) -> Result<Option<Nonce>, Denial> {
-    let (signer, claims, issuer) = (claimed_signer(&head.headers)?, grant.claims(), grant.issuer());
+    let signer = claimed_signer(&head.headers)?;
+    let claims = grant.claims();
+    let issuer = grant.issuer();
     if !claims.bearer && key::canonical(&claims.subject) != **signer.node_id() {
         return Err(invalid("X-HearthNet-From is not the token's subject"));
     }

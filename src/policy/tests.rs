@@ -5,6 +5,8 @@ use serde_json::{Value, json};
 use super::*;
 use crate::config::Config;
 use crate::key;
+use crate::revocation::RevocationSet;
+use crate::support::time::Moment;
 use crate::token::{Claims, hearthnet};
 
 const NOW: i64 = 1_781_000_000;
@@ -70,8 +72,9 @@ impl Gate {
 #[tokio::test]
 async fn a_call_is_judged_as_the_upstream_will_read_it() {
     let gate = Gate::new("", &["rag.query@1.2"], json!({}));
-    let (name, version, kind) =
-        ("x-hearthnet-capability", "x-hearthnet-capability-version", "content-type");
+    let name = "x-hearthnet-capability";
+    let version = "x-hearthnet-capability-version";
+    let kind = "content-type";
     let plain = r#"{"capability":"rag.query"}"#;
     let form = [(kind, "application/x-www-form-urlencoded")];
     for (headers, body, expected) in [
@@ -223,7 +226,7 @@ async fn a_method_override_cannot_change_the_rule() {
 }
 
 #[test]
-fn case_17_idle_tokens_leave_the_cache() {
+fn idle_tokens_leave_the_cache() {
     let Gate { config, token } = Gate::new("", &[], json!({}));
     let cache = config.trust().cache();
     for _ in 0..3 {

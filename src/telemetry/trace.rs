@@ -26,7 +26,7 @@ pub struct Exporter {
     collector: Remote,
     headers: Vec<(HeaderName, Zeroizing<String>)>,
     service_name: String,
-    /// Of the requests that bring no trace. 0 for none.
+    /// Samples one in this many of the requests that bring no trace context. 0 samples none.
     sample_one_in: u32,
     waiting: Mutex<Vec<String>>,
     has_batch: Notify,
@@ -61,8 +61,10 @@ impl Parent {
         }
 
         let mut fields = text.split('-');
-        let ([version], trace_id) = (bytes(fields.next()?)?, bytes(fields.next()?)?);
-        let (span_id, [flags]) = (bytes(fields.next()?)?, bytes(fields.next()?)?);
+        let [version] = bytes(fields.next()?)?;
+        let trace_id = bytes(fields.next()?)?;
+        let span_id = bytes(fields.next()?)?;
+        let [flags] = bytes(fields.next()?)?;
         // A later version may have more fields.
         let is_sound = version != 0xff && (version > 0 || fields.next().is_none());
         (is_sound && trace_id != [0; 16] && span_id != [0; 8]).then_some(Self {
@@ -103,7 +105,7 @@ impl Exporter {
             return None;
         }
         if parent.is_none() {
-            // It belongs to a trace that is not continued.
+            // `tracestate` belongs to the caller's trace, which is not being continued.
             headers.remove("tracestate");
         }
         let span = Span {
@@ -142,7 +144,8 @@ impl Exporter {
             "attributes": texts.chain(status.map(number)).collect::<Vec<_>>(),
             "status": {"code": if status >= Some(500) { ERROR } else { 0 }},
         });
-        let (span, mut waiting) = (span.to_string(), self.waiting.lock());
+        let span = span.to_string();
+        let mut waiting = self.waiting.lock();
         if waiting.len() >= MOST_WAITING {
             return self.count("dropped", 1);
         }
@@ -152,7 +155,8 @@ impl Exporter {
         }
     }
 
-    /// Outlasts a reload for as long as any request of the old configuration does.
+    /// Exports spans. After a reload it goes on until the last request of the old configuration has
+    /// ended.
     pub async fn follow(self: Arc<Self>) {
         while Arc::strong_count(&self) > 1 {
             _ = timeout(EXPORT_INTERVAL, self.has_batch.notified()).await;
@@ -195,7 +199,8 @@ mod tests {
 
     #[test]
     fn only_a_well_formed_traceparent_is_continued() {
-        let (trace, span) = ("ab".repeat(16), "cd".repeat(8));
+        let trace = "ab".repeat(16);
+        let span = "cd".repeat(8);
         for (text, sampled) in [
             (format!("00-{trace}-{span}-01"), Some(true)),
             (format!("00-{trace}-{span}-02"), Some(false)),

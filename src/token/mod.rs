@@ -9,13 +9,13 @@ pub mod hearthnet;
 pub mod joy;
 mod jws;
 pub mod jwt;
+mod key_validity;
 pub mod keyring;
 pub mod pasted;
 pub mod peer;
 mod purpose;
 pub mod roster;
 pub mod scope;
-mod standing;
 #[cfg(test)]
 mod tests;
 
@@ -27,12 +27,12 @@ use std::time::Duration;
 use serde::Serialize;
 
 pub use self::grant::{Grant, Issuer};
+pub use self::key_validity::KeyValidity;
 use self::scope::Needed;
-pub use self::standing::Standing;
 use crate::denial::{Denial, Reason};
 use crate::support::time::Moment;
 
-/// The least distinctive shapes come last.
+/// The formats, in the order in which they are tried. The least distinctive shapes come last.
 pub static FORMATS: &[&Format] = &[
     &hearthnet::FORMAT,
     &joy::FORMAT,
@@ -64,7 +64,7 @@ pub struct Format {
     pub resumes_session: bool,
 }
 
-/// What a token says, in the terms that all formats share. Not yet believed.
+/// What a token says, in the terms that all formats share. The claims may not be verified yet.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
 pub struct Claims {
     #[serde(rename = "token_id")]
@@ -107,14 +107,14 @@ pub struct Signed {
     /// A second key that had to sign.
     pub cosigner: Option<Arc<str>>,
     /// Set if trust in the key can end while the configuration stays the same.
-    pub standing: Option<Standing>,
+    pub key_validity: Option<KeyValidity>,
     /// A cap on the token's life that comes with the key.
     pub longest_life: Option<Duration>,
 }
 
 impl Signed {
     fn by(signer: Arc<str>, claims: Claims) -> Self {
-        Self { claims, signer, cosigner: None, standing: None, longest_life: None }
+        Self { claims, signer, cosigner: None, key_validity: None, longest_life: None }
     }
 }
 
@@ -130,8 +130,8 @@ pub trait Verifier: Send + Sync {
         false
     }
 
-    /// How this key is tied to the issuer's community, if it has one.
-    fn tie(&self, _signer: &str) -> Option<roster::Tie> {
+    /// How this key is affiliated with the issuer's community, if the issuer has one.
+    fn affiliation(&self, _signer: &str) -> Option<roster::Affiliation> {
         None
     }
 }
@@ -141,7 +141,7 @@ pub trait Verifier: Send + Sync {
 pub enum Unproven {
     /// The token may well be another issuer's.
     Foreign(Cow<'static, str>),
-    /// As foreign, at a gateway to other communities.
+    /// As `Foreign`, but at a gateway to other communities: the signer's community is not a peer.
     Unfederated,
     /// Static text only: a parser's own message could quote the token.
     Malformed(&'static str),

@@ -1,4 +1,4 @@
-//! A grant, with what every request would otherwise work out from it again.
+//! A verified token, with the values derived from it that every request needs.
 
 use std::ops::Deref;
 use std::sync::atomic::AtomicU8;
@@ -7,14 +7,14 @@ use bytes::Bytes;
 
 use super::identity;
 use crate::budget::share::Owner;
-use crate::revocation::Marks;
+use crate::revocation::RevocationKeys;
 use crate::support::fingerprint::Fingerprint;
 use crate::token::{Grant, agentid, hearthnet};
 
 pub struct Caller {
     grant: Grant,
     pub(super) token: Bytes,
-    pub marks: Marks,
+    pub revocation_keys: RevocationKeys,
     /// Names the token's budgets, whatever its spelling.
     pub account: Fingerprint,
     /// Header lines for the upstream.
@@ -24,12 +24,12 @@ pub struct Caller {
 
 impl Caller {
     pub(super) fn new(token: &[u8], grant: Grant) -> Self {
-        // A request reads both, and with many tokens in use a second allocation is a cache miss.
+        // Keep both in one allocation. A request reads both, and a second would cost a cache miss.
         let mut identity = Bytes::from([token, identity::lines(&grant).as_bytes()].concat());
         let token = identity.split_to(token.len());
         let claims = grant.claims();
         Self {
-            marks: Marks::of(&grant),
+            revocation_keys: RevocationKeys::of(&grant),
             account: Fingerprint::of(&[grant.signer(), &claims.id]),
             identity,
             token,
@@ -57,7 +57,7 @@ impl Caller {
         Owner::subject(Fingerprint::of(&["subject of", signer, &subject])).in_group(group)
     }
 
-    /// Only for its own issuer's eyes, or to be verified again.
+    /// The token's text. Use it only to verify it again or to send it to its own issuer.
     pub fn token(&self) -> &[u8] {
         &self.token
     }
@@ -85,7 +85,13 @@ impl Caller {
             fn authenticate(&self, _: &str) -> Result<Signed, Unproven> {
                 let claims = self.0.clone();
                 let signer = "signer".into();
-                Ok(Signed { claims, signer, cosigner: None, standing: None, longest_life: None })
+                Ok(Signed {
+                    claims,
+                    signer,
+                    cosigner: None,
+                    key_validity: None,
+                    longest_life: None,
+                })
             }
 
             fn key_names(&self) -> Vec<Arc<str>> {

@@ -37,7 +37,7 @@ fn forwarding_headers_are_believed_only_from_a_trusted_proxy() {
 }
 
 #[test]
-fn case_19_a_preflight_needs_no_token_and_a_refusal_can_be_read() {
+fn a_preflight_needs_no_token_and_a_refusal_can_be_read() {
     const PAGE: &str = "https://app.example";
     let upstream = Server::ok();
     let routes =
@@ -77,7 +77,8 @@ fn shadow_mode_judges_counts_and_logs_but_forwards() {
     let sidecar =
         Setup { top: "mode = 'shadow'\nlimits.inspected_body = '1KiB'", ..Setup::default() }
             .start(&upstream);
-    let (one_shot, large) = (token_with_scope(json!({"max_uses": 1})), "x".repeat(300_000));
+    let one_shot = token_with_scope(json!({"max_uses": 1}));
+    let large = "x".repeat(300_000);
     for (request, subject) in [
         (sidecar.get("/notes").token(&one_shot), Some("alice")),
         (sidecar.get("/notes").token(&one_shot), None),

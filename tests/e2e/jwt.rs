@@ -44,7 +44,8 @@ fn pyjwts_tokens_verify_with_every_algorithm_and_key_form() {
 #[test]
 fn the_key_decides_the_algorithm() {
     let vectors = vectors("jwt");
-    let (rsa, hs256) = (&vectors["keys"][3], &vectors["hs256"]);
+    let rsa = &vectors["keys"][3];
+    let hs256 = &vectors["hs256"];
     let pem = rsa["public_pem"].as_str().unwrap();
     let site = site("keys = ['key']\n#");
     site.write("key", pem);
@@ -102,7 +103,7 @@ fn a_token_cannot_bring_its_own_rules() {
 }
 
 #[test]
-fn case_2_times_may_be_floats_but_not_words() {
+fn times_may_be_floats_but_not_words() {
     let sidecar = sidecar("");
     let payload = format!(
         r#"{{"iss":"{ISS}","aud":"api","scope":"read","iat":1.688117968E9,"exp":{}.5}}"#,
@@ -115,7 +116,7 @@ fn case_2_times_may_be_floats_but_not_words() {
 }
 
 #[test]
-fn case_4_scopes_are_whole_words_in_a_string_or_a_list() {
+fn scopes_are_whole_words_in_a_string_or_a_list() {
     let usual = sidecar("");
     for scopes in [
         json!({"scope": "write read"}),
@@ -137,8 +138,9 @@ fn case_4_scopes_are_whole_words_in_a_string_or_a_list() {
 }
 
 #[test]
-fn case_5_the_audience_is_a_string_or_a_list() {
-    let (strict, lenient) = (sidecar(""), sidecar("allow_missing_audience = true"));
+fn the_audience_is_a_string_or_a_list() {
+    let strict = sidecar("");
+    let lenient = sidecar("allow_missing_audience = true");
     let tokens = [json!("api"), json!(["x", "api"]), json!("api2"), json!([])]
         .map(|aud| jwt(json!({"aud": aud})));
     let mismatch = "401 token_audience_mismatch";
@@ -153,7 +155,7 @@ fn case_5_the_audience_is_a_string_or_a_list() {
 }
 
 #[test]
-fn case_12_a_token_without_jti_is_revoked_by_its_text_and_an_rsa_key_by_its_file() {
+fn a_token_without_jti_is_revoked_by_its_text_and_an_rsa_key_by_its_file() {
     let rsa = &vectors("jwt")["keys"][3];
     let site = site("keys = ['key.pem']");
     site.write("key.pem", rsa["public_pem"].as_str().unwrap());

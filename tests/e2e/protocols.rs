@@ -37,7 +37,7 @@ fn an_old_servers_reply_is_repaired_and_keeps_its_words() {
 }
 
 #[test]
-fn case_27_header_case_and_order_are_kept() {
+fn header_case_and_order_are_kept() {
     let upstream = Server::answering(|_| {
         Some("HTTP/1.1 200 OK\r\nX-LEGACY-Id: 1\r\nConnection: keep-alive\r\nzz: 2\r\nAA: 3\r\nDate: then\r\ncontent-length: 0\r\n\r\n".into())
     });
@@ -61,7 +61,7 @@ fn case_27_header_case_and_order_are_kept() {
 }
 
 #[test]
-fn case_27_each_message_on_a_connection_keeps_its_own_case() {
+fn each_message_on_a_connection_keeps_its_own_case() {
     let upstream = Server::answering(|request| {
         let (name, _) =
             request.headers.iter().find(|(name, _)| name.eq_ignore_ascii_case("x-abc"))?;
@@ -140,7 +140,7 @@ fn ambiguous_framing_is_refused_and_ends_the_connection() {
 }
 
 #[test]
-fn case_20_continue_is_sent_only_for_a_good_token() {
+fn continue_is_sent_only_for_a_good_token() {
     let upstream = Server::ok();
     let sidecar = Setup::default().start(&upstream);
     let body: Vec<u8> = (0..5_000_000u32).map(|number| (number % 251) as u8).collect();
@@ -161,7 +161,7 @@ fn case_20_continue_is_sent_only_for_a_good_token() {
 }
 
 #[test]
-fn case_6_a_large_token_passes_and_larger_headers_get_431() {
+fn a_large_token_passes_and_larger_headers_get_431() {
     let large = MEMBER.token(json!({"padding": "x".repeat(18 << 10)}));
     let too_much: String =
         (0..100 << 10).map(|at: usize| char::from(b'a' + (at * at % 26) as u8)).collect();
@@ -201,7 +201,7 @@ fn http_2_in_and_http_1_out() {
 }
 
 #[test]
-fn case_22_grpc_trailers_reach_either_kind_of_client() {
+fn grpc_trailers_reach_either_kind_of_client() {
     let sidecar = Setup::default().site(&format!("h2c://{}", http2_mirror())).start();
     let headers = [GRPC, ("te", "trailers"), ("x-hearthnet-token", &token())];
     let over_http1 =
@@ -250,7 +250,7 @@ fn a_grpc_call_is_refused_with_a_grpc_status() {
 }
 
 #[test]
-fn case_13_one_stream_of_a_connection_is_cut_and_the_others_go_on() {
+fn one_stream_of_a_connection_is_cut_and_the_others_go_on() {
     let upstream = Server::raw(|mut wire| {
         wire.message();
         wire.send(EVENT_STREAM);
@@ -268,8 +268,9 @@ fn case_13_one_stream_of_a_connection_is_cut_and_the_others_go_on() {
             "",
         )
     };
-    let (plain, grpc, mut other) =
-        (open("doomed", "text/plain"), open("doomed", GRPC.1), open("other", GRPC.1));
+    let plain = open("doomed", "text/plain");
+    let grpc = open("doomed", GRPC.1);
+    let mut other = open("other", GRPC.1);
     sidecar.revoke("token", "doomed");
     assert!(plain.whole().is_none());
     assert_eq!(grpc.whole().unwrap().trailers[0], ("grpc-status".into(), "16".into()));
@@ -279,10 +280,12 @@ fn case_13_one_stream_of_a_connection_is_cut_and_the_others_go_on() {
 
 #[test]
 fn a_route_can_have_its_own_upstream_on_a_unix_socket() {
-    let (usual, behind_socket) = (Server::ok(), Server::ok());
+    let usual = Server::ok();
+    let behind_socket = Server::ok();
     let routes = "[[route]]\npath = '/local'\npublic = true\nupstream = 'unix:app.sock'";
     let site = Setup { routes, ..Setup::default() }.site(&usual.url());
-    let (path, plain) = (site.path("app.sock"), behind_socket.address);
+    let path = site.path("app.sock");
+    let plain = behind_socket.address;
     let listener = BACKGROUND.block_on(async { tokio::net::UnixListener::bind(path).unwrap() });
     BACKGROUND.spawn(async move {
         let mut near = listener.accept().await?.0;
@@ -296,7 +299,7 @@ fn a_route_can_have_its_own_upstream_on_a_unix_socket() {
 
 #[test]
 #[ignore = "needs root and unshare, to give the sidecar a hosts file of its own"]
-fn case_29_steady_traffic_follows_the_upstreams_name() {
+fn steady_traffic_follows_the_upstreams_name() {
     let ports = Ports::reserve();
     let [old, new] =
         ["127.0.0.1", "127.0.0.2"].map(|ip| Server::ok_at(&format!("{ip}:{}", ports.nth(0))));
@@ -407,8 +410,8 @@ fn a_client_that_pipelines_and_shuts_its_side_gets_a_slow_second_reply() {
     let puppet = Puppet::new();
     let sidecar =
         Setup { top: "limits.header_timeout = '1500ms'", ..Setup::default() }.start(&puppet.server);
-    let (mut client, reply) =
-        (Wire::connect(sidecar.address), "HTTP/1.1 204 x\r\nConnection: close\r\n\r\n");
+    let mut client = Wire::connect(sidecar.address);
+    let reply = "HTTP/1.1 204 x\r\nConnection: close\r\n\r\n";
     client.send(sidecar.get("/public/a").bytes().repeat(2));
     client.0.get_ref().shutdown(std::net::Shutdown::Write).unwrap();
     puppet.asked().send(reply);

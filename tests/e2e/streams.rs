@@ -87,15 +87,15 @@ fn a_capability_call_can_be_a_websocket_unless_parameters_are_constrained() {
 }
 
 #[test]
-fn case_13_a_revocation_ends_idle_streams_on_both_sides_and_no_others() {
+fn a_revocation_ends_idle_streams_on_both_sides_and_no_others() {
     let upstream = Puppet::new();
     let sidecar = Setup::default().start(&upstream.server);
     let request = |id| sidecar.get("/stream").token(&token_with_id(id));
-    let (socket, mut events) =
-        (upstream.websocket(request("doomed")), upstream.event_stream(request("doomed")));
+    let socket = upstream.websocket(request("doomed"));
+    let mut events = upstream.event_stream(request("doomed"));
     let mut unanswered = (request("doomed").open(), upstream.asked());
-    let (mut other_socket, mut other_events) =
-        (upstream.websocket(request("other")), upstream.event_stream(request("other")));
+    let mut other_socket = upstream.websocket(request("other"));
+    let mut other_events = upstream.event_stream(request("other"));
 
     sidecar.revoke("token", "doomed");
     assert_ends(socket);
@@ -150,7 +150,7 @@ fn an_upload_that_outlasts_its_reply_is_cut_too() {
 }
 
 #[test]
-fn case_13_expiry_ends_a_stream_unless_the_route_or_the_format_says_not_to() {
+fn expiry_ends_a_stream_unless_the_route_or_the_format_says_not_to() {
     let upstream = Puppet::new();
     let issuer = "[[issuer]]\nname = 'axon'\nformat = 'continuity'\nsecret_files = ['secret']";
     let routes = "[[route]]\npath = '/lasting'\nscope = []\ncut_at_expiry = false\n[[route]]\npath = '/resume'\nscope = []\nissuers = ['axon']";

@@ -88,7 +88,8 @@ impl<'c> Exchange<'c> {
         mut body: RequestBody,
         seen: ScannedHead,
     ) -> Result<Response<Content>, Denial> {
-        let (client, config) = (self.client, self.config);
+        let client = self.client;
+        let config = self.config;
         if !client.is_within_limit {
             return Err(Reason::Unavailable
                 .because("there are too many connections")
@@ -117,7 +118,8 @@ impl<'c> Exchange<'c> {
         body: &mut RequestBody,
     ) -> Result<(Permit<'c>, Option<Charge<'c>>), Denial> {
         match self.admit(body).await {
-            // The upstream would get the part that did arrive as if it were all.
+            // Shadow mode must not forward a truncated body: the upstream would take it for the
+            // whole.
             Err(denial) if body.is_broken() || self.open.is_cut() => Err(denial),
             Err(denial) => self.waive(denial),
             admitted => admitted,
@@ -136,7 +138,8 @@ impl<'c> Exchange<'c> {
         if verdict.is_err() && Box::pin(self.config.key_sources.has_newer_keys(&verdict)).await {
             verdict = Box::pin(self.decide(body, throttled_for)).await;
         }
-        // The caller chose how long its body took, and so could have waited for a reload.
+        // A caller could send its body slowly to stay under old rules, so decide again after a
+        // reload.
         if !self.open.is_cut() && self.adopt_newer_config() {
             verdict = Box::pin(self.decide(body, throttled_for)).await;
         }
@@ -184,7 +187,8 @@ impl<'c> Exchange<'c> {
     fn refuse(&mut self, denial: &Denial) -> Response<Bytes> {
         self.open.begin_refusal();
         self.note_refused(denial);
-        let (head, route) = (&*self.head, self.findings.route);
+        let head = &*self.head;
+        let route = self.findings.route;
         if self.client.port == Port::Traffic {
             return refusal::for_client(head, route, denial, self.id());
         }

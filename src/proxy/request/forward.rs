@@ -47,7 +47,8 @@ pub async fn forward(
     let upstream = upstream.ok_or_else(|| unreachable("no upstream is configured"))?;
     let pool = client.worker.pools.of(upstream, client.destination);
     let is_grpc = grpc::is_call(&head.headers);
-    // Over TLS, any browser speaks HTTP/2. Without it, only a client that knows that the app does.
+    // Over TLS every browser speaks HTTP/2, which says nothing about the app. A client that speaks
+    // it in cleartext must know that the app does too.
     let mirrors_http2 = head.version == Version::HTTP_2 && (is_grpc || !client.is_secure);
     let protocol = upstream.protocol_for(is_grpc, permit.upgrade().is_some(), mirrors_http2);
     set_timeouts(open, config, permit.route(), is_grpc);
@@ -64,8 +65,8 @@ pub async fn forward(
             charge.set_delivered(delivered);
         }
     };
-    // An idle connection can fail in a way that leaves delivery in doubt. A token with one call
-    // can afford neither to lose it nor to have it repeated.
+    // When a reused connection fails, we may not know whether the request arrived. A single-use
+    // token can afford neither a loss nor a repeat, so it gets a new connection.
     let is_one_shot = permit.caller().is_some_and(|caller| caller.claims().total == Some(1));
     let mut reused = if is_one_shot { None } else { pool.reuse(protocol, &body) };
     let mut may_have_arrived = false;
@@ -221,8 +222,8 @@ fn address(request: &mut Request<RequestBody>, upstream: &Upstream, is_http2: bo
         let host =
             request.headers_mut().remove(HOST).and_then(|host| host.as_bytes().try_into().ok());
         let mut parts = request.uri().clone().into_parts();
-        (parts.scheme, parts.authority) =
-            (Some(upstream.scheme()), host.or_else(|| Some(upstream.authority.clone())));
+        parts.scheme = Some(upstream.scheme());
+        parts.authority = host.or_else(|| Some(upstream.authority.clone()));
         *request.uri_mut() = Uri::from_parts(parts).unwrap_or_default();
         *request.version_mut() = Version::HTTP_2;
         return;
@@ -249,11 +250,10 @@ fn relay(
     connection: PooledConnection,
 ) -> Result<Response<Content>, Denial> {
     let Exchange { client, head, open, .. } = exchange;
-    let codings = match response.body().is_end_stream() {
-        true => None,
-        false => {
-            framing::remaining_codings(response.headers(), head.version).map_err(unusable_reply)?
-        }
+    let codings = if response.body().is_end_stream() {
+        None
+    } else {
+        framing::remaining_codings(response.headers(), head.version).map_err(unusable_reply)?
     };
     if head.version != Version::HTTP_2 {
         connection.pass_header_case_to(&client.connection.splicer);

@@ -38,14 +38,14 @@ impl RequestIds {
 
 #[cold]
 fn draw() -> Bytes {
-    let (random, mut digits) =
-        (crate::support::random::bytes::<2048>().unwrap_or([0; _]), vec![0; 4096]);
+    let random = crate::support::random::bytes::<2048>().unwrap_or([0; _]);
+    let mut digits = vec![0; 4096];
     _ = hex::encode_to_slice(random, &mut digits);
     digits.into()
 }
 
-/// The header that `id` needs beside these. An `X-Request-Id` that says otherwise stays, since
-/// someone may rely on it.
+/// The name under which to add `id` to these headers, if it is missing. A different `X-Request-Id`
+/// is left in place, since someone may rely on it.
 pub fn name_beside(headers: &HeaderMap, id: &HeaderValue) -> Option<&'static str> {
     match crate::support::headers::first(headers, &USUAL) {
         None => Some("X-Request-Id"),

@@ -13,7 +13,7 @@ use tracing::info;
 use super::request_id::RequestIds;
 use super::settings::Settings;
 use super::shared::Proxy;
-use crate::audit::{Event, Flood, Kind, Outcome};
+use crate::audit::{Event, EventClass, Kind, Outcome};
 use crate::denial::Denial;
 use crate::policy::Admission;
 use crate::proxy::transfer::open_requests::{OpenRequest, OpenRequests, SWEEP_INTERVAL};
@@ -23,7 +23,7 @@ use crate::telemetry::metrics::Counters;
 
 const SWEEPS_PER_TRIM: u32 = 25;
 
-/// Behind a count of this thread's own, so that workers do not contend for the shared one.
+/// The settings behind a per-thread `Rc`, so that workers do not contend for the `Arc`'s count.
 #[allow(clippy::redundant_allocation)]
 pub type LocalSettings = Rc<Arc<Settings>>;
 
@@ -51,7 +51,8 @@ impl Worker {
     }
 
     pub fn config(&self) -> LocalSettings {
-        let (current, mut ours) = (self.proxy.config(), self.config.borrow_mut());
+        let current = self.proxy.config();
+        let mut ours = self.config.borrow_mut();
         if !Arc::ptr_eq(&current, &ours) {
             *ours = Rc::new(Arc::clone(&current));
             self.counters.forget();
@@ -80,7 +81,7 @@ impl Worker {
     }
 
     /// Waits for `work`, unless the request is cut first. If it did have to wait, the request's
-    /// grounds are reviewed before it goes on.
+    /// admission is checked again before it goes on.
     pub async fn while_allowed<T>(
         &self,
         request: &OpenRequest,
@@ -118,7 +119,7 @@ impl Worker {
         let token = admission.caller().map(|caller| caller.record());
         let token = token.as_ref();
         let counted_as = (Kind::StreamCut, denial.reason.name());
-        self.proxy.audit.record_or_count(Flood::Cuts, counted_as, || {
+        self.proxy.audit.record_or_count(EventClass::Cuts, counted_as, || {
             let event = Event::new(Kind::StreamCut, Outcome::Denied).text("request_id", request_id);
             event.token(token).denial(denial)
         });

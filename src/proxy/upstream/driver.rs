@@ -26,15 +26,16 @@ impl Driver {
         }))
     }
 
-    /// After a 101, hyper leaves the stream to us.
-    pub async fn remains(mut self) -> Option<Upgraded> {
+    /// Takes the stream back from hyper after a 101 response.
+    pub async fn into_upgraded(mut self) -> Option<Upgraded> {
         (&mut self.0).await.ok()?
     }
 }
 
 impl Drop for Driver {
     fn drop(&mut self) {
-        // Left alone, hyper would notice only when the upstream next sends something.
+        // Abort the task, or hyper would keep the connection until the upstream next sends
+        // something.
         self.0.abort();
     }
 }

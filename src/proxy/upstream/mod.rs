@@ -46,7 +46,7 @@ enum Address {
 }
 
 struct Tls {
-    /// By [`Protocol`].
+    /// One for each [`Protocol`].
     connectors: [TlsConnector; 3],
     name: ServerName<'static>,
 }
@@ -86,8 +86,8 @@ impl Upstream {
     ) -> anyhow::Result<Self> {
         let url = url.trim();
         if url == ORIGINAL_DESTINATION {
-            let (address, authority) =
-                (Address::OriginalDestination, Authority::from_static("localhost"));
+            let address = Address::OriginalDestination;
+            let authority = Authority::from_static("localhost");
             let versions = Versions::default();
             let url = url.into();
             return Ok(Self { url, address, tls: None, is_http2: None, authority, versions });
@@ -161,7 +161,7 @@ impl Upstream {
         matches!(&self.address, Address::Tcp { host, .. } if host.parse::<std::net::IpAddr>().is_err())
     }
 
-    /// A name is resolved afresh each time.
+    /// Opens a connection. A host name is resolved afresh each time, so that traffic follows DNS.
     pub(super) async fn connect(
         &self,
         protocol: Protocol,

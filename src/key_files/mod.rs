@@ -1,19 +1,20 @@
-//! Key files: PEM, JWK, JWKS, or one line of text.
+//! Reads and creates the files that hold keys and secrets. `key` parses what is in them.
+
+pub mod admin_token;
 
 use std::path::Path;
 
-use anyhow::{Context, anyhow, bail, ensure};
-use base64::Engine;
-use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64URL;
+use anyhow::{Context, bail, ensure};
 use ed25519_dalek::SigningKey;
+use ed25519_dalek::pkcs8::EncodePrivateKey;
 use ed25519_dalek::pkcs8::spki::der::pem::LineEnding;
-use ed25519_dalek::pkcs8::{DecodePrivateKey, EncodePrivateKey, EncodePublicKey, KeypairBytes};
 use jsonwebtoken::{Algorithm, EncodingKey};
 use serde_json::{Value, json};
-use zeroize::Zeroizing;
 
-use super::jose::{self, JoseKey};
-use super::{PublicKey, hex_key};
+use crate::key::encoding::{parse_private, parse_public, pem_blocks, pkcs8};
+use crate::key::jose::JoseKey;
+use crate::key::secret::Secret;
+use crate::key::{self, PublicKey};
 use crate::support::files::{self, Readers};
 
 /// The keys that a setting names: a node id, 64 hex digits, or a file under `base`.
@@ -47,33 +48,11 @@ pub fn one_public_key(setting: &str, base: &Path) -> anyhow::Result<PublicKey> {
     }
 }
 
-pub fn parse_public(text: &str) -> anyhow::Result<Vec<JoseKey>> {
-    const HOLDS_PRIVATE: &str = "this is a private key, which a sidecar must not hold; \
-                                 `capgate key public FILE` prints its public half";
-    if let Some(key) = PublicKey::from_text(text) {
-        return Ok(vec![key?.into()]);
-    }
-    ensure!(!text.contains("PRIVATE KEY-----"), HOLDS_PRIVATE);
-    let mut keys: Vec<_> = if text.starts_with('{') {
-        let jwks = read_jwks(text)?;
-        ensure!(jwks.iter().all(|jwk| jwk.get("d").is_none()), HOLDS_PRIVATE);
-        jwks.iter().map(JoseKey::from_jwk).collect()
-    } else {
-        pem_blocks(text).map(|block| JoseKey::from_pem(&block)).collect()
-    };
-    // A JWKS may also hold keys for other uses.
-    if keys.iter().any(Result::is_ok) && text.starts_with('{') {
-        keys.retain(Result::is_ok);
-    }
-    ensure!(!keys.is_empty(), "no public key found; write it as PEM, JWK, JWKS or a node id");
-    keys.into_iter().collect()
-}
-
 /// A private key of any kind that signs JWTs, its usual algorithm, and its public half.
 pub fn any_private_key(path: &Path) -> anyhow::Result<(EncodingKey, Algorithm, Value)> {
     if let Ok(key) = private_key(path) {
         let encoding = EncodingKey::from_ed_der(pkcs8(&key).to_pkcs8_der()?.as_bytes());
-        return Ok((encoding, Algorithm::EdDSA, super::public(&key).jwk()));
+        return Ok((encoding, Algorithm::EdDSA, key::public(&key).jwk()));
     }
     let text = files::read_text(path)?;
     let keys = pem_blocks(&text).filter_map(|block| {
@@ -109,59 +88,27 @@ pub fn private_key(path: &Path) -> anyhow::Result<SigningKey> {
     })
 }
 
-fn parse_private(text: &str) -> Option<SigningKey> {
-    if let Some(seed) = hex_key(text) {
-        return Some(SigningKey::from_bytes(&seed));
-    }
-    if text.starts_with('{') {
-        let jwk = read_jwks(text).ok()?.pop().filter(|jwk| jwk["crv"] == "Ed25519")?;
-        return SigningKey::try_from(BASE64URL.decode(jwk["d"].as_str()?).ok()?.as_slice()).ok();
-    }
-    pem_blocks(text).find_map(|block| SigningKey::from_pkcs8_pem(&block).ok())
-}
-
 pub fn create_private(path: &Path, key: &SigningKey) -> anyhow::Result<()> {
     files::create(path, pkcs8(key).to_pkcs8_pem(LineEnding::LF)?.as_bytes(), Readers::Owner)
 }
 
-/// Without the public half: OpenSSL 3.0 cannot read the form that has it.
-fn pkcs8(key: &SigningKey) -> KeypairBytes {
-    KeypairBytes { secret_key: key.to_bytes(), public_key: None }
+pub fn secret(path: &Path) -> anyhow::Result<Secret> {
+    let is_inline = ["hex:", "base64:"].iter().any(|mark| path.to_string_lossy().contains(mark));
+    ensure!(!is_inline || path.exists(), "put the secret in a file, and give that file's path");
+    key::secret::parse(&files::read_bytes(path)?).with_context(|| path.display().to_string())
 }
 
-/// Each PEM block of a file, without the indentation and blank lines that editors add.
-fn pem_blocks(text: &str) -> impl Iterator<Item = Zeroizing<String>> {
-    let mut lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
-    std::iter::from_fn(move || {
-        let mut block =
-            Zeroizing::new(lines.find(|line| line.starts_with("-----BEGIN"))?.to_owned());
-        for line in lines.by_ref() {
-            block.extend(["\n", line]);
-            if line.starts_with("-----END") {
-                break;
-            }
-        }
-        Some(block)
-    })
-}
-
-fn read_jwks(text: &str) -> anyhow::Result<Vec<Value>> {
-    let jwk: Value = serde_json::from_str(text)
-        .map_err(|error| anyhow!("line {} is not valid JSON", error.line()))?;
-    Ok(jwk["keys"].as_array().cloned().unwrap_or_else(|| vec![jwk]))
-}
-
-impl PublicKey {
-    pub fn pem(&self) -> anyhow::Result<String> {
-        Ok(self.key.to_public_key_pem(LineEnding::LF)?)
+/// As [`secret()`], but a file whose lines all start with `hex:` or `base64:` holds one on each.
+pub fn secrets(path: &Path) -> anyhow::Result<Vec<Secret>> {
+    let text = files::read_text(path).unwrap_or_default();
+    let lines: Vec<_> = text.lines().map(str::trim).filter(|line| !line.is_empty()).collect();
+    if lines.len() < 2
+        || !lines.iter().all(|line| line.starts_with("hex:") || line.starts_with("base64:"))
+    {
+        return Ok(vec![secret(path)?]);
     }
-
-    pub fn jwk(&self) -> Value {
-        let x = BASE64URL.encode(self.key);
-        json!({"kty": "OKP", "crv": "Ed25519", "x": x, "kid": self.thumbprint()})
-    }
-
-    pub fn thumbprint(&self) -> String {
-        jose::thumbprint(&json!({"crv": "Ed25519", "kty": "OKP", "x": BASE64URL.encode(self.key)}))
-    }
+    lines
+        .iter()
+        .map(|line| key::secret::parse(line.as_bytes()).with_context(|| path.display().to_string()))
+        .collect()
 }
