@@ -77,9 +77,11 @@ static TOKEN: LazyLock<String> = LazyLock::new(|| {
 fn allows(target: &[u8], body: &[u8]) -> bool {
     let request = http::Request::post(target).header("x-hearthnet-token", &*TOKEN).body(());
     let Ok((head, ())) = request.map(http::Request::into_parts) else { return false };
-    let (revoked, clock) = (RevocationSet::default(), || Moment::from_seconds(NOW));
+    let revoked = RevocationSet::default();
+    let clock = || Moment::from_seconds(NOW);
     let judge = Judge { policy: CONFIG.policy(), revoked: &revoked, clock, throttled_for: None };
-    let (mut body, mut findings) = (Bytes::copy_from_slice(body), Findings::default());
+    let mut body = Bytes::copy_from_slice(body);
+    let mut findings = Findings::default();
     judge.decide(&head, &mut body, &mut findings).now_or_never().unwrap().is_ok()
 }
 
@@ -112,7 +114,7 @@ pub fn tokens(data: &[u8]) {
     }
 }
 
-/// What a lenient server would take for `/admin` is never allowed.
+/// Checks that no path is allowed which a lenient server would read as `/admin`.
 pub fn paths(data: &[u8]) {
     if !data.starts_with(b"/") || !allows(data, b"") {
         return;
@@ -132,14 +134,15 @@ pub fn paths(data: &[u8]) {
     }
 }
 
-/// A body that is allowed says the same to another reader.
+/// Checks that an allowed body means the same to a second JSON parser.
 pub fn calls(data: &[u8]) {
     let read = || serde_json::from_slice::<Value>(data).unwrap();
     if allows(b"/tool", data) {
         assert_eq!(read()["params"]["name"], "search");
     }
     if allows(b"/call", data) && read()["capability"] != "federation.proxy" {
-        let (call, is_open) = (read(), |corpus: &Value| corpus == "open");
+        let call = read();
+        let is_open = |corpus: &Value| corpus == "open";
         let corpus = &call["params"]["corpus"];
         assert_eq!(call["capability"], "rag.query");
         assert!(
@@ -198,10 +201,13 @@ pub fn gossip(data: &[u8]) {
     }
 }
 
-/// Respelling changes only letter case, however a head is cut. Also the other one-line readers.
+/// Checks that restoring header names' case changes nothing else, however the head is split into
+/// reads. Also runs the parsers of single lines.
 pub fn lines(data: &[u8]) {
     let mut scan = Scan::default();
-    data.chunks(usize::from(*data.first().unwrap_or(&0)) + 1).for_each(|piece| scan.feed(piece));
+    for piece in data.chunks(usize::from(*data.first().unwrap_or(&0)) + 1) {
+        scan.feed(piece);
+    }
     let mut head = data.to_ascii_uppercase();
     scan.take().header_case.restore(&mut head);
     assert!(head.eq_ignore_ascii_case(data));
@@ -216,7 +222,7 @@ pub fn lines(data: &[u8]) {
     }
 }
 
-/// What is injected can be read again, and is then left as it is.
+/// Checks that an injected manifest parses again, and that a second injection changes nothing.
 pub fn kubernetes(data: &[u8]) {
     static DEFAULTS: LazyLock<Defaults> = LazyLock::new(|| {
         Defaults::from_arg_matches(

@@ -15,7 +15,7 @@ pub enum Audit {
     /// Check the whole chain, and name the first record that was edited, removed or reordered
     Verify {
         #[command(flatten)]
-        place: Place,
+        location: LogLocation,
         /// A head exported earlier, or @FILE. It shows a log that was cut short or rewritten
         #[arg(long, value_name = "SEQ:HASH")]
         head: Option<String>,
@@ -26,7 +26,7 @@ pub enum Audit {
     /// Check the chain and print its head, to be kept on another machine
     Head {
         #[command(flatten)]
-        place: Place,
+        location: LogLocation,
     },
     /// Print the records that match all the filters, oldest first
     #[command(after_help = "\
@@ -36,7 +36,7 @@ Examples:
   capgate audit query --type revocation --since 1h")]
     Query {
         #[command(flatten)]
-        place: Place,
+        location: LogLocation,
         #[command(flatten)]
         query: Box<Query>,
         /// Print each record whole, as one line of JSON
@@ -46,7 +46,7 @@ Examples:
 }
 
 #[derive(Args)]
-pub struct Place {
+pub struct LogLocation {
     #[command(flatten)]
     file: ConfigFile,
     /// The log's folder [default: `audit` under the configuration's state_dir]
@@ -54,7 +54,7 @@ pub struct Place {
     dir: Option<PathBuf>,
 }
 
-impl Place {
+impl LogLocation {
     fn folder(self) -> Result<Folder, Failure> {
         Ok(match self.dir {
             Some(path) => Folder::at(path),
@@ -68,9 +68,10 @@ impl Place {
 impl Audit {
     pub(super) fn run(self) -> Outcome {
         match self {
-            Self::Verify { place, head, from } => {
+            Self::Verify { location, head, from } => {
                 let head = head.map(|head| input::text(&head)?.parse::<Head>().map_err(usage));
-                let log = verify(&place.folder()?, Known { head: head.transpose()?, first: from })?;
+                let log =
+                    verify(&location.folder()?, Known { head: head.transpose()?, first: from })?;
                 say!(
                     "The chain is intact: records {} to {}.\nhead {}",
                     log.first,
@@ -87,14 +88,16 @@ impl Audit {
                     say!("It admits to missing events; see `capgate audit query --type loss`.");
                 }
             }
-            Self::Head { place } => say!("{}", verify(&place.folder()?, Known::default())?.head),
-            Self::Query { place, mut query, json } => {
+            Self::Head { location } => {
+                say!("{}", verify(&location.folder()?, Known::default())?.head)
+            }
+            Self::Query { location, mut query, json } => {
                 if !query.exact {
                     read_filters(&mut query)?;
                 }
                 let query = query.checked().map_err(Failure::Usage)?;
                 let mut is_empty = true;
-                let next = query.run(&place.folder()?, |record| {
+                let next = query.run(&location.folder()?, |record| {
                     is_empty = false;
                     say!(
                         "{}",

@@ -5,7 +5,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 
 use super::{ConfigFile, Failure, Outcome, StopSignals, note};
-use crate::authority::{self, Loaded};
+use crate::authority::{self, LoadedConfig};
 use crate::config::authority::Settings;
 use crate::key;
 use crate::support::files::watch;
@@ -40,10 +40,11 @@ impl Authority {
             say!("{}", key::public(&key).node_id());
             return Ok(());
         }
-        let (loaded, stamps) = watch::files_read_by(|| Loaded::read(&self.file.config, true));
+        let (loaded, stamps) = watch::files_read_by(|| LoadedConfig::read(&self.file.config, true));
         let loaded = loaded.map_err(Failure::Usage)?;
         let _flush = logs::start(LevelFilter::INFO).map_err(Failure::Usage)?;
-        let (mut signals, _caught) = (StopSignals::catch()?, super::survive_file_size_limit()?);
+        let mut signals = StopSignals::catch()?;
+        let _caught = super::survive_file_size_limit()?;
         Ok(authority::run(loaded, stamps, signal(SignalKind::hangup())?, signals.next()).await?)
     }
 }

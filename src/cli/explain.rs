@@ -2,7 +2,7 @@ use bytes::Bytes;
 use clap::Args;
 use serde_json::json;
 
-use super::offline::{self, Court, Verdict};
+use super::offline::{self, Evaluator, Verdict};
 use super::{ConfigFile, Failure, Outcome, input, note, printable, usage};
 use crate::support::time::Moment;
 use crate::support::{files, store};
@@ -56,8 +56,8 @@ impl Explain {
             None => self.body.clone().into_bytes(),
         });
         let state = store::open_read_only(&config.admin.state_dir)?;
-        let court = Court::new(config, state).await?;
-        let verdict = court.judge(head, body, self.at.unwrap_or_else(Moment::now)).await?;
+        let evaluator = Evaluator::new(config, state).await?;
+        let verdict = evaluator.judge(head, body, self.at.unwrap_or_else(Moment::now)).await?;
         self.print(&verdict);
         if verdict.is_waived {
             note("In shadow mode, the sidecar would forward it all the same.");
@@ -66,8 +66,9 @@ impl Explain {
     }
 
     fn print(&self, verdict: &Verdict) {
-        let (findings, denial, status) =
-            (&verdict.findings, verdict.denial.as_ref(), verdict.status);
+        let findings = &verdict.findings;
+        let denial = verdict.denial.as_ref();
+        let status = verdict.status;
         let passed =
             findings.steps.iter().flatten().map(|(step, detail)| (*step, true, detail.as_str()));
         let steps =

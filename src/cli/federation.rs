@@ -93,12 +93,12 @@ fn issuer_table(name: &str, ours: &PublicKey, agreement: &Agreement, expires: Mo
     let constraints = scope.params_constraints.iter().flatten();
     let params: BTreeMap<_, _> =
         constraints.filter_map(|(name, values)| Some((name.clone(), values.clone()?))).collect();
-    lines.extend((!params.is_empty()).then(|| format!("grants.params = {}", Value::from(params))));
-    lines.extend(
-        scope
-            .rate_limit_per_minute
-            .map(|calls| format!("grants.rate_limit = {{ per_minute = {calls} }}")),
-    );
+    if !params.is_empty() {
+        lines.push(format!("grants.params = {}", Value::from(params)));
+    }
+    if let Some(calls) = scope.rate_limit_per_minute {
+        lines.push(format!("grants.rate_limit = {{ per_minute = {calls} }}"));
+    }
     lines.join("\n")
 }
 

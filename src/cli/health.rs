@@ -24,7 +24,8 @@ impl Health {
             Admin::load(&self.file.config)
                 .map(|it| format!("http://{}/readyz", reachable(it.listen)))
         };
-        // Docker reserves status 2.
+        // Even a bad configuration exits with 1 here, because Docker reserves status 2 in health
+        // checks.
         let url = self.url.clone().map_or_else(configured, Ok)?;
         let remote = Remote::new(&url, None).map_err(Failure::Usage)?;
         let reply = remote.get("").timeout(Duration::from_secs(2)).send().await;

@@ -37,7 +37,8 @@ impl Init {
             )
             .into());
         }
-        let (root, issuer) = (key::generate()?, key::generate()?);
+        let root = key::generate()?;
+        let issuer = key::generate()?;
         let in_quotes = |text: &str| toml::Value::from(text).to_string();
         let feed = match &self.revocations_from {
             Some(url) => format!("revocations_from = [{}]", in_quotes(url)),

@@ -33,7 +33,9 @@ impl Inject {
         };
         let injected = manifests::inject(&text.map_err(Failure::Usage)?, &self.defaults);
         let injected = injected.map_err(|error| usage(printable(&format!("{name}: {error:#}"))))?;
-        injected.warnings.iter().for_each(|it| note(format_args!("warning: {}", printable(it))));
+        for warning in &injected.warnings {
+            note(format_args!("warning: {}", printable(warning)));
+        }
         if injected.pods == 0 {
             note(format_args!("warning: {name} has no pod to inject"));
         }

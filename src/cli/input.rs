@@ -48,7 +48,8 @@ pub(super) fn warn_of_stray_characters(name: &str) {
     }
 }
 
-/// A usage message may quote any argument, and the shell may have split a token over several.
+/// Removes tokens from a usage message. It may quote any argument, and the shell may have split a
+/// token over several.
 pub(super) fn without_tokens(message: &str, arguments: &[String]) -> Option<String> {
     const SHORTEST_HIDDEN: usize = 16;
     if !pasted::may_hold_token(&arguments.join(" ")) {

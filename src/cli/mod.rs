@@ -129,7 +129,7 @@ enum Failure {
     /// Bad usage or bad configuration.
     Usage(anyhow::Error),
     Failed(anyhow::Error),
-    /// The answer is no, and has been printed.
+    /// The command's answer is negative, and it has already printed why.
     Refused,
 }
 
@@ -242,7 +242,8 @@ fn printable(text: &str) -> String {
     text.chars().map(shown).collect()
 }
 
-/// Caught, a file-size limit is a failed write like any other, and does not end the process.
+/// Catches SIGXFSZ, so that reaching a file-size limit fails the write and does not end the
+/// process.
 fn survive_file_size_limit() -> std::io::Result<Signal> {
     signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))
 }

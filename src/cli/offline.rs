@@ -21,7 +21,8 @@ use crate::revocation::RevocationSet;
 use crate::revocation_store;
 use crate::support::time::Moment;
 
-pub struct Court {
+/// Judges requests by a configuration and, if there is one, a sidecar's stored state.
+pub struct Evaluator {
     pub config: Config,
     db: Option<Connection>,
     revoked: RevocationSet,
@@ -53,22 +54,25 @@ pub fn head<'h>(
     }
     head.headers.entry(HOST).or_insert(HeaderValue::from_static("localhost"));
     if let Some(token) = token {
-        let (name, value) = match head.headers.contains_key(AUTHORIZATION) {
-            true => (HEARTHNET_TOKEN, token),
-            false => (AUTHORIZATION, format!("Bearer {token}")),
+        let (name, value) = if head.headers.contains_key(AUTHORIZATION) {
+            (HEARTHNET_TOKEN, token)
+        } else {
+            (AUTHORIZATION, format!("Bearer {token}"))
         };
         head.headers.append(name, value.parse().map_err(|_| "the token must be one line of text")?);
     }
     Ok(head)
 }
 
-impl Court {
+impl Evaluator {
     /// `state` is a sidecar's store, with its revocations and totals.
     pub async fn new(config: Config, state: Option<(Connection, PathBuf)>) -> anyhow::Result<Self> {
         let revoked =
             state.as_ref().map(|(db, path)| revocation_store::load(db, path)).transpose()?;
         for membership in &config.memberships {
-            state.iter().try_for_each(|(db, _)| membership.recall(db))?;
+            if let Some((db, _)) = &state {
+                membership.recall(db)?;
+            }
             if let Err(error) = membership.fetch_once().await {
                 note(format_args!("{}: {error:#}", membership.health.url));
             }
@@ -124,7 +128,7 @@ impl Court {
 }
 
 impl Verdict<'_> {
-    /// As the configuration writes it.
+    /// The matched route, as the configuration writes it.
     pub fn route(&self) -> Option<&str> {
         self.findings.route.filter(|route| route.is_configured()).map(|route| route.path.as_str())
     }

@@ -13,7 +13,7 @@ use super::{Failure, Outcome, input, note, printable, usage};
 use crate::feeds::event_log::{self, Page};
 use crate::key;
 use crate::revocation::{Level, Proof, Reach, Target, event};
-use crate::sidecar::admin::order::{self, Order};
+use crate::sidecar::admin::revoke_request::{self, RevokeRequest};
 use crate::support::http_client::Remote;
 use crate::support::time::Moment;
 use crate::token::{self, hearthnet, pasted};
@@ -73,7 +73,16 @@ pub struct Revoke {
 
 impl Revoke {
     pub(super) async fn run(self) -> Outcome {
-        order::check_reason(self.reason.as_deref()).map_err(Failure::Usage)?;
+        revoke_request::check_reason(self.reason.as_deref()).map_err(Failure::Usage)?;
+        if let Some(name) = &self.issuer {
+            let is_configured = || {
+                self.port
+                    .file
+                    .load()
+                    .is_ok_and(|config| revoke_request::is_issuer(name, config.trust()))
+            };
+            revoke_request::check_issuer(name, is_configured).map_err(Failure::Usage)?;
+        }
         let target = self.target()?;
         self.check_token(&target).await?;
         if target.token.is_none() && !self.exact {
@@ -93,10 +102,11 @@ impl Revoke {
             self.key.as_deref().map(key::file::private_key).transpose().map_err(Failure::Usage)?;
         let proof = key.map(|key| Proof::sign(level, &target.value, &reach, &key));
         let (target, exact) = for_admin_port(level, target);
-        let order = Order { level, target, exact, issuer: self.issuer, reason: self.reason, proof };
-        let reply = self.port.connect()?.post("/v1/revoke", &order).await?;
+        let request =
+            RevokeRequest { level, target, exact, issuer: self.issuer, reason: self.reason, proof };
+        let reply = self.port.connect()?.post("/v1/revoke", &request).await?;
         let verb = if reply["new"] == false { "Already revoked:" } else { "Revoked" };
-        let reach = order.issuer.map_or("all issuers".into(), |name| format!("issuer {name}"));
+        let reach = request.issuer.map_or("all issuers".into(), |name| format!("issuer {name}"));
         say!("{verb} {} {shown} for {reach}.", level.name());
         if reply["audited"] == false {
             note("warning: the audit log is failing, and has no record of this yet");
@@ -156,7 +166,8 @@ impl Revoke {
         }
         // With --publish, --issuer picks the community and does not limit the revocation.
         let issuer = self.issuer.as_deref().filter(|_| self.publish.is_none());
-        order::check_token(target, issuer, config.trust(), Moment::now()).map_err(Failure::Usage)
+        revoke_request::check_token(target, issuer, config.trust(), Moment::now())
+            .map_err(Failure::Usage)
     }
 
     async fn publish(&self, url: &str, key_file: &Path, target: &Target) -> Outcome {

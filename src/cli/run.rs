@@ -25,17 +25,10 @@ impl Run {
         let _flush = logs::start(LevelFilter::INFO).map_err(Failure::Usage)?;
         let mut signals = StopSignals::catch()?;
         let _caught = super::survive_file_size_limit()?;
-        let mut hangup = signal(SignalKind::hangup())?;
-        let running = Sidecar::start(config, Some((self.file.config, stamps))).await?;
-        let reload_when_asked = async {
-            while hangup.recv().await.is_some() {
-                _ = running.sidecar.reload().await;
-            }
-        };
-        tokio::select! {
-            () = signals.next() => {}
-            () = reload_when_asked => {}
-        }
+        let hangup = signal(SignalKind::hangup())?;
+        let running =
+            Sidecar::start(config, Some((self.file.config, stamps)), Some(hangup)).await?;
+        signals.next().await;
         tokio::select! {
             stopped = running.stop() => Ok(stopped?),
             () = signals.next() => Err(anyhow::anyhow!("stopped before open requests had finished").into()),

@@ -43,9 +43,9 @@ impl Status {
                 text(&status["reload_error"])
             );
         }
-        items(&status["warnings"])
-            .iter()
-            .for_each(|warning| say!("warning      {}", text(warning)));
+        for warning in items(&status["warnings"]) {
+            say!("warning      {}", text(warning));
+        }
         for issuer in items(&config["issuers"]) {
             say!("issuer       {} ({})", text(&issuer["name"]), text(&issuer["format"]));
         }
@@ -78,14 +78,16 @@ impl Status {
             print_feed("redis", &status["budget_store"]);
         }
         for (label, list) in [("feed", "feeds"), ("keys", "key_sources")] {
-            items(&status[list]).iter().for_each(|feed| print_feed(label, feed));
+            for feed in items(&status[list]) {
+                print_feed(label, feed);
+            }
         }
         Ok(())
     }
 }
 
 fn print_audit(audit: &Value) {
-    // An older sidecar has none.
+    // An older sidecar does not report its audit log.
     let Some(head) = audit["head"].as_str() else { return };
     say!("audit        head {}", printable(head));
     if audit["error"].is_string() {

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::mint::Mint;
-use super::offline::{self, Court, Verdict};
+use super::offline::{self, Evaluator, Verdict};
 use super::{ConfigFile, Failure, Outcome, printable, usage};
 use crate::config::Source;
 use crate::denial::Reason;
@@ -86,7 +86,7 @@ struct MintLine {
 
 impl Test {
     pub(super) async fn run(self) -> Outcome {
-        let court = Court::new(self.file.load()?, None).await?;
+        let evaluator = Evaluator::new(self.file.load()?, None).await?;
         let text = files::read_text(&self.cases).map_err(Failure::Usage)?;
         let source = Source::new(&self.cases, text.to_string(), std::iter::empty());
         let (table, _): (Table, _) = source.settings().map_err(Failure::Usage)?;
@@ -95,12 +95,12 @@ impl Test {
         }
         let mut tokens = BTreeMap::new();
         for (name, token) in &table.tokens {
-            let text = source.at(token, |token| token.text(source.base(), &court));
+            let text = source.at(token, |token| token.text(source.base(), &evaluator));
             tokens.insert(name.as_str(), text.map_err(Failure::Usage)?);
         }
         let mut failed = 0;
         for case in &table.case {
-            let faults = case.run(&court, &tokens, &source).await.map_err(Failure::Usage)?;
+            let faults = case.run(&evaluator, &tokens, &source).await.map_err(Failure::Usage)?;
             let request = format!("{} {}", case.method(), case.path.get_ref());
             let name = printable(case.name.as_ref().unwrap_or(&request));
             if faults.is_empty() {
@@ -109,7 +109,9 @@ impl Test {
             }
             failed += 1;
             say!("FAIL {name} ({}:{})", self.cases.display(), source.line(&case.expect.span()));
-            faults.iter().for_each(|fault| say!("     {}", printable(fault)));
+            for fault in &faults {
+                say!("     {}", printable(fault));
+            }
         }
         say!("\n{} passed, {failed} failed", table.case.len() - failed);
         if failed == 0 { Ok(()) } else { Err(Failure::Refused) }
@@ -117,7 +119,7 @@ impl Test {
 }
 
 impl Token {
-    fn text(&self, base: &Path, court: &Court) -> anyhow::Result<String> {
+    fn text(&self, base: &Path, evaluator: &Evaluator) -> anyhow::Result<String> {
         match self {
             Self::Text(text) => Ok(pasted::token_text(text)),
             Self::File(path) => Ok(pasted::token_text(&files::read_text(&base.join(path))?)),
@@ -128,7 +130,7 @@ impl Token {
                     let cause = text.split("\n\n").next().unwrap_or_default();
                     anyhow::anyhow!("{}", cause.trim_start_matches("error: ").replace('\n', ""))
                 })?;
-                line.mint.token_for(&court.config, base)
+                line.mint.token_for(&evaluator.config, base)
             }
         }
     }
@@ -139,10 +141,10 @@ impl Case {
         self.method.as_deref().unwrap_or("GET")
     }
 
-    /// What is not as expected.
+    /// Runs the case, and returns each way in which the verdict differs from the expected one.
     async fn run(
         &self,
-        court: &Court,
+        evaluator: &Evaluator,
         tokens: &BTreeMap<&str, String>,
         source: &Source,
     ) -> anyhow::Result<Vec<String>> {
@@ -170,7 +172,8 @@ impl Case {
         let head = source.at(&self.path, |path| {
             offline::head(self.method(), path, headers, token).map_err(anyhow::Error::msg)
         })?;
-        let verdict = court.judge(head, self.body.clone().into(), at.unwrap_or_else(Moment::now));
+        let verdict =
+            evaluator.judge(head, self.body.clone().into(), at.unwrap_or_else(Moment::now));
         Ok(self.faults(&verdict.await?))
     }
 

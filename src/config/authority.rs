@@ -24,7 +24,8 @@ use crate::support::units::{Interval, Listen, Size, Texts};
 use crate::telemetry::health::FeedHealth;
 use crate::token::roster::Roster;
 
-/// Of the admin's and the apps' tokens, so that no sidecar takes them, and no agent's token is one.
+/// The audience of the admin's and the apps' session tokens. It keeps sidecars from admitting them,
+/// and tells them from agents' tokens.
 pub const OWN_AUDIENCE: &str = "capgate-authority";
 
 pub struct Settings {
@@ -161,13 +162,13 @@ impl Settings {
         })
     }
 
-    /// Changes when a setting does that only a restart applies.
+    /// A text that changes whenever one of the settings changes that only a restart applies.
     pub fn fixed(&self) -> String {
         format!("{:?}", (self.listen, &self.tls, &self.state_dir, &self.gossip))
     }
 }
 
-/// In whole seconds, as tokens state it.
+/// Reads a token lifetime. It is in whole seconds, as tokens state it.
 fn life(
     setting: &Option<Spanned<Interval>>,
     usual: Duration,

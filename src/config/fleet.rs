@@ -68,7 +68,7 @@ impl GossipTable {
             secret_file,
             operators: Operators(operators.unwrap_or_default()),
             join_timeout: self.join_timeout.map_or(Duration::from_secs(5), |span| span.0),
-            // A healthy fleet must never look stale.
+            // Sync well within `max_staleness`, so that a healthy fleet never looks stale.
             sync_interval: max_staleness
                 .map_or(sync_interval, |limit| sync_interval.min(limit / 3)),
             max_staleness,
@@ -120,7 +120,7 @@ impl BudgetsTable {
             Ok(files::read_text(&path)?.as_bytes().to_vec())
         })?;
         let client = source.at_optional(&self.redis, |url| {
-            // Not the library's error, which may quote the password.
+            // The Redis client's own error is dropped, because it may quote the password.
             let info = url.trim().into_connection_info().ok();
             let mut info = info.context(
                 "write it as \"redis://host:6379\", or as \"rediss://host:6379\" for TLS",

@@ -29,7 +29,7 @@ use self::fleet::{BudgetsTable, GossipTable};
 use self::issuer::{IssuerTable, Issuers};
 use self::limits::LimitsTable;
 use self::network::{CorsTable, ForwardAuthTable, TlsTable, UpstreamTlsTable};
-use self::route::{RouteTable, Surroundings};
+use self::route::{RouteContext, RouteTable};
 pub use self::source::Source;
 use self::telemetry::{AuditTable, TracingTable};
 use crate::feeds::Feed;
@@ -60,13 +60,13 @@ pub struct Config {
     pub shared_budgets: Option<budget_store::fleet::Settings>,
     pub probes: Vec<Prober>,
     pub audit_size: u64,
-    /// Each issuer's name beside a name for one of its shared secrets.
-    pub secret_marks: Vec<(Arc<str>, Arc<str>)>,
+    /// Pairs of an issuer's name and the fingerprint of one of its shared secrets.
+    pub secret_fingerprints: Vec<(Arc<str>, Arc<str>)>,
     /// Things that are allowed but probably not meant.
     pub warnings: Vec<String>,
 }
 
-/// What commands need of a sidecar that runs.
+/// The settings that commands need to reach a running sidecar and its state.
 pub struct Admin {
     pub listen: SocketAddr,
     pub token_file: PathBuf,
@@ -113,7 +113,7 @@ struct File {
     #[serde(default)]
     route: Vec<RouteTable>,
     #[serde(default)]
-    must_state: Vec<DutyTable>,
+    must_state: Vec<MustStateTable>,
     #[serde(default)]
     probe: Vec<Probe>,
 }
@@ -133,8 +133,9 @@ struct AdminTable {
 }
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct DutyTable {
+// `expecting` keeps the released wording of the error for a value of the wrong type.
+#[serde(deny_unknown_fields, expecting = "struct DutyTable")]
+struct MustStateTable {
     capability: String,
     #[serde(default)]
     except: Texts,
@@ -162,7 +163,7 @@ impl Config {
         &self.policy().trust
     }
 
-    /// What must have been read before this configuration judges a request.
+    /// The sources that must have caught up before this configuration judges a request.
     pub fn awaited(&self) -> impl Iterator<Item = &FeedHealth> {
         let manifests = self.memberships.iter().map(|membership| &membership.health);
         manifests.chain(self.feeds.iter().map(|feed| feed.health()))
@@ -198,19 +199,19 @@ impl Config {
         warnings
             .extend(ignored.iter().map(|name| format!("{name} names no setting and is ignored")));
         let mode = file.mode.unwrap_or(Mode::Enforce);
-        let around = Surroundings {
+        let context = RouteContext {
             source,
             issuers: &issuers.issuers,
             upstream_tls: &file.upstream_tls,
             mode,
         };
-        let duties = file.must_state.into_iter().map(|table| Duty {
+        let must_state = file.must_state.into_iter().map(|table| Duty {
             capability: table.capability,
             except: table.except.0,
             params: table.params.0,
             input: table.input.0,
         });
-        let (router, route_upstreams) = route::router(&file.route, &around)?;
+        let (router, route_upstreams) = route::router(&file.route, &context)?;
         for issuer in &issuers.issuers {
             if !router.routes().iter().any(|route| route.rule.accepts(issuer)) {
                 warnings.push(format!(
@@ -238,7 +239,7 @@ impl Config {
             serial: LOADS.fetch_add(1, Relaxed),
             router,
             trust: Trust::new(issuers.issuers, issuers.in_use, file.limits.token_cache),
-            must_state: MustState::with(duties),
+            must_state: MustState::with(must_state),
             forward_token: file.forward_token,
             body_limit: file.limits.inspected_body,
         };
@@ -278,14 +279,15 @@ impl Config {
             admin: Admin::new(&file.admin, file.state_dir.as_deref(), source),
             probes: file.probe.into_iter().map(Prober::new).collect(),
             audit_size: telemetry::audit_size(&file.audit.max_size, source)?,
-            secret_marks: issuers.secret_marks,
+            secret_fingerprints: issuers.secret_fingerprints,
             warnings,
         })
     }
 }
 
 impl Admin {
-    /// Reads no keys or routes: a mistake elsewhere in the file must not stand in a revocation's way.
+    /// Reads only the admin settings, so that a mistake in the keys or routes cannot block a
+    /// revocation.
     pub fn load(path: &Path) -> anyhow::Result<Self> {
         #[derive(Deserialize)]
         struct Needed {

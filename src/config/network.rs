@@ -28,7 +28,8 @@ pub struct TlsTable {
 }
 
 impl TlsTable {
-    /// For a server that reads them itself, once they have been checked here.
+    /// Checks the certificate and the key, and returns their paths for a server that loads them
+    /// itself.
     pub fn files(&self, source: &Source) -> anyhow::Result<tls::Files> {
         self.acceptor(source)?;
         let path = |setting: &Spanned<PathBuf>| source.base().join(setting.get_ref());

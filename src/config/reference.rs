@@ -8,7 +8,7 @@ use super::{File, Limits, LimitsTable};
 
 const PAGE: &str = include_str!("../../docs/configuration.md");
 
-/// What serde says that `T` takes in the table that `header` opens.
+/// The keys that `T` accepts in the table that `header` opens, read from serde's error message.
 fn keys_of<T: DeserializeOwned>(header: &str) -> BTreeSet<String> {
     let error = toml::from_str::<T>(&format!("{header}\nnot_a_key = 0")).err().unwrap();
     assert!(error.message().starts_with("unknown field"), "{header}: {error}");

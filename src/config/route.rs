@@ -43,7 +43,7 @@ pub struct RouteTable {
 }
 
 /// What a route may refer to or inherit.
-pub struct Surroundings<'a> {
+pub struct RouteContext<'a> {
     pub source: &'a Source,
     pub issuers: &'a [Arc<Issuer>],
     pub upstream_tls: &'a UpstreamTlsTable,
@@ -53,18 +53,20 @@ pub struct Surroundings<'a> {
 /// The routes, and the upstreams that they name for themselves.
 pub fn router(
     tables: &[RouteTable],
-    around: &Surroundings,
+    context: &RouteContext,
 ) -> anyhow::Result<(Router, Vec<Arc<Upstream>>)> {
-    let source = around.source;
+    let source = context.source;
     if tables.is_empty() {
         return Err(
             source.error(None, "there is no [[route]], so every request would be refused; add one")
         );
     }
     let mut upstreams = Vec::new();
-    let mut routes: Vec<_> =
-        tables.iter().map(|table| table.route(around, &mut upstreams)).collect::<Result<_, _>>()?;
-    if around.mode == Mode::Shadow {
+    let mut routes: Vec<_> = tables
+        .iter()
+        .map(|table| table.route(context, &mut upstreams))
+        .collect::<Result<_, _>>()?;
+    if context.mode == Mode::Shadow {
         routes.push(Route::for_the_unrouted()?);
     }
     let router = Router::new(routes).map_err(|Clash { earlier, later }| {
@@ -81,28 +83,28 @@ pub fn router(
 impl RouteTable {
     fn route(
         &self,
-        around: &Surroundings,
+        context: &RouteContext,
         upstreams: &mut Vec<Arc<Upstream>>,
     ) -> anyhow::Result<Route> {
-        let source = around.source;
+        let source = context.source;
         let pattern = source.at(&self.path, |path| Pattern::parse(path))?;
         let methods = source.at_optional(&self.methods, parse_methods)?.unwrap_or_default();
         let listed: Vec<_> = methods.iter().map(Method::as_str).collect();
         let name = format!("{} {}", listed.join(","), self.path.get_ref());
         let name = name.trim_start();
         let rule = Rule {
-            access: self.access(&pattern, around)?,
+            access: self.access(&pattern, context)?,
             issuers: source
-                .at_optional(&self.issuers, |names| known_issuers(names, around.issuers))?,
+                .at_optional(&self.issuers, |names| known_issuers(names, context.issuers))?,
             subject: source.at_optional(&self.subject, |text| Template::parse(text, &pattern))?,
             rate: self.rate_limit.map(|Rate(quota)| RouteRate::new(name, quota)),
-            shadow: self.mode.unwrap_or(around.mode) == Mode::Shadow,
+            shadow: self.mode.unwrap_or(context.mode) == Mode::Shadow,
             token_query: source.at_optional(&self.token_query, |name| plain_name(name))?,
             token_cookie: source.at_optional(&self.token_cookie, |name| plain_name(name))?,
         };
         let timeout = self.timeout.map(|timeout| timeout.0);
         let upstream =
-            source.at_optional(&self.upstream, |url| around.upstream_tls.upstream(url, source))?;
+            source.at_optional(&self.upstream, |url| context.upstream_tls.upstream(url, source))?;
         let upstream = upstream.map(|upstream| {
             upstreams.push(upstream);
             upstreams.len() - 1
@@ -119,8 +121,8 @@ impl RouteTable {
         })
     }
 
-    fn access(&self, pattern: &Pattern, around: &Surroundings) -> anyhow::Result<Access> {
-        let source = around.source;
+    fn access(&self, pattern: &Pattern, context: &RouteContext) -> anyhow::Result<Access> {
+        let source = context.source;
         let templates = |Texts(scopes): &Texts| -> anyhow::Result<Vec<Template>> {
             let parse = |scope: &String| {
                 Template::parse(scope, pattern).with_context(|| format!("the scope \"{scope}\""))
@@ -152,7 +154,7 @@ impl RouteTable {
                      `scope` and `any_scope`"
                 ),
             };
-            ensure!(!around.issuers.is_empty(), "this route needs a token, but there is no [[issuer]]; add one");
+            ensure!(!context.issuers.is_empty(), "this route needs a token, but there is no [[issuer]]; add one");
             Ok(access)
         })
     }

@@ -13,13 +13,14 @@ use toml::de::{DeTable, DeValue, Deserializer};
 
 const ENV_PREFIX: &str = "CAPGATE_";
 
-/// Read by commands, not by the configuration.
+/// Variables with our prefix that commands read, and that therefore override no setting.
 const OTHER_VARIABLES: [&str; 3] = ["CAPGATE_LOG", "CAPGATE_CONFIG", "CAPGATE_ADMIN_TOKEN"];
 
 pub struct Source {
     path: PathBuf,
     text: String,
-    /// An override's span lies past the end of the text, at its position in this list.
+    /// Settings from environment variables. So that an error can name the variable, each is given a
+    /// span past the end of the text, offset by its index here.
     overrides: Vec<(String, String)>,
 }
 

@@ -19,10 +19,10 @@ const API_VERSION: &str = "admission.k8s.io/v1";
 /// A review can hold two objects of 3 MiB.
 const LARGEST_REVIEW: usize = 7 << 20;
 
-type Judgement = fn(&Value, &Defaults) -> anyhow::Result<Option<Plan>>;
+type Handler = fn(&Value, &Defaults) -> anyhow::Result<Option<Plan>>;
 
 pub async fn answer(defaults: &Defaults, request: Request<Incoming>) -> Response<Bytes> {
-    let judge: Judgement = match (request.method(), request.uri().path()) {
+    let handler: Handler = match (request.method(), request.uri().path()) {
         (&Method::GET, "/healthz" | "/readyz") => {
             return reply(StatusCode::OK, "text/plain", "ok\n");
         }
@@ -31,23 +31,24 @@ pub async fn answer(defaults: &Defaults, request: Request<Incoming>) -> Response
         _ => return reply(StatusCode::NOT_FOUND, "text/plain", "POST to /mutate or /validate\n"),
     };
     let body = net::read_body(request.into_body(), LARGEST_REVIEW).await;
-    match body.map_err(Into::into).and_then(|body| review(&body, judge, defaults)) {
+    match body.map_err(Into::into).and_then(|body| review(&body, handler, defaults)) {
         Ok(review) => json_reply(StatusCode::OK, &review),
         Err(error) => reply(StatusCode::BAD_REQUEST, "text/plain", format!("{error:#}\n")),
     }
 }
 
-fn review(body: &[u8], judge: Judgement, defaults: &Defaults) -> anyhow::Result<Value> {
+fn review(body: &[u8], handler: Handler, defaults: &Defaults) -> anyhow::Result<Value> {
     let review: Value = serde_json::from_slice(body).context("the body is not JSON")?;
     let request = &review["request"];
     ensure!(
         review["apiVersion"] == API_VERSION && request["uid"].is_string(),
         "the body is not an AdmissionReview of {API_VERSION} with a request"
     );
-    let (metadata, namespace) = (&request["object"]["metadata"], request["namespace"].as_str());
+    let metadata = &request["object"]["metadata"];
+    let namespace = request["namespace"].as_str();
     let pod = metadata["name"].as_str().or(metadata["generateName"].as_str());
     let mut response = json!({"uid": request["uid"], "allowed": true});
-    match judge(request, defaults) {
+    match handler(request, defaults) {
         Ok(Some(Plan { patch, warnings })) if !patch.0.is_empty() => {
             info!(namespace, pod, "injected");
             response["patchType"] = "JSONPatch".into();
@@ -68,10 +69,10 @@ fn review(body: &[u8], judge: Judgement, defaults: &Defaults) -> anyhow::Result<
 fn is_labelled(request: &Value, object: &str) -> anyhow::Result<bool> {
     let is_pod =
         request["kind"]["kind"].as_str().or(request[object]["kind"].as_str()) == Some("Pod");
-    Ok(is_pod && options::wish(&request[object]["metadata"], "labels")? == Some(true))
+    Ok(is_pod && options::inject_setting(&request[object]["metadata"], "labels")? == Some(true))
 }
 
-/// Containers can be added only when a pod is made.
+/// Injects a pod when it is created, which is the only time that containers can be added.
 fn mutate(request: &Value, defaults: &Defaults) -> anyhow::Result<Option<Plan>> {
     let is_due = request["operation"] == "CREATE" && is_labelled(request, "object")?;
     let plan = |pod| {

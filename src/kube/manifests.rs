@@ -52,7 +52,10 @@ fn is_comment(line: &str) -> bool {
 
 /// Each starts at its `---`, or at the directives before that.
 fn documents(text: &str) -> Vec<&str> {
-    let (mut documents, mut start, mut at, mut has_directives) = (Vec::new(), 0, 0, false);
+    let mut documents = Vec::new();
+    let mut start = 0;
+    let mut at = 0;
+    let mut has_directives = false;
     for line in text.split_inclusive('\n') {
         let is_directive = line.starts_with("%YAML") || line.starts_with("%TAG");
         if (is_marker(line) || is_directive) && !has_directives {
@@ -117,8 +120,8 @@ impl Injected {
         };
         let pod = object.pointer(template).unwrap_or(&Value::Null);
         let plan = || {
-            let wishes =
-                ["labels", "annotations"].map(|place| options::wish(&pod["metadata"], place));
+            let wishes = ["labels", "annotations"]
+                .map(|place| options::inject_setting(&pod["metadata"], place));
             let is_unwanted =
                 wishes.into_iter().collect::<Result<Vec<_>, _>>()?.contains(&Some(false));
             (!is_unwanted).then(|| pod::plan(pod, defaults, Value::eq)).transpose()

@@ -71,7 +71,7 @@ pub(super) struct Options {
 }
 
 /// What the label or annotation `capgate/inject` says, if there is one.
-pub(super) fn wish(metadata: &Value, place: &str) -> anyhow::Result<Option<bool>> {
+pub(super) fn inject_setting(metadata: &Value, place: &str) -> anyhow::Result<Option<bool>> {
     match &metadata[place][INJECT] {
         Value::Null => Ok(None),
         Value::String(text) if text == "true" || text == "false" => Ok(Some(text == "true")),

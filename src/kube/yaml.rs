@@ -13,7 +13,8 @@ use super::patch::Step;
 
 const DEEPEST: usize = 100;
 
-/// Bounds what aliases can expand to: one for each node and each byte of text.
+/// The most that a document may grow to through aliases, counting one for each node and each byte
+/// of text.
 const LARGEST: usize = 16 << 20;
 
 const TRUE: [&str; 11] = ["true", "True", "TRUE", "yes", "Yes", "YES", "y", "Y", "on", "On", "ON"];
@@ -23,7 +24,8 @@ const NULL: [&str; 5] = ["", "~", "null", "Null", "NULL"];
 
 #[derive(Clone, PartialEq)]
 pub enum Node {
-    /// Its type is for the reader to decide.
+    /// An unquoted scalar. Whether it is a string, a number or a boolean is left to whoever reads
+    /// the output.
     Plain(String),
     Text(String),
     Tagged(String, String),
@@ -94,7 +96,8 @@ impl<'t> Reader<'t> {
     }
 
     fn map(&mut self, depth: usize) -> anyhow::Result<Node> {
-        let (mut members, mut places) = (Vec::new(), foldhash::HashMap::default());
+        let mut members = Vec::new();
+        let mut places = foldhash::HashMap::default();
         // As in Kubernetes, what comes later wins, be it a key or a merge.
         let mut put = |(key, value): (Node, Node)| {
             let place = *places.entry(key.scalar().map(str::to_owned)).or_insert(members.len());
@@ -112,18 +115,22 @@ impl<'t> Reader<'t> {
             };
             for map in merged.into_iter().rev() {
                 let Node::Map(more) = map else { bail!("only maps can be merged with <<") };
-                more.into_iter().for_each(&mut put);
+                for member in more {
+                    put(member);
+                }
             }
         }
         Ok(Node::Map(members))
     }
 }
 
-/// Kubernetes lets the lines within brackets start at any column, and YAML 1.2 does not.
+/// Indents the lines within brackets. Kubernetes lets them start at any column, and our YAML 1.2
+/// parser does not.
 fn reindented(text: &str) -> String {
     const MOST_LINES: usize = 500;
     const COMPLAINTS: [&str; 2] = ["invalid indentation", "invalid indentation in flow construct"];
-    let (mut text, mut last) = (text.to_owned(), 0);
+    let mut text = text.to_owned();
+    let mut last = 0;
     for _ in 0..MOST_LINES {
         let error = Parser::new_from_str(&text).find_map(Result::err);
         let error = error.filter(|it| COMPLAINTS.contains(&it.info()) && it.marker().line() > last);
@@ -170,7 +177,7 @@ impl Node {
         1 + deepest.unwrap_or(0)
     }
 
-    /// As Kubernetes reads it, as far as injection looks.
+    /// The node as JSON. It matches Kubernetes' reading for the fields that injection looks at.
     pub fn to_json(&self) -> Value {
         match self {
             Self::Plain(text) | Self::Tagged(_, text) => match text.as_str() {
@@ -237,7 +244,7 @@ impl Node {
         out
     }
 
-    /// Goes on in the current line, after `gap`, and ends the last one.
+    /// Writes the node, continuing the current line after `gap`, and ends with a line break.
     fn write(&self, out: &mut String, indent: usize, gap: &str) {
         let new_line = |out: &mut String, index| match index {
             0 => out.push_str(gap),
@@ -265,13 +272,10 @@ impl Node {
             }
             Self::Text(text) if fits_a_block(text) => {
                 _ = writeln!(out, "{gap}|{}", if text.ends_with('\n') { "" } else { "-" });
-                text.lines().for_each(|line| {
-                    _ = writeln!(
-                        out,
-                        "{}{line}",
-                        " ".repeat(indent * usize::from(!line.is_empty()))
-                    )
-                });
+                for line in text.lines() {
+                    let indent = if line.is_empty() { 0 } else { indent };
+                    _ = writeln!(out, "{}{line}", " ".repeat(indent));
+                }
             }
             _ => _ = writeln!(out, "{gap}{}", self.inline()),
         }

@@ -1,4 +1,4 @@
-//! TLS that takes any certificate, as the kubelet's probes do. For nothing else.
+//! TLS that accepts any certificate, as the kubelet's probes do. It must be used only for probes.
 
 use std::sync::Arc;
 

@@ -1,4 +1,5 @@
-//! An app's probe, made by the sidecar for the kubelet. Whoever asks learns only yes or no.
+//! The sidecar runs an app's probe on the kubelet's behalf. The caller learns only whether it
+//! passed.
 
 mod any_certificate;
 
@@ -20,10 +21,10 @@ use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout};
 use tracing::{info, warn};
 
-/// On the admin port, before the probe's name.
+/// The path on the admin port, to which the probe's name is appended.
 pub const PATH: &str = "/probes/";
 
-/// As the kubelet.
+/// The kubelet follows this many redirects too.
 const MOST_REDIRECTS: usize = 10;
 
 #[derive(Clone, Deserialize, Serialize)]
@@ -57,7 +58,8 @@ pub(super) enum Kind {
     Grpc,
 }
 
-/// Kubernetes expands `$(NAME)` in a variable, and reads `$$` as `$`.
+/// The probes as the value of an environment variable. `$` is escaped, because Kubernetes expands
+/// `$(NAME)` there and reads `$$` as `$`.
 pub(super) fn to_variable(probes: &[Probe]) -> anyhow::Result<String> {
     Ok(toml::Value::try_from(probes)?.to_string().replace('$', "$$"))
 }
@@ -77,10 +79,12 @@ impl Prober {
         Self { probe, last: Mutex::default() }
     }
 
-    /// `asked_at` is the address at which the kubelet would have met the app. Those who ask at
-    /// one time share one attempt, so that the app never has more than one.
+    /// `asked_at` is the address at which the kubelet would have reached the app. Concurrent
+    /// callers
+    /// share one attempt, so that the app never has more than one probe in flight.
     pub async fn passes(&self, asked_at: IpAddr) -> bool {
-        let (asked, probe) = (Instant::now(), &self.probe);
+        let asked = Instant::now();
+        let probe = &self.probe;
         let mut last = self.last.lock().await;
         if let Some((_, passed)) = last.filter(|(ended, _)| *ended > asked) {
             return passed;

@@ -1,4 +1,4 @@
-//! Puts on record each change to the keys that count, whether a reload or a fetch brought it.
+//! Writes an audit record whenever the trusted keys change, whether by a reload or by a fetch.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -7,13 +7,14 @@ use super::Sidecar;
 use crate::audit::{Event, Kind, Outcome};
 use crate::config::Config;
 
-/// A manifest can list thousands.
+/// The most keys that one record names as added or removed. A manifest can list thousands.
 const MOST_NAMED: usize = 32;
 
 type Keys = BTreeMap<Arc<str>, BTreeSet<Arc<str>>>;
 
 pub async fn record_changes(sidecar: Arc<Sidecar>) {
-    let (mut before, none) = (Keys::new(), BTreeSet::new());
+    let mut before = Keys::new();
+    let none = BTreeSet::new();
     loop {
         let now = by_issuer(&sidecar.config());
         for issuer in before.keys().chain(now.keys()).collect::<BTreeSet<_>>() {
@@ -26,7 +27,7 @@ pub async fn record_changes(sidecar: Arc<Sidecar>) {
                 let event = event
                     .text("detail", before.is_empty().then_some("all that count at the start"));
                 let event = event.value("added", added).value("removed", removed);
-                sidecar.audit.record(event.value("count", new.len()));
+                sidecar.service.audit.record(event.value("count", new.len()));
             }
         }
         before = now;
@@ -39,7 +40,7 @@ fn by_issuer(config: &Config) -> Keys {
     let mut keys: Keys = issuers
         .map(|issuer| (issuer.name.clone(), issuer.verifier.key_names().into_iter().collect()))
         .collect();
-    for (issuer, mark) in &config.secret_marks {
+    for (issuer, mark) in &config.secret_fingerprints {
         keys.entry(issuer.clone()).or_default().insert(mark.clone());
     }
     keys

@@ -14,48 +14,40 @@ use std::thread::JoinHandle;
 
 use anyhow::Context;
 use arc_swap::{ArcSwap, Guard};
-use futures_util::future::OptionFuture;
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
+use tokio::signal::unix::Signal;
 use tokio::sync::{Notify, watch};
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 use tracing::{info, warn};
 
-use self::reload::Loaded;
+use self::reload::ReloadState;
 pub use self::status::Status;
-use crate::audit::Audit;
 use crate::budget_store::Budgets;
 use crate::config::Config;
-use crate::gossip::Gossip;
 use crate::key::admin_token::AdminToken;
 use crate::key_sources::membership;
 use crate::proxy::{self, Phase, Port, Proxy, Services};
 use crate::revocation::Reach;
-use crate::revocation_store::{self, Revocations};
+use crate::service::{self, Service, StateDir};
 use crate::support::files::watch::Stamps;
 use crate::support::net;
-use crate::support::store::{StateLock, Store};
 use crate::telemetry::metrics::Metrics;
 
 pub struct Sidecar {
     config: ArcSwap<Config>,
-    loaded: tokio::sync::Mutex<Option<Loaded>>,
+    reload_state: tokio::sync::Mutex<Option<ReloadState>>,
     reload_error: Mutex<Option<String>>,
     pub admin_token: Mutex<AdminToken>,
     pub proxy: Arc<Proxy>,
-    pub revocations: Arc<Revocations>,
-    pub gossip: Option<Arc<Gossip>>,
     pub budgets: Arc<Budgets>,
     pub metrics: Arc<Metrics>,
-    pub audit: Audit,
     keys_changed: Arc<Notify>,
     pub address: Option<SocketAddr>,
     pub forward_auth_address: Option<SocketAddr>,
     pub admin_address: SocketAddr,
-    store: Store,
     phase: watch::Sender<Phase>,
-    started: Instant,
-    _state_lock: StateLock,
+    service: Service,
 }
 
 pub struct Running {
@@ -65,11 +57,13 @@ pub struct Running {
 
 impl Sidecar {
     /// Opens the store and the ports. Traffic waits in the backlog until the feeds have caught up.
-    pub async fn start(config: Config, file: Option<(PathBuf, Stamps)>) -> anyhow::Result<Running> {
-        net::raise_open_file_limit();
-        let state_lock = StateLock::acquire(&config.admin.state_dir)?;
-        let (store, revoked) = Store::open(&state_lock, revocation_store::load)?;
-        membership::recall_all(&config.memberships, &store).await?;
+    pub async fn start(
+        config: Config,
+        file: Option<(PathBuf, Stamps)>,
+        hangup: Option<Signal>,
+    ) -> anyhow::Result<Running> {
+        let (state_dir, ()) = StateDir::open(&config.admin.state_dir, |_, _| Ok(()))?;
+        membership::recall_all(&config.memberships, &state_dir.store).await?;
         let admin_token = AdminToken::read_or_create(&config.admin.token_file)?;
         let traffic = config.listen.map(|address| net::bind(address, "`listen`")).transpose()?;
         let forward_auth = config
@@ -77,42 +71,31 @@ impl Sidecar {
             .map(|address| net::bind(address, "`listen` under [forward_auth]"))
             .transpose()?;
         let admin = net::bind(config.admin.listen, "`listen` under [admin]")?;
-        let audit = Audit::open(&config.admin.state_dir, config.audit_size)?;
-        let revocations = Arc::new(Revocations::new(revoked, store.clone(), audit.clone()));
-        let gossip = config
-            .gossip
-            .clone()
-            .map(|settings| Gossip::start(settings, Arc::clone(&revocations), store.clone()));
-        let gossip = audit.close_if_failed(gossip.transpose()).await?;
+        let service = state_dir.start(config.audit_size, config.gossip.clone()).await?;
         let capacity = config.proxy.limits.tracked_budgets;
         let budgets =
-            Arc::new(Budgets::new(store.clone(), capacity, config.shared_budgets.clone()));
+            Arc::new(Budgets::new(service.store.clone(), capacity, config.shared_budgets.clone()));
         let metrics = Arc::<Metrics>::default();
         let services = Services {
-            revocations: Arc::clone(&revocations),
+            revocations: Arc::clone(&service.revocations),
             budgets: Arc::clone(&budgets),
             metrics: Arc::clone(&metrics),
-            audit: audit.clone(),
+            audit: service.audit.clone(),
         };
         let sidecar = Arc::new(Self {
-            gossip,
-            revocations,
-            store: store.clone(),
             proxy: Arc::new(Proxy::new(Arc::clone(&config.proxy), services)),
             budgets,
             metrics,
-            audit,
             keys_changed: Arc::default(),
             address: traffic.as_ref().map(TcpListener::local_addr).transpose()?,
             forward_auth_address: forward_auth.as_ref().map(TcpListener::local_addr).transpose()?,
             admin_address: admin.local_addr()?,
             phase: watch::Sender::new(Phase::CatchingUp),
-            started: Instant::now(),
             config: ArcSwap::from_pointee(config),
-            loaded: tokio::sync::Mutex::default(),
+            reload_state: tokio::sync::Mutex::default(),
             reload_error: Mutex::default(),
             admin_token: Mutex::new(admin_token),
-            _state_lock: state_lock,
+            service,
         });
         sidecar.announce();
         let workers = proxy::start(
@@ -124,8 +107,8 @@ impl Sidecar {
         tokio::spawn(admin::serve(Arc::clone(&sidecar), admin));
         tokio::spawn(keys::record_changes(Arc::clone(&sidecar)));
         tokio::spawn(housekeeping::run(Arc::clone(&sidecar)));
-        *sidecar.loaded.lock().await = Some(Loaded::first(&sidecar, file));
-        tokio::spawn(Arc::clone(&sidecar).reload_on_change());
+        *sidecar.reload_state.lock().await = Some(ReloadState::first(&sidecar, file));
+        tokio::spawn(service::reload::run(Arc::clone(&sidecar), hangup));
         tokio::spawn(Arc::clone(&sidecar).catch_up());
         Ok(Running { sidecar, workers })
     }
@@ -143,9 +126,14 @@ impl Sidecar {
         _ = self.phase.subscribe().wait_for(|current| *current >= phase).await;
     }
 
+    /// Moves on to `phase`. Returns false if the sidecar is already there, or past it.
     fn advance(&self, phase: Phase) -> bool {
         self.phase.send_if_modified(|current| {
-            *current < phase && std::mem::replace(current, phase) != phase
+            let is_later = *current < phase;
+            if is_later {
+                *current = phase;
+            }
+            is_later
         })
     }
 
@@ -156,10 +144,10 @@ impl Sidecar {
             listen = self.address.map(display),
             forward_auth = self.forward_auth_address.map(display),
             admin = %self.admin_address,
-            gossip = self.gossip.as_ref().map(|gossip| gossip.address().to_string()),
+            gossip = self.service.gossip_address(),
             upstream = config.proxy.upstream.as_ref().map(display),
             workers = config.workers,
-            revocations = self.revocations.set().len(),
+            revocations = self.service.revocations.set().len(),
             "listening"
         );
         self.warn_about(&config);
@@ -171,10 +159,10 @@ impl Sidecar {
         }
         let is_configured =
             |name| config.trust().issuers().iter().any(|issuer| issuer.name == name);
-        let count = self
-            .revocations
-            .set()
-            .count(|reach| matches!(reach, Reach::Issuer(name) if !is_configured(name.clone())));
+        let count =
+            self.service.revocations.set().count(
+                |reach| matches!(reach, Reach::Issuer(name) if !is_configured(name.clone())),
+            );
         if count > 0 {
             warn!(
                 count,
@@ -193,7 +181,7 @@ impl Sidecar {
                 fleet.health.caught_up().await;
             }
         };
-        let fleet = OptionFuture::from(self.gossip.as_ref().map(|gossip| gossip.catch_up()));
+        let fleet = self.service.catch_up_with_peers();
         if tokio::join!(timeout(config.catch_up_timeout, all_feeds), fleet).0.is_err() {
             warn!(
                 "not every revocation feed caught up within catch_up_timeout; serving from the stored revocations"
@@ -211,16 +199,17 @@ impl Running {
         let Self { sidecar, workers } = self;
         sidecar.advance(Phase::Draining);
         info!("draining");
-        tokio::task::spawn_blocking(|| workers.into_iter().for_each(|worker| drop(worker.join())))
-            .await?;
+        let join_workers = || {
+            for worker in workers {
+                _ = worker.join();
+            }
+        };
+        tokio::task::spawn_blocking(join_workers).await?;
         let traces = sidecar.config().proxy.traces.clone();
-        OptionFuture::from(traces.as_ref().map(|traces| traces.export())).await;
-        sidecar.audit.close().await;
-        sidecar
-            .revocations
-            .save()
-            .await
-            .context("some revocations are not on disk and will be lost")?;
+        if let Some(traces) = traces {
+            traces.export().await;
+        }
+        sidecar.service.stop().await?;
         sidecar.budgets.local.close().await.context("unused calls could not be given back")?;
         info!("stopped");
         Ok(())

@@ -5,29 +5,31 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use tokio::task::{JoinSet, spawn_blocking};
-use tokio::time::{sleep, timeout};
-use tracing::{error, info, warn};
+use tokio::time::timeout;
 
 use super::Sidecar;
 use crate::audit::{Event, Kind, Outcome};
 use crate::config::Config;
 use crate::key::admin_token::AdminToken;
 use crate::key_sources::membership;
+use crate::proxy::Phase;
+use crate::service::reload::{self, Reloadable, Trigger};
 use crate::support::files::watch::{self, Stamps};
 
-/// What belongs to the configuration in force.
-pub struct Loaded {
+/// The watched files and the background tasks of the configuration in force.
+pub struct ReloadState {
     path: Option<PathBuf>,
     stamps: Stamps,
     /// The feeds, manifests and key sources. Dropping them stops them.
     followers: JoinSet<()>,
-    /// The values that this process was started with.
+    /// The settings that only a restart applies, as this process was started with them.
     fixed: Vec<(&'static str, String)>,
 }
 
-impl Loaded {
+impl ReloadState {
     pub(super) fn first(sidecar: &Sidecar, file: Option<(PathBuf, Stamps)>) -> Self {
-        let ((path, stamps), config) = (file.unzip(), sidecar.config());
+        let (path, stamps) = file.unzip();
+        let config = sidecar.config();
         Self {
             path,
             stamps: stamps.unwrap_or_default(),
@@ -43,25 +45,15 @@ impl Sidecar {
         let outcome = self.try_reload().await;
         self.metrics.count_reload(outcome.is_ok());
         *self.reload_error.lock() = outcome.as_ref().err().map(|error| format!("{error:#}"));
-        self.audit.record(Event::reload(self.reload_error.lock().as_deref()));
-        match &outcome {
-            Ok(fixed) if fixed.is_empty() => info!("configuration reloaded"),
-            Ok(fixed) => warn!(
-                settings = fixed.join(", "),
-                "configuration reloaded, but some settings need a restart"
-            ),
-            Err(error) => error!(
-                error = format!("{error:#}"),
-                "the new configuration is ignored, and the old one stays"
-            ),
-        }
+        let needs_restart = outcome.as_deref().unwrap_or_default();
+        reload::report(&self.service.audit, outcome.as_ref().err(), needs_restart);
         outcome
     }
 
     async fn try_reload(&self) -> anyhow::Result<Vec<&'static str>> {
-        let mut loaded = self.loaded.lock().await;
-        let loaded = loaded.as_mut().context("the sidecar is still starting")?;
-        let path = loaded.path.clone().context("this sidecar's configuration is not in a file")?;
+        let mut state = self.reload_state.lock().await;
+        let state = state.as_mut().context("the sidecar is still starting")?;
+        let path = state.path.clone().context("this sidecar's configuration is not in a file")?;
         let read = move || {
             let config = Config::load(&path)?;
             anyhow::Ok((AdminToken::read_or_create(&config.admin.token_file)?, config))
@@ -70,16 +62,18 @@ impl Sidecar {
         let (admin_token, config) = match outcome {
             Ok(read) => read,
             Err(error) => {
-                // The mistake may be mended in any file of the old configuration or the new.
-                loaded.stamps = loaded.stamps.now().with(stamps);
+                // Watch the files of both the old configuration and the new, since the fix may come
+                // in any of them.
+                state.stamps = state.stamps.now().with(stamps);
                 return Err(error);
             }
         };
         let old = self.config();
         config.proxy.key_sources.inherit_keys(&old.proxy.key_sources);
-        membership::recall_all(&config.memberships, &self.store).await?;
+        membership::recall_all(&config.memberships, &self.service.store).await?;
         let followers = self.follow(&config);
-        // A newly trusted key must not count before its revocations are known.
+        // Wait for the new feeds, so that no key is trusted before its revocations are known. A
+        // feed that was already down is not waited for.
         let is_down =
             |url: &str| old.awaited().any(|source| source.url == url && !source.report().is_up());
         let caught_up = async {
@@ -90,62 +84,71 @@ impl Sidecar {
         _ = timeout(config.catch_up_timeout, caught_up).await;
 
         let changed =
-            config.fixed_settings().into_iter().filter(|setting| !loaded.fixed.contains(setting));
+            config.fixed_settings().into_iter().filter(|setting| !state.fixed.contains(setting));
         let changed = changed.map(|(name, _)| name).collect();
         self.warn_about(&config);
-        self.audit.set_max_size(config.audit_size);
+        self.service.audit.set_max_size(config.audit_size);
         self.proxy.reconfigure(Arc::clone(&config.proxy));
         self.config.store(Arc::new(config));
         self.keys_changed.notify_one();
         if std::mem::replace(&mut *self.admin_token.lock(), admin_token) != admin_token {
             let event = Event::new(Kind::KeysChanged, Outcome::Success);
-            self.audit.record(event.text("detail", "the admin token"));
+            self.service.audit.record(event.text("detail", "the admin token"));
         }
-        (loaded.stamps, loaded.followers) = (stamps, followers);
+        state.stamps = stamps;
+        state.followers = followers;
         Ok(changed)
     }
 
     fn follow(&self, config: &Config) -> JoinSet<()> {
         let mut followers = JoinSet::new();
         for feed in &config.feeds {
-            let (feed, revocations) = (Arc::clone(feed), Arc::clone(&self.revocations));
+            let feed = Arc::clone(feed);
+            let revocations = Arc::clone(&self.service.revocations);
             followers.spawn(async move { feed.follow(&revocations).await });
         }
         for membership in &config.memberships {
-            let (membership, store) = (Arc::clone(membership), self.store.clone());
-            let (cache, changed) =
-                (Arc::clone(config.trust().cache()), Arc::clone(&self.keys_changed));
+            let membership = Arc::clone(membership);
+            let store = self.service.store.clone();
+            let cache = Arc::clone(config.trust().cache());
+            let changed = Arc::clone(&self.keys_changed);
             let on_change = move || {
-                // A key may have moved here from another community.
+                // Empty the token cache, since a key may have moved here from another community.
                 cache.sweep(0);
                 changed.notify_one();
             };
             followers.spawn(async move { membership.follow(&store, on_change).await });
         }
         for source in &config.proxy.key_sources.0 {
-            let (source, changed) = (Arc::clone(source), Arc::clone(&self.keys_changed));
+            let source = Arc::clone(source);
+            let changed = Arc::clone(&self.keys_changed);
             followers.spawn(async move { source.follow(&changed).await });
         }
-        config
-            .proxy
-            .traces
-            .iter()
-            .for_each(|exporter| drop(tokio::spawn(Arc::clone(exporter).follow())));
+        if let Some(exporter) = &config.proxy.traces {
+            tokio::spawn(Arc::clone(exporter).follow());
+        }
         followers
     }
+}
 
-    pub(super) async fn reload_on_change(self: Arc<Self>) {
-        let mut last_look = None;
-        loop {
-            sleep(watch::LOOK_INTERVAL).await;
-            let Some(stamps) =
-                self.loaded.lock().await.as_ref().map(|loaded| loaded.stamps.clone())
-            else {
-                continue;
-            };
-            if stamps.have_settled_anew(&mut last_look) && self.config().reload_on_change {
-                _ = self.reload().await;
-            }
+impl Reloadable for Sidecar {
+    async fn watched_files(&self) -> Stamps {
+        self.reload_state
+            .lock()
+            .await
+            .as_ref()
+            .map(|state| state.stamps.clone())
+            .unwrap_or_default()
+    }
+
+    fn reloads_on(&self, trigger: Trigger) -> bool {
+        match trigger {
+            Trigger::Hangup => self.phase() != Phase::Draining,
+            Trigger::FilesChanged => self.config().reload_on_change,
         }
+    }
+
+    async fn reload_and_report(&self) {
+        _ = self.reload().await;
     }
 }

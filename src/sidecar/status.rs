@@ -1,4 +1,4 @@
-//! A sidecar's account of itself, for `/v1/status` and the gauges.
+//! A sidecar's current state, for `/v1/status` and the gauges.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -34,7 +34,7 @@ pub struct Status {
     pub cached_tokens: usize,
     pub tracked_budgets: usize,
     pub most_tracked_budgets: usize,
-    /// Since the start, by `allowed` or the refusal's reason.
+    /// Requests since the start, counted under `allowed` or under the reason for the refusal.
     requests: BTreeMap<&'static str, u64>,
 }
 
@@ -62,8 +62,8 @@ impl Sidecar {
             .map(|issuer| IssuerReport { name: issuer.name.clone(), format: issuer.format.name });
         Status {
             version: crate::support::VERSION,
-            ready: self.phase() == Phase::Ready && !self.revocations.set().is_stale(),
-            uptime_seconds: self.started.elapsed().as_secs(),
+            ready: self.phase() == Phase::Ready && !self.service.revocations.set().is_stale(),
+            uptime_seconds: self.service.started.elapsed().as_secs(),
             configuration: Configuration {
                 listen: self.address,
                 forward_auth: self.forward_auth_address,
@@ -79,11 +79,11 @@ impl Sidecar {
                     .map(|route| route.name.clone())
                     .collect(),
             },
-            gossip: self.gossip.as_ref().map(|gossip| gossip.report()),
-            links: self.gossip.as_ref().map(|gossip| gossip.links()).unwrap_or_default(),
+            gossip: self.service.gossip.as_ref().map(|gossip| gossip.report()),
+            links: self.service.gossip.as_ref().map(|gossip| gossip.links()).unwrap_or_default(),
             budget_store: self.budgets.fleet.as_ref().map(|fleet| fleet.health.report()),
             trace_collector: config.proxy.traces.as_ref().map(|traces| traces.health.report()),
-            audit: self.audit.report(),
+            audit: self.service.audit.report(),
             reload_error: self.reload_error.lock().clone(),
             warnings: config.warnings.clone(),
             connections: self.proxy.connections.load(std::sync::atomic::Ordering::Relaxed),
@@ -97,8 +97,8 @@ impl Sidecar {
                 .map(|source| source.health.report())
                 .chain(config.memberships.iter().map(|membership| membership.health.report()))
                 .collect(),
-            revocations: self.revocations.set().len(),
-            unsaved_revocations: self.revocations.unsaved(),
+            revocations: self.service.revocations.set().len(),
+            unsaved_revocations: self.service.revocations.unsaved(),
             cached_tokens: config.trust().cache().len(),
             tracked_budgets: self.budgets.local.tracked(),
             most_tracked_budgets: config.proxy.limits.tracked_budgets,

@@ -368,6 +368,29 @@ fn a_dump_of_claims_is_not_an_id() {
 }
 
 #[test]
+fn a_braced_guid_is_revoked_as_an_id() {
+    let sidecar = Setup::default().start(&Server::ok());
+    let guid = "{3F2504E0-4F89-11D3-9A0C-0305E82C3301}";
+    assert_eq!(sidecar.verdict(&token_with_id(guid)), "200");
+    sidecar.cli(&["revoke", guid]).ok();
+    assert_eq!(sidecar.verdict(&token_with_id(guid)), "401 token_revoked");
+}
+
+#[test]
+fn a_token_given_as_the_issuer_is_refused_and_not_echoed() {
+    let sidecar = all_formats(&Server::ok().url(), "").start();
+    for token in tokens(&sidecar.site) {
+        let reply = sidecar.try_revoke(&json!({"level": "token", "target": "x", "issuer": token}));
+        assert_eq!(reply.status(), 400);
+        for error in [sidecar.cli(&["revoke", "x", "--issuer", &token]).fails(2), reply.text()] {
+            assert_contains(&error, "the issuer looks like a token");
+            assert!(!error.contains(&token[..16]), "{error}");
+        }
+    }
+    assert_eq!(sidecar.status()["revocations"], 0);
+}
+
+#[test]
 fn a_search_reads_a_subject_or_a_task_from_a_file_or_standard_input() {
     let sidecar = all_formats(&Server::ok().url(), "").start();
     let site = &sidecar.site;

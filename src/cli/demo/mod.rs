@@ -52,9 +52,12 @@ impl Demo {
             issuer = [{{ name = "home", format = "hearthnet", audience = "{community}", revocations_from = "{node_url}" }}]
             route = [{{ path = "/bus/v1/call", capability_call = true }}]"#
         );
-        let running =
-            Sidecar::start(Config::from_text(&folder.path().join("capgate.toml"), text)?, None)
-                .await?;
+        let running = Sidecar::start(
+            Config::from_text(&folder.path().join("capgate.toml"), text)?,
+            None,
+            None,
+        )
+        .await?;
         running.sidecar.reached(Phase::Ready).await;
         let tour = Tour::new(&running.sidecar, &node_url, root)?;
         let mut outcome = tour.run().await;

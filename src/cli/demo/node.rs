@@ -1,4 +1,4 @@
-//! A stand-in for a HearthNet node: it checks nothing, tells callers what it was told about them,
+//! A stand-in for a HearthNet node: it checks nothing, echoes what the sidecar said about a caller,
 //! and keeps an event log in memory.
 
 use std::sync::Arc;

@@ -100,7 +100,8 @@ impl<'a> Tour<'a> {
     }
 
     pub fn invite(&self) -> anyhow::Result<()> {
-        let (token, admin) = (self.mint("you", 5)?, self.sidecar.admin_address);
+        let token = self.mint("you", 5)?;
+        let admin = self.sidecar.admin_address;
         let curl = |capability| {
             let body = call(capability, "public");
             format!(

@@ -169,7 +169,7 @@ impl Mint {
         self.audience.is_empty() && !self.no_audience && !self.format.resumes_session
     }
 
-    /// A limit that the format cannot carry must not vanish without a word.
+    /// Refuses options that the format cannot carry, so that no limit is silently dropped.
     fn check_options_apply(&self) -> Outcome {
         const NOT_CONTINUITY: &str = "hearthnet agentid joy agentwrit jwt";
         let options = [
@@ -208,7 +208,8 @@ impl Mint {
         }
     }
 
-    /// Several scopes in one argument would be signed as one scope that opens none of their routes.
+    /// Refuses several scopes in one argument. They would be signed as one scope, which opens none
+    /// of their routes.
     fn check_scopes(&self) -> Outcome {
         for scope in &self.scope {
             if scope.trim().is_empty() {

@@ -1,4 +1,4 @@
-//! Reads the keys that a format signs with, and has it mint.
+//! Reads the signing keys for the chosen format, and mints the token.
 
 use std::path::{Path, PathBuf};
 
@@ -42,7 +42,8 @@ impl Mint {
                 continuity::mint(claims, &secret::read(given(&self.secret_file, "--secret-file")?)?)
             }
             "agentwrit" => {
-                let (orchestrator, session) = (self.orchestrator.clone(), self.session.clone());
+                let orchestrator = self.orchestrator.clone();
+                let session = self.session.clone();
                 let extras = agentwrit::Extras {
                     orchestrator,
                     session,

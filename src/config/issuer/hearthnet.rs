@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 
-use super::Draft;
+use super::IssuerBuilder;
 use crate::feeds::Feed;
 use crate::feeds::event_log::{EVENTS_PATH, EventLog};
 use crate::key::{self, KeySet, PublicKey};
@@ -21,9 +21,10 @@ use crate::token::{Issuer, Verifier, hearthnet};
 
 const SLOWEST_REREAD: Duration = Duration::from_secs(30);
 
-impl Draft<'_> {
+impl IssuerBuilder<'_> {
     pub(super) fn hearthnet(&mut self) -> anyhow::Result<Box<dyn Verifier>> {
-        let (table, source) = (self.table, self.source);
+        let table = self.table;
+        let source = self.source;
         let ours = source.at_optional(&table.audience, |id| {
             key::file::one_public_key(id, source.base())
                 .context("the audience of a hearthnet issuer is the community id")
@@ -92,7 +93,8 @@ impl Draft<'_> {
     }
 
     fn follow_manifest(&mut self, community: &Community) -> anyhow::Result<()> {
-        let (table, source) = (self.table, self.source);
+        let table = self.table;
+        let source = self.source;
         let membership = source.at_optional(&table.manifest, |place| {
             let refresh = table.manifest_refresh_interval.map(|it| it.0);
             let max_age = table.manifest_max_age.map(|it| it.0);
@@ -110,7 +112,8 @@ impl Draft<'_> {
     }
 
     fn subscribe(&mut self, community: &Arc<Community>) -> anyhow::Result<()> {
-        let (table, source) = (self.table, self.source);
+        let table = self.table;
+        let source = self.source;
         let reread_interval =
             source.at_optional(&table.reread_interval, |&Interval(interval)| {
                 ensure!(

@@ -7,7 +7,7 @@ use anyhow::{Context, ensure};
 use jsonwebtoken::Algorithm;
 use zeroize::Zeroizing;
 
-use super::{Draft, IssuerTable};
+use super::{IssuerBuilder, IssuerTable};
 use crate::feeds::Feed;
 use crate::feeds::broker::Broker;
 use crate::key::jose::{self, JoseKey};
@@ -21,7 +21,7 @@ use crate::token::keyring::KeyRing;
 use crate::token::{Verifier, agentwrit, jwt};
 use crate::trust::in_use::InUse;
 
-impl Draft<'_> {
+impl IssuerBuilder<'_> {
     pub(super) fn jwt(&mut self) -> anyhow::Result<Box<dyn Verifier>> {
         let iss = self
             .table
@@ -78,7 +78,8 @@ impl Draft<'_> {
     }
 
     fn follow_brokers(&mut self) -> anyhow::Result<()> {
-        let (table, source) = (self.table, self.source);
+        let table = self.table;
+        let source = self.source;
         let admin_secret = source.at_optional(&table.admin_secret_file, |path| {
             Ok(Zeroizing::new(files::read_text(&source.base().join(path))?.trim().to_owned()))
         })?;
@@ -146,7 +147,7 @@ impl Draft<'_> {
                 |setting: Option<Interval>, usual| setting.map_or(usual, |interval| interval.0);
             let max_age = or(self.table.jwks_max_age, Duration::from_hours(1));
             let timing = Timing {
-                // Keys must not lapse between two refreshes.
+                // Refresh often enough that keys do not expire between two refreshes.
                 refresh: or(self.table.jwks_refresh_interval, Duration::from_mins(5))
                     .min(max_age / 2),
                 cooldown: or(self.table.jwks_cooldown, Duration::from_secs(10)),
@@ -163,7 +164,9 @@ impl Draft<'_> {
     }
 
     fn key_location(&mut self) -> anyhow::Result<Option<Location>> {
-        let (table, source, ca_file) = (self.table, self.source, self.ca_file());
+        let table = self.table;
+        let source = self.source;
+        let ca_file = self.ca_file();
         let jwks = source
             .at_optional(&table.jwks_url, |url| Remote::new(url.trim(), ca_file.as_deref()))?;
         let document = source.at_optional(&table.discovery_url, |url| {
@@ -189,7 +192,8 @@ impl Draft<'_> {
 }
 
 impl IssuerTable {
-    /// An unconfigured AgentWrit broker writes an empty one, which is as good as none.
+    /// The expected `iss`. An AgentWrit broker that has none configured writes an empty one, so
+    /// empty counts as absent.
     fn iss(&self) -> Option<&str> {
         self.iss.as_deref().filter(|iss| !iss.is_empty())
     }

@@ -28,12 +28,12 @@ pub struct Issuers {
     pub in_use: Vec<Arc<InUse>>,
     pub key_sources: Vec<Arc<KeySource>>,
     pub memberships: Vec<Arc<Membership>>,
-    pub secret_marks: Vec<(Arc<str>, Arc<str>)>,
+    pub secret_fingerprints: Vec<(Arc<str>, Arc<str>)>,
     pub warnings: Vec<String>,
 }
 
-/// One table on its way to an issuer.
-struct Draft<'a> {
+/// Builds one issuer from its table.
+struct IssuerBuilder<'a> {
     table: &'a IssuerTable,
     all_tables: &'a [IssuerTable],
     name: Arc<str>,
@@ -56,7 +56,7 @@ impl Issuers {
             let format = source.at(&table.format, |name| format_named(name))?;
             table.check_keys_apply(format, source)?;
             let audience = table.audience.as_ref().map(|audience| audience.get_ref().clone());
-            let draft = Draft {
+            let builder = IssuerBuilder {
                 table,
                 all_tables: tables,
                 name,
@@ -66,7 +66,7 @@ impl Issuers {
                 source,
                 built: &mut built,
             };
-            let issuer = draft.finish(format, clock_skew)?;
+            let issuer = builder.finish(format, clock_skew)?;
             built.issuers.push(Arc::new(issuer));
         }
         Ok(built)
@@ -93,7 +93,7 @@ fn format_named(name: &str) -> anyhow::Result<&'static Format> {
     })
 }
 
-impl Draft<'_> {
+impl IssuerBuilder<'_> {
     fn finish(mut self, format: &'static Format, clock_skew: Duration) -> anyhow::Result<Issuer> {
         let table = self.table;
         let allow_missing_audience =
@@ -188,11 +188,12 @@ impl Draft<'_> {
             );
         }
         let marks = secrets.iter().map(|secret| (self.name.clone(), key::secret::mark(secret)));
-        self.built.secret_marks.extend(marks);
+        self.built.secret_fingerprints.extend(marks);
         Ok(secrets)
     }
 
-    /// What budgets know this issuer's secrets by. It says nothing about them.
+    /// The signer's name under which budgets count tokens signed with this issuer's shared secrets.
+    /// It reveals nothing about the secrets.
     fn secret_signer(&self) -> Arc<str> {
         format!("secret:{}", self.name).into()
     }

@@ -35,7 +35,8 @@ impl Pod<'_> {
             ("CAPGATE_GOSSIP__LISTEN", gossip(format!("$(POD_IP):{GOSSIP_PORT}"))),
             ("CAPGATE_GOSSIP__PEERS", gossip(json!(general.gossip_peers).to_string())),
             ("CAPGATE_GOSSIP__SECRET_FILE", gossip("gossip.secret".into())),
-            // Even if empty, so that a probe that has gone is a difference.
+            // Set even when there are no probes, so that removing the last one changes the
+            // container.
             (PROBES_VARIABLE, Some(probe::to_variable(probes)?)),
         ];
         let address =
@@ -95,7 +96,9 @@ impl Pod<'_> {
         };
         let mut sources =
             vec![json!({"configMap": {"name": general.config_map}}), json!({"secret": secret})];
-        sources.extend(self.gossips().then(|| json!({"secret": {"name": general.gossip_secret}})));
+        if self.gossips() {
+            sources.push(json!({"secret": {"name": general.gossip_secret}}));
+        }
         let config = json!({"name": CONFIG_VOLUME, "projected": {"sources": sources}});
         let state = self
             .options

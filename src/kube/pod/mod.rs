@@ -33,7 +33,8 @@ struct Pod<'a> {
     options: Options,
 }
 
-/// What the API server and other webhooks add to our containers stays, if `is_kept` says so.
+/// Plans the patch for a pod. One of our containers that is already there is left as it is if
+/// `is_kept` accepts it, so that additions by the API server and other webhooks survive.
 pub(super) fn plan(
     whole: &Value,
     defaults: &Defaults,
@@ -42,7 +43,7 @@ pub(super) fn plan(
     let pod = Pod { whole, options: Options::of(whole, defaults)? };
     pod.check()?;
     let mut patch = Patch::default();
-    // First, while the containers are still in their places.
+    // Probes come first: their paths use container indices, which adding our containers shifts.
     let probes = pod.reroute_probes(&mut patch)?;
     let mut containers = vec![pod.sidecar(&probes)?];
     match pod.options.general.mode {
@@ -59,7 +60,8 @@ pub(super) fn plan(
     Ok(Plan { patch, warnings: pod.warnings() })
 }
 
-/// For a pod as it is about to be stored, whatever other webhooks have done to it.
+/// Checks that a pod has its sidecar as it is about to be stored, after all other webhooks have
+/// changed it.
 pub(super) fn check_protected(whole: &Value, defaults: &Defaults) -> anyhow::Result<()> {
     let pod = Pod { whole, options: Options::of(whole, defaults)? };
     let first = items(&pod.spec()["initContainers"]).iter();
@@ -72,7 +74,8 @@ pub(super) fn check_protected(whole: &Value, defaults: &Defaults) -> anyhow::Res
     if let Some(early) = first.find(|container| container["restartPolicy"] == "Always") {
         bail!("container {} would run before the sidecar", quoted(name_of(early)));
     }
-    // Not the image or the resources, which clusters have their own rules for.
+    // The image and the resources are not compared, because clusters have their own rules for
+    // those.
     let is_as_wanted = |present: &Value, wanted: Value| {
         ["command", "args", "env", "envFrom"]
             .iter()
@@ -142,7 +145,7 @@ impl Pod<'_> {
         [ADMIN_PORT].into_iter().chain(self.gossips().then_some(GOSSIP_PORT))
     }
 
-    /// In loopback mode.
+    /// The app's port, which the sidecar shares in loopback mode.
     fn app_port(&self) -> anyhow::Result<u16> {
         match (self.options.port, self.declared_ports(true).as_slice()) {
             (Some(port), _) | (None, &[port]) => Ok(port),
@@ -203,7 +206,8 @@ impl Pod<'_> {
             ));
         }
         for (_, container) in self.theirs() {
-            let (name, security) = (quoted(name_of(container)), &container["securityContext"]);
+            let name = quoted(name_of(container));
+            let security = &container["securityContext"];
             let added = items(&security["capabilities"]["add"]);
             if security["privileged"] == true
                 || added.iter().any(|it| it == "NET_ADMIN" || it == "ALL")
@@ -222,10 +226,12 @@ impl Pod<'_> {
         warnings
     }
 
-    /// The sidecar is not root. Even the restricted Pod Security Standard allows this sysctl.
+    /// Lets the sidecar, which is not root, bind a port below 1024. Even the restricted Pod
+    /// Security Standard allows this sysctl.
     fn allow_low_port(&self, patch: &mut Patch) -> anyhow::Result<()> {
         const NAME: &str = "net.ipv4.ip_unprivileged_port_start";
-        let (port, sysctls) = (self.app_port()?, items(&self.spec()["securityContext"]["sysctls"]));
+        let port = self.app_port()?;
+        let sysctls = items(&self.spec()["securityContext"]["sysctls"]);
         if port < 1024 && sysctls.iter().all(|sysctl| sysctl["name"] != NAME) {
             let all = [sysctls, &[json!({"name": NAME, "value": port.to_string()})]].concat();
             patch.set(self.spec(), "/spec".into(), &["securityContext", "sysctls"], all.into());

@@ -9,7 +9,8 @@ use crate::kube::patch::{Patch, Step};
 use crate::probe::{self, Kind, Probe};
 
 impl Pod<'_> {
-    /// The kubelet has no token. So it asks the sidecar, which makes the original probe.
+    /// Points the app's probes at the admin port. The kubelet has no token, so it asks the sidecar,
+    /// which runs the original probe.
     pub fn reroute_probes(&self, patch: &mut Patch) -> anyhow::Result<Vec<Probe>> {
         let variables = self.ours(SIDECAR).map_or(&[][..], |sidecar| items(&sidecar["env"]));
         let earlier = variables.iter().find(|variable| variable["name"] == PROBES_VARIABLE);
@@ -18,9 +19,10 @@ impl Pod<'_> {
         let mut probes = Vec::new();
         for (path, container) in self.theirs() {
             for role in ["startup", "readiness", "liveness"] {
-                let (name, member) =
-                    (format!("{}/{role}", name_of(container)), format!("{role}Probe"));
-                let (stated, url) = (&container[&member], format!("{}{name}", probe::PATH));
+                let name = format!("{}/{role}", name_of(container));
+                let member = format!("{role}Probe");
+                let stated = &container[&member];
+                let url = format!("{}{name}", probe::PATH);
                 if stated["httpGet"]["path"] == *url && stated["httpGet"]["port"] == ADMIN_PORT {
                     let known = earlier.iter().flatten().find(|probe| probe.name == name);
                     let lost = || {
@@ -28,7 +30,8 @@ impl Pod<'_> {
                             "the probe {name} points at a sidecar that is gone; inject the original"
                         )
                     };
-                    // The mode, the guarded ports or the timeout may have changed since.
+                    // This probe was rerouted before. Start again from the original, since the
+                    // mode, the guarded ports or the timeout may have changed.
                     let (handler, action) = original(known.with_context(lost)?);
                     let as_before =
                         json!({handler: action, "timeoutSeconds": stated["timeoutSeconds"]});
@@ -53,7 +56,7 @@ impl Pod<'_> {
         Ok(probes)
     }
 
-    /// `None` for a probe that does not meet the sidecar.
+    /// `None` for a probe whose traffic does not pass through the sidecar.
     fn probe(
         &self,
         name: String,

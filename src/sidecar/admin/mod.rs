@@ -1,6 +1,6 @@
 //! The admin port: health, metrics, revocation, introspection and status.
 
-pub mod order;
+pub mod revoke_request;
 
 use std::sync::Arc;
 
@@ -15,7 +15,7 @@ use tokio::net::TcpListener;
 use tokio::task::spawn_blocking;
 use tracing::{error, info};
 
-use self::order::Order;
+use self::revoke_request::RevokeRequest;
 use super::Sidecar;
 use super::gauges;
 use crate::audit::query::Query;
@@ -53,7 +53,7 @@ async fn answer(sidecar: &Arc<Sidecar>, request: Request<Incoming>) -> Outcome {
     let (head, body) = request.into_parts();
     let path = head.uri.path();
     if path.starts_with("/v1/") && !sidecar.admin_token.lock().is_presented(&head.headers) {
-        sidecar.audit.record_or_count(
+        sidecar.service.audit.record_or_count(
             Flood::AdminPort,
             (Kind::AdminRefused, "unauthorized"),
             || {
@@ -72,25 +72,26 @@ async fn answer(sidecar: &Arc<Sidecar>, request: Request<Incoming>) -> Outcome {
         let message = format!("use {takes} here");
         let mut response =
             Failure::new(StatusCode::METHOD_NOT_ALLOWED, "bad_request", message).into_response();
-        response
-            .headers_mut()
-            .extend(takes.as_str().parse().ok().map(|value: HeaderValue| (ALLOW, value)));
+        if let Ok(allowed) = HeaderValue::from_str(takes.as_str()) {
+            response.headers_mut().insert(ALLOW, allowed);
+        }
         return Ok(response);
     }
     let text = |status, text: &'static str| reply(status, "text/plain", text);
     let config = Arc::clone(&sidecar.config());
     let is_asked = |prober: &&Prober| path.strip_prefix(probe::PATH) == Some(&prober.probe.name);
     if let Some(prober) = config.probes.iter().find(is_asked) {
-        return Ok(match prober.passes(Ends::of(&head).server).await {
-            true => text(StatusCode::OK, "ok\n"),
-            false => text(StatusCode::SERVICE_UNAVAILABLE, "failing\n"),
+        return Ok(if prober.passes(Ends::of(&head).server).await {
+            text(StatusCode::OK, "ok\n")
+        } else {
+            text(StatusCode::SERVICE_UNAVAILABLE, "failing\n")
         });
     }
     Ok(match path {
         "/healthz" => text(StatusCode::OK, "ok\n"),
         "/readyz" | "/startupz" => match sidecar.phase() {
             Phase::CatchingUp => text(StatusCode::SERVICE_UNAVAILABLE, "catching up\n"),
-            Phase::Ready if path == "/readyz" && sidecar.revocations.set().is_stale() => {
+            Phase::Ready if path == "/readyz" && sidecar.service.revocations.set().is_stale() => {
                 text(StatusCode::SERVICE_UNAVAILABLE, "stale\n")
             }
             Phase::Ready => text(StatusCode::OK, "ready\n"),
@@ -121,28 +122,30 @@ async fn answer(sidecar: &Arc<Sidecar>, request: Request<Incoming>) -> Outcome {
     })
 }
 
-async fn revoke(sidecar: &Sidecar, order: Order) -> Outcome {
-    let revocation = order.revocation(sidecar, Moment::now()).map_err(Failure::bad_request)?;
-    let (level, target, reach) =
-        (revocation.level, revocation.target.clone(), revocation.reach.clone());
-    let is_new = sidecar.revocations.apply(revocation);
-    if let Err(error) = sidecar.revocations.save().await {
+async fn revoke(sidecar: &Sidecar, request: RevokeRequest) -> Outcome {
+    let revocation = request.revocation(sidecar, Moment::now()).map_err(Failure::bad_request)?;
+    let level = revocation.level;
+    let target = revocation.target.clone();
+    let reach = revocation.reach.clone();
+    let is_new = sidecar.service.revocations.apply(revocation);
+    if let Err(error) = sidecar.service.revocations.save().await {
         error!(%error, kind = level.name(), revoked = target, "a revocation is in force but not on disk");
         let message =
             format!("the revocation is in force, but a restart now would lose it: {error}");
         return Err(Failure { message, ..error.into() });
     }
     if is_new {
-        sidecar.audit.flush().await;
+        sidecar.service.audit.flush().await;
         info!(kind = level.name(), revoked = target, %reach, "revoked on the admin port");
     }
-    let is_audited = sidecar.audit.report().error.is_none();
+    let is_audited = sidecar.service.audit.report().error.is_none();
     let body = json!({"revoked": true, "new": is_new, "audited": is_audited, "level": level, "target": target, "reach": reach});
     Ok(json_reply(StatusCode::OK, &body))
 }
 
 async fn list(sidecar: &Sidecar, query: &str) -> Outcome {
-    let (mut after, mut limit) = (0, 100);
+    let mut after = 0;
+    let mut limit = 100;
     for pair in query.split('&').filter(|pair| !pair.is_empty()) {
         match pair.split_once('=').map(|(name, value)| (name, value.parse::<u32>())) {
             Some(("after", Ok(position))) => after = position.into(),
@@ -154,7 +157,7 @@ async fn list(sidecar: &Sidecar, query: &str) -> Outcome {
             }
         }
     }
-    let mut rows = sidecar.revocations.page(after, limit + 1).await?;
+    let mut rows = sidecar.service.revocations.page(after, limit + 1).await?;
     let has_more = rows.len() > limit as usize;
     rows.truncate(limit as usize);
     let next = rows.last().map(|(position, _)| *position).filter(|_| has_more);
@@ -164,8 +167,8 @@ async fn list(sidecar: &Sidecar, query: &str) -> Outcome {
 
 async fn search_audit(sidecar: &Sidecar, query: &str) -> Outcome {
     let query = Query::from_url(query).map_err(Failure::bad_request)?;
-    sidecar.audit.flush().await;
-    let folder = sidecar.audit.folder().clone();
+    sidecar.service.audit.flush().await;
+    let folder = sidecar.service.audit.folder().clone();
     let page = spawn_blocking(move || query.page(&folder)).await.map_err(Failure::unavailable)?;
     Ok(json_reply(StatusCode::OK, &page.map_err(Failure::unavailable)?))
 }

@@ -1,9 +1,10 @@
-//! The authority's own tables: their version, their bounds, and what is spent once.
+//! The authority's own tables: their schema, their size limits, and the nonces that have been used.
 
 use std::path::Path;
 
 use anyhow::{Context, ensure};
 use rusqlite::{Connection, OptionalExtension, params};
+use serde_json::value::RawValue;
 
 use super::problem::Problem;
 use crate::support::store::{self, StoreError};
@@ -57,31 +58,46 @@ pub fn purge(db: &Connection, now: Moment) -> rusqlite::Result<()> {
     let latest_spent = "UPDATE facts SET value = (SELECT max(expires_at) FROM spent WHERE expires_at < ?1)
         WHERE name = 'authority purged' AND value < (SELECT max(expires_at) FROM spent WHERE expires_at < ?1)";
     db.execute(latest_spent, [now.seconds()])?;
-    EXPIRING.iter().try_for_each(|table| {
+    for table in EXPIRING {
         db.prepare_cached(&format!("DELETE FROM {table} WHERE expires_at < ?"))?
-            .execute([now.seconds()])
-            .map(drop)
-    })
+            .execute([now.seconds()])?;
+    }
+    Ok(())
 }
 
-/// A full table refuses newcomers, and forgets nothing.
+/// Fails if the table is full. Old rows are never evicted to make room, since they may still be
+/// needed.
 pub fn check_room(db: &Connection, table: &'static str, max_rows: u32) -> Result<(), Problem> {
     let count: u32 = db
         .prepare_cached(&format!("SELECT count(*) FROM {table}"))?
         .query_row([], |row| row.get(0))?;
-    match count < max_rows {
-        true => Ok(()),
-        false => Err(Problem::unavailable(format!(
-            "the table of {table} holds max_rows; try again later"
-        ))),
+    if count < max_rows {
+        Ok(())
+    } else {
+        Err(Problem::unavailable(format!("the table of {table} holds max_rows; try again later")))
     }
 }
 
-/// False if it was spent before. What is as old as something purged counts as spent, in case the
-/// clock has gone back.
+/// Marks a nonce as used, and returns false if it was used before. One that expires no later than a
+/// nonce already purged
+/// also counts as used, in case the clock has gone back.
 pub fn spend(db: &Connection, id: &[u8], until: Moment, max_rows: u32) -> Result<bool, Problem> {
     check_room(db, "spent", max_rows)?;
     let mut insert = db.prepare_cached("INSERT OR IGNORE INTO spent VALUES (?, ?)")?;
-    Ok(fact(db, "authority purged")? < Some(until.seconds())
-        && insert.execute(params![id, until.seconds()])? == 1)
+    if fact(db, "authority purged")? >= Some(until.seconds()) {
+        return Ok(false);
+    }
+    Ok(insert.execute(params![id, until.seconds()])? == 1)
+}
+
+/// Runs a query whose one column holds JSON text.
+pub fn json_column(
+    db: &Connection,
+    query: &str,
+    values: impl rusqlite::Params,
+) -> Result<Vec<Box<RawValue>>, Problem> {
+    let texts: Vec<String> =
+        db.prepare_cached(query)?.query_map(values, |row| row.get(0))?.collect::<Result<_, _>>()?;
+    let values: Result<_, _> = texts.into_iter().map(RawValue::from_string).collect();
+    values.map_err(|_| Problem::unavailable("an event in the store is damaged"))
 }

@@ -11,10 +11,10 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
 use super::apps::{App, check_scopes, scopes_of};
-use super::history::Entry;
-use super::problem::Problem;
-use super::routes::{Answer, Call, ok, required};
-use super::tables::{check_room, spend};
+use crate::authority::common::context::{HandlerResult, RequestContext, ok, required};
+use crate::authority::common::history::Entry;
+use crate::authority::common::problem::Problem;
+use crate::authority::common::tables::{check_room, spend};
 use crate::key::{self, PublicKey};
 use crate::revocation::Level;
 use crate::support::net::json_reply;
@@ -26,7 +26,8 @@ use crate::token::{Claims, agentwrit};
 const NONCE_TTL: Duration = Duration::from_secs(30);
 const LAUNCH_TTL: Duration = Duration::from_secs(30);
 
-/// An agent stays registered so long after its last token, and can be delegated to meanwhile.
+/// An agent stays registered for this long after its last token expires, and can be delegated to in
+/// that time.
 const AGENT_GRACE: Duration = Duration::from_hours(1);
 
 pub struct Agent {
@@ -96,8 +97,8 @@ impl Registration {
     }
 }
 
-impl Call {
-    pub async fn issue_launch_token(&self, needed_scope: &str) -> Answer {
+impl RequestContext {
+    pub async fn issue_launch_token(&self, needed_scope: &str) -> HandlerResult {
         #[derive(Deserialize)]
         struct Body {
             agent_name: String,
@@ -111,11 +112,14 @@ impl Call {
         let Body { agent_name, allowed_scope, max_ttl, ttl, single_use } = self.json()?;
         required([("agent_name", &agent_name)])?;
         check_scopes("allowed_scope", &allowed_scope)?;
-        let max_ttl = self.life("max_ttl", max_ttl, self.settings().default_ttl)?.as_secs() as i64;
-        let expires_at = self.now + self.life("ttl", ttl, LAUNCH_TTL)?;
+        let max_ttl =
+            self.requested_ttl("max_ttl", max_ttl, self.settings().default_ttl)?.as_secs() as i64;
+        let expires_at = self.now + self.requested_ttl("ttl", ttl, LAUNCH_TTL)?;
         let token = hex::encode(random::bytes::<32>()?);
-        let (hash, app_id) = (Sha256::digest(&token).to_vec(), session.app_id().map(str::to_owned));
-        let (scopes, max_rows) = (allowed_scope.clone(), self.settings().max_rows);
+        let hash = Sha256::digest(&token).to_vec();
+        let app_id = session.app_id().map(str::to_owned);
+        let scopes = allowed_scope.clone();
+        let max_rows = self.settings().max_rows;
         let revoked = self.revoked_apps();
         let insert = move |db: &Connection| {
             App::check_allows(db, &revoked, app_id.as_deref(), &scopes, "forbidden")?;
@@ -152,15 +156,16 @@ impl Call {
         Ok(json_reply(StatusCode::CREATED, &reply))
     }
 
-    /// A nonce is its expiry, eight random bytes and a MAC. Anyone may ask, so asking stores nothing.
-    pub fn challenge(&self) -> Answer {
+    /// A nonce consists of its expiry, eight random bytes and a MAC. Anyone may ask for one, so
+    /// nothing is stored until it is used.
+    pub fn challenge(&self) -> HandlerResult {
         let start = [(self.now + NONCE_TTL).seconds().to_be_bytes(), random::bytes()?].concat();
         let nonce =
             start.iter().copied().chain(self.mac("nonce", &start)).take(32).collect::<Vec<_>>();
         ok(&json!({"nonce": hex::encode(nonce), "expires_in": NONCE_TTL.as_secs()}))
     }
 
-    /// The bytes and the expiry of a nonce of ours that is in date.
+    /// Returns the nonce's bytes and expiry, if this service made it and it has not expired.
     fn read_nonce(&self, text: &str) -> Option<([u8; 32], Moment)> {
         let nonce = key::hex_key(text)?;
         let (start, mac) = nonce.split_at(16);
@@ -169,11 +174,12 @@ impl Call {
             .then_some((nonce, until))
     }
 
-    pub async fn register_agent(&self) -> Answer {
+    pub async fn register_agent(&self) -> HandlerResult {
         let asked: Registration = self.json()?;
         asked.check()?;
         let is_wanted = self.check_not_revoked(Level::Task, &asked.task_id);
-        let (nonce, key) = (self.read_nonce(&asked.nonce), asked.proven_key());
+        let nonce = self.read_nonce(&asked.nonce);
+        let key = asked.proven_key();
         let Registration { launch_token, orch_id, task_id, requested_scope, .. } = asked;
         let instance = hex::encode(random::bytes::<8>()?);
         let agent_id = format!(
@@ -184,7 +190,8 @@ impl Call {
             task: Some(task_id),
             ..self.new_claims(&agent_id, requested_scope, self.settings().max_ttl)?
         };
-        let (now, max_rows) = (self.now, self.settings().max_rows);
+        let now = self.now;
+        let max_rows = self.settings().max_rows;
         let revoked = self.revoked_apps();
 
         let admit = move |db: &Connection| {
@@ -241,7 +248,7 @@ impl Call {
         let extras =
             agentwrit::Extras { orchestrator: Some(orch_id.clone()), ..Default::default() };
         let mut reply =
-            self.handing_over(agentwrit::mint(&claims, extras, &self.terms.key)?, &claims);
+            self.token_response(agentwrit::mint(&claims, extras, &self.config.key)?, &claims);
         let of_app = app_id.map(|id| format!(" app_id={id}")).unwrap_or_default();
         let entry = |kind, detail| Entry {
             orch_id: orch_id.clone(),

@@ -5,10 +5,10 @@ use serde::Deserialize;
 use serde_json::json;
 use sha2::{Digest, Sha256};
 
-use super::history::Entry;
-use super::problem::Problem;
-use super::routes::{Answer, Call, ok};
-use super::sessions::ADMIN;
+use crate::authority::common::claims::ADMIN;
+use crate::authority::common::context::{HandlerResult, RequestContext, ok};
+use crate::authority::common::history::Entry;
+use crate::authority::common::problem::Problem;
 use crate::revocation::{LONGEST_TARGET, Level, Reach, Target, WRONG_SIGNATURE};
 use crate::token::pasted::{self, Token};
 use crate::token::{Unproven, hearthnet};
@@ -24,8 +24,8 @@ struct Body {
     exact: bool,
 }
 
-impl Call {
-    pub async fn revoke(&self) -> Answer {
+impl RequestContext {
+    pub async fn revoke(&self) -> HandlerResult {
         self.session("admin:revoke:*").await?;
         let Body { level, target, exact } = self.json()?;
         if level == Level::Issuer {
@@ -55,11 +55,11 @@ impl Call {
         self.revoke_claim(level, target.value).await
     }
 
-    async fn revoke_claim(&self, level: Level, target: String) -> Answer {
+    async fn revoke_claim(&self, level: Level, target: String) -> HandlerResult {
         if level == Level::Agent && target == ADMIN {
             return Err(Problem::invalid("to end the admin's sessions, change the admin secret"));
         }
-        self.put_in_force(level, &target, Reach::All, "revoked by the admin").await?;
+        self.apply_revocation(level, &target, Reach::All, "revoked by the admin").await?;
         match level {
             Level::Token => self.announce_revocation(&target, ADMIN).await?,
             Level::Agent => self.end_tokens_of(&target, ADMIN).await?,
@@ -76,13 +76,14 @@ impl Call {
         let verdict = if token.format.name == hearthnet::FORMAT.name {
             self.hearthnet_issuer(None).verifier.authenticate(&token.text)
         } else {
-            self.terms.of_agents.verifier.authenticate(&token.text)
+            self.config.agent_issuer.verifier.authenticate(&token.text)
         };
         matches!(verdict, Err(Unproven::Forged))
     }
 }
 
-/// The store knows secrets by their hashes. One may be wrapped over lines, or stand among other text.
+/// Hashes everything in `target` that could be a secret, since the store has only hashes. A secret
+/// may be wrapped over lines, or stand among other text.
 fn hashes_of_possible_secrets(target: &str) -> Vec<[u8; 32]> {
     let unwrapped = pasted::token_text(target);
     let runs = [target, &unwrapped].into_iter().flat_map(|text| {

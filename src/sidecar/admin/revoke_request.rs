@@ -14,8 +14,9 @@ use crate::token::pasted;
 use crate::trust::Trust;
 
 #[derive(Deserialize, Serialize)]
-#[serde(deny_unknown_fields)]
-pub struct Order {
+// `expecting` keeps the released wording of the error for a value of the wrong type.
+#[serde(deny_unknown_fields, expecting = "struct Order")]
+pub struct RevokeRequest {
     pub level: Level,
     pub target: String,
     /// The target is a claim's value, even if it looks like part of a token.
@@ -26,12 +27,13 @@ pub struct Order {
     pub proof: Option<Proof>,
 }
 
-impl Order {
+impl RevokeRequest {
     pub(super) fn revocation(self, sidecar: &Sidecar, now: Moment) -> anyhow::Result<Revocation> {
         let config = sidecar.config();
         let reach = match &self.issuer {
             None => Reach::All,
             Some(name) => {
+                check_issuer(name, || is_issuer(name, config.trust()))?;
                 let issuer = config.trust().issuers().iter().find(|issuer| *issuer.name == **name);
                 let issuer =
                     issuer.with_context(|| format!("no issuer is named {}", quoted(name)))?;
@@ -53,6 +55,7 @@ impl Order {
             proof: self.proof,
         };
         sidecar
+            .service
             .gossip
             .as_ref()
             .map_or(&Operators::default(), |gossip| gossip.operators())
@@ -69,6 +72,20 @@ pub fn check_reason(reason: Option<&str>) -> anyhow::Result<()> {
         "the reason looks like a token, or has one in it; leave that out, since reasons are kept"
     );
     Ok(())
+}
+
+/// Refuses a token where an issuer's name belongs, because the error for an unknown name quotes it.
+/// A configured name passes, whatever it looks like.
+pub fn check_issuer(name: &str, is_configured: impl FnOnce() -> bool) -> anyhow::Result<()> {
+    ensure!(
+        !pasted::may_hold_token(name) || is_configured(),
+        "the issuer looks like a token; give the name of an [[issuer]], and the token as the target"
+    );
+    Ok(())
+}
+
+pub fn is_issuer(name: &str, trust: &Trust) -> bool {
+    trust.issuers().iter().any(|issuer| *issuer.name == *name)
 }
 
 /// Refuses a token that `trust` shows would stay valid: one that was altered on its way here and

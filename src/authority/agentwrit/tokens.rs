@@ -8,14 +8,14 @@ use serde_json::json;
 
 use super::agents::Agent;
 use super::apps::{App, check_scopes};
-use super::history::Entry;
-use super::problem::Problem;
-use super::revoked::RevokedApps;
-use super::routes::{Answer, Call, ok, required};
-use super::sessions::Bearer;
-use super::tables::check_room;
+use super::bearer::Bearer;
+use crate::authority::common::context::{HandlerResult, RequestContext, ok, required};
+use crate::authority::common::history::Entry;
+use crate::authority::common::problem::Problem;
+use crate::authority::common::revocations::RevokedApps;
+use crate::authority::common::tables::check_room;
 use crate::denial::Reason;
-use crate::revocation::{Level, Proof, Reach, Revocation};
+use crate::revocation::{Level, Reach};
 use crate::support::throttle::quota;
 use crate::support::time::Moment;
 use crate::token::{Claims, agentwrit};
@@ -23,13 +23,13 @@ use crate::token::{Claims, agentwrit};
 const DELEGATION_TTL: std::time::Duration = std::time::Duration::from_secs(60);
 
 /// Where a token's rights come from.
-struct Lineage {
+struct Provenance {
     app_id: Option<String>,
     /// For a delegated token: when its parent expires.
     not_after: Option<Moment>,
 }
 
-impl Lineage {
+impl Provenance {
     fn of(db: &Connection, revoked: &RevokedApps, claims: &Claims) -> Result<Self, Problem> {
         let own_app = Agent::find(db, &claims.subject)?.and_then(|agent| agent.app_id);
         App::check_allows(db, revoked, own_app.as_deref(), &[], "scope_violation")?;
@@ -46,7 +46,8 @@ impl Lineage {
         })
     }
 
-    /// Fits a new token into this lineage.
+    /// Checks a new token against the app's ceiling. A delegated one is also cut to its parent's
+    /// expiry, and recorded.
     fn admit(
         &self,
         db: &Connection,
@@ -72,8 +73,10 @@ impl Lineage {
 }
 
 impl Bearer {
-    /// Whose allowance it uses. Anyone can delegate to an agent, so that must not be the agent's own.
-    fn payer(&self) -> (&str, bool) {
+    /// The key under which this token's calls are rate-limited. A delegated token counts against
+    /// the root of its chain: anyone can delegate to an agent, and must not use up that agent's
+    /// quota.
+    fn quota_key(&self) -> (&str, bool) {
         let root = self.claims().chain_root.as_deref();
         (root.unwrap_or(&self.claims().subject), root.is_some())
     }
@@ -89,8 +92,8 @@ impl Bearer {
     }
 }
 
-impl Call {
-    pub fn validate(&self) -> Answer {
+impl RequestContext {
+    pub fn validate(&self) -> HandlerResult {
         #[derive(Deserialize)]
         struct Body {
             token: String,
@@ -100,53 +103,24 @@ impl Call {
         required([("token", &token)])?;
         match self.verify(token.trim()) {
             Ok(bearer) => ok(&json!({"valid": true, "claims": bearer.payload})),
-            // A sidecar that asks would take a "no" for a revocation.
+            // When the answer is not known, fail. A sidecar would read `valid: false` as a
+            // revocation.
             Err(denial) if denial.reason == Reason::Unavailable => Err(denial.into()),
             Err(_) => ok(&json!({"valid": false, "error": "token is invalid or expired"})),
         }
     }
 
-    /// In force at once, on its way to the fleet, and on disk. False if it was in force before.
-    pub async fn put_in_force(
-        &self,
-        level: Level,
-        target: &str,
-        reach: Reach,
-        why: &str,
-    ) -> Result<bool, Problem> {
-        let is_demanded =
-            self.authority.gossip.iter().any(|gossip| !gossip.operators().0.is_empty());
-        let proof = is_demanded.then(|| Proof::sign(level, target, &reach, &self.terms.key));
-        let revocation =
-            Revocation::new(level, target.to_owned(), reach, format!("authority: {why}"), self.now);
-        let is_new = self.authority.revocations.apply(Revocation { proof, ..revocation });
-        self.authority.revocations.save().await?;
-        Ok(is_new)
-    }
-
-    /// Every sidecar keeps each revocation for good, so agents cannot make them without bound.
-    pub fn check_may_revoke(&self, payer: (&str, bool)) -> Result<(), Problem> {
-        if self.authority.revocations.set().len() >= self.settings().max_revocations {
-            return Err(Problem::unavailable(
-                "the fleet holds max_revocations; let the token expire instead",
-            ));
-        }
-        match self.authority.clients.admits(("revocations", payer), quota(1000, 200)) {
-            true => Ok(()),
-            false => Err(Problem::rate_limited(1, "this caller ends too many tokens")),
-        }
-    }
-
-    /// Of several requests with one token, one gets past this.
+    /// Revokes the caller's token. If several requests race with the same token, only one succeeds.
     async fn retire(&self, bearer: &Bearer, why: &str) -> Result<(), Problem> {
-        self.check_still_good(bearer)?;
-        match self.put_in_force(Level::Token, &bearer.claims().id, Reach::All, why).await? {
-            true => Ok(()),
-            false => Err(Problem::unauthorized("the token has been revoked")),
+        self.check_still_valid(bearer)?;
+        if self.apply_revocation(Level::Token, &bearer.claims().id, Reach::All, why).await? {
+            Ok(())
+        } else {
+            Err(Problem::unauthorized("the token has been revoked"))
         }
     }
 
-    async fn on_record<T>(
+    async fn record_if_refused<T>(
         &self,
         bearer: &Bearer,
         kind: &'static str,
@@ -162,39 +136,44 @@ impl Call {
     /// renewal itself made does not count.
     fn check_after_renewal(&self, bearer: &Bearer) -> Result<(), Problem> {
         let is_own = |level, reach: &Reach| level == Level::Token && *reach == Reach::All;
-        self.check_good_except(bearer, is_own)?;
+        self.check_valid_except(bearer, is_own)?;
         self.check_delegators(bearer.delegators())
     }
 
-    pub async fn renew(&self) -> Answer {
+    pub async fn renew(&self) -> HandlerResult {
         let bearer = self.bearer().await?;
-        let (old, max_rows) = (bearer.claims().clone(), self.settings().max_rows);
+        let old = bearer.claims().clone();
+        let max_rows = self.settings().max_rows;
         let life = old.expires_at.zip(old.issued_at).map(|(end, start)| end.since(start));
         let fresh = self.new_claims(
             &old.subject,
             old.scopes.clone(),
             life.unwrap_or(self.settings().default_ttl),
         )?;
-        let (is_session, app_id) = (bearer.is_session, bearer.app_id().map(str::to_owned));
+        let is_session = bearer.is_session;
+        let app_id = bearer.app_id().map(str::to_owned);
         let revoked = self.revoked_apps();
-        let admit = move |db: &Connection| match is_session {
-            true => {
+        let admit = move |db: &Connection| {
+            if is_session {
                 App::check_allows(db, &revoked, app_id.as_deref(), &[], "forbidden").map(|()| fresh)
+            } else {
+                Provenance::of(db, &revoked, &old)?.admit(db, &revoked, fresh, max_rows)
             }
-            false => Lineage::of(db, &revoked, &old)?.admit(db, &revoked, fresh, max_rows),
         };
         let renewed = async {
             self.check_delegators(bearer.delegators())?;
-            self.check_may_revoke(bearer.payer())?;
+            self.check_may_revoke(bearer.quota_key())?;
             let claims = self.in_store(admit).await?;
             self.retire(&bearer, "renewed").await?;
             self.check_after_renewal(&bearer)?;
             Ok(claims)
         };
-        let claims = self.on_record(&bearer, "token_renewal_failed", renewed.await).await?;
+        let claims = self.record_if_refused(&bearer, "token_renewal_failed", renewed.await).await?;
         let mut payload = bearer.payload.clone();
-        (payload["jti"], payload["exp"]) = (json!(claims.id), json!(claims.expires_at));
-        (payload["iat"], payload["nbf"]) = (json!(self.now), json!(self.now));
+        payload["jti"] = json!(claims.id);
+        payload["exp"] = json!(claims.expires_at);
+        payload["iat"] = json!(self.now);
+        payload["nbf"] = json!(self.now);
         let detail = format!(
             "token renewed for agent={} new_jti={} old_jti={}",
             claims.subject,
@@ -202,13 +181,17 @@ impl Call {
             bearer.claims().id
         );
         self.record(bearer.entry("token_renewed", detail)).await?;
-        ok(&self.handing_over(agentwrit::sign(&payload, &self.terms.key), &claims))
+        ok(&self.token_response(agentwrit::sign(&payload, &self.config.key), &claims))
     }
 
-    pub async fn release(&self) -> Answer {
+    pub async fn release(&self) -> HandlerResult {
         let bearer = self.bearer().await?;
-        self.on_record(&bearer, "token_release_failed", self.check_may_revoke(bearer.payer()))
-            .await?;
+        self.record_if_refused(
+            &bearer,
+            "token_release_failed",
+            self.check_may_revoke(bearer.quota_key()),
+        )
+        .await?;
         self.retire(&bearer, "released").await?;
         self.record(
             bearer.entry("token_released", format!("token released | jti={}", bearer.claims().id)),
@@ -219,7 +202,7 @@ impl Call {
         Ok(response)
     }
 
-    pub async fn delegate(&self) -> Answer {
+    pub async fn delegate(&self) -> HandlerResult {
         #[derive(Deserialize)]
         struct Body {
             delegate_to: String,
@@ -244,40 +227,47 @@ impl Call {
             let entry = parent.entry("delegation_attenuation_violation", String::new());
             return Err(self.refused(entry, Problem::forbidden("scope_violation", why)).await);
         }
-        let life = self.life("ttl", ttl, DELEGATION_TTL)?;
+        let life = self.requested_ttl("ttl", ttl, DELEGATION_TTL)?;
         let fresh = self.new_claims(&delegate_to, scope, life);
-        let fresh = self.on_record(&parent, "delegation_failed", fresh).await?;
-        let (old, max_rows) = (parent.claims().clone(), self.settings().max_rows);
+        let fresh = self.record_if_refused(&parent, "delegation_failed", fresh).await?;
+        let old = parent.claims().clone();
+        let max_rows = self.settings().max_rows;
         let revoked = self.revoked_apps();
         let admit = move |db: &Connection| {
             Agent::find(db, &fresh.subject)?
                 .ok_or_else(|| Problem::not_found("`delegate_to` is not a registered agent"))?;
-            Lineage { not_after: old.expires_at, ..Lineage::of(db, &revoked, &old)? }
+            Provenance { not_after: old.expires_at, ..Provenance::of(db, &revoked, &old)? }
                 .admit(db, &revoked, fresh, max_rows)
         };
         let delegators = || parent.delegators().chain([&*parent.claims().subject]);
         let admitted = async {
             self.check_delegators(delegators())?;
-            if !self.authority.clients.admits(("delegations", parent.payer()), quota(1000, 1000)) {
+            if !self
+                .authority
+                .clients
+                .admits(("delegations", parent.quota_key()), quota(1000, 1000))
+            {
                 return Err(Problem::rate_limited(1, "this agent delegates too often"));
             }
             let claims = self.in_store(admit).await?;
             // A revocation may have arrived while the store was busy.
-            self.check_still_good(&parent)?;
+            self.check_still_valid(&parent)?;
             self.check_delegators(delegators())?;
             self.check_not_revoked(Level::Agent, &claims.subject)?;
             Ok(claims)
         };
-        let claims = self.on_record(&parent, "delegation_failed", admitted.await).await?;
+        let claims = self.record_if_refused(&parent, "delegation_failed", admitted.await).await?;
         let extras =
             agentwrit::Extras { parent: Some((&parent.text, self.now)), ..Default::default() };
-        let token = agentwrit::mint(&claims, extras, &self.terms.key)?;
+        let token = agentwrit::mint(&claims, extras, &self.config.key)?;
         let mut payload = agentwrit::payload(&token).unwrap_or_default();
-        let (from, scope) = (&parent.claims().subject, claims.scopes.join(" "));
+        let from = &parent.claims().subject;
+        let scope = claims.scopes.join(" ");
         let detail =
             format!("delegation from {from} to {delegate_to} scope=[{scope}] depth={depth}");
         let chain_hash = payload["chain_hash"].as_str().unwrap_or_default().to_owned();
-        let (agent_id, token_id) = (delegate_to, claims.id.clone());
+        let agent_id = delegate_to;
+        let token_id = claims.id.clone();
         self.record(Entry {
             agent_id,
             token_id,
@@ -286,7 +276,7 @@ impl Call {
             ..parent.entry("delegation_created", detail)
         })
         .await?;
-        let mut reply = self.handing_over(token, &claims);
+        let mut reply = self.token_response(token, &claims);
         reply["delegation_chain"] = payload["delegation_chain"].take();
         ok(&reply)
     }

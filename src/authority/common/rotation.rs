@@ -28,8 +28,8 @@ pub(super) fn retired_keys(key_file: &Path) -> anyhow::Result<Vec<SigningKey>> {
 }
 
 pub(super) fn check_fleet_accepts(settings: &Settings, key: &SigningKey) -> anyhow::Result<()> {
-    let (public, operators) =
-        (key::public(key), settings.gossip.as_ref().map(|it| &it.operators.0));
+    let public = key::public(key);
+    let operators = settings.gossip.as_ref().map(|it| &it.operators.0);
     ensure!(
         operators.is_none_or(|keys| keys.is_empty() || keys.contains(&public)),
         "the fleet would refuse revocations by {}; add that key to operator_keys everywhere",
@@ -42,9 +42,11 @@ pub fn replace_key(settings: &Settings, new: &SigningKey) -> anyhow::Result<()> 
     check_fleet_accepts(settings, new)
         .context("make the next key with `capgate key new`, and name its file")?;
     let old = key::file::private_key(&settings.key_file).context("there is no key to replace")?;
-    let (path, folder) = (settings.key_file.canonicalize()?, retired_folder(&settings.key_file));
+    let path = settings.key_file.canonicalize()?;
+    let folder = retired_folder(&settings.key_file);
     let replace = || {
-        // So that the authority can still read them if root does this.
+        // The new files get the old key's owner, so that the authority can still read them if root
+        // rotates the key.
         let owner = Some(path.metadata()?.uid());
         let put = |key: &SigningKey, place: &Path| {
             let aside = tempfile::tempdir_in(files::directory_of(place))?;

@@ -13,11 +13,11 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::event_log::{self, KEPT_PAST_EXPIRY};
-use super::history::Entry;
-use super::problem::Problem;
-use super::revoked::may_reach;
-use super::routes::{Answer, Call, ok, required};
-use super::tables::{check_room, spend};
+use crate::authority::common::context::{HandlerResult, RequestContext, ok, required};
+use crate::authority::common::history::Entry;
+use crate::authority::common::problem::Problem;
+use crate::authority::common::revocations::may_reach;
+use crate::authority::common::tables::{check_room, spend};
 use crate::config::authority::Community;
 use crate::denial::Reason;
 use crate::key;
@@ -39,15 +39,16 @@ struct Member {
 }
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Wish {
+// `expecting` keeps the released wording of the error for a value of the wrong type.
+#[serde(deny_unknown_fields, expecting = "struct Wish")]
+struct IssueInput {
     subject: String,
     scope: Scope,
     ttl_seconds: Option<u64>,
     audience: Option<String>,
 }
 
-/// A mistyped limit must not give a token without one.
+/// Unknown fields are refused, so that a mistyped limit does not yield a token without that limit.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Scope {
@@ -76,15 +77,8 @@ fn origin_of(db: &Connection, token_id: &str) -> Result<Option<(String, String)>
     Ok(query.query_row([token_id], |row| row.try_into()).optional()?)
 }
 
-impl Call {
-    pub fn community(&self) -> Result<&Community, Problem> {
-        self.settings()
-            .community
-            .as_ref()
-            .ok_or_else(|| Problem::not_found("this authority has no [hearthnet] table"))
-    }
-
-    pub async fn capability_call(&self) -> Answer {
+impl RequestContext {
+    pub async fn capability_call(&self) -> HandlerResult {
         let community = self.community()?;
         let body = body::as_json(&self.head.headers, &self.body)?;
         let call::Call { capability, version, .. } = call::Call::read(&self.head.headers, &body)?;
@@ -134,7 +128,8 @@ impl Call {
             None if community.allow_body_signatures => None,
             None => return Err(signature::replayable().into()),
         };
-        if community.roster.lacks_manifest() || self.authority.revocations.set().is_stale() {
+        if community.roster.lacks_manifest() || self.authority.service.revocations.set().is_stale()
+        {
             return Err(Problem::unavailable("who is a member is not known at present"));
         }
         let node_id = signer.node_id().clone();
@@ -160,9 +155,9 @@ impl Call {
     }
 
     fn is_expelled(&self, community: &Community, node_id: &str) -> bool {
-        let key = self.terms.public_key();
+        let key = self.config.public_key();
         let counts = |reach: &Reach| may_reach(reach, key.node_id(), &[&community.id]);
-        let revoked = self.authority.revocations.set();
+        let revoked = self.authority.service.revocations.set();
         community.roster.has_removed(node_id)
             || [Level::Issuer, Level::Agent]
                 .iter()
@@ -178,9 +173,10 @@ impl Call {
         self.json().map(|Body { input }| input)
     }
 
-    /// M16 5.3 and 8.
-    fn claims_for(&self, community: &Community, wish: Wish) -> Result<Claims, Problem> {
-        let Wish { subject, scope, ttl_seconds, audience } = wish;
+    /// Checks what a member asks for against the community's rules (HearthNet M16, sections 5.3 and
+    /// 8), and makes the token's claims.
+    fn claims_for(&self, community: &Community, input: IssueInput) -> Result<Claims, Problem> {
+        let IssueInput { subject, scope, ttl_seconds, audience } = input;
         required([("subject", &subject)])?;
         if scope.capabilities.is_empty() {
             return Err(Problem::invalid("`scope.capabilities` is empty"));
@@ -232,8 +228,8 @@ impl Call {
     }
 
     async fn issue(&self, community: &Community, member: &Member) -> Result<Value, Problem> {
-        let (claims, signer) =
-            (self.claims_for(community, self.input()?)?, self.terms.public_key().node_id().clone());
+        let claims = self.claims_for(community, self.input()?)?;
+        let signer = self.config.public_key().node_id().clone();
         if self.is_expelled(community, &signer) {
             return Err(Problem::unavailable("the authority's own key has been revoked"));
         }
@@ -242,7 +238,7 @@ impl Call {
         let token = hearthnet::mint(
             &claims,
             hearthnet::Extras { max_uses: None, issued_via },
-            &self.terms.key,
+            &self.config.key,
         )?;
         if token.len() > LONGEST_TOKEN {
             return Err(Problem::invalid(format!(
@@ -254,26 +250,29 @@ impl Call {
             "scope": scope_of(&claims), "expires_at": claims.expires_at, "requested_by": member.node_id,
         });
         let until = (claims.expires_at.unwrap_or(self.now) + KEPT_PAST_EXPIRY).seconds();
-        let (terms, token_id, requested_by) =
-            (Arc::clone(&self.terms), claims.id.clone(), member.node_id.clone());
+        let config = Arc::clone(&self.config);
+        let token_id = claims.id.clone();
+        let requested_by = member.node_id.clone();
         let subject = key::canonical(&claims.subject);
         let insert = move |db: &Connection| {
-            check_room(db, "community_tokens", terms.settings.max_rows)?;
-            event_log::append(db, &terms, &signer, event_log::TOKEN_ISSUED, &payload, until)?;
+            check_room(db, "community_tokens", config.settings.max_rows)?;
+            event_log::append(db, &config, &signer, event_log::TOKEN_ISSUED, &payload, until)?;
             let row = params![token_id, subject, requested_by, signer, until];
             Ok(db
                 .prepare_cached("INSERT INTO community_tokens VALUES (?, ?, ?, ?, 0, ?)")?
                 .execute(row)?)
         };
         self.in_store(insert).await?;
-        // Revoking a member ends the tokens that are in the table by then, which this may not have been.
+        // Revoking a member ends the tokens that are in the table at that moment. If that happened
+        // just before the insert, this token was missed, so it must not be handed out.
         self.check_not_expelled(community, &member.node_id)?;
         let detail = format!("issued for {} with [{}]", member.node_id, claims.scopes.join(" "));
         self.record(Entry::new(event_log::TOKEN_ISSUED, detail).about(&claims)).await?;
         Ok(json!({"token": token, "token_id": claims.id, "expires_at": claims.expires_at}))
     }
 
-    /// M16 5.4. The member who asked for a token counts as its issuer.
+    /// `auth.token.revoke` (M16, section 5.4). The member who asked for a token counts as its
+    /// issuer.
     async fn revoke_for(&self, member: &Member) -> Result<Value, Problem> {
         #[derive(Deserialize)]
         struct Input {
@@ -307,7 +306,7 @@ impl Call {
     }
 
     async fn end_token(&self, token_id: &str, signer: &str, by: &str) -> Result<(), Problem> {
-        self.put_in_force(
+        self.apply_revocation(
             Level::Token,
             token_id,
             Reach::Signer(signer.into()),
@@ -317,7 +316,8 @@ impl Call {
         self.announce_revocation(token_id, by).await
     }
 
-    /// Those for a subject and those that it asked for, one by one: the event log has no other way.
+    /// Revokes the HearthNet tokens that were issued to `agent` or at its request. Each gets its
+    /// own event, because the event log cannot revoke a subject's tokens together.
     pub async fn end_tokens_of(&self, agent: &str, by: &str) -> Result<(), Problem> {
         let agent = key::canonical(agent);
         let find = move |db: &Connection| {
@@ -335,11 +335,12 @@ impl Call {
     /// Verifies the HearthNet tokens that our own keys signed.
     pub fn hearthnet_issuer(&self, audience: Option<String>) -> Issuer {
         let roster =
-            Roster::new(self.terms.keys(self.now).cloned().collect(), Default::default(), false);
+            Roster::new(self.config.keys(self.now).cloned().collect(), Default::default(), false);
         Issuer::own(&hearthnet::FORMAT, Box::new(Signers { roster, is_peer: false }), audience)
     }
 
-    /// "Self-only": for the token's subject, and for whoever asked for it.
+    /// `auth.token.introspect`. M16 calls it "self-only": only the token's subject, or whoever
+    /// asked for the token, gets an answer.
     async fn introspect(&self, community: &Community, member: &Member) -> Result<Value, Problem> {
         #[derive(Deserialize)]
         struct Input {
@@ -356,7 +357,8 @@ impl Call {
         let issuer = Arc::new(Issuer { community: Some(community.id.clone()), ..issuer });
         let Ok(grant) = issuer.verify(token.trim(), self.now) else { return Ok(inactive) };
 
-        let (id, subject) = (claims.id.clone(), key::canonical(&claims.subject));
+        let id = claims.id.clone();
+        let subject = key::canonical(&claims.subject);
         let origin = self.in_store(move |db| origin_of(db, &id)).await?;
         if subject != *member.node_id
             && origin.is_none_or(|(requested_by, _)| requested_by != *member.node_id)
@@ -369,10 +371,11 @@ impl Call {
         let audiences = claims.audiences.iter().map(String::as_str);
         let communities: Vec<&str> = audiences.chain([&*community.id]).collect();
         let counts = |_, reach: &Reach| may_reach(reach, grant.signer(), &communities);
-        let is_active = self.authority.revocations.set().check_counting(&grant, counts).is_ok()
-            && ![&*subject, grant.signer()]
-                .iter()
-                .any(|node_id| self.is_expelled(community, node_id));
+        let is_active =
+            self.authority.service.revocations.set().check_counting(&grant, counts).is_ok()
+                && ![&*subject, grant.signer()]
+                    .iter()
+                    .any(|node_id| self.is_expelled(community, node_id));
         Ok(
             json!({"active": is_active, "scope": scope_of(&claims), "expires_at": claims.expires_at}),
         )

@@ -6,11 +6,11 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
-use super::history::Entry;
-use super::problem::Problem;
-use super::revoked::RevokedApps;
-use super::routes::{Answer, Call, ok};
-use super::tables::check_room;
+use crate::authority::common::context::{HandlerResult, RequestContext, ok};
+use crate::authority::common::history::Entry;
+use crate::authority::common::problem::Problem;
+use crate::authority::common::revocations::RevokedApps;
+use crate::authority::common::tables::check_room;
 use crate::support::net::json_reply;
 use crate::support::random;
 use crate::support::text::quoted;
@@ -21,7 +21,8 @@ const MANAGER: &str = "admin:launch-tokens:*";
 const USUAL_TTL: u32 = 1800;
 const MOST_APPS: u32 = 10_000;
 
-/// Six such lists, in a token delegated five times, still fit into a header.
+/// A token delegated five times holds six lists of scopes. At this size, it still fits into a
+/// header.
 const LONGEST_SCOPES: usize = 4096;
 
 pub struct App {
@@ -102,7 +103,8 @@ impl App {
         Self::find(db, "app_id", app_id)?.ok_or_else(|| Problem::not_found("no app has this id"))
     }
 
-    /// Whether the app, as it stands now, may have `scopes` issued. `None` is the admin, who may.
+    /// Checks that the app is still active and that `scopes` are within its ceiling. An `app_id` of
+    /// `None` stands for the admin, who has no ceiling.
     pub fn check_allows(
         db: &Connection,
         revoked: &RevokedApps,
@@ -148,8 +150,8 @@ impl App {
     }
 }
 
-impl Call {
-    pub async fn register_app(&self) -> Answer {
+impl RequestContext {
+    pub async fn register_app(&self) -> HandlerResult {
         #[derive(Deserialize)]
         struct Body {
             name: String,
@@ -167,9 +169,10 @@ impl Call {
         check_scopes("scopes", &scopes)?;
         let token_ttl = token_ttl.map_or(Ok(USUAL_TTL), check_ttl)?;
         let app_id = format!("app-{name}-{}", hex::encode(random::bytes::<6>()?));
-        let (client_id, secret) =
-            (hex::encode(random::bytes::<12>()?), hex::encode(random::bytes::<32>()?));
-        let (hash, now) = (Sha256::digest(&secret).to_vec(), self.now.seconds());
+        let client_id = hex::encode(random::bytes::<12>()?);
+        let secret = hex::encode(random::bytes::<32>()?);
+        let hash = Sha256::digest(&secret).to_vec();
+        let now = self.now.seconds();
         let most = self.settings().max_rows.min(MOST_APPS);
         let insert = move |db: &Connection| {
             if check_room(db, "apps", most).is_err() {
@@ -197,7 +200,7 @@ impl Call {
         Ok(json_reply(StatusCode::CREATED, &reply))
     }
 
-    pub async fn list_apps(&self) -> Answer {
+    pub async fn list_apps(&self) -> HandlerResult {
         self.session(MANAGER).await?;
         let list = |db: &Connection| {
             let mut all = db.prepare_cached("SELECT * FROM apps ORDER BY rowid")?;
@@ -210,13 +213,13 @@ impl Call {
         ok(&json!({"total": apps.len(), "apps": apps}))
     }
 
-    pub async fn show_app(&self, id: &str) -> Answer {
+    pub async fn show_app(&self, id: &str) -> HandlerResult {
         self.session(MANAGER).await?;
         let id = id.to_owned();
         ok(&self.in_store(move |db| App::get(db, &id)).await?.shown())
     }
 
-    pub async fn update_app(&self, id: &str) -> Answer {
+    pub async fn update_app(&self, id: &str) -> HandlerResult {
         #[derive(Deserialize)]
         struct Body {
             scopes: Option<Vec<String>>,
@@ -228,9 +231,12 @@ impl Call {
         if scopes.is_none() && token_ttl.is_none() {
             return Err(Problem::invalid("send `scopes`, `token_ttl`, or both"));
         }
-        scopes.iter().try_for_each(|scopes| check_scopes("scopes", scopes))?;
-        let (id, token_ttl, now) =
-            (id.to_owned(), token_ttl.map(check_ttl).transpose()?, self.now.seconds());
+        if let Some(scopes) = &scopes {
+            check_scopes("scopes", scopes)?;
+        }
+        let id = id.to_owned();
+        let token_ttl = token_ttl.map(check_ttl).transpose()?;
+        let now = self.now.seconds();
         let update = move |db: &Connection| {
             db.execute(
                 "UPDATE apps SET scopes = coalesce(?, scopes), token_ttl = coalesce(?, token_ttl), updated_at = ? WHERE app_id = ?",
@@ -243,9 +249,10 @@ impl Call {
         ok(&app.shown())
     }
 
-    pub async fn deregister_app(&self, id: &str) -> Answer {
+    pub async fn deregister_app(&self, id: &str) -> HandlerResult {
         self.session(MANAGER).await?;
-        let (id, now) = (id.to_owned(), self.now.seconds());
+        let id = id.to_owned();
+        let now = self.now.seconds();
         let deregister = move |db: &Connection| {
             db.execute(
                 "UPDATE apps SET is_active = 0, updated_at = ? WHERE app_id = ? AND is_active",

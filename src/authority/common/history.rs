@@ -1,20 +1,14 @@
 //! What the authority has done. Each event goes to the audit log, and to a table from which
 //! `/v1/audit/events` serves it in AgentWrit's form, with AgentWrit's own hash chain.
 
-use rusqlite::types::Value as Sql;
-use rusqlite::{Connection, OptionalExtension, params, params_from_iter};
+use rusqlite::{Connection, OptionalExtension, params};
 use serde_json::json;
-use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
 
+use super::context::RequestContext;
 use super::problem::Problem;
-use super::routes::{Answer, Call};
 use crate::audit::{Event, Flood, Kind, Outcome};
-use crate::support::net::json_reply;
-use crate::support::time::Moment;
 use crate::token::Claims;
-
-const LARGEST_PAGE: u32 = 1000;
 
 #[derive(Default)]
 pub struct Entry {
@@ -50,9 +44,11 @@ pub fn newest(db: &Connection) -> rusqlite::Result<(i64, String)> {
 }
 
 fn append(db: &Connection, entry: &Entry, outcome: &str, max_rows: u32) -> rusqlite::Result<()> {
-    let ((last, prev_hash), at) = (newest(db)?, jiff::Timestamp::now());
+    let (last, prev_hash) = newest(db)?;
+    let at = jiff::Timestamp::now();
     let at = jiff::Timestamp::from_microsecond(at.as_microsecond()).unwrap_or(at);
-    let (id, timestamp) = (format!("evt-{:06}", last + 1), at.to_string());
+    let id = format!("evt-{:06}", last + 1);
+    let timestamp = at.to_string();
     let Entry { kind, detail, agent_id, task_id, orch_id, depth, chain_hash, .. } = entry;
     let hashed = format!(
         "{prev_hash}|{id}|{timestamp}|{kind}|{agent_id}|{task_id}|{orch_id}|{detail}||{outcome}|{depth}|{chain_hash}|0"
@@ -63,10 +59,9 @@ fn append(db: &Connection, entry: &Entry, outcome: &str, max_rows: u32) -> rusql
         "agent_id": agent_id, "task_id": task_id, "orch_id": orch_id, "detail": detail, "outcome": outcome,
         "deleg_depth": depth, "deleg_chain_hash": chain_hash, "hash": hash, "prev_hash": prev_hash,
     });
-    event
-        .as_object_mut()
-        .into_iter()
-        .for_each(|event| event.retain(|_, value| *value != "" && *value != 0));
+    if let Some(fields) = event.as_object_mut() {
+        fields.retain(|_, value| *value != "" && *value != 0);
+    }
     let row = params![
         last + 1,
         at.as_microsecond(),
@@ -83,14 +78,16 @@ fn append(db: &Connection, entry: &Entry, outcome: &str, max_rows: u32) -> rusql
         .map(drop)
 }
 
-impl Call {
-    /// What is not on record is not handed out.
+impl RequestContext {
+    /// Records a success. Handlers call this before they reply, so that nothing is handed out
+    /// without a record.
     pub async fn record(&self, entry: Entry) -> Result<(), Problem> {
-        self.authority.audit.record(self.event(&entry, Outcome::Success));
+        self.authority.service.audit.record(self.event(&entry, Outcome::Success));
         self.keep(entry, Outcome::Success).await
     }
 
-    /// Records why, unless there is a flood, and gives the problem back.
+    /// Records a refusal and returns the problem. During a flood of refusals, they are only
+    /// counted.
     pub async fn refused(&self, entry: Entry, problem: Problem) -> Problem {
         if problem.status.is_server_error() {
             return problem;
@@ -104,6 +101,7 @@ impl Call {
         let counted_as = (Kind::Named(entry.kind), problem.code);
         if self
             .authority
+            .service
             .audit
             .record_or_count(flood, counted_as, || self.event(&entry, Outcome::Denied))
         {
@@ -125,7 +123,8 @@ impl Call {
     async fn keep(&self, entry: Entry, outcome: Outcome) -> Result<(), Problem> {
         let max_rows = self.settings().max_rows;
         let keep = move |db: &Connection| {
-            // Or strangers could push all else out. The audit log has these all the same.
+            // Refusals of unknown callers may fill only a tenth of the table, or they could push
+            // out every other event. The audit log still has them.
             let count = "SELECT count(*) FROM history WHERE agent_id = '' AND outcome = 'denied'";
             if outcome == Outcome::Denied
                 && entry.agent_id.is_empty()
@@ -137,68 +136,4 @@ impl Call {
         };
         self.in_store(keep).await
     }
-
-    pub async fn search_history(&self) -> Answer {
-        self.session("admin:audit:*").await?;
-        let (mut conditions, mut values, mut offset, mut limit) =
-            (String::new(), Vec::new(), 0, 100);
-        let query = form_urlencoded::parse(self.head.uri.query().unwrap_or_default().as_bytes());
-        for (name, value) in query.filter(|(_, value)| !value.is_empty()) {
-            let wrong = |what| Problem::invalid(format!("`{name}` must be {what}"));
-            let number = || value.parse::<u32>().map_err(|_| wrong("a whole number"));
-            let micros = || {
-                let date = value.replace(' ', "+").parse().ok().and_then(Moment::date);
-                date.map(|date| Sql::from(date.as_microsecond()))
-                    .ok_or_else(|| wrong("an RFC 3339 time"))
-            };
-            let (condition, value) = match &*name {
-                "agent_id" | "task_id" | "event_type" | "outcome" => {
-                    (format!("{name} ="), value.to_string().into())
-                }
-                "since" => ("at_micros >=".into(), micros()?),
-                "until" => ("at_micros <=".into(), micros()?),
-                "offset" => {
-                    offset = number()?;
-                    continue;
-                }
-                "limit" => {
-                    limit = Some(number()?)
-                        .filter(|count| *count > 0)
-                        .unwrap_or(limit)
-                        .min(LARGEST_PAGE);
-                    continue;
-                }
-                _ => continue,
-            };
-            if conditions.contains(&condition) {
-                return Err(wrong("given once"));
-            }
-            conditions += &format!(" AND {condition} ?");
-            values.push(value);
-        }
-        let search = move |db: &Connection| {
-            let count = format!("SELECT count(*) FROM history WHERE 1 {conditions}");
-            let total: u32 = db.query_row(&count, params_from_iter(&values), |row| row.get(0))?;
-            let page = format!(
-                "SELECT event FROM history WHERE 1 {conditions} ORDER BY seq LIMIT {limit} OFFSET {offset}"
-            );
-            Ok((total, json_column(db, &page, params_from_iter(&values))?))
-        };
-        let (total, events) = self.in_store(search).await?;
-        Ok(json_reply(
-            http::StatusCode::OK,
-            &json!({"events": events, "total": total, "offset": offset, "limit": limit}),
-        ))
-    }
-}
-
-pub fn json_column(
-    db: &Connection,
-    query: &str,
-    values: impl rusqlite::Params,
-) -> Result<Vec<Box<RawValue>>, Problem> {
-    let texts: Vec<String> =
-        db.prepare_cached(query)?.query_map(values, |row| row.get(0))?.collect::<Result<_, _>>()?;
-    let values: Result<_, _> = texts.into_iter().map(RawValue::from_string).collect();
-    values.map_err(|_| Problem::unavailable("an event in the store is damaged"))
 }

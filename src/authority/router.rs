@@ -1,38 +1,32 @@
-//! The authority's routes, and what every request to it has.
+//! The top of the token service's HTTP API: finds a request's handler, and finishes its response.
 
-use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{
     ALLOW, CACHE_CONTROL, STRICT_TRANSPORT_SECURITY, X_CONTENT_TYPE_OPTIONS, X_FRAME_OPTIONS,
 };
-use http::request::Parts;
 use http::{HeaderValue, Request, Response, StatusCode};
 use hyper::body::Incoming;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
-use rusqlite::Connection;
-use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tracing::warn;
 
-use super::problem::Problem;
-use super::terms::Terms;
-use super::{Authority, history};
-use crate::config::authority::Settings;
+use super::agentwrit::Handshakes;
+use super::common::context::{Authority, HandlerResult, RequestContext, ok};
+use super::common::history;
+use super::common::problem::Problem;
 use crate::proxy::RequestIds;
-use crate::service::gauges;
-use crate::support::net::{self, Ends, json_reply, reply};
+use crate::service::{Service, gauges};
+use crate::support::net::{self, Ends, reply};
 use crate::support::throttle::quota;
 use crate::support::time::Moment;
 use crate::telemetry::metrics;
 
-pub type Replies = Family<[(&'static str, String); 2], Counter>;
-pub type Answer = Result<Response<Bytes>, Problem>;
+type ReplyCounts = Family<[(&'static str, String); 2], Counter>;
 
 const ROUTES: [(&str, &str); 23] = [
     ("/.well-known/jwks.json", "GET"),
@@ -60,34 +54,35 @@ const ROUTES: [(&str, &str); 23] = [
     ("/metrics", "GET"),
 ];
 
-/// One request.
-pub struct Call {
+pub struct Router {
     pub authority: Arc<Authority>,
-    pub terms: Arc<Terms>,
-    pub head: Parts,
-    pub body: Bytes,
-    pub id: String,
-    pub client: IpAddr,
-    /// When the body had arrived, in whole seconds.
-    pub now: Moment,
+    pub handshakes: Handshakes,
+    replies: ReplyCounts,
 }
 
-pub async fn answer(authority: Arc<Authority>, request: Request<Incoming>) -> Response<Bytes> {
+impl Router {
+    pub fn new(authority: Arc<Authority>) -> Self {
+        Self { authority, handshakes: Handshakes::default(), replies: ReplyCounts::default() }
+    }
+}
+
+pub async fn answer(router: Arc<Router>, request: Request<Incoming>) -> Response<Bytes> {
     thread_local!(static IDS: RequestIds = RequestIds::default());
     let (head, body) = request.into_parts();
-    let (id, body) =
-        (IDS.with(|ids| ids.of(&head.headers)), net::read_body(body, net::USUAL_BODY).await);
-    let terms = authority.terms.load_full();
-    let call = Call {
-        client: terms.settings.trusted_proxies.client(Ends::of(&head).client, &head.headers),
+    let id = IDS.with(|ids| ids.of(&head.headers));
+    let body = net::read_body(body, net::USUAL_BODY).await;
+    let authority = Arc::clone(&router.authority);
+    let config = authority.config.load_full();
+    let context = RequestContext {
+        client: config.settings.trusted_proxies.client(Ends::of(&head).client, &head.headers),
         id: id.to_str().unwrap_or_default().to_owned(),
         body: body.as_ref().cloned().unwrap_or_default(),
         now: Moment::this_second(),
         authority,
-        terms,
+        config,
         head,
     };
-    let path = call.head.uri.path();
+    let path = context.head.uri.path();
     let (parent, last) = path.rsplit_once('/').unwrap_or_default();
     let is_named = |route: &str| {
         route == path || !last.is_empty() && route.strip_suffix("/{id}") == Some(parent)
@@ -97,7 +92,9 @@ pub async fn answer(authority: Arc<Authority>, request: Request<Incoming>) -> Re
         (None, _) => {
             reply(StatusCode::NOT_FOUND, "text/plain", "the authority has no such route\n")
         }
-        (Some((_, methods)), _) if !methods.split(", ").any(|method| method == call.method()) => {
+        (Some((_, methods)), _)
+            if !methods.split(", ").any(|method| method == context.method()) =>
+        {
             let mut response = reply(
                 StatusCode::METHOD_NOT_ALLOWED,
                 "text/plain",
@@ -106,55 +103,39 @@ pub async fn answer(authority: Arc<Authority>, request: Request<Incoming>) -> Re
             response.headers_mut().insert(ALLOW, HeaderValue::from_static(methods));
             response
         }
-        (Some((route, _)), Err(unread)) => call.refuse(route, &unread.into()),
-        (Some((route, _)), Ok(_)) => {
-            call.dispatch(route, last).await.unwrap_or_else(|it| call.refuse(route, &it))
-        }
+        (Some((route, _)), Err(unread)) => context.refuse(route, &unread.into()),
+        (Some((route, _)), Ok(_)) => context
+            .dispatch(&router, route, last)
+            .await
+            .unwrap_or_else(|it| context.refuse(route, &it)),
     };
     let labels = [
         ("route", found.map_or("", |it| it.0).into()),
         ("status", response.status().as_str().into()),
     ];
-    call.authority.replies.get_or_create(&labels).inc();
-    let strict =
-        call.settings().tls.is_some().then_some((STRICT_TRANSPORT_SECURITY, "max-age=31536000"));
-    let fixed = [
-        (CACHE_CONTROL, "no-store"),
-        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
-        (X_FRAME_OPTIONS, "DENY"),
-    ];
+    router.replies.get_or_create(&labels).inc();
     let headers = response.headers_mut();
-    headers.extend(
-        fixed
-            .into_iter()
-            .chain(strict)
-            .map(|(name, value)| (name, HeaderValue::from_static(value))),
-    );
+    headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    headers.insert(X_FRAME_OPTIONS, HeaderValue::from_static("DENY"));
+    if context.settings().tls.is_some() {
+        headers.insert(STRICT_TRANSPORT_SECURITY, HeaderValue::from_static("max-age=31536000"));
+    }
     headers.insert("x-request-id", id);
     response
 }
 
-pub fn ok(body: &Value) -> Answer {
-    Ok(json_reply(StatusCode::OK, body))
-}
-
-/// Go's broker cannot tell an empty field from a missing one.
-pub fn required<const N: usize>(fields: [(&str, &str); N]) -> Result<(), Problem> {
-    let empty = fields.into_iter().find(|(_, value)| value.is_empty());
-    empty.map_or(Ok(()), |(name, _)| Err(Problem::invalid(format!("`{name}` is empty"))))
-}
-
-impl Call {
+impl RequestContext {
     fn method(&self) -> &str {
         if self.head.method == http::Method::HEAD { "GET" } else { self.head.method.as_str() }
     }
 
-    async fn dispatch(&self, route: &str, id: &str) -> Answer {
+    async fn dispatch(&self, router: &Router, route: &str, id: &str) -> HandlerResult {
         match (route, self.method()) {
             ("/.well-known/jwks.json", _) => self.publish_keys(),
             ("/v1/health", _) => self.health().await,
             ("/v1/metrics" | "/metrics", _) => {
-                Ok(metrics::reply(&self.registry(), &self.head.headers))
+                Ok(metrics::reply(&self.registry(&router.replies), &self.head.headers))
             }
             ("/v1/admin/auth", _) => self.sign_admin_in().await,
             ("/v1/admin/apps", "GET") => self.list_apps().await,
@@ -175,9 +156,9 @@ impl Call {
             ("/v1/delegate", _) => self.delegate().await,
             ("/v1/revoke", _) => self.revoke().await,
             ("/v1/audit/events", _) => self.search_history().await,
-            ("/v1/handshakes", _) => self.open_handshake().await,
-            ("/v1/handshakes/{id}", "GET") => self.show_handshake(id).await,
-            ("/v1/handshakes/{id}", _) => self.prove_key(id).await,
+            ("/v1/handshakes", _) => self.open_handshake(&router.handshakes).await,
+            ("/v1/handshakes/{id}", "GET") => self.show_handshake(&router.handshakes, id).await,
+            ("/v1/handshakes/{id}", _) => self.prove_key(&router.handshakes, id).await,
             ("/bus/v1/call", _) => self.capability_call().await,
             ("/sync/v1/heads", _) => self.log_heads().await,
             _ => self.log_page().await,
@@ -186,73 +167,42 @@ impl Call {
 
     fn refuse(&self, route: &str, problem: &Problem) -> Response<Bytes> {
         if problem.status.is_server_error()
-            && self.authority.strangers.admits("log", quota(100, 100))
+            && self.authority.unknown_clients.admits("log", quota(100, 100))
         {
             warn!(route, detail = problem.detail, request_id = self.id, "failed");
         }
-        match route.starts_with("/v1/") {
-            true => problem.for_broker(self.head.uri.path(), &self.id),
-            false => problem.for_hearthnet(&self.id),
+        if route.starts_with("/v1/") {
+            problem.for_broker(self.head.uri.path(), &self.id)
+        } else {
+            problem.for_hearthnet(&self.id)
         }
     }
 
-    pub fn settings(&self) -> &Settings {
-        &self.terms.settings
-    }
-
-    pub fn json<T: DeserializeOwned>(&self) -> Result<T, Problem> {
-        net::parse_json(&self.body).map_err(Problem::invalid)
-    }
-
-    /// `work` sees no other's half-done work. What it writes is kept even if it then says no.
-    pub async fn in_store<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&Connection) -> Result<T, Problem> + Send + 'static,
-    ) -> Result<T, Problem> {
-        let job = move |db: &Connection| match work(db) {
-            Err(Problem { failure: Some(error), .. }) => Err(error),
-            outcome => Ok(outcome),
-        };
-        self.authority.store.run(job).await?
-    }
-
-    /// Seconds as a caller states them: none or zero is `usual`, and nothing is above `max_ttl`.
-    pub fn life(
-        &self,
-        name: &str,
-        stated: Option<i64>,
-        usual: Duration,
-    ) -> Result<Duration, Problem> {
-        let seconds = u64::try_from(stated.unwrap_or(0))
-            .map_err(|_| Problem::invalid(format!("`{name}` is negative")))?;
-        Ok(if seconds == 0 { usual } else { Duration::from_secs(seconds) }
-            .min(self.settings().max_ttl))
-    }
-
-    fn publish_keys(&self) -> Answer {
-        let keys = self.terms.keys(self.now);
+    fn publish_keys(&self) -> HandlerResult {
+        let keys = self.config.keys(self.now);
         let keys = keys.filter(|key| !self.is_key_revoked(key.node_id()));
         let published = |mut jwk: Value| {
-            (jwk["use"], jwk["alg"]) = ("sig".into(), "EdDSA".into());
+            jwk["use"] = "sig".into();
+            jwk["alg"] = "EdDSA".into();
             jwk
         };
         ok(&json!({"keys": keys.map(|key| published(key.jwk())).collect::<Vec<_>>()}))
     }
 
-    async fn health(&self) -> Answer {
+    async fn health(&self) -> HandlerResult {
         self.check_key()?;
         let count = self.in_store(|db| Ok(history::newest(db)?.0)).await;
         ok(&json!({
             "status": "ok",
             "version": crate::support::VERSION,
-            "uptime": self.authority.started.elapsed().as_secs(),
+            "uptime": self.authority.service.started.elapsed().as_secs(),
             "db_connected": count.is_ok(),
             "audit_events_count": count.unwrap_or(0),
         }))
     }
 
-    fn registry(&self) -> Registry {
-        let Authority { revocations, gossip, audit, replies, started, .. } = &*self.authority;
+    fn registry(&self, replies: &ReplyCounts) -> Registry {
+        let Service { revocations, gossip, audit, started, .. } = &self.authority.service;
         let mut registry = Registry::with_prefix("capgate");
         registry.register("authority_requests", "Requests, by route and status", replies.clone());
         let limit = ConstGauge::new(self.settings().max_revocations as i64);

@@ -8,20 +8,23 @@ use rusqlite::{Connection, OptionalExtension, params};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::history::json_column;
-use super::problem::Problem;
-use super::routes::{Answer, Call, ok};
-use super::terms::Terms;
+use crate::authority::common::config::ActiveConfig;
+use crate::authority::common::context::{HandlerResult, RequestContext, ok};
+use crate::authority::common::problem::Problem;
+use crate::authority::common::tables::json_column;
+use crate::config::authority::Community;
 use crate::feeds::event_log::PAGE_SIZE;
 use crate::key;
 use crate::revocation::event;
 
 pub const TOKEN_ISSUED: &str = "auth.token.issued";
 
-/// After that, no sidecar's clock still admits the token, and its events go.
+/// How long a token's events are kept after it expires. By then no sidecar admits the token, even
+/// with a slow clock.
 pub const KEPT_PAST_EXPIRY: Duration = Duration::from_hours(1);
 
-/// It never goes back, even when the last event has been purged.
+/// The number of the newest event. It comes from SQLite's sequence, so it does not go back when
+/// that event is purged.
 fn head(db: &Connection) -> rusqlite::Result<i64> {
     let mut query =
         db.prepare_cached("SELECT seq FROM sqlite_sequence WHERE name = 'community_events'")?;
@@ -30,38 +33,47 @@ fn head(db: &Connection) -> rusqlite::Result<i64> {
 
 pub fn append(
     db: &Connection,
-    terms: &Terms,
+    config: &ActiveConfig,
     signer: &str,
     event_type: &str,
     payload: &Value,
     until: i64,
 ) -> Result<(), Problem> {
-    let Some(community) = &terms.settings.community else { return Ok(()) };
+    let Some(community) = &config.settings.community else { return Ok(()) };
     let lamport = head(db)? + 1;
-    let event = event::sign(event_type, payload, &community.id, lamport, terms.key_named(signer))?
+    let event = event::sign(event_type, payload, &community.id, lamport, config.key_named(signer))?
         .to_string();
     db.prepare_cached("INSERT INTO community_events VALUES (?, ?, ?, ?)")?
         .execute(params![lamport, event_type, event, until])?;
     Ok(())
 }
 
-impl Call {
-    /// Once, and only if it is one of our HearthNet tokens.
+impl RequestContext {
+    pub fn community(&self) -> Result<&Community, Problem> {
+        self.settings()
+            .community
+            .as_ref()
+            .ok_or_else(|| Problem::not_found("this authority has no [hearthnet] table"))
+    }
+
+    /// Appends a revocation event to the log, if this is one of our HearthNet tokens and it has
+    /// none yet.
     pub async fn announce_revocation(&self, token_id: &str, by: &str) -> Result<(), Problem> {
-        let (terms, id) = (Arc::clone(&self.terms), token_id.to_owned());
+        let config = Arc::clone(&self.config);
+        let id = token_id.to_owned();
         let payload = json!({"token_id": token_id, "reason": format!("revoked by {by}")});
         let announce = move |db: &Connection| {
             let mark = "UPDATE community_tokens SET is_revoked = 1 WHERE token_id = ? AND NOT is_revoked RETURNING signer, expires_at";
             let found: Option<(String, i64)> =
                 db.query_row(mark, [id], |row| row.try_into()).optional()?;
             found.map_or(Ok(()), |(signer, until)| {
-                append(db, &terms, &signer, event::TOKEN_REVOKED, &payload, until)
+                append(db, &config, &signer, event::TOKEN_REVOKED, &payload, until)
             })
         };
         self.in_store(announce).await
     }
 
-    pub async fn log_heads(&self) -> Answer {
+    pub async fn log_heads(&self) -> HandlerResult {
         let id = &self.community()?.id;
         let read = |db: &Connection| {
             let mut by_type = db.prepare_cached(
@@ -75,7 +87,7 @@ impl Call {
         ok(&json!({"community_id": id, "head": head, "heads_by_type": by_type}))
     }
 
-    pub async fn log_page(&self) -> Answer {
+    pub async fn log_page(&self) -> HandlerResult {
         #[derive(Deserialize)]
         struct Body {
             community_id: Option<String>,

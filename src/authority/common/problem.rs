@@ -1,4 +1,5 @@
-//! Why the authority says no. The detail goes to the caller, so it holds no secret.
+//! The authority's errors, in each protocol's form. The detail goes to the caller, so it must hold
+//! no secret.
 
 use std::fmt::Display;
 
@@ -71,7 +72,9 @@ impl Problem {
         let mut response = json_reply(self.status, &body);
         let headers = response.headers_mut();
         headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));
-        headers.extend(self.retry_after_seconds.map(|seconds| (RETRY_AFTER, seconds.into())));
+        if let Some(seconds) = self.retry_after_seconds {
+            headers.insert(RETRY_AFTER, seconds.into());
+        }
         if self.status == StatusCode::UNAUTHORIZED {
             headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }

@@ -21,27 +21,28 @@ use crate::token::keyring::KeyRing;
 use crate::token::{Issuer, agentwrit};
 
 /// Keys, each with the time when its last token expires. The current one has none.
-type Dated<Key> = Vec<(Key, Option<i64>)>;
+type ExpiringKeys<Key> = Vec<(Key, Option<i64>)>;
 
-pub struct Loaded {
+pub struct LoadedConfig {
     path: PathBuf,
-    pub(super) settings: Settings,
+    pub settings: Settings,
     key: SigningKey,
     retired: Vec<SigningKey>,
 }
 
-pub(super) struct Terms {
+pub struct ActiveConfig {
     pub path: PathBuf,
     pub settings: Settings,
     pub key: SigningKey,
     retired: Vec<SigningKey>,
-    keys: Dated<PublicKey>,
-    pub of_agents: Arc<Issuer>,
-    pub of_sessions: Arc<Issuer>,
+    keys: ExpiringKeys<PublicKey>,
+    pub agent_issuer: Arc<Issuer>,
+    pub session_issuer: Arc<Issuer>,
 }
 
-impl Loaded {
-    /// A key file that vanishes from a running authority is a mistake, not a rotation.
+impl LoadedConfig {
+    /// Reads the settings and the keys. `may_make_key` is true only at start-up: if the key file
+    /// vanishes later, that is a mistake and not a request for a new key.
     pub fn read(path: &Path, may_make_key: bool) -> anyhow::Result<Self> {
         let settings = Settings::load(path)?;
         if may_make_key && !settings.key_file.exists() {
@@ -57,17 +58,21 @@ impl Loaded {
     }
 }
 
-impl Terms {
-    pub async fn adopt(
-        Loaded { path, settings, key, retired }: Loaded,
+impl ActiveConfig {
+    pub async fn activate(
+        LoadedConfig { path, settings, key, retired }: LoadedConfig,
         store: &Store,
         audit: &Audit,
     ) -> anyhow::Result<Self> {
-        settings.warnings.iter().for_each(|warning| warn!("{warning}"));
-        let (current, now, max_ttl) =
-            (key::public(&key), Moment::now(), settings.max_ttl.as_secs() as i64);
+        for warning in &settings.warnings {
+            warn!("{warning}");
+        }
+        let current = key::public(&key);
+        let now = Moment::now();
+        let max_ttl = settings.max_ttl.as_secs() as i64;
         let name = current.node_id().clone();
-        let (is_new, keys) = store.run(move |db| succeed(db, &name, now, max_ttl)).await?;
+        let (is_new, keys) =
+            store.run(move |db| record_current_key(db, &name, now, max_ttl)).await?;
         if is_new {
             audit.record(
                 Event::new(Kind::KeysChanged, Outcome::Success).value("added", [current.node_id()]),
@@ -81,22 +86,24 @@ impl Terms {
         let ring = keys.iter().map(|(key, _)| key.clone().into()).collect();
         let ring = Arc::new(KeyRing::new(ring, vec![Algorithm::EdDSA], false));
         let issuer = |audience| {
-            let (iss, keys) = (Some(settings.iss.clone()), Arc::clone(&ring));
+            let iss = Some(settings.iss.clone());
+            let keys = Arc::clone(&ring);
             let verifier = agentwrit::Broker { iss, others: Vec::new(), keys, scope_claim: None };
             Arc::new(Issuer::own(&agentwrit::FORMAT, Box::new(verifier), audience))
         };
-        let (of_agents, of_sessions) =
-            (issuer(settings.audience.clone()), issuer(Some(OWN_AUDIENCE.into())));
-        let terms = Self { path, settings, key, retired, keys, of_agents, of_sessions };
-        membership::recall_all(terms.membership().as_slice(), store).await?;
-        Ok(terms)
+        let agent_issuer = issuer(settings.audience.clone());
+        let session_issuer = issuer(Some(OWN_AUDIENCE.into()));
+        let config = Self { path, settings, key, retired, keys, agent_issuer, session_issuer };
+        membership::recall_all(config.membership().as_slice(), store).await?;
+        Ok(config)
     }
 
     pub fn public_key(&self) -> PublicKey {
         key::public(&self.key)
     }
 
-    /// A sidecar takes a token's revocation from the key that signed the token.
+    /// The retired key with this id, or else the current key. A token's revocation is signed with
+    /// the key that signed the token, because sidecars accept it from that key.
     pub fn key_named(&self, node_id: &str) -> &SigningKey {
         let is_named = |key: &&SigningKey| **key::public(key).node_id() == *node_id;
         self.retired.iter().find(is_named).unwrap_or(&self.key)
@@ -116,14 +123,15 @@ impl Terms {
     }
 }
 
-/// Makes `current` the current key. Returns whether it was not before, and all keys.
-fn succeed(
+/// Stores `current` as the signing key, and gives the previous one an expiry. Returns whether the
+/// key changed, and all stored keys.
+fn record_current_key(
     db: &Connection,
     current: &str,
     now: Moment,
     max_ttl: i64,
-) -> rusqlite::Result<(bool, Dated<String>)> {
-    // For sidecars' clocks, and for requests that began under the old key.
+) -> rusqlite::Result<(bool, ExpiringKeys<String>)> {
+    // Extra seconds that allow for sidecars' clocks, and for requests that began under the old key.
     const MARGIN: i64 = 60;
     db.execute(
         "UPDATE signing_keys SET expires_at = ? + longest_life WHERE expires_at IS NULL AND node_id != ?",

@@ -13,10 +13,10 @@ use serde_json::{Value, json};
 use tokio::time::Instant;
 
 use super::agents::Agent;
-use super::history::Entry;
-use super::problem::Problem;
-use super::routes::{Answer, Call, ok, required};
-use super::sessions::Bearer;
+use super::bearer::Bearer;
+use crate::authority::common::context::{HandlerResult, RequestContext, ok, required};
+use crate::authority::common::history::Entry;
+use crate::authority::common::problem::Problem;
 use crate::key::{self, PublicKey};
 use crate::support::net::json_reply;
 use crate::support::random;
@@ -25,7 +25,8 @@ use crate::support::throttle::quota;
 const TTL: Duration = Duration::from_secs(30);
 const MOST_OPEN: usize = 4096;
 
-/// In memory: after a restart an id is unknown, and so cannot be used again.
+/// The open handshakes. They are kept only in memory: after a restart an id is unknown, and so
+/// cannot be used again.
 #[derive(Default)]
 pub struct Handshakes(Mutex<HashMap<String, Handshake>>);
 
@@ -38,7 +39,7 @@ struct Handshake {
 struct Party {
     agent_id: String,
     key: PublicKey,
-    /// `None` once it has been answered, rightly or not.
+    /// `None` after the party's one attempt to sign it, whether or not the signature was right.
     nonce: Option<String>,
     proven_with: Option<Bearer>,
 }
@@ -48,7 +49,8 @@ impl Handshakes {
         self.0.lock().retain(|_, handshake| Instant::now() < handshake.ends);
     }
 
-    /// Also gives the caller's place. To anyone else, the handshake does not exist.
+    /// Calls `use_it` with the handshake and the caller's index in `parties`. A caller who is not a
+    /// party is told that the handshake does not exist.
     fn with<T>(
         &self,
         id: &str,
@@ -77,8 +79,8 @@ impl Handshake {
     }
 }
 
-impl Call {
-    pub async fn open_handshake(&self) -> Answer {
+impl RequestContext {
+    pub async fn open_handshake(&self, handshakes: &Handshakes) -> HandlerResult {
         #[derive(Deserialize)]
         struct Body {
             peer: String,
@@ -113,7 +115,7 @@ impl Call {
             Handshake { parties: self.in_store(look_up).await?, ends: Instant::now() + TTL };
         let id = hex::encode(random::bytes::<16>()?);
         let reply = self.view(&id, &handshake, 0);
-        let mut all = self.authority.handshakes.0.lock();
+        let mut all = handshakes.0.lock();
         if all.len() >= MOST_OPEN {
             return Err(Problem::unavailable("too many handshakes are open; try again shortly"));
         }
@@ -121,14 +123,14 @@ impl Call {
         Ok(json_reply(StatusCode::CREATED, &reply))
     }
 
-    pub async fn show_handshake(&self, id: &str) -> Answer {
+    pub async fn show_handshake(&self, handshakes: &Handshakes, id: &str) -> HandlerResult {
         let caller = self.bearer().await?;
-        self.authority.handshakes.with(id, &caller.claims().subject, |handshake, place| {
+        handshakes.with(id, &caller.claims().subject, |handshake, place| {
             ok(&self.view(id, handshake, place))
         })
     }
 
-    pub async fn prove_key(&self, id: &str) -> Answer {
+    pub async fn prove_key(&self, handshakes: &Handshakes, id: &str) -> HandlerResult {
         #[derive(Deserialize)]
         struct Body {
             signature: String,
@@ -138,9 +140,9 @@ impl Call {
         let Body { signature } = self.json()?;
         let signature =
             key::any_base64(&signature).and_then(|bytes| Signature::from_slice(&bytes).ok());
-        let (claims, detail) =
-            (caller.claims().clone(), format!("proved its key in handshake {id}"));
-        let proven = self.authority.handshakes.with(id, &claims.subject, |handshake, place| {
+        let claims = caller.claims().clone();
+        let detail = format!("proved its key in handshake {id}");
+        let proven = handshakes.with(id, &claims.subject, |handshake, place| {
             let nonce = handshake.parties[place].nonce.take();
             let text = handshake
                 .text(id, &nonce.ok_or_else(|| Problem::unauthorized("your nonce is spent"))?);
@@ -164,12 +166,12 @@ impl Call {
         }
     }
 
-    /// A proof counts only while the token that came with it does.
+    /// The handshake as the party at index `place` sees it. A proof counts only while the token
+    /// that came with it is valid.
     fn view(&self, id: &str, handshake: &Handshake, place: usize) -> Value {
-        let proofs = handshake
-            .parties
-            .each_ref()
-            .map(|party| party.proven_with.as_ref().filter(|it| self.check_still_good(it).is_ok()));
+        let proofs = handshake.parties.each_ref().map(|party| {
+            party.proven_with.as_ref().filter(|it| self.check_still_valid(it).is_ok())
+        });
         let peer = proofs[1 - place].filter(|_| proofs[place].is_some());
         json!({
             "handshake_id": id,

@@ -1,0 +1,10 @@
+//! What both protocols use. Nothing here imports either of them.
+
+pub mod claims;
+pub mod config;
+pub mod context;
+pub mod history;
+pub mod problem;
+pub mod revocations;
+pub mod rotation;
+pub mod tables;

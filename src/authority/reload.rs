@@ -1,0 +1,65 @@
+//! A new configuration or signing key for a running token service.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::task::JoinSet;
+use tracing::warn;
+
+use super::common::config::{ActiveConfig, LoadedConfig};
+use super::common::context::Authority;
+use crate::service::reload::{self, Reloadable};
+use crate::support::files::watch::{self, Stamps};
+
+pub struct Reloader {
+    authority: Arc<Authority>,
+    stamps: Mutex<Stamps>,
+    /// The task that follows the community's manifest. Dropping it stops it.
+    follower: Mutex<JoinSet<()>>,
+    /// The settings that only a restart applies, as this process was started with them.
+    fixed: String,
+}
+
+impl Reloader {
+    pub fn new(authority: Arc<Authority>, stamps: Stamps) -> Self {
+        let follower = Mutex::new(follow_manifest(&authority));
+        let fixed = authority.config.load().settings.fixed();
+        Self { authority, stamps: Mutex::new(stamps), follower, fixed }
+    }
+
+    async fn try_reload(&self) -> anyhow::Result<()> {
+        let service = &self.authority.service;
+        let path = self.authority.config.load().path.clone();
+        let (loaded, read) = watch::files_read_by(|| LoadedConfig::read(&path, false));
+        let stamps = self.stamps.lock().now().with(read);
+        *self.stamps.lock() = stamps;
+        let config = ActiveConfig::activate(loaded?, &service.store, &service.audit).await?;
+        if config.settings.fixed() != self.fixed {
+            warn!("a change to listen, state_dir, [tls] or [gossip] needs a restart");
+        }
+        service.audit.set_max_size(config.settings.audit_size);
+        self.authority.config.store(Arc::new(config));
+        *self.follower.lock() = follow_manifest(&self.authority);
+        Ok(())
+    }
+}
+
+impl Reloadable for Reloader {
+    async fn watched_files(&self) -> Stamps {
+        self.stamps.lock().clone()
+    }
+
+    async fn reload_and_report(&self) {
+        let outcome = self.try_reload().await;
+        reload::report(&self.authority.service.audit, outcome.as_ref().err(), &[]);
+    }
+}
+
+fn follow_manifest(authority: &Authority) -> JoinSet<()> {
+    let mut follower = JoinSet::new();
+    if let Some(membership) = authority.config.load().membership() {
+        let store = authority.service.store.clone();
+        follower.spawn(async move { membership.follow(&store, || {}).await });
+    }
+    follower
+}
