@@ -114,7 +114,7 @@ pub fn tokens(data: &[u8]) {
     }
 }
 
-/// What a lenient server would take for `/admin` is never allowed.
+/// Checks that no path is allowed which a lenient server would read as `/admin`.
 pub fn paths(data: &[u8]) {
     if !data.starts_with(b"/") || !allows(data, b"") {
         return;
@@ -134,7 +134,7 @@ pub fn paths(data: &[u8]) {
     }
 }
 
-/// A body that is allowed says the same to another reader.
+/// Checks that an allowed body means the same to a second JSON parser.
 pub fn calls(data: &[u8]) {
     let read = || serde_json::from_slice::<Value>(data).unwrap();
     if allows(b"/tool", data) {
@@ -201,7 +201,8 @@ pub fn gossip(data: &[u8]) {
     }
 }
 
-/// Respelling changes only letter case, however a head is cut. Also the other one-line readers.
+/// Checks that restoring header names' case changes nothing else, however the head is split into
+/// reads. Also runs the parsers of single lines.
 pub fn lines(data: &[u8]) {
     let mut scan = Scan::default();
     for piece in data.chunks(usize::from(*data.first().unwrap_or(&0)) + 1) {
@@ -221,7 +222,7 @@ pub fn lines(data: &[u8]) {
     }
 }
 
-/// What is injected can be read again, and is then left as it is.
+/// Checks that an injected manifest parses again, and that a second injection changes nothing.
 pub fn kubernetes(data: &[u8]) {
     static DEFAULTS: LazyLock<Defaults> = LazyLock::new(|| {
         Defaults::from_arg_matches(
