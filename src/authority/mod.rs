@@ -25,7 +25,7 @@ use self::common::tables;
 use self::reload::Reloader;
 use self::router::Router;
 use crate::service::{self, StateDir};
-use crate::support::files::watch::Stamps;
+use crate::support::files::watch::FileVersions;
 use crate::support::net::{self, Server};
 use crate::support::throttle::Throttle;
 use crate::support::tls::Certificate;
@@ -34,7 +34,7 @@ const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(5);
 
 pub async fn run(
     loaded: LoadedConfig,
-    stamps: Stamps,
+    file_versions: FileVersions,
     hangup: Signal,
     stop: impl Future<Output = ()>,
 ) -> anyhow::Result<()> {
@@ -60,7 +60,7 @@ pub async fn run(
         "listening"
     );
     let router = Arc::new(Router::new(Arc::clone(&authority)));
-    let reloader = Arc::new(Reloader::new(Arc::clone(&authority), stamps));
+    let reloader = Arc::new(Reloader::new(Arc::clone(&authority), file_versions));
     tokio::spawn(housekeeping(Arc::clone(&router)));
     tokio::spawn(service::reload::run(reloader, Some(hangup)));
 

@@ -9,11 +9,11 @@ use tracing::warn;
 use super::common::config::{ActiveConfig, LoadedConfig};
 use super::common::context::Authority;
 use crate::service::reload::{self, Reloadable};
-use crate::support::files::watch::{self, Stamps};
+use crate::support::files::watch::{self, FileVersions};
 
 pub struct Reloader {
     authority: Arc<Authority>,
-    stamps: Mutex<Stamps>,
+    file_versions: Mutex<FileVersions>,
     /// The task that follows the community's manifest. Dropping it stops it.
     follower: Mutex<JoinSet<()>>,
     /// The settings that only a restart applies, as this process was started with them.
@@ -21,18 +21,18 @@ pub struct Reloader {
 }
 
 impl Reloader {
-    pub fn new(authority: Arc<Authority>, stamps: Stamps) -> Self {
+    pub fn new(authority: Arc<Authority>, file_versions: FileVersions) -> Self {
         let follower = Mutex::new(follow_manifest(&authority));
         let fixed = authority.config.load().settings.fixed();
-        Self { authority, stamps: Mutex::new(stamps), follower, fixed }
+        Self { authority, file_versions: Mutex::new(file_versions), follower, fixed }
     }
 
     async fn try_reload(&self) -> anyhow::Result<()> {
         let service = &self.authority.service;
         let path = self.authority.config.load().path.clone();
         let (loaded, read) = watch::files_read_by(|| LoadedConfig::read(&path, false));
-        let stamps = self.stamps.lock().now().with(read);
-        *self.stamps.lock() = stamps;
+        let file_versions = self.file_versions.lock().now().with(read);
+        *self.file_versions.lock() = file_versions;
         let config = ActiveConfig::activate(loaded?, &service.store, &service.audit).await?;
         if config.settings.fixed() != self.fixed {
             warn!("a change to listen, state_dir, [tls] or [gossip] needs a restart");
@@ -45,8 +45,8 @@ impl Reloader {
 }
 
 impl Reloadable for Reloader {
-    async fn watched_files(&self) -> Stamps {
-        self.stamps.lock().clone()
+    async fn watched_files(&self) -> FileVersions {
+        self.file_versions.lock().clone()
     }
 
     async fn reload_and_report(&self) {

@@ -41,11 +41,13 @@ impl Authority {
             say!("{}", key::public(&key).node_id());
             return Ok(());
         }
-        let (loaded, stamps) = watch::files_read_by(|| LoadedConfig::read(&self.file.config, true));
+        let (loaded, file_versions) =
+            watch::files_read_by(|| LoadedConfig::read(&self.file.config, true));
         let loaded = loaded.map_err(Failure::Usage)?;
         let _flush = logs::start(LevelFilter::INFO).map_err(Failure::Usage)?;
         let mut signals = StopSignals::catch()?;
         let _caught = super::survive_file_size_limit()?;
-        Ok(authority::run(loaded, stamps, signal(SignalKind::hangup())?, signals.next()).await?)
+        Ok(authority::run(loaded, file_versions, signal(SignalKind::hangup())?, signals.next())
+            .await?)
     }
 }

@@ -27,7 +27,7 @@ impl Run {
         let _caught = super::survive_file_size_limit()?;
         let hangup = signal(SignalKind::hangup())?;
         let running =
-            Sidecar::start(config, Some((self.file.config, stamps)), Some(hangup)).await?;
+            Sidecar::start(config, Some((self.file.config, file_versions)), Some(hangup)).await?;
         signals.next().await;
         tokio::select! {
             stopped = running.stop() => Ok(stopped?),

@@ -206,7 +206,7 @@ impl Config {
             upstream_tls: &file.upstream_tls,
             mode,
         };
-        let must_state = file.must_state.into_iter().map(|table| Duty {
+        let must_state = file.must_state.into_iter().map(|table| Requirement {
             capability: table.capability,
             except: table.except.0,
             params: table.params.0,

@@ -8,7 +8,7 @@ use tokio::time::sleep;
 use tracing::{error, info, warn};
 
 use crate::audit::{Audit, Event};
-use crate::support::files::watch::{self, Stamps};
+use crate::support::files::watch::{self, FileVersions};
 
 #[derive(Clone, Copy)]
 pub enum Trigger {
@@ -18,7 +18,7 @@ pub enum Trigger {
 
 pub trait Reloadable {
     /// The configuration's files, as they were when last read.
-    async fn watched_files(&self) -> Stamps;
+    async fn watched_files(&self) -> FileVersions;
 
     /// Whether the program acts on this trigger at present.
     fn reloads_on(&self, _trigger: Trigger) -> bool {
@@ -31,12 +31,12 @@ pub trait Reloadable {
 
 /// Reloads on SIGHUP, and when a watched file has changed. It never returns.
 pub async fn run(program: Arc<impl Reloadable>, mut hangup: Option<Signal>) {
-    let mut last_look = None;
+    let mut last_poll = None;
     loop {
         let trigger = tokio::select! {
             Some(Some(())) = OptionFuture::from(hangup.as_mut().map(Signal::recv)) => Trigger::Hangup,
-            () = sleep(watch::LOOK_INTERVAL) => {
-                if !program.watched_files().await.have_settled_anew(&mut last_look) {
+            () = sleep(watch::POLL_INTERVAL) => {
+                if !program.watched_files().await.have_changed_and_settled(&mut last_poll) {
                     continue;
                 }
                 Trigger::FilesChanged

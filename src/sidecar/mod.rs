@@ -25,12 +25,12 @@ use self::reload::ReloadState;
 pub use self::status::Status;
 use crate::budget_store::Budgets;
 use crate::config::Config;
-use crate::key::admin_token::AdminToken;
+use crate::key_files::admin_token::AdminToken;
 use crate::key_sources::membership;
 use crate::proxy::{self, Phase, Port, Proxy, Services};
 use crate::revocation::Reach;
 use crate::service::{self, Service, StateDir};
-use crate::support::files::watch::Stamps;
+use crate::support::files::watch::FileVersions;
 use crate::support::net;
 use crate::telemetry::metrics::Metrics;
 
@@ -59,7 +59,7 @@ impl Sidecar {
     /// Opens the store and the ports. Traffic waits in the backlog until the feeds have caught up.
     pub async fn start(
         config: Config,
-        file: Option<(PathBuf, Stamps)>,
+        file: Option<(PathBuf, FileVersions)>,
         hangup: Option<Signal>,
     ) -> anyhow::Result<Running> {
         let (state_dir, ()) = StateDir::open(&config.admin.state_dir, |_, _| Ok(()))?;

@@ -14,7 +14,7 @@ use crate::key_files::admin_token::AdminToken;
 use crate::key_sources::membership;
 use crate::proxy::Phase;
 use crate::service::reload::{self, Reloadable, Trigger};
-use crate::support::files::watch::{self, Stamps};
+use crate::support::files::watch::{self, FileVersions};
 
 /// The watched files and the background tasks of the configuration in force.
 pub struct ReloadState {
@@ -27,8 +27,8 @@ pub struct ReloadState {
 }
 
 impl ReloadState {
-    pub(super) fn first(sidecar: &Sidecar, file: Option<(PathBuf, Stamps)>) -> Self {
-        let (path, stamps) = file.unzip();
+    pub(super) fn first(sidecar: &Sidecar, file: Option<(PathBuf, FileVersions)>) -> Self {
+        let (path, file_versions) = file.unzip();
         let config = sidecar.config();
         Self {
             path,
@@ -64,7 +64,7 @@ impl Sidecar {
             Err(error) => {
                 // Watch the files of both the old configuration and the new, since the fix may come
                 // in any of them.
-                state.stamps = state.stamps.now().with(stamps);
+                state.file_versions = state.file_versions.now().with(file_versions);
                 return Err(error);
             }
         };
@@ -95,7 +95,7 @@ impl Sidecar {
             let event = Event::new(Kind::KeysChanged, Outcome::Success);
             self.service.audit.record(event.text("detail", "the admin token"));
         }
-        state.stamps = stamps;
+        state.file_versions = file_versions;
         state.followers = followers;
         Ok(changed)
     }
@@ -132,12 +132,12 @@ impl Sidecar {
 }
 
 impl Reloadable for Sidecar {
-    async fn watched_files(&self) -> Stamps {
+    async fn watched_files(&self) -> FileVersions {
         self.reload_state
             .lock()
             .await
             .as_ref()
-            .map(|state| state.stamps.clone())
+            .map(|state| state.file_versions.clone())
             .unwrap_or_default()
     }
 

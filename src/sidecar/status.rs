@@ -81,7 +81,7 @@ impl Sidecar {
             },
             gossip: self.service.gossip.as_ref().map(|gossip| gossip.report()),
             links: self.service.gossip.as_ref().map(|gossip| gossip.links()).unwrap_or_default(),
-            budget_store: self.budgets.fleet.as_ref().map(|fleet| fleet.health.report()),
+            budget_store: self.budgets.redis.as_ref().map(|fleet| fleet.health.report()),
             trace_collector: config.proxy.traces.as_ref().map(|traces| traces.health.report()),
             audit: self.service.audit.report(),
             reload_error: self.reload_error.lock().clone(),

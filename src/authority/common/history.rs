@@ -7,7 +7,7 @@ use sha2::{Digest, Sha256};
 
 use super::context::RequestContext;
 use super::problem::Problem;
-use crate::audit::{Event, Flood, Kind, Outcome};
+use crate::audit::{Event, EventClass, Kind, Outcome};
 use crate::token::Claims;
 
 #[derive(Default)]

@@ -42,7 +42,7 @@ pub(super) fn check_fleet_accepts(settings: &Settings, key: &SigningKey) -> anyh
 pub fn replace_key(settings: &Settings, new: &SigningKey) -> anyhow::Result<()> {
     check_fleet_accepts(settings, new)
         .context("make the next key with `capgate key new`, and name its file")?;
-    let old = key::file::private_key(&settings.key_file).context("there is no key to replace")?;
+    let old = key_files::private_key(&settings.key_file).context("there is no key to replace")?;
     let path = settings.key_file.canonicalize()?;
     let folder = retired_folder(&settings.key_file);
     let replace = || {

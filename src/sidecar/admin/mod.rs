@@ -54,7 +54,7 @@ async fn answer(sidecar: &Arc<Sidecar>, request: Request<Incoming>) -> Outcome {
     let path = head.uri.path();
     if path.starts_with("/v1/") && !sidecar.admin_token.lock().is_presented(&head.headers) {
         sidecar.service.audit.record_or_count(
-            Flood::AdminPort,
+            EventClass::AdminPort,
             (Kind::AdminRefused, "unauthorized"),
             || {
                 let event = Event::new(Kind::AdminRefused, audit::Outcome::Denied);
