@@ -10,7 +10,7 @@ use super::call::Call;
 use super::constraints::{Constraints, MustState};
 use super::route::Access;
 use super::router::Matched;
-use super::template::Template;
+use super::template::{Template, Values};
 use crate::denial::{Denial, Reason};
 use crate::support::json::Object;
 use crate::support::text::quoted;
@@ -24,6 +24,16 @@ pub(super) struct Facts<'a> {
     pub body: &'a Object<'a>,
     /// The capability is named in the headers of a WebSocket.
     pub opens_socket: bool,
+}
+
+impl Values for Facts<'_> {
+    fn body(&self) -> &Object<'_> {
+        self.body
+    }
+
+    fn path_parameter(&self, name: &str) -> Result<Option<Cow<'_, str>>, Denial> {
+        self.matched.param(name)
+    }
 }
 
 type Scopes<'a> = SmallVec<[Cow<'a, Needed>; 2]>;

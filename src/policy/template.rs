@@ -4,7 +4,6 @@ use std::borrow::Cow;
 
 use anyhow::{Context, ensure};
 
-use super::coverage::Facts;
 use super::pattern::Pattern;
 
 use crate::denial::{Denial, Reason};
@@ -27,6 +26,13 @@ enum Part {
     FromPath(String),
     /// A JSON Pointer (RFC 6901), as written.
     FromBody(String),
+}
+
+/// What a request has to fill a template's holes with.
+pub(super) trait Values {
+    fn body(&self) -> &Object<'_>;
+
+    fn path_parameter(&self, name: &str) -> Result<Option<Cow<'_, str>>, Denial>;
 }
 
 impl Template {
@@ -65,15 +71,18 @@ impl Template {
         self.parts.iter().any(|part| matches!(part, Part::FromBody(_)))
     }
 
-    pub(super) fn fill(&self, facts: &Facts) -> Result<Cow<'_, Needed>, Denial> {
-        self.try_fill(facts)?.map_err(|pointer| {
+    pub(super) fn fill(&self, values: &impl Values) -> Result<Cow<'_, Needed>, Denial> {
+        self.try_fill(values)?.map_err(|pointer| {
             Reason::BadRequest
                 .because(format!("the body has no string or whole number at {pointer}"))
         })
     }
 
     /// The inner error is a pointer at which the body has no usable value.
-    pub(super) fn try_fill(&self, facts: &Facts) -> Result<Result<Cow<'_, Needed>, &str>, Denial> {
+    pub(super) fn try_fill(
+        &self,
+        values: &impl Values,
+    ) -> Result<Result<Cow<'_, Needed>, &str>, Denial> {
         if let Some(constant) = &self.constant {
             return Ok(Ok(Cow::Borrowed(constant)));
         }
@@ -81,7 +90,7 @@ impl Template {
         for part in &self.parts {
             match part {
                 Part::Text(text) => needed.push_configured(text),
-                Part::FromBody(pointer) => match follow(facts.body, pointer)? {
+                Part::FromBody(pointer) => match follow(values.body(), pointer)? {
                     Some(Json::Text(text)) if !text.is_empty() => needed.push_from_request(text),
                     Some(Json::Integer(number)) if number.abs() <= LARGEST_EXACT => {
                         needed.push_from_request(&number.to_string());
@@ -89,7 +98,7 @@ impl Template {
                     _ => return Ok(Err(pointer)),
                 },
                 Part::FromPath(name) => {
-                    needed.push_from_request(&facts.matched.param(name)?.unwrap_or_default());
+                    needed.push_from_request(&values.path_parameter(name)?.unwrap_or_default());
                 }
             }
         }

@@ -78,7 +78,7 @@ pub fn check_room(db: &Connection, table: &'static str, max_rows: u32) -> Result
     }
 }
 
-/// RevocationKeys a nonce as used, and returns false if it was used before. One that expires no later than a
+/// Marks a nonce as used, and returns false if it was used before. One that expires no later than a
 /// nonce already purged
 /// also counts as used, in case the clock has gone back.
 pub fn spend(db: &Connection, id: &[u8], until: Moment, max_rows: u32) -> Result<bool, Problem> {

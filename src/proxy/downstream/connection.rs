@@ -113,7 +113,7 @@ async fn serve_http1(client: &Rc<Client>, io: Io, mut timer: Timer<'_>) -> anyho
         drive(client, Pin::new(&mut connection), &mut timer, |it| it.graceful_shutdown()).await;
     if let (Some(tunnel), Ok(End::Finished)) = (client.tunnel.take(), &end) {
         let http1::Parts { io, read_buf, .. } = connection.into_parts();
-        Box::pin(tunnel.run(client, io.into_inner(), read_buf, timer)).await;
+        Box::pin(tunnel.run(io.into_inner(), read_buf, timer)).await;
     }
     end.map(drop)
 }

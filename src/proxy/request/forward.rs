@@ -259,11 +259,12 @@ fn relay(
         connection.pass_header_case_to(&client.connection.splicer);
     }
     if response.status() == StatusCode::SWITCHING_PROTOCOLS {
-        let opened = permit
-            .upgrade()
-            .and_then(|offered| tunnel::open(client, offered, response, connection, open));
-        return opened
-            .ok_or_else(|| unusable_reply("it switched to a protocol that was not offered"));
+        let opened =
+            permit.upgrade().and_then(|offered| tunnel::open(offered, response, connection, open));
+        let (tunnel, response) = opened
+            .ok_or_else(|| unusable_reply("it switched to a protocol that was not offered"))?;
+        client.tunnel.set(Some(tunnel));
+        return Ok(response);
     }
     *response.version_mut() = Version::HTTP_11;
     let headers = response.headers_mut();

@@ -6,13 +6,13 @@ use http::{HeaderMap, HeaderName, HeaderValue, Uri, Version};
 
 use super::client::Client;
 use super::settings::Settings;
+use super::trusted_proxies::FORWARDED_FOR;
 use crate::policy::Permit;
 use crate::policy::credential::value_if_named;
 use crate::proxy::transfer::hop_by_hop::{is_hop_by_hop, is_ours_to_set};
 use crate::proxy::wire::HeaderLines;
 use crate::support::headers::has;
 
-pub const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 static FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 static FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 

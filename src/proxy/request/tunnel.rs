@@ -11,7 +11,6 @@ use hyper::body::Incoming;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, copy, split};
 use tokio::time::Instant;
 
-use super::client::Client;
 use super::response_body::Content;
 use crate::proxy::transfer::connection_state::Timer;
 use crate::proxy::transfer::hop_by_hop;
@@ -26,16 +25,15 @@ pub struct Tunnel {
     request: Rc<OpenRequest>,
 }
 
-/// Leaves a tunnel with the client, and returns the 101 for it. `None` if the upstream has switched
-/// to something that was not offered.
+/// A tunnel, and the 101 that must be sent before it runs. `None` if the upstream has switched to
+/// something that was not offered.
 #[inline(never)]
 pub fn open(
-    client: &Client,
     offered: &HeaderValue,
     mut response: Response<Incoming>,
     upstream: PooledConnection,
     request: &Rc<OpenRequest>,
-) -> Option<Response<Content>> {
+) -> Option<(Box<Tunnel>, Response<Content>)> {
     let is_offered = |chosen: &HeaderValue| {
         let mut protocols = offered.as_bytes().split(|&byte| byte == b',');
         protocols.any(|protocol| protocol.trim_ascii().eq_ignore_ascii_case(chosen.as_bytes()))
@@ -45,22 +43,16 @@ pub fn open(
     response
         .headers_mut()
         .extend([(UPGRADE, chosen), (CONNECTION, HeaderValue::from_static("Upgrade"))]);
-    client.connection.begin_tunnel();
+    request.connection.begin_tunnel();
     request.progress().set_reply(Reply::Tunnel, Instant::now());
-    client.tunnel.set(Some(Box::new(Tunnel { upstream, request: Rc::clone(request) })));
-    Some(response.map(|_| Content::Ours(Bytes::new())))
+    let tunnel = Box::new(Tunnel { upstream, request: Rc::clone(request) });
+    Some((tunnel, response.map(|_| Content::Ours(Bytes::new()))))
 }
 
 impl Tunnel {
     /// `from_client` is what hyper has read past the request.
-    pub async fn run(
-        self,
-        client: &Client,
-        near: impl Duplex,
-        from_client: Bytes,
-        mut timer: Timer<'_>,
-    ) {
-        let near_socket = &client.connection.socket;
+    pub async fn run(self, near: impl Duplex, from_client: Bytes, mut timer: Timer<'_>) {
+        let near_socket = &self.request.connection.socket;
         let far_socket = self.upstream.socket();
         let relay = async {
             let Some((far, from_upstream)) = self.upstream.take_over().await else { return };
