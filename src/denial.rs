@@ -6,6 +6,8 @@ use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::support::fingerprint::Fingerprint;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Reason {
     TokenMissing,
@@ -111,6 +113,7 @@ impl Reason {
             cause: None,
             unknown_key_of: Vec::new(),
             token: None,
+            revocation: None,
         }))
     }
 }
@@ -131,6 +134,8 @@ pub struct DenialDetails {
     pub unknown_key_of: Vec<Arc<str>>,
     /// Set if the token was correctly signed but refused all the same, so that logs can name it.
     pub token: Option<TokenRecord>,
+    /// The id of the revocation that is behind it.
+    pub revocation: Option<Fingerprint>,
 }
 
 /// What logs and the audit log say of a token. Nothing here lets anyone use it.

@@ -16,13 +16,13 @@ use serde_json::Value;
 use crate::audit::chain::Link;
 use crate::config::Config;
 use crate::feeds::event_log::Page;
-use crate::gossip::wire::{self, Record};
+use crate::gossip::wire;
 use crate::key;
 use crate::kube::{Defaults, manifests};
 use crate::policy::{Findings, Judge};
 use crate::proxy::Scan;
 use crate::revocation::event::Community;
-use crate::revocation::{Revocation, RevocationSet};
+use crate::revocation::{Record, RevocationSet};
 use crate::support::json::canonical::{self, Style};
 use crate::support::json::{self};
 use crate::support::time::Moment;
@@ -190,14 +190,18 @@ pub fn events(data: &[u8]) {
 
 /// A record that is accepted is within bounds, and reaches the next peer unchanged.
 pub fn gossip(data: &[u8]) {
-    _ = (wire::decode::<wire::Request>(data), wire::decode::<wire::Response>(data));
-    for record in wire::decode::<Vec<Record>>(data).unwrap_or_default() {
-        let Ok(revocation) = Revocation::try_from(record) else { continue };
-        assert!(revocation.is_within_bounds());
-        _ = revocation.revoked_at.to_string();
-        let passed_on: Record =
-            wire::decode(&wire::encode(&Record::from(revocation.clone()))).unwrap();
-        assert_eq!(Revocation::try_from(passed_on).ok(), Some(revocation));
+    _ = (wire::decode_request(data), wire::decode_response(data));
+    let Ok((_, records)) = wire::decode_records(data) else { return };
+    let set = RevocationSet::default();
+    for record in &records {
+        assert!(record.is_within_bounds());
+        set.insert(record);
+        if let Record::Revocation(revocation) = record {
+            _ = revocation.revoked_at.to_string();
+        }
+    }
+    if let Some(message) = wire::Version::Two.encode_records(&records) {
+        assert_eq!(wire::decode_records(&message), Ok((wire::Version::Two, records)));
     }
 }
 

@@ -20,6 +20,7 @@ pub enum Kind {
     UpstreamFailed,
     StreamCut,
     Revocation,
+    Restore,
     Reload,
     KeysChanged,
     AdminRefused,
@@ -33,13 +34,14 @@ pub enum Kind {
 }
 
 impl Kind {
-    pub(super) const OF_SIDECARS: [Self; 14] = [
+    pub(super) const OF_SIDECARS: [Self; 15] = [
         Self::RequestAllowed,
         Self::RequestRefused,
         Self::BudgetExhausted,
         Self::UpstreamFailed,
         Self::StreamCut,
         Self::Revocation,
+        Self::Restore,
         Self::Reload,
         Self::KeysChanged,
         Self::AdminRefused,
@@ -58,6 +60,7 @@ impl Kind {
             Self::UpstreamFailed => "upstream_failed",
             Self::StreamCut => "stream_cut",
             Self::Revocation => "revocation",
+            Self::Restore => "restore",
             Self::Reload => "reload",
             Self::KeysChanged => "keys_changed",
             Self::AdminRefused => "admin_refused",
@@ -140,6 +143,7 @@ impl Event {
         self.text("reason", denial.reason.name())
             .text("detail", &*denial.message)
             .text("cause", denial.cause.as_deref())
+            .text("revocation_id", denial.revocation.map(|id| id.to_string()).as_deref())
     }
 
     fn push<const N: usize>(&mut self, pieces: [&str; N]) {

@@ -16,10 +16,12 @@ pub enum EventClass<'a> {
     UpstreamFailures,
     Cuts,
     Revocations,
+    /// Apart from revocations, so that a flood of those cannot hide one.
+    Restores,
 }
 
 pub(super) struct RateLimits {
-    by_kind: [RateLimit; 6],
+    by_kind: [RateLimit; 7],
     /// Lets other callers' events be recorded when one caller has used up the limit that they
     /// share.
     by_subject: [RateLimit; 64],
@@ -29,7 +31,7 @@ pub(super) struct RateLimits {
 impl RateLimits {
     pub fn new() -> Self {
         Self {
-            by_kind: [500, 500, 100, 100, 500, 10_000]
+            by_kind: [500, 500, 100, 100, 500, 10_000, 1000]
                 .map(|burst| RateLimiter::direct(quota(200, burst))),
             by_subject: std::array::from_fn(|_| RateLimiter::direct(quota(10_000, 10))),
             hasher: RandomState::new(),
@@ -44,6 +46,7 @@ impl RateLimits {
             EventClass::UpstreamFailures => (3, None),
             EventClass::Cuts => (4, None),
             EventClass::Revocations => (5, None),
+            EventClass::Restores => (6, None),
         };
         let own = |subject| {
             &self.by_subject[self.hasher.hash_one(subject) as usize % self.by_subject.len()]

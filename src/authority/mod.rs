@@ -42,7 +42,8 @@ pub async fn run(
     let (state_dir, secret) = StateDir::open(&settings.state_dir, tables::open)?;
     let tls = settings.tls.clone().map(Certificate::load).transpose()?;
     let listener = net::bind(settings.listen, "`listen`")?;
-    let service = state_dir.start(settings.audit_size, settings.gossip.clone()).await?;
+    let service =
+        state_dir.start(settings.audit_size, reload::revocation_settings(settings)).await?;
     let config = ActiveConfig::activate(loaded, &service.store, &service.audit).await?;
     let authority = Arc::new(Authority {
         config: ArcSwap::from_pointee(config),

@@ -1,6 +1,7 @@
 //! A new configuration or signing key for a running token service.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::task::JoinSet;
@@ -8,6 +9,8 @@ use tracing::warn;
 
 use super::common::config::{ActiveConfig, LoadedConfig};
 use super::common::context::Authority;
+use crate::config::authority::Settings;
+use crate::service::RevocationSettings;
 use crate::service::reload::{self, Reloadable};
 use crate::support::files::watch::{self, FileVersions};
 
@@ -37,6 +40,7 @@ impl Reloader {
         if config.settings.fixed() != self.fixed {
             warn!("a change to listen, state_dir, [tls] or [gossip] needs a restart");
         }
+        service.reconfigure(revocation_settings(&config.settings));
         service.audit.set_max_size(config.settings.audit_size);
         self.authority.config.store(Arc::new(config));
         *self.follower.lock() = follow_manifest(&self.authority);
@@ -52,6 +56,15 @@ impl Reloadable for Reloader {
     async fn reload_and_report(&self) {
         let outcome = self.try_reload().await;
         reload::report(&self.authority.service.audit, outcome.as_ref().err(), &[]);
+    }
+}
+
+/// The service judges its tokens by the clock that issued them, so it allows no skew.
+pub fn revocation_settings(settings: &Settings) -> RevocationSettings<'_> {
+    RevocationSettings {
+        gossip: settings.gossip.as_ref(),
+        restore_keys: &settings.restore_keys,
+        clock_skew: Duration::ZERO,
     }
 }
 

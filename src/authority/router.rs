@@ -211,7 +211,7 @@ impl RequestContext {
             "Past this many, nothing is renewed",
             limit,
         );
-        gauges::register_revocations(&mut registry, revocations.set().len(), revocations.unsaved());
+        gauges::register_revocations(&mut registry, &revocations.report());
         gauges::register_audit(&mut registry, &audit.report());
         if let Some(gossip) = gossip {
             gauges::register_gossip(

@@ -8,10 +8,11 @@ use clap::Args;
 use serde_json::Value;
 use zeroize::Zeroizing;
 
-use super::{ConfigFile, Failure, printable};
+use super::{ConfigFile, Failure, note, printable};
 use crate::config::Admin;
 use crate::key_files::admin_token;
 use crate::support::http_client::{Pending, Remote};
+use crate::support::json::items;
 
 #[derive(Args)]
 pub struct AdminPort {
@@ -72,6 +73,22 @@ impl Connected {
                 bail!("{} ({status})", printable(body["message"].as_str().unwrap_or("refused")))
             }
         }
+    }
+}
+
+pub(super) fn warn_if_unaudited(reply: &Value) {
+    if reply["audited"] == false {
+        note("warning: the audit log is failing, and has no record of this yet");
+    }
+}
+
+/// Names the linked peers that could not take the record in a reply.
+pub(super) fn warn_of_older_peers(reply: &Value, consequence: &str) {
+    for address in items(&reply["older_peers"]) {
+        note(format_args!(
+            "warning: peer {} runs an older release, and {consequence} until it is upgraded",
+            printable(address.as_str().unwrap_or("?"))
+        ));
     }
 }
 

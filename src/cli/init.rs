@@ -27,10 +27,12 @@ pub struct Init {
 
 impl Init {
     pub(super) fn run(self) -> Outcome {
-        let [config_file, root_file, issuer_file] =
-            ["capgate.toml", "community.key", "issuer.key"].map(|name| self.dir.join(name));
-        if let Some(taken) =
-            [&config_file, &root_file, &issuer_file].iter().find(|path| path.exists())
+        let [config_file, root_file, issuer_file, restore_file] =
+            ["capgate.toml", "community.key", "issuer.key", "restore.key"]
+                .map(|name| self.dir.join(name));
+        if let Some(taken) = [&config_file, &root_file, &issuer_file, &restore_file]
+            .iter()
+            .find(|path| path.exists())
         {
             return Err(anyhow!(
                 "{} already exists, so nothing was written; name another folder",
@@ -40,6 +42,7 @@ impl Init {
         }
         let root = key::generate()?;
         let issuer = key::generate()?;
+        let restore = key::generate()?;
         let in_quotes = |text: &str| toml::Value::from(text).to_string();
         let feed = match &self.revocations_from {
             Some(url) => format!("revocations_from = [{}]", in_quotes(url)),
@@ -48,6 +51,7 @@ impl Init {
         let text = TEMPLATE
             .replace("COMMUNITY_ID", key::public(&root).node_id())
             .replace("ISSUER_ID", key::public(&issuer).node_id())
+            .replace("RESTORE_ID", key::public(&restore).node_id())
             .replace("# REVOCATIONS_FROM", &feed)
             .replace("\"UPSTREAM\"", &in_quotes(&self.upstream));
         Config::from_text(&config_file, text.clone())
@@ -58,14 +62,16 @@ impl Init {
             .with_context(|| format!("cannot create {}", self.dir.display()))?;
         key_files::create_private(&root_file, &root)?;
         key_files::create_private(&issuer_file, &issuer)?;
+        key_files::create_private(&restore_file, &restore)?;
         files::create(&config_file, text.as_bytes(), Readers::Everyone)?;
         say!(
             "Wrote to {}:
   capgate.toml   the sidecar's configuration
   community.key  the community's root key, which can sign and revoke any token
   issuer.key     a member's key, for minting tokens
+  restore.key    an operator's key, for undoing a revocation
 
-The sidecar needs neither key; in production keep them on another machine. Next, in that folder:
+The sidecar needs none of the keys; in production keep them on another machine. Next, in that folder:
   capgate run
   TOKEN=$(capgate token mint --key issuer.key --subject alice --scope read)
   curl -H \"Authorization: Bearer $TOKEN\" http://127.0.0.1:8080/",

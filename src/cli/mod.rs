@@ -25,6 +25,8 @@ mod intercept;
 mod key;
 mod mint;
 mod offline;
+mod restore;
+mod revocations;
 mod revoke;
 mod run;
 mod status;
@@ -67,6 +69,8 @@ enum Command {
     #[command(subcommand)]
     Token(Token),
     Revoke(revoke::Revoke),
+    Revocations(revocations::Revocations),
+    Restore(restore::Restore),
     Status(status::Status),
     Health(health::Health),
     /// Check and search the audit log
@@ -171,6 +175,8 @@ pub fn main() -> ExitCode {
         Command::Token(Token::Mint(mint)) => mint.run(),
         Command::Token(Token::Inspect(inspect)) => inspect.run(),
         Command::Revoke(revoke) => block_on(revoke.run()),
+        Command::Revocations(list) => block_on(list.run()),
+        Command::Restore(restore) => block_on(restore.run()),
         Command::Status(status) => block_on(status.run()),
         Command::Call(call) => block_on(call.run()),
         Command::Federation(federation) => federation.run(),

@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use clap::Args;
 use serde_json::Value;
 
@@ -24,7 +26,7 @@ impl Status {
             return Ok(());
         }
         let config = &status["configuration"];
-        let uptime = std::time::Duration::from_secs(status["uptime_seconds"].as_u64().unwrap_or(0));
+        let uptime = Duration::from_secs(status["uptime_seconds"].as_u64().unwrap_or(0));
         let state = if status["ready"] == true { "ready" } else { "NOT READY" };
         say!("capgate {}, {state}, up {}", text(&status["version"]), time::span(uptime));
         if config["listen"].is_string() {
@@ -43,6 +45,10 @@ impl Status {
                 text(&status["reload_error"])
             );
         }
+        let waiting: Vec<_> = items(&status["needs_restart"]).iter().map(text).collect();
+        if !waiting.is_empty() {
+            say!("restart      NEEDED for these to apply: {}", waiting.join(", "));
+        }
         for warning in items(&status["warnings"]) {
             say!("warning      {}", text(warning));
         }
@@ -55,6 +61,12 @@ impl Status {
                 say!("revocations  {}, of which {unsaved} NOT ON DISK", status["revocations"])
             }
             _ => say!("revocations  {}", status["revocations"]),
+        }
+        if let Some(lag @ 60..) = status["retention_lag_seconds"].as_u64() {
+            let lag = time::span(Duration::from_secs(lag));
+            say!(
+                "             those that end are kept {lag} longer, after downtime or a clock step"
+            );
         }
         say!(
             "tokens       {} cached, {} with budgets in use",
@@ -107,23 +119,40 @@ fn counts(by_name: &Value) -> Option<String> {
 
 fn print_gossip(status: &Value) {
     let gossip = &status["gossip"];
-    let agreed = |of: &Value| {
-        of["age_seconds"]
-            .as_f64()
-            .map_or("not yet in step".into(), |age| format!("in step {age:.0} s ago"))
-    };
+    let peers = items(&status["peers"]);
+    let age = gossip["age_seconds"].as_f64();
+    let age = age.map_or("not yet caught up".into(), |age| format!("caught up {age:.0} s ago"));
     let stale = if gossip["stale"] == true { ", STALE: tokens are refused" } else { "" };
-    say!(
-        "gossip       {}, {} peers, {}{stale}",
-        text(&gossip["listen"]),
-        items(&status["peers"]).len(),
-        agreed(gossip)
-    );
-    for peer in items(&status["peers"]) {
-        say!("peer         {}: {}", text(&peer["address"]), agreed(peer));
+    say!("gossip       {}, {} peers, {age}{stale}", text(&gossip["listen"]), peers.len());
+    for peer in peers {
+        say!("peer         {}: {}", text(&peer["address"]), relation(peer));
+        if let Some(count @ 1..) = peer["cannot_take"].as_u64() {
+            say!("             runs an older release, and CANNOT TAKE {count} of our records");
+        }
+    }
+    for address in items(&status["lost_peers"]) {
+        say!(
+            "warning      peer {} went away with revocations that this sidecar had not yet \
+             fetched; they may be LOST",
+            text(address)
+        );
     }
     for peer in items(&status["unreachable"]) {
         say!("peer         {}: UNREACHABLE: {}", text(&peer["address"]), text(&peer["error"]));
+    }
+}
+
+fn relation(peer: &Value) -> String {
+    // An older sidecar reports only the age.
+    match (peer["state"].as_str(), peer["age_seconds"].as_f64()) {
+        (Some("in_step") | None, Some(age)) => format!("in step {age:.0} s ago"),
+        (Some("peer_behind"), _) => "it lacks records that this sidecar holds".into(),
+        (Some("catching_up"), _) => "it holds records that this sidecar is yet to fetch".into(),
+        (Some("refusing"), _) => "it holds records that are REFUSED here; see operator_keys".into(),
+        (Some("clocks_differ"), _) => {
+            "it has dropped records that are in force by this clock; the CLOCKS DIFFER".into()
+        }
+        _ => "not yet in step".into(),
     }
 }
 

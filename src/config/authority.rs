@@ -45,6 +45,7 @@ pub struct Settings {
     pub max_revocations: usize,
     pub audit_size: u64,
     pub gossip: Option<gossip::Settings>,
+    pub restore_keys: Vec<PublicKey>,
     pub community: Option<Community>,
     pub warnings: Vec<String>,
 }
@@ -80,6 +81,7 @@ struct File {
     audit_max_size: Option<Spanned<Size>>,
     tls: Option<TlsTable>,
     gossip: Option<GossipTable>,
+    restore_keys: Option<Spanned<Texts>>,
     hearthnet: Option<HearthNetTable>,
 }
 
@@ -157,6 +159,7 @@ impl Settings {
             max_rows: file.max_rows.map_or(100_000, Into::into),
             max_revocations: file.max_revocations.unwrap_or(2_000_000),
             audit_size: audit_size(&file.audit_max_size, source)?,
+            restore_keys: super::fleet::public_keys(&file.restore_keys, source)?,
             gossip: file.gossip.map(|table| table.settings(source, &mut warnings)).transpose()?,
             community: file.hearthnet.map(|table| table.community(max_ttl, source)).transpose()?,
             warnings,
@@ -165,7 +168,15 @@ impl Settings {
 
     /// A text that changes whenever one of the settings changes that only a restart applies.
     pub fn fixed(&self) -> String {
-        format!("{:?}", (self.listen, &self.tls, &self.state_dir, &self.gossip))
+        format!(
+            "{:?}",
+            (
+                self.listen,
+                &self.tls,
+                &self.state_dir,
+                self.gossip.as_ref().map(gossip::Settings::fixed)
+            )
+        )
     }
 }
 

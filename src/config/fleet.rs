@@ -11,6 +11,7 @@ use toml::Spanned;
 
 use super::source::Source;
 use crate::budget_store::redis_store;
+use crate::key::PublicKey;
 use crate::key_files;
 use crate::revocation::Operators;
 use crate::support::units::{Interval, Limit, Listen, Span, Texts};
@@ -26,6 +27,8 @@ pub struct GossipTable {
     secret_file: Spanned<PathBuf>,
     operator_keys: Option<Spanned<Texts>>,
     join_timeout: Option<Span>,
+    #[serde(default)]
+    require_peer: bool,
     sync_interval: Option<Interval>,
     max_staleness: Option<Spanned<Limit>>,
 }
@@ -47,11 +50,7 @@ impl GossipTable {
         let peers = source.at_optional(&self.peers, |Texts(peers)| {
             peers.iter().map(|peer| host_and_port(peer)).collect()
         })?;
-        let operators = source.at_optional(&self.operator_keys, |Texts(settings)| {
-            let keys =
-                settings.iter().map(|setting| key_files::public_keys(setting, source.base()));
-            Ok(keys.collect::<anyhow::Result<Vec<_>>>()?.concat())
-        })?;
+        let operators = public_keys(&self.operator_keys, source)?;
         let max_staleness = source.at_optional(&self.max_staleness, |limit| {
             ensure!(
                 limit.0.is_none_or(|limit| limit >= Duration::from_secs(1)),
@@ -67,14 +66,27 @@ impl GossipTable {
             advertise: self.advertise.map(|address| address.0),
             peers: peers.unwrap_or_default(),
             secret_file,
-            operators: Operators(operators.unwrap_or_default()),
+            operators: Operators(operators),
             join_timeout: self.join_timeout.map_or(Duration::from_secs(5), |span| span.0),
             // Sync well within `max_staleness`, so that a healthy fleet never looks stale.
             sync_interval: max_staleness
                 .map_or(sync_interval, |limit| sync_interval.min(limit / 3)),
             max_staleness,
+            require_peer: self.require_peer,
         })
     }
+}
+
+/// Each is a key's text, or the name of a file of keys.
+pub fn public_keys(
+    setting: &Option<Spanned<Texts>>,
+    source: &Source,
+) -> anyhow::Result<Vec<PublicKey>> {
+    let keys = source.at_optional(setting, |Texts(settings)| {
+        let keys = settings.iter().map(|setting| key_files::public_keys(setting, source.base()));
+        Ok(keys.collect::<anyhow::Result<Vec<_>>>()?.concat())
+    })?;
+    Ok(keys.unwrap_or_default())
 }
 
 fn host_and_port(text: &str) -> anyhow::Result<String> {

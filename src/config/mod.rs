@@ -33,6 +33,7 @@ use self::route::{RouteContext, RouteTable};
 pub use self::source::Source;
 use self::telemetry::{AuditTable, TracingTable};
 use crate::feeds::Feed;
+use crate::key::PublicKey;
 use crate::key_sources::KeySources;
 use crate::key_sources::membership::Membership;
 use crate::policy::Policy;
@@ -57,6 +58,7 @@ pub struct Config {
     pub feeds: Vec<Arc<Feed>>,
     pub memberships: Vec<Arc<Membership>>,
     pub gossip: Option<gossip::Settings>,
+    pub restore_keys: Vec<PublicKey>,
     pub shared_budgets: Option<budget_store::redis_store::Settings>,
     pub probes: Vec<Prober>,
     pub audit_size: u64,
@@ -99,6 +101,7 @@ struct File {
     upstream_tls: UpstreamTlsTable,
     cors: Option<CorsTable>,
     gossip: Option<GossipTable>,
+    restore_keys: Option<Spanned<Texts>>,
     #[serde(default)]
     access_log: bool,
     #[serde(default)]
@@ -179,7 +182,7 @@ impl Config {
             ("admin.listen", self.admin.listen.to_string()),
             ("state_dir", format!("{:?}", self.admin.state_dir)),
             ("workers", self.workers.to_string()),
-            ("gossip", format!("{:?}", self.gossip)),
+            ("gossip", format!("{:?}", self.gossip.as_ref().map(gossip::Settings::fixed))),
             ("budgets", format!("{budgets:?}")),
             ("limits.tracked_budgets", self.proxy.limits.tracked_budgets.to_string()),
         ]
@@ -276,6 +279,7 @@ impl Config {
             feeds: issuers.feeds,
             memberships: issuers.memberships,
             gossip: file.gossip.map(|table| table.settings(source, &mut warnings)).transpose()?,
+            restore_keys: fleet::public_keys(&file.restore_keys, source)?,
             shared_budgets: file.budgets.settings(clock_skew, source)?,
             admin: Admin::new(&file.admin, file.state_dir.as_deref(), source),
             probes: file.probe.into_iter().map(Prober::new).collect(),

@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 use tokio::time::{Instant, sleep, sleep_until};
 use zeroize::Zeroizing;
 
-use crate::revocation::{Level, Reach, Revocation};
+use crate::revocation::{Expiry, Level, Reach, Revocation};
 use crate::revocation_store::Revocations;
 use crate::support::http_client::Remote;
 use crate::support::time::Moment;
@@ -198,7 +198,7 @@ impl Broker {
                     && claims.expires_at > Some(now + skew)
                     && revocations
                         .set()
-                        .check_ignoring_staleness(caller, &caller.revocation_keys)
+                        .check_counting(caller, now, |_, terms| terms.reaches(caller))
                         .is_ok()
             };
             let due: Vec<_> = due.into_iter().filter(worth_asking).collect();
@@ -234,13 +234,11 @@ impl Broker {
         if !reply["valid"].as_bool().context("the reply does not say whether the token is valid")? {
             let id = caller.claims().id.clone();
             let reach = Reach::Signer(caller.signer().clone());
-            revocations.learn(Revocation::new(
-                Level::Token,
-                id,
-                reach,
-                "broker validation".into(),
-                Moment::now(),
-            ));
+            let now = Moment::now();
+            let mut revocation =
+                Revocation::new(Level::Token, id, reach, "broker validation".into(), now);
+            revocation.conditions.expiry = Expiry::of(&caller, now);
+            revocations.learn(revocation);
         }
         self.in_use.answered(&caller, Instant::now());
         Ok(())

@@ -3,6 +3,9 @@
 mod handshake;
 mod mesh;
 mod peers;
+mod protocol;
+mod reconciler;
+mod report;
 mod roster;
 mod sync;
 mod transport;
@@ -15,21 +18,26 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::ensure;
+use arc_swap::ArcSwap;
 use libp2p::PeerId;
 use libp2p::request_response::ResponseChannel;
 use parking_lot::Mutex;
-use serde::Serialize;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep_until, timeout};
 use tracing::{info, warn};
 
 use self::mesh::Mesh;
-use self::wire::{Request, Response};
+use self::protocol::{Request, Response};
+pub use self::reconciler::Relation;
+pub use self::report::{Links, PeerReport, Report, Unreachable};
 use crate::key::secret::Secret;
 use crate::key_files;
 use crate::revocation::Operators;
 use crate::revocation_store::Revocations;
 use crate::support::store::Store;
+
+/// An ordinary start ends within this time of `join_timeout`, and needs no explaining.
+const LOG_DELAY: Duration = Duration::from_millis(500);
 
 /// `[gossip]`, validated.
 #[derive(Clone, Debug)]
@@ -42,6 +50,14 @@ pub struct Settings {
     pub join_timeout: Duration,
     pub sync_interval: Duration,
     pub max_staleness: Option<Duration>,
+    pub require_peer: bool,
+}
+
+impl Settings {
+    /// A text that changes when a setting does that only a restart applies.
+    pub fn fixed(&self) -> String {
+        format!("{:?}", Self { operators: Operators::default(), ..self.clone() })
+    }
 }
 
 pub struct Gossip {
@@ -50,21 +66,18 @@ pub struct Gossip {
     revocations: Arc<Revocations>,
     commands: mpsc::UnboundedSender<Command>,
     progress: watch::Sender<Progress>,
-    pulling: tokio::sync::Mutex<()>,
+    operators: ArcSwap<Operators>,
     links: Mutex<Links>,
     refused: AtomicU64,
 }
 
-#[derive(Default)]
+#[derive(Clone, Copy, Default, PartialEq)]
 struct Progress {
-    /// We have started serving, or have caught up with a peer that had.
-    caught_up: bool,
-    /// The last time that we held every revocation that some peer held.
-    agreed_at: Option<Instant>,
-    agreed_with_one_caught_up: bool,
-    /// A peer has shown that it holds more, and no pull has finished since.
-    knows_of_more: bool,
-    under_way: usize,
+    is_ready: bool,
+    /// The last time that we held all that some peer did.
+    confirmed_at: Option<Instant>,
+    /// A peer has told us of records that we have yet to fetch.
+    is_behind: bool,
 }
 
 /// What the tasks around the mesh ask of it.
@@ -72,36 +85,9 @@ enum Command {
     Ask(PeerId, Request, oneshot::Sender<anyhow::Result<Response>>),
     Respond(ResponseChannel<Response>, Response),
     Learn(PeerId, Vec<SocketAddr>),
-    Reconciled(PeerId, anyhow::Result<sync::Outcome>),
+    Answered(PeerId, u64, anyhow::Result<sync::Answer>),
     Seeds(Vec<SocketAddr>),
-}
-
-#[derive(Clone, Default, Serialize)]
-pub struct Links {
-    pub peers: Vec<PeerReport>,
-    pub unreachable: Vec<Unreachable>,
-}
-
-#[derive(Clone, Serialize)]
-pub struct PeerReport {
-    address: Option<SocketAddr>,
-    /// Time since we last held every revocation that this peer held.
-    age_seconds: Option<u64>,
-}
-
-#[derive(Clone, Serialize)]
-pub struct Unreachable {
-    address: SocketAddr,
-    error: String,
-}
-
-#[derive(Serialize)]
-pub struct Report {
-    listen: SocketAddr,
-    /// Time since we last held every revocation that some peer held.
-    pub age_seconds: Option<f64>,
-    pub stale: bool,
-    pub refused: u64,
+    OperatorsChanged,
 }
 
 pub fn read_secrets(path: &Path) -> anyhow::Result<Vec<Secret>> {
@@ -124,12 +110,12 @@ impl Gossip {
         let (swarm, address) = transport::listen(settings.listen, Arc::clone(&secrets))?;
         let (commands, inbox) = mpsc::unbounded_channel();
         let gossip = Arc::new(Self {
+            operators: ArcSwap::from_pointee(settings.operators.clone()),
             settings,
             address,
             revocations,
             commands,
             progress: watch::Sender::default(),
-            pulling: tokio::sync::Mutex::default(),
             links: Mutex::default(),
             refused: AtomicU64::new(0),
         });
@@ -143,33 +129,39 @@ impl Gossip {
         self.address
     }
 
-    pub fn operators(&self) -> &Operators {
-        &self.settings.operators
+    /// As last reloaded.
+    pub fn operators(&self) -> Arc<Operators> {
+        self.operators.load_full()
+    }
+
+    pub fn set_operators(&self, operators: &Operators) {
+        if *self.operators.swap(Arc::new(operators.clone())) != *operators {
+            _ = self.commands.send(Command::OperatorsChanged);
+        }
     }
 
     fn advertised(&self) -> SocketAddr {
         self.settings.advertise.unwrap_or(self.address)
     }
 
-    /// Waits to catch up with the fleet. Agreeing with a peer that is itself still joining does not
-    /// count, since both may lack the same revocations.
+    /// Waits until the reconciler says that we have caught up, and logs why if that takes long.
     pub async fn catch_up(&self) {
         let mut progress = self.progress.subscribe();
-        let done = |progress: &Progress| {
-            progress.agreed_with_one_caught_up && progress.under_way == 0 && !progress.knows_of_more
-        };
-        if timeout(self.settings.join_timeout, progress.wait_for(done)).await.is_err() {
-            if progress.borrow().knows_of_more {
+        let mut is_ready =
+            async |limit| timeout(limit, progress.wait_for(|it| it.is_ready)).await.is_ok();
+        if !is_ready(self.settings.join_timeout + LOG_DELAY).await {
+            if self.progress.borrow().is_behind {
                 info!("still catching up with a peer that holds more revocations");
+            } else if self.settings.require_peer && self.progress.borrow().confirmed_at.is_none() {
+                warn!("no gossip peer has answered; staying unready because of require_peer");
             }
-            _ = progress.wait_for(|progress| !progress.knows_of_more).await;
-            if progress.borrow().agreed_at.is_none() {
-                warn!(
-                    "no gossip peer answered within join_timeout; serving from the stored revocations"
-                );
-            }
+            is_ready(Duration::MAX).await;
         }
-        self.progress.send_modify(|progress| progress.caught_up = true);
+        if self.progress.borrow().confirmed_at.is_none() {
+            warn!(
+                "no gossip peer answered within join_timeout; serving from the stored revocations"
+            );
+        }
     }
 
     async fn watch_staleness(self: Arc<Self>) {
@@ -177,7 +169,7 @@ impl Gossip {
         let mut progress = self.progress.subscribe();
         let set = self.revocations.set();
         loop {
-            let fresh_until = progress.borrow_and_update().agreed_at.map(|at| at + limit);
+            let fresh_until = progress.borrow_and_update().confirmed_at.map(|at| at + limit);
             let fresh_until = fresh_until.filter(|until| Instant::now() < *until);
             match (set.replace_staleness(fresh_until.is_none()), fresh_until) {
                 (false, None) => warn!(
@@ -211,7 +203,7 @@ impl Gossip {
             age_seconds: self
                 .progress
                 .borrow()
-                .agreed_at
+                .confirmed_at
                 .map(|at| at.elapsed().as_millis() as f64 / 1e3),
             stale: self.revocations.set().is_stale(),
             refused: self.refused.load(Relaxed),

@@ -22,6 +22,16 @@ const SLOWEST_SEED_RETRY: Duration = Duration::from_secs(2);
 const SLOWEST_RETRY: Duration = Duration::from_secs(10);
 const GIVE_UP_AFTER: Duration = Duration::from_hours(1);
 
+/// For an address that never had a link, or that a seed's name no longer has. Most are pods that
+/// are gone.
+const GIVE_UP_SOONER: Duration = Duration::from_mins(1);
+
+/// Peers keep passing on the addresses that they have links to, so one not heard of is gone.
+const FORGET_SPARE_AFTER: Duration = Duration::from_mins(10);
+
+/// A pod's own address is among its seeds, and leads back to it every time.
+const SLOWEST_RETRY_OF_OURSELVES: Duration = Duration::from_secs(30);
+
 /// Long enough for both ends to have caught up.
 const SHORTEST_LINK: Duration = Duration::from_secs(20);
 
@@ -30,12 +40,49 @@ pub struct Roster {
     known: HashMap<SocketAddr, Entry>,
     /// This sidecar's own random order of addresses.
     order: RandomState,
+    has_resolved_seeds: bool,
 }
 
 struct Entry {
     is_seed: bool,
     state: State,
     error: Option<String>,
+    /// When a peer or a name last gave it.
+    heard_at: Instant,
+    /// How long it is retried, unless it is a seed.
+    retry_for: Duration,
+    /// The last dial reached this very sidecar, as one through a balancer can.
+    led_to_ourselves: bool,
+}
+
+impl Entry {
+    fn new(state: State, now: Instant) -> Self {
+        Self {
+            is_seed: false,
+            state,
+            error: None,
+            heard_at: now,
+            retry_for: GIVE_UP_SOONER,
+            led_to_ourselves: false,
+        }
+    }
+
+    /// The longer it has been failing, the longer the wait.
+    fn retry(&mut self, slowest: Duration, now: Instant) {
+        if let State::Dialling { failing_since } = self.state {
+            self.state =
+                State::Wanted { at: now + ((now - failing_since) / 4).min(slowest), failing_since };
+        }
+    }
+
+    fn is_kept(&self, now: Instant) -> bool {
+        match self.state {
+            _ if self.is_seed => true,
+            State::Wanted { failing_since, .. } => now - failing_since < self.retry_for,
+            State::Spare => now - self.heard_at < FORGET_SPARE_AFTER,
+            State::Dialling { .. } | State::Linked { .. } | State::Ourselves => true,
+        }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -58,25 +105,32 @@ enum State {
 impl Roster {
     /// Every new address is dialled at least once.
     pub fn set_seeds(&mut self, seeds: &[SocketAddr], now: Instant) {
-        for entry in self.known.values_mut() {
-            entry.is_seed = false;
+        self.has_resolved_seeds = true;
+        for (address, entry) in &mut self.known {
+            if entry.is_seed && !seeds.contains(address) {
+                entry.is_seed = false;
+                entry.retry_for = GIVE_UP_SOONER;
+            }
         }
         for &address in seeds {
             let state = State::Wanted { at: now, failing_since: now };
-            self.known
-                .entry(address)
-                .or_insert(Entry { is_seed: true, state, error: None })
-                .is_seed = true;
+            let entry = self.known.entry(address).or_insert(Entry::new(state, now));
+            entry.is_seed = true;
+            entry.heard_at = now;
         }
     }
 
-    pub fn learn(&mut self, address: SocketAddr) {
-        if self.known.len() < MOST_ADDRESSES {
-            self.known.entry(address).or_insert(Entry {
-                is_seed: false,
-                state: State::Spare,
-                error: None,
-            });
+    /// Whether a seed may be someone else. `None` until their names have been resolved.
+    pub fn has_other_seeds(&self) -> Option<bool> {
+        let is_other = |entry: &Entry| {
+            entry.is_seed && entry.state != State::Ourselves && !entry.led_to_ourselves
+        };
+        self.has_resolved_seeds.then(|| self.known.values().any(is_other))
+    }
+
+    pub fn learn(&mut self, address: SocketAddr, now: Instant) {
+        if self.known.len() < MOST_ADDRESSES || self.known.contains_key(&address) {
+            self.known.entry(address).or_insert(Entry::new(State::Spare, now)).heard_at = now;
         }
     }
 
@@ -103,12 +157,7 @@ impl Roster {
         has_link: impl Fn(&SocketAddr) -> bool,
         now: Instant,
     ) -> Vec<SocketAddr> {
-        self.known.retain(|_, entry| match entry.state {
-            State::Wanted { failing_since, .. } => {
-                entry.is_seed || now - failing_since < GIVE_UP_AFTER
-            }
-            _ => true,
-        });
+        self.known.retain(|_, entry| entry.is_kept(now));
         let seeds = self.kept_seeds();
         let count = |chosen: fn(State) -> bool, among_seeds: bool| {
             let counts = |(address, entry): &(&SocketAddr, &Entry)| {
@@ -159,12 +208,25 @@ impl Roster {
 
     pub fn linked(&mut self, address: SocketAddr, now: Instant) {
         self.change(address, |_| State::Linked { since: now });
-        self.known.entry(address).and_modify(|entry| entry.error = None);
+        self.known.entry(address).and_modify(|entry| {
+            entry.error = None;
+            entry.retry_for = GIVE_UP_AFTER;
+            entry.led_to_ourselves = false;
+        });
     }
 
-    pub fn is_ourselves(&mut self, address: SocketAddr) {
-        self.learn(address);
-        self.change(address, |_| State::Ourselves);
+    /// For the address that we advertise, which is never dialled.
+    pub fn is_ourselves(&mut self, address: SocketAddr, now: Instant) {
+        self.known.insert(address, Entry::new(State::Ourselves, now));
+    }
+
+    /// Records a dial that reached this sidecar. The next one may reach another.
+    pub fn led_to_ourselves(&mut self, address: SocketAddr, now: Instant) {
+        if let Some(entry) = self.known.get_mut(&address) {
+            entry.retry(SLOWEST_RETRY_OF_OURSELVES, now);
+            entry.led_to_ourselves = true;
+            entry.error = None;
+        }
     }
 
     pub fn closed(&mut self, address: SocketAddr, now: Instant) {
@@ -177,11 +239,7 @@ impl Roster {
     /// Records a failed dial. True if the error differs from the last one, and so is worth logging.
     pub fn failed(&mut self, address: SocketAddr, error: &str, now: Instant) -> bool {
         let Some(entry) = self.known.get_mut(&address) else { return false };
-        if let State::Dialling { failing_since } = entry.state {
-            let slowest = if entry.is_seed { SLOWEST_SEED_RETRY } else { SLOWEST_RETRY };
-            entry.state =
-                State::Wanted { at: now + ((now - failing_since) / 4).min(slowest), failing_since };
-        }
+        entry.retry(if entry.is_seed { SLOWEST_SEED_RETRY } else { SLOWEST_RETRY }, now);
         entry.error.replace(error.to_owned()).as_deref() != Some(error)
     }
 
@@ -232,7 +290,7 @@ mod tests {
         let mut roster = Roster::default();
         let mut now = Instant::now();
         for address in addresses(1..9) {
-            roster.learn(address);
+            roster.learn(address, now);
         }
         let links = settle(&mut roster, now);
         assert_eq!(links.len(), RANDOM_LINKS);

@@ -1,98 +1,77 @@
-//! Reconciling with one peer. Gossip only pushes, and loses what it pushes to a peer that is
-//! away; this is what makes the sets equal. Each side pulls for itself.
+//! Carries out the reconciler's questions, and answers a peer's request for a page.
 
 use anyhow::{anyhow, bail, ensure};
 use libp2p::PeerId;
 use tokio::sync::oneshot;
 use tracing::info;
 
-use super::wire::{IDS_PER_PAGE, RECORDS_PER_PAGE, Record, Request, Response};
+use super::protocol::{KEYS_PER_PAGE, RECORDS_PER_PAGE, Request, Response, Summary};
+use super::reconciler::{Ask, PageOutcome};
 use super::{Command, Gossip};
-use crate::revocation::Revocation;
-use crate::revocation::summary::{self, Selection};
-use crate::revocation_store::Revocations;
+use crate::revocation::Record;
+use crate::revocation::summary::View;
 use crate::support::fingerprint::Fingerprint;
 use crate::support::store::StoreError;
 
-/// The result of a finished reconciliation.
-pub struct Outcome {
-    pub peer_was_caught_up: bool,
-    pub learnt: usize,
+pub enum Answer {
+    Summary(Summary),
+    Page(PageOutcome),
+    Noted,
 }
 
 impl Gossip {
-    pub(super) async fn reconcile(&self, peer: PeerId) -> anyhow::Result<Outcome> {
-        let selection = self.settings.operators.selection();
-        let set = self.revocations.set();
-        let hello = Request::Hello {
-            listens_on: self.advertised(),
-            selection,
-            digest: summary::total(&set.buckets(selection)),
-        };
-        let Response::Hello { caught_up, peers, buckets } = self.ask(peer, hello).await? else {
-            bail!("the peer answered out of turn")
-        };
-        _ = self.commands.send(Command::Learn(peer, peers));
-
-        let mut learnt = 0;
-        if !buckets.is_empty() {
-            self.progress.send_modify(|progress| progress.knows_of_more = true);
-            // One at a time, so that a joiner does not fetch everything from every peer.
-            let _turn = self.pulling.lock().await;
-            for (first, last) in summary::differing(&set.buckets(selection), &buckets) {
-                learnt += self.pull(peer, selection, first, last).await?;
+    pub(super) async fn answer_to(&self, peer: PeerId, ask: Ask) -> anyhow::Result<Answer> {
+        match ask {
+            Ask::Summary(hello) => {
+                let request = Request::Hello { listens_on: self.advertised(), hello };
+                let Response::Hello { peers, summary } = self.ask(peer, request).await? else {
+                    bail!("the peer answered out of turn")
+                };
+                _ = self.commands.send(Command::Learn(peer, peers));
+                Ok(Answer::Summary(summary))
             }
-            self.progress.send_modify(|progress| progress.knows_of_more = false);
+            Ask::Page { view, first, last } => {
+                self.pull(peer, view, first, last).await.map(Answer::Page)
+            }
+            Ask::Nudge => self.ask(peer, Request::Nudge).await.map(|_| Answer::Noted),
         }
-        if learnt > 0 {
-            info!(count = learnt, "revocations learnt by reconciling with a peer");
-        }
-        Ok(Outcome { peer_was_caught_up: caught_up, learnt })
     }
 
     async fn pull(
         &self,
         peer: PeerId,
-        selection: Selection,
-        mut first: Fingerprint,
+        view: View,
+        first: Fingerprint,
         end: Fingerprint,
-    ) -> anyhow::Result<usize> {
-        let mut learnt = 0;
-        loop {
-            let has = self.revocations.ids(selection, first, end, IDS_PER_PAGE).await?;
-            let last = has.get(IDS_PER_PAGE - 1).copied().unwrap_or(end);
-            let Response::Page { records, through } =
-                self.ask(peer, Request::Pull { selection, first, last, has }).await?
-            else {
-                bail!("the peer answered out of turn")
-            };
-            ensure!(
-                (first..=last).contains(&through),
-                "the peer's page lies outside what was asked for"
-            );
-            let admitted = records.into_iter().filter_map(|record| self.admit(record).ok());
-            learnt += admitted
-                .filter(|revocation| self.revocations.apply_from_peer(revocation.clone()))
-                .count();
-            // A failure is logged and retried by the housekeeping; the revocations are in force.
-            _ = self.revocations.save().await;
-            match through.next().filter(|_| through < end) {
-                Some(next) => first = next,
-                None => return Ok(learnt),
+    ) -> anyhow::Result<PageOutcome> {
+        let has = self.revocations.keys(view, (first, end), KEYS_PER_PAGE).await?;
+        let last = has.get(KEYS_PER_PAGE - 1).copied().unwrap_or(end);
+        let request = Request::Pull { view, first, last, has };
+        let Response::Page { records, through } = self.ask(peer, request).await? else {
+            bail!("the peer answered out of turn")
+        };
+        ensure!(through <= last, "the peer's page lies outside what was asked for");
+        let mut page = PageOutcome { through, learnt: 0, refused: Vec::new() };
+        for record in records {
+            if !self.admits(&record) {
+                page.refused.extend(record.key_in(view));
+            } else if self.revocations.apply_from_peer(&record) {
+                page.learnt += 1;
             }
         }
+        if page.learnt > 0 {
+            info!(count = page.learnt, "revocations learnt by reconciling with a peer");
+        }
+        // A failure is logged and retried by the housekeeping; the revocations are in force.
+        _ = self.revocations.save().await;
+        Ok(page)
     }
 
-    /// A peer's record, if it is well-formed and signed as this sidecar demands.
-    pub(super) fn admit(&self, record: Record) -> anyhow::Result<Revocation> {
-        let admitted = Revocation::try_from(record).map_err(Into::into).and_then(|revocation| {
-            // What is known has been checked, and needs no second signature check.
-            if !self.revocations.set().contains(&revocation) {
-                self.settings.operators.check(&revocation)?;
-            }
-            Ok(revocation)
-        });
-        admitted.inspect_err(|error| self.note_refusal(error))
+    /// Whether a peer's record is signed as this sidecar demands.
+    pub(super) fn admits(&self, record: &Record) -> bool {
+        // What is known has been checked, and needs no second signature check.
+        self.revocations.set().contains(record)
+            || self.operators().check(record).inspect_err(|error| self.note_refusal(error)).is_ok()
     }
 
     async fn ask(&self, peer: PeerId, request: Request) -> anyhow::Result<Response> {
@@ -100,17 +79,16 @@ impl Gossip {
         _ = self.commands.send(Command::Ask(peer, request, reply));
         response.await.map_err(|_| anyhow!("gossip has stopped"))?
     }
-}
 
-pub async fn page(
-    revocations: &Revocations,
-    selection: Selection,
-    first: Fingerprint,
-    last: Fingerprint,
-    mut has: Vec<Fingerprint>,
-) -> Result<Response, StoreError> {
-    has.sort_unstable();
-    let (records, through) =
-        revocations.missing(selection, first, last, has, RECORDS_PER_PAGE).await?;
-    Ok(Response::Page { records: records.into_iter().map(Record::from).collect(), through })
+    pub(super) async fn page(
+        &self,
+        view: View,
+        range: (Fingerprint, Fingerprint),
+        mut has: Vec<Fingerprint>,
+    ) -> Result<Response, StoreError> {
+        has.sort_unstable();
+        let (records, through) =
+            self.revocations.missing(view, range, has, RECORDS_PER_PAGE).await?;
+        Ok(Response::Page { records, through })
+    }
 }

@@ -1,6 +1,6 @@
 //! The libp2p stack: TCP, the fleet handshake, yamux, gossipsub and request-response.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
@@ -19,6 +19,10 @@ use super::wire;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
 const EXCHANGE_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// gossipsub's own default would announce more ids at once than its default limit on control
+/// messages lets a peer read. This many fit the 16 KiB of a peer of format version 1.
+const IDS_PER_ANNOUNCEMENT: usize = 400;
 
 #[derive(NetworkBehaviour)]
 pub struct Behaviour {
@@ -47,6 +51,11 @@ pub fn listen(
     // another sidecar holds.
     let address = crate::support::net::bind(address, "`listen` under [gossip]")?.local_addr()?;
     swarm.listen_on(multiaddr(address)).with_context(|| format!("cannot listen on {address}"))?;
+    // libp2p's IPv6 socket takes no IPv4, where the other ports' do.
+    if address.ip() == Ipv6Addr::UNSPECIFIED {
+        let ipv4: SocketAddr = (Ipv4Addr::UNSPECIFIED, address.port()).into();
+        swarm.listen_on(multiaddr(ipv4)).with_context(|| format!("cannot listen on {ipv4}"))?;
+    }
     Ok((swarm, address))
 }
 
@@ -57,11 +66,15 @@ fn behaviour() -> anyhow::Result<Behaviour> {
         .validation_mode(ValidationMode::Anonymous)
         .message_id_fn(|message| MessageId::new(&Sha256::digest(&message.data)[..16]))
         .max_transmit_size(wire::LARGEST_MESSAGE)
+        .max_control_messages_sent(IDS_PER_ANNOUNCEMENT)
+        .max_control_message_size(wire::LARGEST_MESSAGE)
         .heartbeat_initial_delay(Duration::from_millis(100))
         .build()?;
     let mut gossipsub = gossipsub::Behaviour::new(MessageAuthenticity::Anonymous, config)
         .map_err(|why| anyhow!(why))?;
-    gossipsub.subscribe(&IdentTopic::new(wire::TOPIC))?;
+    for version in wire::Version::ALL {
+        gossipsub.subscribe(&IdentTopic::new(version.topic()))?;
+    }
     let exchanges = request_response::Config::default()
         .with_request_timeout(EXCHANGE_TIMEOUT)
         .with_max_concurrent_streams(16);
@@ -71,7 +84,7 @@ fn behaviour() -> anyhow::Result<Behaviour> {
         ),
         gossipsub,
         sync: request_response::Behaviour::new(
-            [(wire::SYNC_PROTOCOL, ProtocolSupport::Full)],
+            wire::Version::ALL.map(|version| (version.protocol(), ProtocolSupport::Full)),
             exchanges,
         ),
     })

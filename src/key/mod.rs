@@ -116,7 +116,11 @@ pub fn any_base64(text: &str) -> Option<Vec<u8>> {
 }
 
 pub fn sign_tagged(key: &SigningKey, message: &[u8]) -> String {
-    format!("{PREFIX}{}", BASE64URL.encode(key.sign(message).to_bytes()))
+    tagged(&key.sign(message))
+}
+
+pub fn tagged(signature: &Signature) -> String {
+    format!("{PREFIX}{}", BASE64URL.encode(signature.to_bytes()))
 }
 
 fn node_id_bytes(text: &str) -> Option<[u8; 32]> {

@@ -76,7 +76,8 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
             Some(end) => format!("in date until {end}; audience and lifetime accepted"),
             None => "never expires; audience accepted".into(),
         });
-        self.revoked.check(&caller, &caller.revocation_keys)?;
+        self.revoked.check(&caller, &caller.revocation_keys, now)?;
+        self.revoked.check_not_forgotten(&caller)?;
         findings.passed("revocation", || "not revoked".into());
         Ok(caller)
     }
@@ -84,7 +85,8 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
     /// The checks whose answer can change while a request is under way.
     pub fn check_still_good(&self, caller: &Caller) -> Result<(), Denial> {
         caller.check_time((self.clock)())?;
-        self.check_not_withdrawn(caller)
+        self.check_not_withdrawn(caller)?;
+        self.revoked.check_not_forgotten(caller)
     }
 
     /// As [`Self::check_still_good`], for a stream that may outlive its token's expiry.
@@ -94,7 +96,8 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
                 Reason::TokenInvalid.because("the token's signing key is no longer trusted")
             );
         }
-        caller.check_signer((self.clock)())?;
-        self.revoked.check(caller, &caller.revocation_keys)
+        let now = (self.clock)();
+        caller.check_signer(now)?;
+        self.revoked.check(caller, &caller.revocation_keys, now)
     }
 }

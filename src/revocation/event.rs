@@ -6,7 +6,7 @@ use ed25519_dalek::SigningKey;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{LONGEST_REASON, LONGEST_TARGET, Level, Reach, Revocation, RevocationSet};
+use super::{Conditions, LONGEST_REASON, LONGEST_TARGET, Level, Reach, Revocation, RevocationSet};
 use crate::key::{self, PublicKey};
 use crate::support::json::canonical::{self, Members, Style};
 use crate::support::time::Moment;
@@ -108,6 +108,7 @@ impl Community {
             level,
             target,
             reach: reach.clone(),
+            conditions: Conditions::default(),
             reason: content.reason.as_str().map(|reason| shortened(reason, LONGEST_REASON)),
             source: format!("event {} by {}", shortened(&event.event_id, 64), author.node_id()),
             revoked_at: now,
@@ -115,13 +116,15 @@ impl Community {
         };
         let revocations: Vec<_> = targets.into_iter().map(revocation).collect();
         // The log is read again and again; what would change nothing needs no signature check.
-        if revocations.iter().all(|revocation| known.contains(revocation)) {
+        if revocations.iter().all(|revocation| known.contains(&revocation.clone().into())) {
             return Ok(revocations);
         }
-        if self.has_removed(author, known) {
+        if self.has_removed(author, known, now) {
             return Err(Skip::NotPermitted);
         }
-        if matches!(reach, Reach::Signer(_)) && known.count(|of| *of == reach) >= MOST_PER_MEMBER {
+        if matches!(reach, Reach::Signer(_))
+            && known.count(now, |of| *of == reach) >= MOST_PER_MEMBER
+        {
             return Err(Skip::OverLimit);
         }
         check_signature(text, &signature, author, styles)?;
@@ -161,9 +164,9 @@ impl Community {
 
     /// Whether the author's key is revoked, so that its events no longer count. The root's always
     /// count, so that no revoker can silence it.
-    fn has_removed(&self, author: &PublicKey, known: &RevocationSet) -> bool {
+    fn has_removed(&self, author: &PublicKey, known: &RevocationSet, now: Moment) -> bool {
         *author != self.root
-            && known.holds(Level::Issuer, author.node_id(), |reach| match reach {
+            && known.holds(Level::Issuer, author.node_id(), now, |reach| match reach {
                 Reach::All => true,
                 Reach::Issuer(name) => *name == self.name,
                 Reach::Community(id) => id == self.root.node_id(),

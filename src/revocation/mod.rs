@@ -1,15 +1,31 @@
-//! What a revocation is, and the set of those in force. `revocation_store` keeps them.
-//!
-//! None is ever forgotten, because an id does not tell how long its token lives.
+//! What revocations and restores are, and the set of them. `revocation_store` keeps it on disk.
 
+mod conditions;
+mod entry;
 pub mod event;
+mod index;
+mod keys;
+mod level;
+mod operators;
 mod proof;
+mod reach;
 mod record;
+mod retention;
 mod set;
 pub mod summary;
 mod target;
+mod terms;
 
-pub use self::proof::{Operators, Proof};
-pub use self::record::{LONGEST_REASON, LONGEST_TARGET, Level, Reach, Revocation};
-pub use self::set::{RevocationKeys, RevocationSet};
+pub use self::conditions::{Conditions, Expiry};
+pub use self::keys::{RevocationKeys, targets};
+pub use self::level::Level;
+pub use self::operators::Operators;
+pub use self::proof::Proof;
+pub use self::reach::Reach;
+pub use self::record::{
+    LONGEST_REASON, LONGEST_TARGET, Lift, Record, Repeats, Restore, Revocation,
+};
+pub use self::retention::Dropped;
+pub use self::set::RevocationSet;
 pub use self::target::{Target, WRONG_SIGNATURE};
+pub use self::terms::Terms;

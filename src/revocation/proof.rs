@@ -4,59 +4,59 @@ use anyhow::{Context, ensure};
 use ed25519_dalek::SigningKey;
 use serde::{Deserialize, Serialize};
 
-use super::summary::Selection;
-use super::{Level, Reach, Revocation};
 use crate::key::{self, PublicKey};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Proof {
     /// A node id.
     pub key: String,
+    /// Covers what the revocation does.
     pub signature: String,
+    /// Covers its nonce too, so that a proof cannot be used again after a restore. It is a second
+    /// signature because sidecars of format version 1 can check only the first.
+    #[serde(default)]
+    pub nonce_signature: Option<String>,
 }
 
-fn signed_text(level: Level, target: &str, reach: &Reach) -> String {
-    serde_json::json!(["capgate revocation 1", level, target, reach]).to_string()
+fn with_nonce(text: &str, nonce: u64) -> String {
+    format!("capgate nonce {nonce} for {text}")
 }
 
 impl Proof {
-    pub fn sign(level: Level, target: &str, reach: &Reach, key: &SigningKey) -> Self {
-        let signature = key::sign_tagged(key, signed_text(level, target, reach).as_bytes());
-        Self { key: key::public(key).node_id().to_string(), signature }
+    pub(super) fn sign(text: &str, nonce: u64, key: &SigningKey) -> Self {
+        let sign = |text: &str| key::sign_tagged(key, text.as_bytes());
+        Self {
+            key: key::public(key).node_id().to_string(),
+            signature: sign(text),
+            nonce_signature: (nonce != 0).then(|| sign(&with_nonce(text, nonce))),
+        }
+    }
+
+    pub(super) fn check(&self, text: &str, nonce: u64) -> anyhow::Result<()> {
+        check_signature("revocation", &self.key, text, &self.signature)?;
+        if nonce == 0 {
+            return Ok(());
+        }
+        let signature = self.nonce_signature.as_deref().unwrap_or_default();
+        check_signature("revocation", &self.key, &with_nonce(text, nonce), signature)
+    }
+
+    pub(super) fn texts(&self) -> impl Iterator<Item = &String> {
+        [&self.key, &self.signature].into_iter().chain(&self.nonce_signature)
     }
 }
 
-/// The keys of which one must have signed. Empty if revocations need no signature.
-#[derive(Clone, Debug, Default)]
-pub struct Operators(pub Vec<PublicKey>);
-
-impl Operators {
-    pub fn selection(&self) -> Selection {
-        if self.0.is_empty() { Selection::All } else { Selection::Signed }
-    }
-
-    /// A signature that is present is checked even where none is needed.
-    pub fn check(&self, revocation: &Revocation) -> anyhow::Result<()> {
-        let Some(proof) = &revocation.proof else {
-            ensure!(
-                self.0.is_empty(),
-                "this fleet takes only revocations signed by an operator key; use `capgate revoke --key FILE`"
-            );
-            return Ok(());
-        };
-        let key = PublicKey::from_text(&proof.key)
-            .and_then(Result::ok)
-            .filter(|key| **key.node_id() == proof.key);
-        let key = key.context("the revocation's signer is not a node id")?;
-        ensure!(
-            self.0.is_empty() || self.0.contains(&key),
-            "{} is not among operator_keys",
-            proof.key
-        );
-        let text = signed_text(revocation.level, &revocation.target, &revocation.reach);
-        let is_good = key::tagged_signature(&proof.signature)
-            .is_some_and(|signature| key.signed(text.as_bytes(), &signature));
-        ensure!(is_good, "the revocation's signature is wrong");
-        Ok(())
-    }
+pub(super) fn check_signature(
+    what: &str,
+    signer: &str,
+    text: &str,
+    signature: &str,
+) -> anyhow::Result<()> {
+    let key =
+        PublicKey::from_text(signer).and_then(Result::ok).filter(|key| **key.node_id() == *signer);
+    let key = key.with_context(|| format!("the {what}'s signer is not a node id"))?;
+    let is_good = key::tagged_signature(signature)
+        .is_some_and(|signature| key.signed(text.as_bytes(), &signature));
+    ensure!(is_good, "the {what}'s signature is wrong");
+    Ok(())
 }

@@ -1,12 +1,18 @@
-//! One revocation: what it names, and whose tokens it reaches.
+//! The two kinds of record that a fleet shares: a revocation, and a restore that lifts some.
 
-use std::fmt;
-use std::str::FromStr;
-use std::sync::Arc;
+use std::collections::BTreeSet;
 
+use ed25519_dalek::SigningKey;
 use serde::{Deserialize, Serialize};
 
-use super::Proof;
+use super::conditions::Conditions;
+use super::keys::targets;
+use super::level::Level;
+use super::proof::{self, Proof};
+use super::reach::Reach;
+use super::summary::View;
+use super::terms::{Terms, encode};
+use crate::key;
 use crate::support::fingerprint::Fingerprint;
 use crate::support::time::Moment;
 use crate::token::{Grant, pasted};
@@ -14,110 +20,63 @@ use crate::token::{Grant, pasted};
 pub const LONGEST_TARGET: usize = 2048;
 pub const LONGEST_REASON: usize = 256;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "lowercase")]
-pub enum Level {
-    /// One token, by its id
-    Token,
-    /// Every token of a subject
-    Agent,
-    /// Every token with a task id
-    Task,
-    /// Every token delegated from a root delegator
-    Chain,
-    /// Every token that a key signed
-    Issuer,
+/// A restore of more twins than this is made in parts.
+pub const MOST_LIFTED: usize = 64;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Record {
+    Revocation(Revocation),
+    Restore(Restore),
 }
 
-impl Level {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Token => "token",
-            Self::Agent => "agent",
-            Self::Task => "task",
-            Self::Chain => "chain",
-            Self::Issuer => "issuer",
-        }
-    }
-
-    pub fn mark(self, target: &str) -> Fingerprint {
-        Fingerprint::of(&[self.name(), target])
-    }
-}
-
-/// Whose tokens a revocation applies to. It is never wider than its author's right to revoke.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Reach {
-    All,
-    /// The `[[issuer]]` of this name.
-    Issuer(Arc<str>),
-    /// The HearthNet community with this id, whatever each sidecar calls it: its members' tokens,
-    /// and those that its peers address to it.
-    Community(Arc<str>),
-    /// Only what this key signed.
-    Signer(Arc<str>),
-}
-
-impl Reach {
-    pub fn includes(&self, grant: &Grant) -> bool {
-        match self {
-            Self::All => true,
-            Self::Issuer(name) => *name == grant.issuer().name,
-            Self::Community(id) => {
-                let issuer = grant.issuer();
-                issuer.community.as_ref() == Some(id)
-                    || issuer.peer.is_some() && issuer.audience.as_deref() == Some(id)
-            }
-            Self::Signer(key) => key == grant.signer(),
-        }
-    }
-}
-
-impl fmt::Display for Reach {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::All => f.write_str("all"),
-            Self::Issuer(name) => write!(f, "issuer:{name}"),
-            Self::Community(id) => write!(f, "community:{id}"),
-            Self::Signer(key) => write!(f, "signer:{key}"),
-        }
-    }
-}
-
-impl FromStr for Reach {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        match text.split_once(':') {
-            None if text == "all" => Ok(Self::All),
-            Some(("issuer", name)) => Ok(Self::Issuer(name.into())),
-            Some(("community", id)) => Ok(Self::Community(id.into())),
-            Some(("signer", key)) => Ok(Self::Signer(key.into())),
-            _ => Err("unknown reach"),
-        }
-    }
-}
-
-impl Serialize for Reach {
-    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(self)
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Revocation {
     pub level: Level,
     pub target: String,
     pub reach: Reach,
+    pub conditions: Conditions,
     pub reason: Option<String>,
     /// `admin`, or the event that said so.
     pub source: String,
     pub revoked_at: Moment,
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub proof: Option<Proof>,
 }
 
+/// An operator's signed word that some revocations of one target no longer count.
+///
+/// This is stored and gossiped by position, so a change to it needs a new format version.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Restore {
+    pub lift: Lift,
+    pub reason: Option<String>,
+    /// Unix seconds.
+    pub restored_at: i64,
+    /// A node id.
+    pub signed_by: String,
+    pub signature: String,
+}
+
+/// What a restore's signature covers.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Lift {
+    pub level: Level,
+    pub target: String,
+    /// The ids of the revocations.
+    pub ids: Vec<Fingerprint>,
+    /// When the last of those ends, and the restore with it. Unix seconds.
+    pub ends_at: Option<i64>,
+}
+
+/// The revocations of one target that have the same effect, as when a command was repeated.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Repeats {
+    pub nonces: Vec<u64>,
+    /// When the last of them ends. Unix seconds.
+    pub ends_at: Option<i64>,
+}
+
 impl Revocation {
+    /// One that stays until it is restored, and has no proof.
     pub fn new(
         level: Level,
         target: String,
@@ -125,40 +84,198 @@ impl Revocation {
         source: String,
         revoked_at: Moment,
     ) -> Self {
-        Self { level, target, reach, reason: None, source, revoked_at, proof: None }
+        let conditions = Conditions::default();
+        Self { level, target, reach, conditions, reason: None, source, revoked_at, proof: None }
     }
 
-    /// The same for all revocations with the same effect and signer.
+    pub fn terms(&self) -> Terms {
+        Terms {
+            reach: self.reach.clone(),
+            signed_by: self.signed_by().map(Box::from),
+            conditions: self.conditions.clone(),
+        }
+    }
+
     pub fn id(&self) -> Fingerprint {
-        Fingerprint::of(&[
-            self.level.name(),
-            &self.target,
-            &self.reach.to_string(),
-            self.signed_by().unwrap_or_default(),
-        ])
-    }
-
-    /// For a revocation from elsewhere, which must apply whatever its author wrote as the reason.
-    /// Neither the id nor the proof covers the reason, so peers still agree on the record.
-    pub fn without_token_in_reason(mut self) -> Self {
-        self.reason.take_if(|reason| pasted::may_hold_token(reason));
-        self
+        self.terms().id(self.level, &self.target)
     }
 
     pub fn signed_by(&self) -> Option<&str> {
         self.proof.as_ref().map(|proof| proof.key.as_str())
     }
 
-    /// Whether its texts are within the length limits. Peers refuse a revocation whose texts are
-    /// not.
+    pub fn covers(&self, grant: &Grant, now: Moment) -> bool {
+        targets(grant).any(|(level, target)| level == self.level && target == self.target)
+            && self.terms().reaches(grant)
+            && self.conditions.covers(grant, now)
+    }
+
+    /// Adds an operator's proof. It covers `until`, `issued_before` and the nonce, so set those first.
+    pub fn signed_with(mut self, key: &SigningKey) -> Self {
+        let text = self.signed_text();
+        self.proof = Some(Proof::sign(&text, self.conditions.nonce, key));
+        self
+    }
+
+    /// A signature that is present must be right, whether or not one is needed.
+    pub fn check_proof(&self) -> anyhow::Result<()> {
+        let Some(proof) = &self.proof else { return Ok(()) };
+        proof.check(&self.signed_text(), self.conditions.nonce)
+    }
+
+    /// Sidecars of format version 1 can check the signature of one that they can express.
+    fn signed_text(&self) -> String {
+        let Self { level, target, reach, .. } = self;
+        match (self.conditions.until, self.conditions.issued_before) {
+            (None, None) => serde_json::json!(["capgate revocation 1", level, target, reach]),
+            (until, before) => {
+                serde_json::json!(["capgate revocation 2", level, target, reach, until, before])
+            }
+        }
+        .to_string()
+    }
+
+    /// Peers refuse one that is not.
     pub fn is_within_bounds(&self) -> bool {
         let reach = self.reach.to_string();
-        let proof = self.proof.iter().flat_map(|proof| [&proof.key, &proof.signature]);
+        let proof = self.proof.iter().flat_map(Proof::texts);
+        let mut texts = [&self.source, &reach].into_iter().chain(&self.reason).chain(proof);
         (1..=LONGEST_TARGET).contains(&self.target.len())
-            && [&self.source, &reach]
-                .into_iter()
-                .chain(&self.reason)
-                .chain(proof)
-                .all(|text| text.len() <= LONGEST_REASON)
+            && texts.all(|text| text.len() <= LONGEST_REASON)
+            && self.conditions.is_within_bounds()
+            && (self.conditions.expiry.is_none() || self.level == Level::Token)
+    }
+}
+
+impl Lift {
+    /// Whatever `repeats` says, this names only revocations with the effect of the one given. So
+    /// an operator can sign it without trusting the sidecar that reported them.
+    pub fn of(revocation: &Revocation, repeats: &Repeats) -> Self {
+        let Revocation { level, target, .. } = revocation;
+        let mut terms = revocation.terms();
+        // The proof's first signature would also do for the same revocation without its nonce.
+        let nonces = repeats.nonces.iter().copied().chain(terms.signed_by.is_some().then_some(0));
+        let id_with = |nonce| {
+            terms.conditions.nonce = nonce;
+            terms.id(*level, target)
+        };
+        let ids: BTreeSet<_> = nonces.map(id_with).collect();
+        let ids = ids.into_iter().collect();
+        Self { level: *level, target: target.clone(), ids, ends_at: repeats.ends_at }
+    }
+
+    fn signed_text(&self) -> String {
+        let ids: Vec<_> = self.ids.iter().map(Fingerprint::to_string).collect();
+        serde_json::json!(["capgate restore 1", self.level, self.target, ids, self.ends_at])
+            .to_string()
+    }
+}
+
+impl Restore {
+    pub fn sign(lift: Lift, reason: Option<String>, now: Moment, key: &SigningKey) -> Self {
+        let signature = key::sign_tagged(key, lift.signed_text().as_bytes());
+        let signed_by = key::public(key).node_id().to_string();
+        Self { lift, reason, restored_at: now.seconds(), signed_by, signature }
+    }
+
+    pub fn key(&self) -> Fingerprint {
+        Fingerprint::of_bytes(&encode(&("restore", &self.lift, &self.signed_by)))
+    }
+
+    /// Whether the signer may restore is for each sidecar's own `restore_keys` to say.
+    pub fn check_signature(&self) -> anyhow::Result<()> {
+        proof::check_signature(
+            "restore",
+            &self.signed_by,
+            &self.lift.signed_text(),
+            &self.signature,
+        )
+    }
+
+    /// Peers refuse one that is not.
+    pub fn is_within_bounds(&self) -> bool {
+        let mut texts = [&self.signed_by, &self.signature].into_iter().chain(&self.reason);
+        (1..=LONGEST_TARGET).contains(&self.lift.target.len())
+            && (1..=MOST_LIFTED).contains(&self.lift.ids.len())
+            && texts.all(|text| text.len() <= LONGEST_REASON)
+    }
+}
+
+impl Record {
+    /// The key under which it is stored and compared with peers.
+    pub fn key(&self) -> Fingerprint {
+        match self {
+            Self::Revocation(it) => it.terms().key(it.level, &it.target),
+            Self::Restore(restore) => restore.key(),
+        }
+    }
+
+    /// `None` if format version 1 cannot express it.
+    pub fn version_1_key(&self) -> Option<Fingerprint> {
+        let Self::Revocation(revocation) = self else { return None };
+        revocation.terms().version_1_key(revocation.level, &revocation.target)
+    }
+
+    /// The key that it has in this view, if it belongs there.
+    pub fn key_in(&self, view: View) -> Option<Fingerprint> {
+        let selection = view.selection();
+        match view {
+            _ if !selection.includes(self.is_signed()) => None,
+            View::Version1(_) => self.version_1_key(),
+            View::EndingAfter(_, time) => {
+                self.ends_at().is_none_or(|end| end > time).then(|| self.key())
+            }
+        }
+    }
+
+    pub fn target(&self) -> (Level, &str) {
+        match self {
+            Self::Revocation(revocation) => (revocation.level, &revocation.target),
+            Self::Restore(restore) => (restore.lift.level, &restore.lift.target),
+        }
+    }
+
+    pub fn ends_at(&self) -> Option<i64> {
+        match self {
+            Self::Revocation(revocation) => revocation.conditions.ends_at(),
+            Self::Restore(restore) => restore.lift.ends_at,
+        }
+    }
+
+    pub fn is_signed(&self) -> bool {
+        match self {
+            Self::Revocation(revocation) => revocation.proof.is_some(),
+            Self::Restore(_) => true,
+        }
+    }
+
+    pub fn is_within_bounds(&self) -> bool {
+        match self {
+            Self::Revocation(revocation) => revocation.is_within_bounds(),
+            Self::Restore(restore) => restore.is_within_bounds(),
+        }
+    }
+
+    /// For a record from elsewhere, which must apply whatever its author wrote as the reason.
+    /// Neither the key nor the proof covers the reason, so peers still agree on the record.
+    pub fn without_token_in_reason(mut self) -> Self {
+        let reason = match &mut self {
+            Self::Revocation(revocation) => &mut revocation.reason,
+            Self::Restore(restore) => &mut restore.reason,
+        };
+        reason.take_if(|reason| pasted::may_hold_token(reason));
+        self
+    }
+}
+
+impl From<Revocation> for Record {
+    fn from(revocation: Revocation) -> Self {
+        Self::Revocation(revocation)
+    }
+}
+
+impl From<Restore> for Record {
+    fn from(restore: Restore) -> Self {
+        Self::Restore(restore)
     }
 }

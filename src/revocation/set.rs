@@ -1,82 +1,97 @@
-//! The revocations in memory, as every request consults them.
+//! The records in memory, as every request consults them.
+//!
+//! The set is the union of the records that it has been given, less those that have ended. What is
+//! in force follows from those alone, so merging is commutative, associative and idempotent.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64};
+use std::time::Duration;
 
 use dashmap::DashMap;
-use foldhash::{HashMap, HashSet};
+use foldhash::HashSet;
 use parking_lot::Mutex;
-use smallvec::SmallVec;
+use tokio::time::Instant;
 
-use super::summary::{BUCKETS, Digest, Selection};
-use super::{Level, Reach, Revocation};
+use super::entry::Entry;
+use super::index::{Change, Index};
+use super::keys::{RevocationKeys, targets};
+use super::level::Level;
+use super::reach::Reach;
+use super::record::{MOST_LIFTED, Record, Repeats, Revocation};
+use super::retention::{Dropped, Retention};
+use super::summary::{Digest, View};
+use super::terms::Terms;
 use crate::denial::{Denial, Reason};
 use crate::support::fingerprint::Fingerprint;
+use crate::support::time::Moment;
 use crate::token::{Grant, peer};
 
-/// The keys under which a revocation of one token could be stored, worked out once for each token.
-pub struct RevocationKeys {
-    lookups: SmallVec<[(Level, Fingerprint); 4]>,
-    /// The set's size when it last had no match. The set only grows, so at that size no lookup is
-    /// needed.
-    clear_at: AtomicU64,
+pub struct RevocationSet {
+    /// Plain entries are shared among targets, so that a revocation takes 24 bytes.
+    entries: DashMap<Fingerprint, Arc<Entry>, foldhash::fast::RandomState>,
+    /// Held for every change.
+    state: Mutex<State>,
+    /// Counts the changes. It is zero only while the set has always been empty.
+    generation: AtomicU64,
+    /// As in [`Dropped`].
+    latest_dropped_expiry: AtomicI64,
+    stale: AtomicBool,
 }
 
-impl RevocationKeys {
-    pub fn of(grant: &Grant) -> Self {
-        let claims = grant.claims();
-        let subject = crate::key::canonical(&claims.subject);
-        let peer =
-            grant.issuer().peer.as_ref().map(|peer| peer::revocation_target(&peer.community));
-        // A removed peer and a revoked key come first, because they have reasons of their own.
-        let targets = [
-            (Level::Issuer, peer.as_deref()),
-            (Level::Issuer, Some(&**grant.signer())),
-            (Level::Issuer, grant.cosigner()),
-            (Level::Token, Some(&claims.id)),
-            (Level::Agent, Some(&subject)),
-            (Level::Task, claims.task.as_deref()),
-            (Level::Chain, claims.chain_root.as_deref()),
-        ];
-        let place = |(level, target): (Level, Option<&str>)| Some((level, level.mark(target?)));
+struct State {
+    index: Index,
+    plain_entries: HashSet<Arc<Entry>>,
+    restore_keys: BTreeSet<Box<str>>,
+    retention: Retention,
+    dropped_through: i64,
+}
+
+impl Default for RevocationSet {
+    fn default() -> Self {
+        let dropped = Dropped::default();
         Self {
-            lookups: targets.into_iter().filter_map(place).collect(),
-            clear_at: AtomicU64::new(0),
+            entries: DashMap::default(),
+            state: Mutex::new(State {
+                index: Index::default(),
+                plain_entries: HashSet::default(),
+                restore_keys: BTreeSet::new(),
+                retention: Retention::default(),
+                dropped_through: dropped.through,
+            }),
+            generation: AtomicU64::new(0),
+            latest_dropped_expiry: AtomicI64::new(dropped.latest_expiry),
+            stale: AtomicBool::new(false),
         }
     }
 }
 
-/// What distinguishes revocations of the same target.
-#[derive(Clone, PartialEq, Eq, Hash)]
-struct Terms {
-    reach: Reach,
-    signed_by: Option<Box<str>>,
-}
-
-/// Shared among entries and behind a thin pointer, so that an entry takes 24 bytes.
-type Shared = Arc<Vec<Terms>>;
-
-#[derive(Default)]
-pub struct RevocationSet {
-    entries: DashMap<Fingerprint, Shared, foldhash::fast::RandomState>,
-    aggregates: Mutex<Aggregates>,
-    size: AtomicU64,
-    stale: AtomicBool,
-}
-
-#[derive(Default)]
-struct Aggregates {
-    shared: HashSet<Shared>,
-    counts: HashMap<Reach, usize>,
-    /// One list for each [`Selection`]. Empty until the first revocation.
-    buckets: [Vec<Digest>; 2],
-}
-
+/// What requests ask.
 impl RevocationSet {
-    pub fn check(&self, grant: &Grant, revocation_keys: &RevocationKeys) -> Result<(), Denial> {
-        self.check_ignoring_staleness(grant, revocation_keys)?;
+    pub fn check(&self, grant: &Grant, keys: &RevocationKeys, now: Moment) -> Result<(), Denial> {
+        let generation = self.generation.load(Acquire);
+        if keys.clear_at.load(Relaxed) != generation {
+            if keys.keys.iter().any(|key| self.entries.contains_key(key)) {
+                self.check_counting(grant, now, |_, terms| terms.reaches(grant))?;
+            } else {
+                keys.clear_at.store(generation, Relaxed);
+            }
+        }
         self.check_not_stale()
+    }
+
+    /// Refuses a token whose revocation, if it had one, may have been dropped. Only a clock that
+    /// has been set back lets such a token get this far. Ask this after [`Self::check`], since a
+    /// record can be dropped between the two.
+    pub fn check_not_forgotten(&self, grant: &Grant) -> Result<(), Denial> {
+        let mark = self.latest_dropped_expiry.load(Acquire);
+        if grant.claims().expires_at.is_some_and(|end| end.seconds() <= mark) {
+            let cause =
+                "revocations of tokens this old have been dropped; has the clock gone back?";
+            return Err(Reason::TokenExpired.because("the token has expired").caused_by(cause));
+        }
+        Ok(())
     }
 
     pub fn check_not_stale(&self) -> Result<(), Denial> {
@@ -88,51 +103,45 @@ impl RevocationSet {
         Ok(())
     }
 
-    /// As [`Self::check`], but does not refuse because the set is out of date.
-    pub fn check_ignoring_staleness(
+    /// However old the set may be. `reaches` says which revocations are meant for the token's issuer.
+    #[inline(never)]
+    pub fn check_counting(
         &self,
         grant: &Grant,
-        revocation_keys: &RevocationKeys,
+        now: Moment,
+        reaches: impl Fn(Level, &Terms) -> bool,
     ) -> Result<(), Denial> {
-        let size = self.size.load(Acquire);
-        if revocation_keys.clear_at.load(Relaxed) != size {
-            self.look_up(grant, revocation_keys, |_, reach| reach.includes(grant))?;
-            revocation_keys.clear_at.store(size, Relaxed);
+        for (level, target) in targets(grant) {
+            let covers =
+                |terms: &Terms| reaches(level, terms) && terms.conditions.covers(grant, now);
+            if let Some(terms) = self.find(level, &target, covers) {
+                let mut denial = refusal(level, &target);
+                denial.revocation = Some(terms.id(level, &target));
+                return Err(denial);
+            }
         }
         Ok(())
     }
 
-    /// As [`Self::check_ignoring_staleness`], but `counts` says which revocations apply to the token.
-    pub fn check_counting(
+    /// Whether a token with this target, issued at `now`, would be revoked with a reach that `counts`.
+    pub fn holds(
         &self,
-        grant: &Grant,
-        counts: impl Fn(Level, &Reach) -> bool,
-    ) -> Result<(), Denial> {
-        self.look_up(grant, &RevocationKeys::of(grant), counts)
+        level: Level,
+        target: &str,
+        now: Moment,
+        counts: impl Fn(&Reach) -> bool,
+    ) -> bool {
+        let covers = |terms: &Terms| {
+            counts(&terms.reach)
+                && terms.conditions.is_active(now)
+                && terms.conditions.covers_issue_time(Some(now))
+        };
+        self.find(level, target, covers).is_some()
     }
 
-    #[inline(never)]
-    fn look_up(
-        &self,
-        grant: &Grant,
-        revocation_keys: &RevocationKeys,
-        counts: impl Fn(Level, &Reach) -> bool,
-    ) -> Result<(), Denial> {
-        let is_hit =
-            |(level, mark): &(Level, _)| self.any(mark, |terms| counts(*level, &terms.reach));
-        let Some(index) = revocation_keys.lookups.iter().position(is_hit) else { return Ok(()) };
-        Err(match revocation_keys.lookups[index].0 {
-            Level::Issuer if index == 0 && grant.issuer().peer.is_some() => {
-                Reason::NotFederated.because("the community is no longer a peer")
-            }
-            Level::Issuer => {
-                Reason::TokenIssuerRevoked.because("the token's signer has been revoked")
-            }
-            Level::Token => Reason::TokenRevoked.because("the token has been revoked"),
-            Level::Agent => Reason::TokenRevoked.because("the token's subject has been revoked"),
-            Level::Task => Reason::TokenRevoked.because("the token's task has been revoked"),
-            Level::Chain => Reason::TokenRevoked.because("the token's delegator has been revoked"),
-        })
+    /// The first revocation of this target that is not lifted and that `fits`.
+    pub fn find(&self, level: Level, target: &str, fits: impl Fn(&Terms) -> bool) -> Option<Terms> {
+        self.entry(level, target)?.unlifted().find(|terms| fits(terms)).cloned()
     }
 
     pub fn is_stale(&self) -> bool {
@@ -143,64 +152,251 @@ impl RevocationSet {
         self.stale.swap(stale, Relaxed)
     }
 
-    /// Whether `target` is revoked with a reach that `counts`.
-    pub fn holds(&self, level: Level, target: &str, counts: impl Fn(&Reach) -> bool) -> bool {
-        self.any(&level.mark(target), |terms| counts(&terms.reach))
+    fn entry(&self, level: Level, target: &str) -> Option<Arc<Entry>> {
+        self.entries.get(&level.mark(target)).map(|entry| Arc::clone(&entry))
     }
+}
 
-    pub fn contains(&self, revocation: &Revocation) -> bool {
-        let is_same = |terms: &Terms| {
-            terms.reach == revocation.reach && terms.signed_by.as_deref() == revocation.signed_by()
-        };
-        self.any(&revocation.level.mark(&revocation.target), is_same)
+#[cold]
+fn refusal(level: Level, target: &str) -> Denial {
+    match level {
+        Level::Issuer if target.starts_with(peer::PREFIX) => {
+            Reason::NotFederated.because("the community is no longer a peer")
+        }
+        Level::Issuer => Reason::TokenIssuerRevoked.because("the token's signer has been revoked"),
+        Level::Token => Reason::TokenRevoked.because("the token has been revoked"),
+        Level::Agent => Reason::TokenRevoked.because("the token's subject has been revoked"),
+        Level::Task => Reason::TokenRevoked.because("the token's task has been revoked"),
+        Level::Chain => Reason::TokenRevoked.because("the token's delegator has been revoked"),
+        Level::Session => Reason::TokenRevoked.because("the token's session has been revoked"),
     }
+}
 
-    fn any(&self, mark: &Fingerprint, counts: impl Fn(&Terms) -> bool) -> bool {
-        self.entries.get(mark).is_some_and(|shared| shared.iter().any(counts))
-    }
-
-    /// Adds a revocation. False if it was there already.
-    pub fn insert(&self, revocation: &Revocation) -> bool {
-        let mut aggregates = self.aggregates.lock();
-        let mark = revocation.level.mark(&revocation.target);
-        let terms = Terms {
-            reach: revocation.reach.clone(),
-            signed_by: revocation.signed_by().map(Box::from),
-        };
-        let mut all = self.entries.get(&mark).map(|known| known.to_vec()).unwrap_or_default();
-        if all.contains(&terms) {
+/// What changes the set.
+impl RevocationSet {
+    /// False if it was there already, or has ended and been dropped.
+    pub fn insert(&self, record: &Record) -> bool {
+        let mut state = self.state.lock();
+        let dropped_through = state.dropped_through.min(state.retention.cutoff());
+        if record.ends_at().is_some_and(|end| end <= dropped_through) {
+            if let Record::Revocation(revocation) = record {
+                self.note_dropped(revocation.conditions.ending_expiry());
+            }
             return false;
         }
-        all.push(terms);
-        let shared = aggregates.shared.get(&all).cloned().unwrap_or_else(|| Arc::new(all));
-        aggregates.shared.insert(Arc::clone(&shared));
-        self.entries.insert(mark, shared);
-        self.size.fetch_add(1, Release);
-
-        *aggregates.counts.entry(revocation.reach.clone()).or_default() += 1;
-        let id = revocation.id();
-        for selection in
-            [Selection::All, Selection::Signed].into_iter().filter(|it| it.includes(revocation))
-        {
-            let buckets = &mut aggregates.buckets[selection as usize];
-            buckets.resize(BUCKETS, Digest::default());
-            buckets[usize::from(id.0[0])].add(id);
+        if self.contains(record) {
+            return false;
         }
+        let (level, target) = record.target();
+        self.change(&mut state, level, target, |entry| entry.add(record));
         true
     }
 
-    pub fn buckets(&self, selection: Selection) -> Vec<Digest> {
-        let mut buckets = self.aggregates.lock().buckets[selection as usize].clone();
-        buckets.resize(BUCKETS, Digest::default());
-        buckets
+    /// `restore_keys` are node ids. A restore by any other key is kept, and lifts nothing.
+    pub fn configure(&self, restore_keys: BTreeSet<Box<str>>, clock_skew: Duration) {
+        let mut state = self.state.lock();
+        state.retention.clock_skew = clock_skew;
+        state.restore_keys = restore_keys;
+        for (level, target) in state.index.restored.clone() {
+            self.change(&mut state, level, &target, |_| {});
+        }
     }
 
-    pub fn count(&self, counts: impl Fn(&Reach) -> bool) -> usize {
-        let aggregates = self.aggregates.lock();
-        aggregates.counts.iter().filter(|(reach, _)| counts(reach)).map(|(_, count)| count).sum()
+    /// Takes up where an earlier run left off, after its records have been inserted.
+    pub fn resume(&self, dropped: Dropped) {
+        let mut state = self.state.lock();
+        state.dropped_through = dropped.through;
+        self.note_dropped(Some(dropped.latest_expiry));
+        state.retention.resume(dropped.horizon);
     }
 
-    pub fn len(&self) -> usize {
-        self.size.load(Relaxed) as usize
+    /// Reads the clocks, and drops the records that have ended. Returns the time by which all that
+    /// it dropped had ended, if it dropped any.
+    pub fn drop_ended(&self, wall: Moment, now: Instant) -> Option<i64> {
+        let mut state = self.state.lock();
+        state.retention.advance(wall, now);
+        let through = state.retention.droppable_through();
+        let ended: Vec<_> =
+            state.index.ended_by(through).map(|(_, it)| (it.target.clone(), it.expiry)).collect();
+        if ended.is_empty() {
+            return None;
+        }
+        state.dropped_through = state.dropped_through.max(through);
+        for ((level, target), expiry) in ended {
+            // The mark moves first, so that at no moment is the token neither revoked nor too old.
+            self.note_dropped(expiry);
+            self.change(&mut state, level, &target, |entry| entry.drop_ended(through));
+        }
+        if self.entries.capacity() > 4 * self.entries.len().max(1024) {
+            self.entries.shrink_to_fit();
+        }
+        Some(through)
+    }
+
+    /// Takes over what a peer has dropped, which it can no longer hand over. False if that includes
+    /// revocations of tokens that are still in date here, as when one of the two clocks is wrong.
+    pub fn adopt_dropped(&self, peers_horizon: Option<i64>, latest_expiry: i64) -> bool {
+        let mut state = self.state.lock();
+        if let Some(horizon) = peers_horizon {
+            state.retention.confirm(horizon);
+        }
+        let skew = state.retention.clock_skew.as_secs() as i64;
+        let is_past = latest_expiry <= state.retention.cutoff().saturating_add(skew);
+        if is_past {
+            self.note_dropped(Some(latest_expiry));
+        }
+        is_past || latest_expiry <= self.latest_dropped_expiry.load(Relaxed)
+    }
+
+    fn note_dropped(&self, expiry: Option<i64>) {
+        if let Some(expiry) = expiry {
+            self.latest_dropped_expiry.fetch_max(expiry, Release);
+        }
+    }
+
+    fn change(&self, state: &mut State, level: Level, target: &str, edit: impl FnOnce(&mut Entry)) {
+        let key = level.mark(target);
+        let mut entry =
+            self.entries.get(&key).map(|entry| Entry::clone(&entry)).unwrap_or_default();
+        state.index.change(Change::Remove, level, target, &entry);
+        edit(&mut entry);
+        entry.apply_restores(level, target, &state.restore_keys);
+        state.index.change(Change::Add, level, target, &entry);
+        if entry.is_empty() {
+            self.entries.remove(&key);
+        } else if let Some(equal) = state.plain_entries.get(&entry) {
+            self.entries.insert(key, Arc::clone(equal));
+        } else {
+            entry.revocations.shrink_to_fit();
+            let entry = Arc::new(entry);
+            if entry.is_plain() {
+                state.plain_entries.insert(Arc::clone(&entry));
+            }
+            self.entries.insert(key, entry);
+        }
+        self.generation.fetch_add(1, Release);
+    }
+}
+
+/// What operators and peers ask.
+impl RevocationSet {
+    pub fn contains(&self, record: &Record) -> bool {
+        let (level, target) = record.target();
+        self.entry(level, target).is_some_and(|entry| entry.contains(record))
+    }
+
+    /// Whether it is the record that stands for its effect, and that effect is in force.
+    pub fn is_listed(&self, revocation: &Revocation, now: Moment) -> bool {
+        let terms = revocation.terms();
+        let entry = self.entry(revocation.level, &revocation.target);
+        terms.conditions.is_active(now)
+            && entry.is_some_and(|entry| entry.effects().any(|it| *it == terms))
+    }
+
+    /// The revocations of this target that are not lifted.
+    pub fn unlifted(&self, level: Level, target: &str) -> Vec<Terms> {
+        self.entry(level, target).map_or_else(Vec::new, |entry| entry.unlifted().cloned().collect())
+    }
+
+    /// The ids of the revocations that are not lifted, and already do all that this one does.
+    pub fn twins_of(&self, revocation: &Revocation) -> Vec<Fingerprint> {
+        let Revocation { level, target, .. } = revocation;
+        let wanted = revocation.terms();
+        let expires_at =
+            |terms: &Terms| terms.conditions.expiry.as_ref().map(|it| it.token_expires_at);
+        let is_twin = |terms: &&Terms| {
+            terms.has_same_effect(&wanted) && expires_at(terms) >= expires_at(&wanted)
+        };
+        let held = self.unlifted(*level, target);
+        held.iter().filter(is_twin).map(|terms| terms.id(*level, target)).collect()
+    }
+
+    /// What a restore must lift to end this revocation's effect. `None` if that has ended already.
+    pub fn repeats_of(&self, revocation: &Revocation) -> Option<Repeats> {
+        let wanted = revocation.terms();
+        let mut held = self.unlifted(revocation.level, &revocation.target);
+        held.retain(|terms| terms.has_same_effect(&wanted));
+        // One place stays free for the id that `Lift::of` adds to a signed one.
+        held.truncate(MOST_LIFTED - 1);
+        let ends: Option<Vec<_>> = held.iter().map(|terms| terms.conditions.ends_at()).collect();
+        let ends_at = ends.and_then(|ends| ends.into_iter().max());
+        let nonces = held.iter().map(|terms| terms.conditions.nonce).collect();
+        (!held.is_empty()).then_some(Repeats { nonces, ends_at })
+    }
+
+    pub fn honours_restores_by(&self, node_id: &str) -> bool {
+        self.state.lock().restore_keys.contains(node_id)
+    }
+
+    /// The keys of the revocations that are lifted.
+    pub fn lifted_keys(&self) -> BTreeSet<Fingerprint> {
+        let mut keys = BTreeSet::new();
+        for (level, target) in &self.state.lock().index.restored {
+            let entry = self.entry(*level, target).unwrap_or_default();
+            let lifted = entry.revocations.iter().filter(|held| held.is_lifted);
+            keys.extend(lifted.map(|held| held.terms.key(*level, target)));
+        }
+        keys
+    }
+
+    pub fn buckets(&self, view: View) -> Vec<Digest> {
+        self.state.lock().index.buckets(view)
+    }
+
+    /// Peers need not hand over records that end by this time.
+    pub fn cutoff(&self) -> i64 {
+        self.state.lock().retention.cutoff()
+    }
+
+    pub fn dropped(&self) -> Dropped {
+        self.dropped_by(i64::MIN)
+    }
+
+    /// What would have been dropped if all records that end by `time` were.
+    pub fn dropped_by(&self, time: i64) -> Dropped {
+        let state = self.state.lock();
+        let expiries = state.index.ended_by(time).filter_map(|(_, ending)| ending.expiry);
+        Dropped {
+            horizon: state.retention.horizon(),
+            through: state.dropped_through.max(time),
+            latest_expiry: expiries.fold(self.latest_dropped_expiry.load(Relaxed), i64::max),
+        }
+    }
+
+    /// How much longer than needed the records that end are being kept.
+    pub fn lag(&self) -> Duration {
+        let state = self.state.lock();
+        if state.index.has_endings() { state.retention.lag() } else { Duration::ZERO }
+    }
+
+    /// How many revocations with different effects are in force, with a reach that `counts`.
+    pub fn count(&self, now: Moment, counts: impl Fn(&Reach) -> bool) -> usize {
+        let state = self.state.lock();
+        let lasting = state.index.effects.iter().filter(|(reach, _)| counts(reach));
+        let mut count = lasting.map(|(_, count)| count).sum();
+        for (level, target) in &state.index.suspended {
+            let is_counted = |terms: &&Terms| {
+                terms.conditions.until.is_some()
+                    && terms.conditions.is_active(now)
+                    && counts(&terms.reach)
+            };
+            count +=
+                self.entry(*level, target).map_or(0, |it| it.effects().filter(is_counted).count());
+        }
+        count
+    }
+
+    pub fn in_force(&self, now: Moment) -> usize {
+        self.count(now, |_| true)
+    }
+
+    /// All that is held, with restores, repeats and what has lately ended.
+    pub fn records(&self) -> usize {
+        self.state.lock().index.records
+    }
+
+    /// How many records a peer of format version 1 cannot take.
+    pub fn beyond_version_1(&self) -> usize {
+        self.state.lock().index.beyond_version_1
     }
 }

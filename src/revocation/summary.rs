@@ -2,35 +2,62 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Revocation;
 use crate::support::fingerprint::Fingerprint;
 
-/// One for each first byte of an id.
+/// One for each first byte of a key.
 pub const BUCKETS: usize = 256;
 
-/// Does not depend on the order in which ids were added.
+/// Does not depend on the order in which keys were added.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Digest {
-    count: u64,
+    pub count: u64,
     sum: u128,
 }
 
-/// Which revocations a sidecar wants from its peers.
+/// Which records a sidecar wants from its peers.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Selection {
     All,
     Signed,
 }
 
+/// The part of the set on which two sidecars compare.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum View {
+    /// What format version 1 can express, under the keys that it has there.
+    Version1(Selection),
+    /// The records that end after this time, so that it does not matter who has dropped the others.
+    EndingAfter(Selection, i64),
+}
+
+impl View {
+    pub fn selection(self) -> Selection {
+        let (Self::Version1(selection) | Self::EndingAfter(selection, _)) = self;
+        selection
+    }
+
+    pub fn with_selection(self, selection: Selection) -> Self {
+        match self {
+            Self::Version1(_) => Self::Version1(selection),
+            Self::EndingAfter(_, time) => Self::EndingAfter(selection, time),
+        }
+    }
+}
+
 impl Selection {
-    pub fn includes(self, revocation: &Revocation) -> bool {
-        self == Self::All || revocation.proof.is_some()
+    pub fn includes(self, is_signed: bool) -> bool {
+        self == Self::All || is_signed
     }
 }
 
 impl Digest {
-    pub fn add(&mut self, id: Fingerprint) {
-        *self = self.plus(Self { count: 1, sum: u128::from_be_bytes(id.0) });
+    pub fn add(&mut self, key: Fingerprint) {
+        *self = self.plus(Self { count: 1, sum: u128::from_be_bytes(key.0) });
+    }
+
+    pub fn remove(&mut self, key: Fingerprint) {
+        self.count = self.count.wrapping_sub(1);
+        self.sum = self.sum.wrapping_sub(u128::from_be_bytes(key.0));
     }
 
     fn plus(self, other: Self) -> Self {
@@ -42,19 +69,20 @@ pub fn total(buckets: &[Digest]) -> Digest {
     buckets.iter().copied().fold(Digest::default(), Digest::plus)
 }
 
-/// The first and last id of each stretch in which `theirs` may hold what `ours` lacks.
-pub fn differing(ours: &[Digest], theirs: &[Digest]) -> Vec<(Fingerprint, Fingerprint)> {
-    let mut stretches: Vec<(Fingerprint, Fingerprint)> = Vec::new();
-    for (byte, (ours, theirs)) in (0..=u8::MAX).zip(ours.iter().zip(theirs)) {
-        if ours == theirs || theirs.count == 0 {
-            continue;
-        }
+pub fn bucket_of(key: Fingerprint) -> usize {
+    key.0[0].into()
+}
+
+/// The first and last key of each run of neighbouring buckets. `buckets` must be in order.
+pub fn ranges(buckets: impl IntoIterator<Item = u8>) -> Vec<(Fingerprint, Fingerprint)> {
+    let mut ranges: Vec<(Fingerprint, Fingerprint)> = Vec::new();
+    for byte in buckets {
         let [first, last] = [0, u8::MAX]
             .map(|fill| Fingerprint(std::array::from_fn(|at| if at == 0 { byte } else { fill })));
-        match stretches.last_mut() {
+        match ranges.last_mut() {
             Some((_, end)) if end.next() == Some(first) => *end = last,
-            _ => stretches.push((first, last)),
+            _ => ranges.push((first, last)),
         }
     }
-    stretches
+    ranges
 }

@@ -63,7 +63,7 @@ impl Target {
         let value = match level {
             Level::Issuer => key_or_peer(text.trim())?,
             Level::Agent => key::canonical(text),
-            Level::Token | Level::Task | Level::Chain => text.to_owned(),
+            Level::Token | Level::Task | Level::Chain | Level::Session => text.to_owned(),
         };
         ensure!(
             (1..=LONGEST_TARGET).contains(&value.len()),
@@ -83,6 +83,7 @@ fn claim(level: Level, claims: &Claims) -> anyhow::Result<&str> {
         ),
         Level::Agent if claims.subject.is_empty() => bail!("that token has no subject"),
         Level::Agent => Ok(&claims.subject),
+        Level::Session => claims.session.as_deref().context("that token has no session (sid)"),
         Level::Task => claims.task.as_deref().context("that token has no task"),
         Level::Chain => claims.chain_root.as_deref().context(
             "that token has no chain; to end what was delegated from it, give its subject",

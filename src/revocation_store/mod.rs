@@ -1,43 +1,72 @@
 //! The revocations in force: the set in memory, kept in step with its copy on disk.
 
+mod audit_event;
 mod table;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
+use serde::Serialize;
 use tokio::sync::broadcast;
+use tokio::time::Instant;
 use tracing::info;
 
 pub use self::table::load;
-use crate::audit::{Audit, EventClass, Kind};
-use crate::audit::{Event, Outcome};
-use crate::revocation::summary::Selection;
-use crate::revocation::{Level, Revocation, RevocationSet};
+use crate::audit::{Audit, EventClass};
+use crate::revocation::summary::View;
+use crate::revocation::{Dropped, Record, Revocation, RevocationSet};
 use crate::support::fingerprint::Fingerprint;
 use crate::support::store::{Store, StoreError};
+use crate::support::time::Moment;
 
-/// Past this many unsent revocations, peers are told to reconcile instead.
+/// Past this many unsent records, peers are told to reconcile instead.
 const PUBLISH_BACKLOG: usize = 512;
 
+/// While nothing is dropped, the horizon is saved this often. A crash sets it back by no more.
+const HORIZON_SAVE_INTERVAL: Duration = Duration::from_secs(60);
+
 pub struct Revocations {
-    set: RevocationSet,
+    set: Arc<RevocationSet>,
     store: Store,
     pub audit: Audit,
     /// In force here, but not yet on disk. Oldest first.
-    unsaved: Mutex<Vec<Revocation>>,
-    saving: tokio::sync::Mutex<()>,
-    unpublished: broadcast::Sender<Revocation>,
+    unsaved: Mutex<Vec<Record>>,
+    saving: tokio::sync::Mutex<Saved>,
+    published: broadcast::Sender<Record>,
+}
+
+/// How far the disk is behind the set in dropping.
+struct Saved {
+    dropped: Dropped,
+    /// The rows that end by this time are yet to be deleted.
+    delete_through: Option<i64>,
+}
+
+/// What `status` and the metrics say of the set.
+#[derive(Serialize)]
+pub struct Report {
+    /// Those in force.
+    pub revocations: usize,
+    /// With restores, repeats and what has lately ended.
+    pub revocation_records: usize,
+    pub unsaved_revocations: usize,
+    /// How much longer than needed the records that end are being kept.
+    pub retention_lag_seconds: u64,
 }
 
 impl Revocations {
     pub fn new(set: RevocationSet, store: Store, audit: Audit) -> Self {
+        let dropped = set.dropped();
+        let delete_through = set.drop_ended(Moment::now(), Instant::now());
         Self {
-            set,
+            set: Arc::new(set),
             store,
             audit,
             unsaved: Mutex::default(),
-            saving: tokio::sync::Mutex::default(),
-            unpublished: broadcast::Sender::new(PUBLISH_BACKLOG),
+            saving: tokio::sync::Mutex::new(Saved { dropped, delete_through }),
+            published: broadcast::Sender::new(PUBLISH_BACKLOG),
         }
     }
 
@@ -45,54 +74,57 @@ impl Revocations {
         &self.set
     }
 
-    /// Puts a revocation in force at once, even if the disk is full. False if it already was.
+    /// Puts a record in force at once, even if the disk is full. False if the set already has it.
     /// It may be acknowledged only after [`Self::save`].
-    pub fn apply(&self, revocation: Revocation) -> bool {
-        let is_new = self.insert(revocation.clone());
+    pub fn apply(&self, record: impl Into<Record>) -> bool {
+        let record = record.into();
+        let is_new = self.insert(&record);
         if is_new {
-            self.audit.record(audit_event(&revocation));
-            _ = self.unpublished.send(revocation);
+            self.audit.record(audit_event::of(&record));
+            _ = self.published.send(record);
         }
         is_new
     }
 
-    /// As [`Self::apply`], for a feed: with a line in the log.
+    /// As [`Self::apply`], for a feed, which may report the same thing many times.
     pub fn learn(&self, revocation: Revocation) {
-        let is_new = revocation.is_within_bounds() && !self.set.contains(&revocation);
-        if !is_new {
+        let is_known =
+            revocation.conditions.expiry.is_some() && !self.set.twins_of(&revocation).is_empty();
+        let record = Record::from(revocation).without_token_in_reason();
+        if is_known || !record.is_within_bounds() || !self.apply_from_peer(&record) {
             return;
         }
-        let revocation = revocation.without_token_in_reason();
-        if self.apply_from_peer(revocation.clone()) {
-            let Revocation { level, target, reach, source, .. } = &revocation;
+        if let Record::Revocation(Revocation { level, target, reach, source, .. }) = &record {
             info!(kind = level.name(), revoked = target, %reach, source, "revocation learnt from a feed");
-            _ = self.unpublished.send(revocation);
         }
+        _ = self.published.send(record);
     }
 
-    /// Subscribes to each new revocation that did not come from the fleet.
-    pub fn subscribe(&self) -> broadcast::Receiver<Revocation> {
-        self.unpublished.subscribe()
+    /// Subscribes to each new record that did not come from the fleet.
+    pub fn subscribe(&self) -> broadcast::Receiver<Record> {
+        self.published.subscribe()
     }
 
     /// As [`Self::apply`], but it is not published again, and its audit record is rate-limited.
-    pub fn apply_from_peer(&self, revocation: Revocation) -> bool {
-        let revocation = revocation.without_token_in_reason();
-        let is_new = self.insert(revocation.clone());
+    pub fn apply_from_peer(&self, record: &Record) -> bool {
+        let is_new = self.insert(record);
         if is_new {
-            let counted_as = (Kind::Revocation, revocation.level.name());
-            self.audit
-                .record_or_count(EventClass::Revocations, counted_as, || audit_event(&revocation));
+            let counted_as = (audit_event::kind(record), record.target().0.name());
+            let class = match record {
+                Record::Revocation(_) => EventClass::Revocations,
+                Record::Restore(_) => EventClass::Restores,
+            };
+            self.audit.record_or_count(class, counted_as, || audit_event::of(record));
         }
         is_new
     }
 
-    fn insert(&self, revocation: Revocation) -> bool {
-        // Held throughout, so that whoever finds the revocation known also finds it queued.
+    fn insert(&self, record: &Record) -> bool {
+        // Held throughout, so that whoever finds the record known also finds it queued.
         let mut unsaved = self.unsaved.lock();
-        let is_new = self.set.insert(&revocation);
+        let is_new = self.set.insert(record);
         if is_new {
-            unsaved.push(revocation);
+            unsaved.push(record.clone());
         }
         is_new
     }
@@ -110,43 +142,87 @@ impl Revocations {
         Ok(())
     }
 
+    /// Drops the records that have ended, from memory and then from the disk. With `is_last`, the
+    /// horizon is saved however little it has moved.
+    pub async fn drop_ended(
+        &self,
+        wall: Moment,
+        now: Instant,
+        is_last: bool,
+    ) -> Result<(), StoreError> {
+        let mut saved = self.saving.lock().await;
+        saved.delete_through = self.set.drop_ended(wall, now).or(saved.delete_through);
+        let dropped = self.set.dropped();
+        let delete_through = saved.delete_through;
+        let interval = HORIZON_SAVE_INTERVAL.as_secs() as i64;
+        let is_due = is_last
+            || delete_through.is_some()
+            || dropped.latest_expiry != saved.dropped.latest_expiry
+            || dropped.horizon > saved.dropped.horizon.map(|horizon| horizon + interval);
+        if is_due {
+            self.store.run(move |db| table::save_dropped(db, dropped, delete_through)).await?;
+            *saved = Saved { dropped, delete_through: None };
+        }
+        Ok(())
+    }
+
     pub fn unsaved(&self) -> usize {
         self.unsaved.lock().len()
     }
 
-    /// The lowest `limit` ids on disk from `first` to `last`.
-    pub async fn ids(
-        &self,
-        selection: Selection,
-        first: Fingerprint,
-        last: Fingerprint,
-        limit: usize,
-    ) -> Result<Vec<Fingerprint>, StoreError> {
-        self.store.run(move |db| table::ids(db, selection, first, last, limit)).await
+    pub fn report(&self) -> Report {
+        Report {
+            revocations: self.set.in_force(Moment::now()),
+            revocation_records: self.set.records(),
+            unsaved_revocations: self.unsaved(),
+            retention_lag_seconds: self.set.lag().as_secs(),
+        }
     }
 
-    /// Up to `limit` revocations from `first` to `last` whose ids are not in the sorted list `has`,
-    /// and the last id that they account for.
+    fn left_out_of(&self, view: View) -> BTreeSet<Fingerprint> {
+        match view {
+            View::Version1(_) => self.set.lifted_keys(),
+            View::EndingAfter(..) => BTreeSet::new(),
+        }
+    }
+
+    /// The lowest `limit` keys of the view on disk, from `first` to `last`.
+    pub async fn keys(
+        &self,
+        view: View,
+        range: (Fingerprint, Fingerprint),
+        limit: usize,
+    ) -> Result<Vec<Fingerprint>, StoreError> {
+        let lifted = self.left_out_of(view);
+        let keys = self.store.run(move |db| table::keys(db, view, &lifted, range, limit)).await?;
+        Ok(keys.into_iter().map(|(key, _)| key).collect())
+    }
+
+    /// Up to `limit` records of the view in this range whose keys are not in the sorted list `has`,
+    /// and the last key that they account for.
     pub async fn missing(
         &self,
-        selection: Selection,
-        first: Fingerprint,
-        last: Fingerprint,
+        view: View,
+        (first, last): (Fingerprint, Fingerprint),
         has: Vec<Fingerprint>,
         limit: usize,
-    ) -> Result<(Vec<Revocation>, Fingerprint), StoreError> {
-        // Include unsaved revocations, so that they reach peers even when the disk is full.
-        let mut found: BTreeMap<_, _> = (self.unsaved.lock().iter())
-            .filter(|revocation| selection.includes(revocation))
-            .map(|revocation| (revocation.id(), revocation))
-            .filter(|(id, _)| (first..=last).contains(id) && has.binary_search(id).is_err())
-            .map(|(id, revocation)| (id, revocation.clone()))
-            .collect();
+    ) -> Result<(Vec<Record>, Fingerprint), StoreError> {
+        let lifted = self.left_out_of(view);
+        // What a full disk refused must spread all the same.
+        let mut found = BTreeMap::new();
+        for record in self.unsaved.lock().iter().filter(|record| !lifted.contains(&record.key())) {
+            let is_wanted =
+                |key: &_| (first..=last).contains(key) && has.binary_search(key).is_err();
+            if let Some(key) = record.key_in(view).filter(is_wanted) {
+                found.insert(key, record.clone());
+            }
+        }
         self.store
             .run(move |db| {
-                let ids = table::ids(db, selection, first, last, has.len() + limit)?;
-                for id in ids.into_iter().filter(|id| has.binary_search(id).is_err()).take(limit) {
-                    found.insert(id, table::get(db, id)?);
+                let keys = table::keys(db, view, &lifted, (first, last), has.len() + limit)?;
+                let lacking = keys.into_iter().filter(|(key, _)| has.binary_search(key).is_err());
+                for (key, row_key) in lacking.take(limit) {
+                    found.insert(key, table::get(db, row_key)?);
                 }
                 let through = found.keys().nth(limit - 1).copied().unwrap_or(last);
                 Ok((found.into_values().take(limit).collect(), through))
@@ -154,22 +230,21 @@ impl Revocations {
             .await
     }
 
-    pub async fn page(&self, after: i64, limit: u32) -> Result<Vec<(i64, Revocation)>, StoreError> {
-        self.store.run(move |db| table::page(db, after, limit)).await
+    /// Up to `limit` revocations in force, after position `after`, oldest first and each
+    /// with its position. Of several with the same effect, it gives one.
+    pub async fn page(
+        &self,
+        after: i64,
+        limit: usize,
+    ) -> Result<Vec<(i64, Revocation)>, StoreError> {
+        let set = Arc::clone(&self.set);
+        let now = Moment::now();
+        let is_wanted = move |revocation: &_| set.is_listed(revocation, now);
+        self.store.run(move |db| table::page(db, after, limit, is_wanted)).await
     }
-}
 
-/// The audit event. It repeats the target as a token, subject or task, so that searches find it.
-fn audit_event(revocation: &Revocation) -> Event {
-    let target_if = |level| (revocation.level == level).then_some(revocation.target.as_str());
-    Event::new(Kind::Revocation, Outcome::Success)
-        .text("level", revocation.level.name())
-        .text("target", &*revocation.target)
-        .text("token_id", target_if(Level::Token))
-        .text("subject", target_if(Level::Agent).or(target_if(Level::Chain)))
-        .text("task_id", target_if(Level::Task))
-        .value("reach", &revocation.reach)
-        .text("source", &*revocation.source)
-        .text("signed_by", revocation.signed_by())
-        .text("detail", revocation.reason.as_deref())
+    /// The revocation with this id, whether or not it is in force.
+    pub async fn find(&self, id: Fingerprint) -> Result<Option<Revocation>, StoreError> {
+        self.store.run(move |db| table::find(db, id)).await
+    }
 }

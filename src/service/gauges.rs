@@ -4,12 +4,31 @@ use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
 
-use crate::{audit, gossip};
+use crate::gossip::Relation;
+use crate::{audit, gossip, revocation_store};
 
-pub fn register_revocations(registry: &mut Registry, count: usize, unsaved: usize) {
-    registry.register("revocations", "Revocations in force", ConstGauge::new(count as i64));
-    let unsaved = ConstGauge::new(unsaved as i64);
-    registry.register("revocations_unsaved", "Revocations in force but not on disk", unsaved);
+pub fn register_revocations(registry: &mut Registry, report: &revocation_store::Report) {
+    for (name, help, value) in [
+        ("revocations", "Revocations in force", report.revocations),
+        ("revocations_unsaved", "Revocations in force but not on disk", report.unsaved_revocations),
+        (
+            "revocation_records",
+            "Records held, with restores, repeats and what has lately ended",
+            report.revocation_records,
+        ),
+    ] {
+        registry.register(name, help, ConstGauge::new(value as i64));
+    }
+    registry.register(
+        "revocation_retention_lag_seconds",
+        "How much longer than needed the records that end are kept",
+        ConstGauge::new(report.retention_lag_seconds as i64),
+    );
+}
+
+pub fn register_needs_restart(registry: &mut Registry, settings: &[&str]) {
+    let count = ConstGauge::new(settings.len() as i64);
+    registry.register("config_needs_restart", "Changed settings that wait for a restart", count);
 }
 
 pub fn register_audit(registry: &mut Registry, report: &audit::Report) {
@@ -31,6 +50,15 @@ pub fn register_gossip(
     uptime_seconds: u64,
 ) {
     registry.register("gossip_peers", "Peers linked", ConstGauge::new(links.peers.len() as i64));
+    let out_of_step = links.peers.iter().filter(|peer| peer.state != Relation::InStep);
+    let older = links.peers.iter().filter(|peer| peer.cannot_take > 0);
+    for (name, help, value) in [
+        ("gossip_peers_out_of_step", "Peers whose set differed from ours", out_of_step.count()),
+        ("gossip_older_peers", "Peers too old to take some of our records", older.count()),
+        ("gossip_lost_peers", "Peers gone with records that we lacked", links.lost_peers.len()),
+    ] {
+        registry.register(name, help, ConstGauge::new(value as i64));
+    }
     registry.register(
         "gossip_age_seconds",
         "Time since a peer confirmed the revocations, or since the start",

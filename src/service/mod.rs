@@ -8,18 +8,23 @@ pub mod reload;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Context;
 use rusqlite::Connection;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
+use tracing::error;
 
 use crate::audit::Audit;
 use crate::gossip::{self, Gossip};
+use crate::key::PublicKey;
 use crate::revocation::RevocationSet;
 use crate::revocation_store::{self, Revocations};
 use crate::support::net;
 use crate::support::store::{StateLock, Store};
 use crate::support::time::Moment;
+
+const DROP_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A state directory that this process has locked, with its store open.
 pub struct StateDir {
@@ -41,6 +46,30 @@ pub struct Service {
     _lock: StateLock,
 }
 
+/// What a program's configuration says about revocations.
+#[derive(Clone, Copy)]
+pub struct RevocationSettings<'a> {
+    pub gossip: Option<&'a gossip::Settings>,
+    pub restore_keys: &'a [PublicKey],
+    pub clock_skew: Duration,
+}
+
+impl RevocationSettings<'_> {
+    fn apply_to(self, set: &RevocationSet) {
+        let keys = self.restore_keys.iter().map(|key| Box::from(&**key.node_id()));
+        set.configure(keys.collect(), self.clock_skew);
+    }
+}
+
+async fn drop_ended_revocations(revocations: Arc<Revocations>) {
+    loop {
+        if let Err(error) = revocations.drop_ended(Moment::now(), Instant::now(), false).await {
+            error!(%error, "revocations that have ended could not be deleted from the disk; retrying");
+        }
+        sleep(DROP_INTERVAL).await;
+    }
+}
+
 impl StateDir {
     /// Locks the directory and reads the stored revocations. `load_own` reads whatever else the
     /// program keeps in the store.
@@ -60,13 +89,17 @@ impl StateDir {
     pub async fn start(
         self,
         audit_size: u64,
-        gossip: Option<gossip::Settings>,
+        settings: RevocationSettings<'_>,
     ) -> anyhow::Result<Service> {
         let Self { store, path, revoked, lock } = self;
         let audit = Audit::open(&path, audit_size)?;
+        settings.apply_to(&revoked);
         let revocations = Arc::new(Revocations::new(revoked, store.clone(), audit.clone()));
-        let gossip = gossip.map(|it| Gossip::start(it, Arc::clone(&revocations), store.clone()));
+        let gossip = settings
+            .gossip
+            .map(|it| Gossip::start(it.clone(), Arc::clone(&revocations), store.clone()));
         let gossip = audit.close_if_failed(gossip.transpose()).await?;
+        tokio::spawn(drop_ended_revocations(Arc::clone(&revocations)));
         Ok(Service {
             store,
             revocations,
@@ -80,6 +113,14 @@ impl StateDir {
 }
 
 impl Service {
+    /// Applies what a reload can change: the keys that may revoke and restore, and the clock skew.
+    pub fn reconfigure(&self, settings: RevocationSettings<'_>) {
+        settings.apply_to(self.revocations.set());
+        if let Some((gossip, settings)) = self.gossip.as_ref().zip(settings.gossip) {
+            gossip.set_operators(&settings.operators);
+        }
+    }
+
     pub fn gossip_address(&self) -> Option<String> {
         self.gossip.as_ref().map(|gossip| gossip.address().to_string())
     }
@@ -100,6 +141,8 @@ impl Service {
     /// Closes the audit log, and saves any revocations that are not yet on disk.
     pub async fn stop(&self) -> anyhow::Result<()> {
         self.audit.close().await;
+        // If this fails, records are only kept a little longer.
+        _ = self.revocations.drop_ended(Moment::now(), Instant::now(), true).await;
         self.revocations.save().await.context("some revocations are not on disk and will be lost")
     }
 }

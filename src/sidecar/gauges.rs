@@ -6,7 +6,9 @@ use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
 
 use super::Status;
-use crate::service::gauges::{register_audit, register_gossip, register_revocations};
+use crate::service::gauges::{
+    register_audit, register_gossip, register_needs_restart, register_revocations,
+};
 use crate::telemetry::health::FeedReport;
 use crate::telemetry::metrics::{LabelledGauge, Metrics};
 
@@ -14,7 +16,8 @@ pub fn registry(metrics: &Metrics, status: &Status) -> Registry {
     let mut registry = metrics.registry();
     let ours = registry.sub_registry_with_prefix("capgate");
     register_audit(ours, &status.audit);
-    register_revocations(ours, status.revocations, status.unsaved_revocations);
+    register_revocations(ours, &status.revocations);
+    register_needs_restart(ours, &status.needs_restart);
     if let Some(collector) = &status.trace_collector {
         let spans = Family::<_, Counter>::default();
         for (result, count) in &collector.events {

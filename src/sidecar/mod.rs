@@ -29,15 +29,19 @@ use crate::key_files::admin_token::AdminToken;
 use crate::key_sources::membership;
 use crate::proxy::{self, Phase, Port, Proxy, Services};
 use crate::revocation::Reach;
+use crate::service::RevocationSettings;
 use crate::service::{self, Service, StateDir};
 use crate::support::files::watch::FileVersions;
 use crate::support::net;
+use crate::support::time::Moment;
 use crate::telemetry::metrics::Metrics;
 
 pub struct Sidecar {
     config: ArcSwap<Config>,
     reload_state: tokio::sync::Mutex<Option<ReloadState>>,
     reload_error: Mutex<Option<String>>,
+    /// The settings in the file that only a restart applies.
+    needs_restart: Mutex<Vec<&'static str>>,
     pub admin_token: Mutex<AdminToken>,
     pub proxy: Arc<Proxy>,
     pub budgets: Arc<Budgets>,
@@ -53,6 +57,14 @@ pub struct Sidecar {
 pub struct Running {
     pub sidecar: Arc<Sidecar>,
     workers: Vec<JoinHandle<()>>,
+}
+
+fn revocation_settings(config: &Config) -> RevocationSettings<'_> {
+    RevocationSettings {
+        gossip: config.gossip.as_ref(),
+        restore_keys: &config.restore_keys,
+        clock_skew: config.clock_skew,
+    }
 }
 
 impl Sidecar {
@@ -71,7 +83,7 @@ impl Sidecar {
             .map(|address| net::bind(address, "`listen` under [forward_auth]"))
             .transpose()?;
         let admin = net::bind(config.admin.listen, "`listen` under [admin]")?;
-        let service = state_dir.start(config.audit_size, config.gossip.clone()).await?;
+        let service = state_dir.start(config.audit_size, revocation_settings(&config)).await?;
         let capacity = config.proxy.limits.tracked_budgets;
         let budgets =
             Arc::new(Budgets::new(service.store.clone(), capacity, config.shared_budgets.clone()));
@@ -94,6 +106,7 @@ impl Sidecar {
             config: ArcSwap::from_pointee(config),
             reload_state: tokio::sync::Mutex::default(),
             reload_error: Mutex::default(),
+            needs_restart: Mutex::default(),
             admin_token: Mutex::new(admin_token),
             service,
         });
@@ -147,7 +160,7 @@ impl Sidecar {
             gossip = self.service.gossip_address(),
             upstream = config.proxy.upstream.as_ref().map(display),
             workers = config.workers,
-            revocations = self.service.revocations.set().len(),
+            revocations = self.service.revocations.set().in_force(Moment::now()),
             "listening"
         );
         self.warn_about(&config);
@@ -159,10 +172,10 @@ impl Sidecar {
         }
         let is_configured =
             |name| config.trust().issuers().iter().any(|issuer| issuer.name == name);
-        let count =
-            self.service.revocations.set().count(
-                |reach| matches!(reach, Reach::Issuer(name) if !is_configured(name.clone())),
-            );
+        let count = self.service.revocations.set().count(
+            Moment::now(),
+            |reach| matches!(reach, Reach::Issuer(name) if !is_configured(name.clone())),
+        );
         if count > 0 {
             warn!(
                 count,

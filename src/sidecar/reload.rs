@@ -45,6 +45,9 @@ impl Sidecar {
         let outcome = self.try_reload().await;
         self.metrics.count_reload(outcome.is_ok());
         *self.reload_error.lock() = outcome.as_ref().err().map(|error| format!("{error:#}"));
+        if let Ok(changed) = &outcome {
+            self.needs_restart.lock().clone_from(changed);
+        }
         let needs_restart = outcome.as_deref().unwrap_or_default();
         reload::report(&self.service.audit, outcome.as_ref().err(), needs_restart);
         outcome
@@ -88,6 +91,7 @@ impl Sidecar {
         let changed = changed.map(|(name, _)| name).collect();
         self.warn_about(&config);
         self.service.audit.set_max_size(config.audit_size);
+        self.service.reconfigure(super::revocation_settings(&config));
         self.proxy.reconfigure(Arc::clone(&config.proxy));
         self.config.store(Arc::new(config));
         self.keys_changed.notify_one();

@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::Sidecar;
 use crate::proxy::Phase;
 use crate::telemetry::health::FeedReport;
-use crate::{audit, gossip};
+use crate::{audit, gossip, revocation_store};
 
 #[derive(Serialize)]
 pub struct Status {
@@ -24,13 +24,14 @@ pub struct Status {
     pub trace_collector: Option<FeedReport>,
     pub audit: audit::Report,
     pub reload_error: Option<String>,
+    pub needs_restart: Vec<&'static str>,
     pub warnings: Vec<String>,
     pub connections: usize,
     pub open_requests: usize,
     pub feeds: Vec<FeedReport>,
     pub key_sources: Vec<FeedReport>,
-    pub revocations: usize,
-    pub unsaved_revocations: usize,
+    #[serde(flatten)]
+    pub revocations: revocation_store::Report,
     pub cached_tokens: usize,
     pub tracked_budgets: usize,
     pub most_tracked_budgets: usize,
@@ -85,6 +86,7 @@ impl Sidecar {
             trace_collector: config.proxy.traces.as_ref().map(|traces| traces.health.report()),
             audit: self.service.audit.report(),
             reload_error: self.reload_error.lock().clone(),
+            needs_restart: self.needs_restart.lock().clone(),
             warnings: config.warnings.clone(),
             connections: self.proxy.connections.load(std::sync::atomic::Ordering::Relaxed),
             open_requests: self.metrics.open_requests(),
@@ -97,8 +99,7 @@ impl Sidecar {
                 .map(|source| source.health.report())
                 .chain(config.memberships.iter().map(|membership| membership.health.report()))
                 .collect(),
-            revocations: self.service.revocations.set().len(),
-            unsaved_revocations: self.service.revocations.unsaved(),
+            revocations: self.service.revocations.report(),
             cached_tokens: config.trust().cache().len(),
             tracked_budgets: self.budgets.local.tracked(),
             most_tracked_budgets: config.proxy.limits.tracked_budgets,

@@ -11,10 +11,14 @@ use super::scope::Needed;
 use super::{Claims, Format, KeyValidity, Signed, Unproven, Verifier};
 use crate::denial::TokenRecord;
 use crate::denial::{Denial, Reason};
+use crate::support::fingerprint::Fingerprint;
 use crate::support::time::{self, Moment};
 
 /// How far ahead of us an issuer's clock may run before a token's life is counted from now.
 const ISSUER_CLOCK_LEAD: Duration = Duration::from_secs(30);
+
+/// Starts the name of a signer that is a shared secret.
+pub const SECRET_SIGNER_PREFIX: &str = "secret:";
 
 /// One `[[issuer]]` of the configuration.
 pub struct Issuer {
@@ -34,6 +38,10 @@ pub struct Issuer {
     /// Set if that community is not ours.
     pub peer: Option<Peer>,
     pub require_signature: bool,
+    /// What stands for it throughout a fleet, whatever each sidecar calls it.
+    pub id_in_fleet: Option<Fingerprint>,
+    /// The names of all issuers of the same configuration.
+    pub configured_names: Vec<Arc<str>>,
 }
 
 /// A token that a trusted key signed for us.
@@ -68,6 +76,8 @@ impl Issuer {
             community: None,
             peer: None,
             require_signature: false,
+            id_in_fleet: None,
+            configured_names: Vec::new(),
         }
     }
 
@@ -137,6 +147,21 @@ impl Grant {
 
     pub fn signer(&self) -> &Arc<str> {
         &self.signer
+    }
+
+    /// As [`Self::signer`], but the same at every sidecar. A shared secret is known there by the
+    /// local name of its issuer, and here by the `iss` that its tokens state.
+    pub fn signer_in_fleet(&self) -> Arc<str> {
+        if Self::is_key_name(&self.signer) {
+            return Arc::clone(&self.signer);
+        }
+        let iss = Fingerprint::of(&[self.claims.issued_by.as_deref().unwrap_or_default()]);
+        format!("{SECRET_SIGNER_PREFIX}{iss}").into()
+    }
+
+    /// Whether a signer's name is that of a public key, and not of a shared secret.
+    pub fn is_key_name(signer: &str) -> bool {
+        !signer.starts_with(SECRET_SIGNER_PREFIX)
     }
 
     pub fn cosigner(&self) -> Option<&str> {

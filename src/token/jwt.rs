@@ -58,6 +58,7 @@ pub(super) fn parse<'a>(text: &'a str, scope_claim: Option<&str>) -> Result<Toke
         ),
         scopes: scopes(&payload, scope_claim)?,
         task: text_claim(&payload, "task_id").unwrap_or_default(),
+        session: text_claim(&payload, "sid").unwrap_or_default().filter(|sid| !sid.is_empty()),
         key_bound: payload.exactly("cnf").is_some(),
         ..Claims::default()
     };

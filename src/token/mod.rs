@@ -26,7 +26,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-pub use self::grant::{Grant, Issuer};
+pub use self::grant::{Grant, Issuer, SECRET_SIGNER_PREFIX};
 pub use self::key_validity::KeyValidity;
 use self::scope::Needed;
 use crate::denial::{Denial, Reason};
@@ -90,6 +90,9 @@ pub struct Claims {
     pub total: Option<u64>,
     #[serde(rename = "task_id", skip_serializing_if = "Option::is_none")]
     pub task: Option<String>,
+    /// The login session.
+    #[serde(rename = "sid", skip_serializing_if = "Option::is_none")]
+    pub session: Option<String>,
     /// Who delegated first, for a token that was delegated.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub chain_root: Option<String>,

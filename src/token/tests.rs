@@ -102,6 +102,8 @@ fn minted(format: &'static Format, claims: &Claims) -> (String, Arc<Issuer>) {
     };
     let issuer = Issuer {
         name: "test".into(),
+        id_in_fleet: None,
+        configured_names: Default::default(),
         format,
         verifier,
         audience: Some("api".into()),

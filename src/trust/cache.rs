@@ -38,9 +38,16 @@ impl TokenCache {
         self.0.insert(caller.token.clone(), Arc::clone(caller));
     }
 
-    /// Forgets the tokens that no request has shown since `sweeps` calls ago.
+    /// Forgets the tokens that no request has shown since `sweeps` calls ago. One that an open
+    /// stream still holds stays, so that it counts as in use.
     pub fn sweep(&self, sweeps: u8) {
-        self.0.retain(|_, caller| caller.idle_sweeps.fetch_add(1, Relaxed) < sweeps);
+        self.0.retain(|_, caller| {
+            Arc::strong_count(caller) > 1 || caller.idle_sweeps.fetch_add(1, Relaxed) < sweeps
+        });
+    }
+
+    pub fn callers(&self) -> impl Iterator<Item = Arc<Caller>> {
+        self.0.iter().map(|(_, caller)| caller)
     }
 
     pub fn len(&self) -> usize {

@@ -56,6 +56,16 @@ impl Trust {
         self.verify_with(self.remembered(text), text, accepted, now)
     }
 
+    /// As [`Self::verify`], for a token that an operator shows: it does not count as in use.
+    pub fn examine(
+        &self,
+        text: &[u8],
+        accepted: impl Fn(&Issuer) -> bool,
+        now: Moment,
+    ) -> Result<Arc<Caller>, Denial> {
+        first_to_admit(&self.issuers, accepted, text, now)
+    }
+
     pub fn remembered(&self, text: &[u8]) -> Option<Arc<Caller>> {
         self.cache.get(text).filter(|caller| caller.is_key_trusted())
     }

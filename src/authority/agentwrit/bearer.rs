@@ -15,6 +15,7 @@ use crate::authority::common::revocations::may_reach_agent;
 use crate::config::authority::OWN_AUDIENCE;
 use crate::denial::{Denial, Reason};
 use crate::policy::credential::one_value;
+use crate::revocation::Terms;
 use crate::revocation::{Level, Reach};
 use crate::token::{Claims, Grant, agentwrit};
 
@@ -104,16 +105,24 @@ impl RequestContext {
             return Err(Reason::TokenInvalid.because("the token's key has been retired"));
         }
         if !is_session || claims.subject != ADMIN {
-            let counts =
-                |level, reach: &Reach| may_reach_agent(reach, grant) && !is_ignored(level, reach);
-            revoked.check_counting(grant, counts)?;
+            let counts = |level, Terms { reach, .. }: &Terms| {
+                may_reach_agent(reach, grant) && !is_ignored(level, reach)
+            };
+            revoked.check_counting(grant, self.now, counts)?;
+            revoked.check_not_forgotten(grant)?;
             return revoked.check_not_stale();
         }
         // The admin's session is not checked by subject. Another issuer's "admin" may have been
         // revoked across the fleet, and that would lock ours out for good.
         let is_ended = [(Level::Token, &*claims.id), (Level::Issuer, grant.signer())].iter().any(
-            |(level, target)| revoked.holds(*level, target, |reach| !is_ignored(*level, reach)),
+            |(level, target)| {
+                let covers = |terms: &Terms| {
+                    !is_ignored(*level, &terms.reach) && terms.conditions.covers(grant, self.now)
+                };
+                revoked.find(*level, target, covers).is_some()
+            },
         );
+        revoked.check_not_forgotten(grant)?;
         if is_ended || payload["sid"] != self.admin_session() {
             Err(Reason::TokenRevoked.because("the token has been revoked"))
         } else {

@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use super::context::RequestContext;
 use super::problem::Problem;
-use crate::revocation::{Level, Proof, Reach, Revocation};
+use crate::revocation::{Level, Reach, Revocation};
 use crate::revocation_store::Revocations;
 use crate::support::text::quoted;
 use crate::support::throttle::quota;
+use crate::support::time::Moment;
 use crate::token::Grant;
 
 /// Whether some sidecar might apply a revocation with this reach to a token that `signer` signed
@@ -31,13 +32,14 @@ pub fn may_reach_agent(reach: &Reach, grant: &Grant) -> bool {
 pub struct RevokedApps {
     revocations: Arc<Revocations>,
     signer: Arc<str>,
+    now: Moment,
 }
 
 impl RevokedApps {
     /// An app is revoked as the subject of its sessions.
     pub fn contains(&self, app_id: &str) -> bool {
         let counts = |reach: &Reach| may_reach(reach, &self.signer, &[]);
-        self.revocations.set().holds(Level::Agent, &format!("app:{app_id}"), counts)
+        self.revocations.set().holds(Level::Agent, &format!("app:{app_id}"), self.now, counts)
     }
 }
 
@@ -53,17 +55,18 @@ impl RequestContext {
     ) -> Result<bool, Problem> {
         let is_demanded =
             self.authority.service.gossip.iter().any(|gossip| !gossip.operators().0.is_empty());
-        let proof = is_demanded.then(|| Proof::sign(level, target, &reach, &self.config.key));
         let revocation =
             Revocation::new(level, target.to_owned(), reach, format!("authority: {why}"), self.now);
-        let is_new = self.authority.service.revocations.apply(Revocation { proof, ..revocation });
+        let revocation =
+            if is_demanded { revocation.signed_with(&self.config.key) } else { revocation };
+        let is_new = self.authority.service.revocations.apply(revocation);
         self.authority.service.revocations.save().await?;
         Ok(is_new)
     }
 
     /// Every sidecar keeps each revocation for good, so agents cannot make them without bound.
     pub fn check_may_revoke(&self, quota_key: (&str, bool)) -> Result<(), Problem> {
-        if self.authority.service.revocations.set().len() >= self.settings().max_revocations {
+        if self.authority.service.revocations.set().records() >= self.settings().max_revocations {
             return Err(Problem::unavailable(
                 "the fleet holds max_revocations; let the token expire instead",
             ));
@@ -79,6 +82,7 @@ impl RequestContext {
         RevokedApps {
             revocations: Arc::clone(&self.authority.service.revocations),
             signer: Arc::clone(self.config.public_key().node_id()),
+            now: self.now,
         }
     }
 
@@ -86,7 +90,7 @@ impl RequestContext {
     pub fn check_not_revoked(&self, level: Level, target: &str) -> Result<(), Problem> {
         let key = self.config.public_key();
         let counts = |reach: &Reach| may_reach(reach, key.node_id(), &[]);
-        if self.authority.service.revocations.set().holds(level, target, counts) {
+        if self.authority.service.revocations.set().holds(level, target, self.now, counts) {
             let why = format!("the {} {} has been revoked", level.name(), quoted(target));
             return Err(Problem::forbidden("revoked", why));
         }
@@ -95,7 +99,7 @@ impl RequestContext {
 
     pub fn is_key_revoked(&self, node_id: &str) -> bool {
         let counts = |reach: &Reach| may_reach(reach, node_id, &[]);
-        self.authority.service.revocations.set().holds(Level::Issuer, node_id, counts)
+        self.authority.service.revocations.set().holds(Level::Issuer, node_id, self.now, counts)
     }
 
     pub fn check_key(&self) -> Result<(), Problem> {

@@ -23,6 +23,7 @@ use crate::denial::Reason;
 use crate::key;
 use crate::policy::credential::HEARTHNET_TOKEN;
 use crate::policy::{body, call, signature};
+use crate::revocation::Terms;
 use crate::revocation::{Level, Reach};
 use crate::support::text::quoted;
 use crate::support::{random, time};
@@ -161,7 +162,7 @@ impl RequestContext {
         community.roster.has_removed(node_id)
             || [Level::Issuer, Level::Agent]
                 .iter()
-                .any(|level| revoked.holds(*level, node_id, counts))
+                .any(|level| revoked.holds(*level, node_id, self.now, counts))
     }
 
     fn input<T: DeserializeOwned>(&self) -> Result<T, Problem> {
@@ -370,12 +371,17 @@ impl RequestContext {
         // A token for a peer can also be revoked by that peer.
         let audiences = claims.audiences.iter().map(String::as_str);
         let communities: Vec<&str> = audiences.chain([&*community.id]).collect();
-        let counts = |_, reach: &Reach| may_reach(reach, grant.signer(), &communities);
-        let is_active =
-            self.authority.service.revocations.set().check_counting(&grant, counts).is_ok()
-                && ![&*subject, grant.signer()]
-                    .iter()
-                    .any(|node_id| self.is_expelled(community, node_id));
+        let counts = |_, terms: &Terms| may_reach(&terms.reach, grant.signer(), &communities);
+        let is_active = self
+            .authority
+            .service
+            .revocations
+            .set()
+            .check_counting(&grant, self.now, counts)
+            .is_ok()
+            && ![&*subject, grant.signer()]
+                .iter()
+                .any(|node_id| self.is_expelled(community, node_id));
         Ok(
             json!({"active": is_active, "scope": scope_of(&claims), "expires_at": claims.expires_at}),
         )

@@ -81,7 +81,7 @@ impl<'a> Tour<'a> {
         let carol = self.mint("carol", 1000)?;
         self.expect("before", &carol.text, &query, "allowed").await?;
         let community = key::public(&self.root);
-        revoke::append(
+        revoke::publish::append(
             &self.node,
             community.node_id(),
             TOKEN_REVOKED,

@@ -257,6 +257,7 @@ impl Mint {
         Ok(Claims {
             id,
             subject: self.subject.clone(),
+            session: None,
             issued_by: self.iss.clone(),
             audiences,
             issued_at: Some(issued_at),

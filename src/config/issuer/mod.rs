@@ -17,7 +17,9 @@ use crate::key;
 use crate::key_files;
 use crate::key_sources::jwks::KeySource;
 use crate::key_sources::membership::Membership;
+use crate::support::fingerprint::Fingerprint;
 use crate::support::text::nearest;
+use crate::token::SECRET_SIGNER_PREFIX;
 use crate::token::peer::Peer;
 use crate::token::{FORMATS, Format, Issuer, Verifier, agentid, continuity, joy};
 use crate::trust::in_use::InUse;
@@ -112,7 +114,10 @@ impl IssuerBuilder<'_> {
             "agentwrit" => self.agentwrit()?,
             _ => self.jwt()?,
         };
+        let names = self.all_tables.iter().map(|table| table.name.get_ref().as_str().into());
         Ok(Issuer {
+            id_in_fleet: self.id_in_fleet(format, &*verifier),
+            configured_names: names.collect(),
             name: self.name,
             format,
             verifier,
@@ -193,10 +198,19 @@ impl IssuerBuilder<'_> {
         Ok(secrets)
     }
 
+    /// Its community, its `iss`, or else the keys that the configuration lists for it.
+    fn id_in_fleet(&self, format: &Format, verifier: &dyn Verifier) -> Option<Fingerprint> {
+        let mut keys = verifier.key_names();
+        keys.sort();
+        let keys = Some(keys.join(" ")).filter(|keys| !keys.is_empty());
+        let name = self.community.as_deref().or(self.table.iss.as_deref()).or(keys.as_deref())?;
+        Some(Fingerprint::of(&[format.name, name]))
+    }
+
     /// The signer's name under which budgets count tokens signed with this issuer's shared secrets.
     /// It reveals nothing about the secrets.
     fn secret_signer(&self) -> Arc<str> {
-        format!("secret:{}", self.name).into()
+        format!("{SECRET_SIGNER_PREFIX}{}", self.name).into()
     }
 
     fn each_key<K>(

@@ -12,38 +12,53 @@ use tokio::time::Instant;
 use tracing::{debug, info};
 
 use super::Mesh;
-use crate::gossip::Command;
-use crate::gossip::sync::{self, Outcome};
-use crate::gossip::wire::{self, RECORDS_PER_MESSAGE, Record, Request, Response, Unreadable};
-use crate::revocation::{Revocation, summary};
+use crate::gossip::protocol::{Readiness, Request, Response};
+use crate::gossip::reconciler::Question;
+use crate::gossip::sync::Answer;
+use crate::gossip::wire::{self, RECORDS_PER_MESSAGE, Unreadable, Version};
+use crate::gossip::{Command, Progress};
+use crate::revocation::Record;
 
 impl Mesh {
-    /// Publishes the revocations made here. If gossip cannot carry some, peers are asked to pull
-    /// them.
+    /// Sends what was revoked here. Whatever gossip cannot carry, peers are told to come and pull.
     pub(super) fn publish(
         &mut self,
-        first: Result<Revocation, RecvError>,
-        unpublished: &mut Receiver<Revocation>,
+        first: Result<Record, RecvError>,
+        more: &mut Receiver<Record>,
     ) {
         let mut all_sent = first.is_ok();
-        let mut batch: Vec<_> = first.into_iter().collect();
-        while batch.len() < RECORDS_PER_MESSAGE {
-            match unpublished.try_recv() {
-                Ok(revocation) => batch.push(revocation),
+        let mut records: Vec<_> = first.into_iter().collect();
+        while records.len() < RECORDS_PER_MESSAGE {
+            match more.try_recv() {
+                Ok(record) => records.push(record),
                 Err(TryRecvError::Lagged(_)) => all_sent = false,
                 Err(_) => break,
             }
         }
-        let selection = self.gossip.settings.operators.selection();
-        let records: Vec<_> =
-            batch.into_iter().filter(|it| selection.includes(it)).map(Record::from).collect();
-        if !records.is_empty() {
-            let gossipsub = &mut self.swarm.behaviour_mut().gossipsub;
-            all_sent &=
-                gossipsub.publish(IdentTopic::new(wire::TOPIC), wire::encode(&records)).is_ok();
-        }
+        let selection = self.gossip.operators().selection();
+        records.retain(|record| selection.includes(record.is_signed()));
+        all_sent &= self.send(Version::Two, &records);
+        self.pass_on_to_version_1(&records);
         if !all_sent {
-            self.nudge_all_but(None);
+            self.reconciler.nudge_all_but(None);
+            self.reconcile();
+        }
+    }
+
+    /// False if gossipsub had nobody to send them to, or no room.
+    fn send(&mut self, version: Version, records: &[Record]) -> bool {
+        let Some(message) = version.encode_records(records) else { return true };
+        let gossipsub = &mut self.swarm.behaviour_mut().gossipsub;
+        gossipsub.publish(IdentTopic::new(version.topic()), message).is_ok()
+    }
+
+    /// Each neighbour of an older peer sends it the same message, which gossipsub counts as one.
+    /// What this loses, that peer fetches when it next reconciles.
+    fn pass_on_to_version_1(&mut self, records: &[Record]) {
+        if self.reconciler.has_version_1_peer() {
+            let lifted = self.gossip.revocations.set().lifted_keys();
+            let in_force = records.iter().filter(|record| !lifted.contains(&record.key()));
+            self.send(Version::One, &in_force.cloned().collect::<Vec<_>>());
         }
     }
 
@@ -58,34 +73,41 @@ impl Mesh {
                     verdict,
                 );
             }
-            gossipsub::Event::Subscribed { peer_id, .. } => self.reconcile_now(peer_id),
-            gossipsub::Event::SlowPeer { peer_id, .. } => self.nudge(peer_id),
+            // A newer peer subscribes to both topics at once, and every peer to this one.
+            gossipsub::Event::Subscribed { peer_id, topic }
+                if topic.as_str() == Version::One.topic() =>
+            {
+                self.compare_now(peer_id);
+            }
+            gossipsub::Event::SlowPeer { peer_id, .. } => {
+                self.swarm.behaviour_mut().sync.send_request(&peer_id, Request::Nudge);
+            }
             _ => {}
         }
     }
 
     /// A message is forwarded only if every record in it is acceptable.
-    fn receive(&self, data: &[u8]) -> MessageAcceptance {
-        let records: Vec<Record> = match wire::decode(data) {
-            Ok(records) => records,
+    fn receive(&mut self, data: &[u8]) -> MessageAcceptance {
+        let (version, records) = match wire::decode_records(data) {
+            Ok(decoded) => decoded,
             Err(error) => {
                 self.gossip.note_refusal(&format_args!("a message: {error}"));
-                return if error == Unreadable::Malformed {
-                    MessageAcceptance::Reject
-                } else {
-                    MessageAcceptance::Ignore
+                return match error {
+                    Unreadable::Malformed => MessageAcceptance::Reject,
+                    Unreadable::Newer(_) => MessageAcceptance::Ignore,
                 };
             }
         };
         let mut verdict = MessageAcceptance::Accept;
-        for record in records {
-            match self.gossip.admit(record) {
-                Ok(revocation) if self.gossip.revocations.apply_from_peer(revocation.clone()) => {
-                    info!(kind = revocation.level.name(), revoked = revocation.target, reach = %revocation.reach, "revocation learnt by gossip");
-                }
-                Ok(_) => {}
-                Err(_) => verdict = MessageAcceptance::Reject,
+        for record in &records {
+            if !self.gossip.admits(record) {
+                verdict = MessageAcceptance::Reject;
+            } else if self.gossip.revocations.apply_from_peer(record) {
+                log_learnt(record);
             }
+        }
+        if version == Version::Two && matches!(verdict, MessageAcceptance::Accept) {
+            self.pass_on_to_version_1(&records);
         }
         let revocations = Arc::clone(&self.gossip.revocations);
         // A failure is logged and retried by the housekeeping.
@@ -123,28 +145,20 @@ impl Mesh {
 
     fn answer(&mut self, from: PeerId, request: Request, channel: ResponseChannel<Response>) {
         let response = match request {
-            Request::Hello { listens_on, selection, digest } => {
+            Request::Hello { listens_on, hello } => {
                 self.note_address(from, listens_on);
-                let mut buckets = self.gossip.revocations.set().buckets(selection);
-                if summary::total(&buckets) == digest {
-                    buckets.clear();
-                }
-                Response::Hello {
-                    caught_up: self.gossip.progress.borrow().caught_up,
-                    peers: self.addresses_for(from),
-                    buckets,
-                }
+                let summary =
+                    hello.answer(self.gossip.revocations.set(), self.reconciler.readiness());
+                Response::Hello { peers: self.addresses_for(from), summary }
             }
             Request::Nudge => {
-                self.reconcile_now(from);
+                self.compare_now(from);
                 Response::Noted
             }
-            Request::Pull { selection, first, last, has } => {
+            Request::Pull { view, first, last, has } => {
                 let gossip = Arc::clone(&self.gossip);
                 tokio::spawn(async move {
-                    if let Ok(page) =
-                        sync::page(&gossip.revocations, selection, first, last, has).await
-                    {
+                    if let Ok(page) = gossip.page(view, (first, last), has).await {
                         _ = gossip.commands.send(Command::Respond(channel, page));
                     }
                 });
@@ -163,64 +177,68 @@ impl Mesh {
         self.learn(from, vec![listens_on]);
     }
 
-    fn reconcile_now(&mut self, peer: PeerId) {
-        self.peers.entry(peer).and_modify(|peer| peer.reconcile_at = Some(Instant::now()));
-        self.start_due_reconciliations();
+    fn compare_now(&mut self, peer: PeerId) {
+        self.reconciler.compare_soon(peer, Instant::now());
+        self.reconcile();
     }
 
-    pub(super) fn start_due_reconciliations(&mut self) {
-        let now = Instant::now();
-        let links = self.peers.len();
-        let is_due = |peer: &super::Peer| {
-            !peer.is_reconciling && peer.reconcile_at.is_some_and(|at| at <= now)
-        };
-        for (&id, peer) in self.peers.iter_mut().filter(|(_, peer)| is_due(peer)) {
-            // A seed with very many links spreads its rounds out; its peers keep their own pace.
-            let pause = self.gossip.settings.sync_interval * links.div_ceil(32) as u32;
-            peer.is_reconciling = true;
-            peer.reconcile_at = Some(now + pause);
-            self.gossip.progress.send_modify(|progress| progress.under_way += 1);
+    /// Asks what the reconciler wants asked, and publishes where it stands.
+    pub(super) fn reconcile(&mut self) {
+        let questions = self.reconciler.poll(self.gossip.revocations.set(), Instant::now());
+        for Question { peer, id, ask } in questions {
             let gossip = Arc::clone(&self.gossip);
             tokio::spawn(async move {
-                gossip.commands.send(Command::Reconciled(id, gossip.reconcile(id).await)).ok()
+                let answer = gossip.answer_to(peer, ask).await;
+                _ = gossip.commands.send(Command::Answered(peer, id, answer));
             });
         }
+        let progress = Progress {
+            is_ready: self.reconciler.readiness() == Readiness::Ready,
+            confirmed_at: self.reconciler.confirmed_at(),
+            is_behind: self.reconciler.is_behind(),
+        };
+        self.gossip
+            .progress
+            .send_if_modified(|known| std::mem::replace(known, progress) != progress);
     }
 
-    pub(super) fn on_reconciled(&mut self, id: PeerId, outcome: anyhow::Result<Outcome>) {
+    pub(super) fn on_answer(&mut self, peer: PeerId, id: u64, answer: anyhow::Result<Answer>) {
+        let set = self.gossip.revocations.set();
         let now = Instant::now();
-        self.gossip.progress.send_modify(|progress| {
-            progress.under_way -= 1;
-            if let Ok(outcome) = &outcome {
-                progress.agreed_at = Some(now);
-                progress.agreed_with_one_caught_up |= outcome.peer_was_caught_up;
+        let is_link_good = match answer {
+            Ok(Answer::Summary(summary)) => {
+                self.reconciler.on_summary(peer, id, summary, set, now);
+                true
             }
-        });
-        self.peers.entry(id).and_modify(|peer| {
-            peer.is_reconciling = false;
-            peer.agreed_at = outcome.is_ok().then_some(now);
-        });
-        match outcome {
-            Ok(Outcome { learnt: 0, .. }) => {}
-            Ok(_) => self.nudge_all_but(Some(id)),
-            // Closing on failure is also how a link that has gone silent is detected.
+            Ok(Answer::Page(page)) => self.reconciler.on_page(peer, id, page, set, now),
+            Ok(Answer::Noted) => true,
+            // This is also how a link that has gone silent is found out.
             Err(error) => {
-                debug!(error = format!("{error:#}"), "reconciling failed; closing the link");
-                _ = self.swarm.disconnect_peer_id(id);
+                debug!(error = format!("{error:#}"), "a peer did not answer");
+                !self.reconciler.is_awaited(peer, id)
             }
+        };
+        if !is_link_good {
+            self.reconciler.unlinked(peer, now);
+            _ = self.swarm.disconnect_peer_id(peer);
         }
-        self.start_due_reconciliations();
+        self.reconcile();
     }
+}
 
-    fn nudge_all_but(&mut self, source: Option<PeerId>) {
-        let others: Vec<_> =
-            self.peers.keys().copied().filter(|peer| Some(*peer) != source).collect();
-        for peer in others {
-            self.nudge(peer);
+fn log_learnt(record: &Record) {
+    let (level, target) = record.target();
+    match record {
+        Record::Revocation(revocation) => {
+            info!(kind = level.name(), revoked = target, reach = %revocation.reach, "revocation learnt by gossip");
         }
-    }
-
-    fn nudge(&mut self, peer: PeerId) {
-        self.swarm.behaviour_mut().sync.send_request(&peer, Request::Nudge);
+        Record::Restore(restore) => {
+            info!(
+                kind = level.name(),
+                restored = target,
+                signed_by = restore.signed_by,
+                "restore learnt by gossip"
+            );
+        }
     }
 }

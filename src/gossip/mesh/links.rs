@@ -12,6 +12,7 @@ use tracing::{debug, error, info, warn};
 
 use super::Mesh;
 use crate::audit::{Event, Kind, Outcome};
+use crate::gossip::reconciler::GONE_AFTER;
 use crate::gossip::transport::{BehaviourEvent, ip_of, multiaddr};
 use crate::gossip::{Links, PeerReport, Unreachable, handshake, peers, read_secrets};
 use crate::support::http_client::root_cause;
@@ -31,6 +32,9 @@ impl Mesh {
                 Err(error) => self.on_dial_error(address, &error),
             }
         }
+        if let Some(has_other_seeds) = self.roster.has_other_seeds() {
+            self.reconciler.set_has_other_seeds(has_other_seeds);
+        }
         let surplus = self.roster.surplus(now);
         for (id, _) in self.dialled.iter().filter(|(_, address)| surplus.contains(address)) {
             self.swarm.close_connection(*id);
@@ -40,6 +44,7 @@ impl Mesh {
     pub(super) fn on_link_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
         match event {
             SwarmEvent::ConnectionEstablished { peer_id, connection_id, endpoint, .. } => {
+                self.reconciler.linked(peer_id, Instant::now());
                 let peer = self.peers.entry(peer_id).or_default();
                 peer.ip = ip_of(endpoint.get_remote_address());
                 if let Some(&address) = self.dialled.get(&connection_id) {
@@ -53,6 +58,10 @@ impl Mesh {
                 }
                 if num_established == 0 {
                     let address = self.peers.remove(&peer_id).and_then(|peer| peer.listens_on);
+                    self.reconciler.unlinked(peer_id, Instant::now());
+                    if let Some(address) = address {
+                        self.departed.insert(peer_id, (address, Instant::now()));
+                    }
                     debug!(?address, "a gossip link has closed");
                 }
             }
@@ -81,7 +90,9 @@ impl Mesh {
 
     fn on_dial_error(&mut self, address: SocketAddr, error: &DialError) {
         let error = match error {
-            DialError::LocalPeerId { .. } => return self.roster.is_ourselves(address),
+            DialError::LocalPeerId { .. } => {
+                return self.roster.led_to_ourselves(address, Instant::now());
+            }
             DialError::Transport(errors) => {
                 errors.iter().map(|(_, error)| describe(error)).collect()
             }
@@ -100,7 +111,7 @@ impl Mesh {
             !address.ip().is_unspecified() && (is_local || !address.ip().is_loopback())
         };
         for address in addresses.into_iter().take(MOST_SHARED_ADDRESSES).filter(usable) {
-            self.roster.learn(address);
+            self.roster.learn(address, Instant::now());
         }
     }
 
@@ -138,14 +149,18 @@ impl Mesh {
     }
 
     pub(super) fn report(&mut self) {
-        let mut peers: Vec<_> = self
-            .peers
-            .values()
-            .map(|peer| PeerReport {
+        let beyond_version_1 = self.gossip.revocations.set().beyond_version_1();
+        let report = |(id, peer): (&PeerId, &super::Peer)| {
+            let state = self.reconciler.peer(*id)?;
+            Some(PeerReport {
                 address: peer.listens_on,
-                age_seconds: peer.agreed_at.map(|at| at.elapsed().as_secs()),
+                age_seconds: state.covered_at.map(|at| at.elapsed().as_secs()),
+                state: state.relation,
+                version: if state.speaks_version_1 { 1 } else { 2 },
+                cannot_take: if state.speaks_version_1 { beyond_version_1 } else { 0 },
             })
-            .collect();
+        };
+        let mut peers: Vec<_> = self.peers.iter().filter_map(report).collect();
         peers.sort_by_key(|peer| peer.address);
         let linked: Vec<_> = peers.iter().filter_map(|peer| peer.address).collect();
         let failing = self
@@ -156,7 +171,10 @@ impl Mesh {
         let unreachable = failing
             .map(|(address, error)| Unreachable { address, error: error.to_owned() })
             .collect();
-        *self.gossip.links.lock() = Links { peers, unreachable };
+        let lost: Vec<_> = self.reconciler.lost().collect();
+        self.departed.retain(|id, (_, at)| at.elapsed() < 2 * GONE_AFTER || lost.contains(id));
+        let lost_peers = lost.iter().map(|id| self.departed.get(id).map(|(at, _)| *at)).collect();
+        *self.gossip.links.lock() = Links { peers, unreachable, lost_peers };
 
         // Save the list only when it gains an address. Lost peers stay on it, because they are
         // needed to rejoin after an outage.

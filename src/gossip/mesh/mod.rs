@@ -16,10 +16,11 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, MissedTickBehavior, interval};
 
 use super::handshake::Secrets;
+use super::protocol::Response;
+use super::reconciler::{Reconciler, Rules};
 use super::roster::Roster;
 use super::transport::{Behaviour, BehaviourEvent};
-use super::wire::Response;
-use super::{Command, Gossip, peers};
+use super::{Command, Gossip, Settings, peers};
 use crate::support::store::Store;
 
 const TICK: Duration = Duration::from_millis(250);
@@ -32,6 +33,9 @@ pub struct Mesh {
     secrets_error: Option<String>,
     store: Store,
     roster: Roster,
+    reconciler: Reconciler<PeerId>,
+    /// Where the peers were whose links have closed, for as long as the reconciler names them.
+    departed: HashMap<PeerId, (SocketAddr, Instant)>,
     peers: HashMap<PeerId, Peer>,
     /// The connections that we began, whether or not they are up yet.
     dialled: HashMap<ConnectionId, SocketAddr>,
@@ -43,10 +47,6 @@ pub struct Mesh {
 struct Peer {
     ip: Option<IpAddr>,
     listens_on: Option<SocketAddr>,
-    agreed_at: Option<Instant>,
-    /// `None` until the peer has subscribed, so that nothing falls between reconciling and gossip.
-    reconcile_at: Option<Instant>,
-    is_reconciling: bool,
 }
 
 impl Mesh {
@@ -56,7 +56,16 @@ impl Mesh {
         secrets: Secrets,
         store: Store,
     ) -> Self {
+        let Settings { join_timeout, sync_interval, require_peer, peers, .. } = &gossip.settings;
+        let rules = Rules {
+            join_timeout: *join_timeout,
+            sync_interval: *sync_interval,
+            require_peer: *require_peer,
+        };
+        let selection = gossip.operators().selection();
         Self {
+            reconciler: Reconciler::new(rules, selection, !peers.is_empty(), Instant::now()),
+            departed: HashMap::new(),
             gossip,
             swarm,
             secrets,
@@ -72,9 +81,9 @@ impl Mesh {
 
     pub async fn run(mut self, mut inbox: mpsc::UnboundedReceiver<Command>) {
         let mut unpublished = self.gossip.revocations.subscribe();
-        self.roster.is_ourselves(self.gossip.advertised());
+        self.roster.is_ourselves(self.gossip.advertised(), Instant::now());
         for address in peers::remembered(&self.store).await {
-            self.roster.learn(address);
+            self.roster.learn(address, Instant::now());
         }
         let [mut tick, mut secret_check] = [TICK, SECRET_CHECK_INTERVAL].map(interval);
         tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -86,7 +95,7 @@ impl Mesh {
                 first = unpublished.recv() => self.publish(first, &mut unpublished),
                 _ = tick.tick() => {
                     self.tend_links();
-                    self.start_due_reconciliations();
+                    self.reconcile();
                     self.report();
                 }
                 _ = secret_check.tick() => self.reread_secrets(),
@@ -115,7 +124,12 @@ impl Mesh {
                 _ = self.swarm.behaviour_mut().sync.send_response(channel, response)
             }
             Command::Learn(from, addresses) => self.learn(from, addresses),
-            Command::Reconciled(peer, outcome) => self.on_reconciled(peer, outcome),
+            Command::Answered(peer, id, answer) => self.on_answer(peer, id, answer),
+            Command::OperatorsChanged => {
+                self.reconciler
+                    .change_operators(self.gossip.operators().selection(), Instant::now());
+                self.reconcile();
+            }
             Command::Seeds(addresses) => {
                 self.roster.set_seeds(&addresses, Instant::now());
                 self.tend_links();

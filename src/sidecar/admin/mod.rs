@@ -1,21 +1,23 @@
 //! The admin port: health, metrics, revocation, introspection and status.
 
+mod failure;
+pub mod listing;
+pub mod restore_request;
+mod revocations;
 pub mod revoke_request;
 
 use std::sync::Arc;
 
-use bytes::Bytes;
-use http::header::{ALLOW, WWW_AUTHENTICATE};
-use http::{HeaderValue, Method, Request, Response, StatusCode};
+use http::header::ALLOW;
+use http::{HeaderValue, Method, Request, StatusCode};
 use hyper::body::Incoming;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
 use tokio::task::spawn_blocking;
-use tracing::{error, info};
 
-use self::revoke_request::RevokeRequest;
+use self::failure::{Failure, Outcome};
 use super::Sidecar;
 use super::gauges;
 use crate::audit::query::Query;
@@ -25,21 +27,9 @@ use crate::policy::Findings;
 use crate::probe::{self, Prober};
 use crate::proxy::Phase;
 use crate::support::net::{self, Ends, json_reply, reply};
-use crate::support::store::StoreError;
 use crate::support::text::shortened;
-use crate::support::time::Moment;
 use crate::telemetry::metrics;
 use crate::token::pasted;
-
-const LARGEST_PAGE: u32 = 1000;
-
-struct Failure {
-    status: StatusCode,
-    error: &'static str,
-    message: String,
-}
-
-type Outcome = Result<Response<Bytes>, Failure>;
 
 pub async fn serve(sidecar: Arc<Sidecar>, listener: TcpListener) {
     net::serve(listener, move |request| {
@@ -65,7 +55,7 @@ async fn answer(sidecar: &Arc<Sidecar>, request: Request<Incoming>) -> Outcome {
         return Err(Failure::new(StatusCode::UNAUTHORIZED, "unauthorized", message));
     }
     let takes = match path {
-        "/v1/revoke" | "/v1/introspect" | "/v1/reload" => Method::POST,
+        "/v1/revoke" | "/v1/restore" | "/v1/introspect" | "/v1/reload" => Method::POST,
         _ => Method::GET,
     };
     if head.method != takes && (head.method != Method::HEAD || takes != Method::GET) {
@@ -101,7 +91,8 @@ async fn answer(sidecar: &Arc<Sidecar>, request: Request<Incoming>) -> Outcome {
             metrics::reply(&gauges::registry(&sidecar.metrics, &sidecar.status()), &head.headers)
         }
         "/v1/status" => json_reply(StatusCode::OK, &sidecar.status()),
-        "/v1/revoke" => revoke(sidecar, read(body).await?).await?,
+        "/v1/revoke" => revocations::revoke(sidecar, read(body).await?).await?,
+        "/v1/restore" => revocations::restore(sidecar, read(body).await?).await?,
         "/v1/reload" => {
             let reloaded = sidecar.reload().await;
             json_reply(
@@ -109,60 +100,16 @@ async fn answer(sidecar: &Arc<Sidecar>, request: Request<Incoming>) -> Outcome {
                 &json!({"reloaded": true, "needs_restart": reloaded.map_err(Failure::bad_request)?}),
             )
         }
-        "/v1/revocations" => list(sidecar, head.uri.query().unwrap_or_default()).await?,
+        "/v1/revocations" => {
+            revocations::list(sidecar, head.uri.query().unwrap_or_default()).await?
+        }
         "/v1/audit/events" => search_audit(sidecar, head.uri.query().unwrap_or_default()).await?,
         "/v1/introspect" => introspect(sidecar, read(body).await?).await?,
-        _ => {
-            return Err(Failure::new(
-                StatusCode::NOT_FOUND,
-                "not_found",
-                "the admin port has no such route",
-            ));
-        }
+        _ => match path.strip_prefix("/v1/revocations/") {
+            Some(id) => revocations::show(sidecar, id).await?,
+            None => return Err(Failure::not_found("the admin port has no such route")),
+        },
     })
-}
-
-async fn revoke(sidecar: &Sidecar, request: RevokeRequest) -> Outcome {
-    let revocation = request.revocation(sidecar, Moment::now()).map_err(Failure::bad_request)?;
-    let level = revocation.level;
-    let target = revocation.target.clone();
-    let reach = revocation.reach.clone();
-    let is_new = sidecar.service.revocations.apply(revocation);
-    if let Err(error) = sidecar.service.revocations.save().await {
-        error!(%error, kind = level.name(), revoked = target, "a revocation is in force but not on disk");
-        let message =
-            format!("the revocation is in force, but a restart now would lose it: {error}");
-        return Err(Failure { message, ..error.into() });
-    }
-    if is_new {
-        sidecar.service.audit.flush().await;
-        info!(kind = level.name(), revoked = target, %reach, "revoked on the admin port");
-    }
-    let is_audited = sidecar.service.audit.report().error.is_none();
-    let body = json!({"revoked": true, "new": is_new, "audited": is_audited, "level": level, "target": target, "reach": reach});
-    Ok(json_reply(StatusCode::OK, &body))
-}
-
-async fn list(sidecar: &Sidecar, query: &str) -> Outcome {
-    let mut after = 0;
-    let mut limit = 100;
-    for pair in query.split('&').filter(|pair| !pair.is_empty()) {
-        match pair.split_once('=').map(|(name, value)| (name, value.parse::<u32>())) {
-            Some(("after", Ok(position))) => after = position.into(),
-            Some(("limit", Ok(count @ 1..))) => limit = count.min(LARGEST_PAGE),
-            _ => {
-                return Err(Failure::bad_request(
-                    "the parameters are `after` and `limit`, both whole numbers",
-                ));
-            }
-        }
-    }
-    let mut rows = sidecar.service.revocations.page(after, limit + 1).await?;
-    let has_more = rows.len() > limit as usize;
-    rows.truncate(limit as usize);
-    let next = rows.last().map(|(position, _)| *position).filter(|_| has_more);
-    let revocations: Vec<_> = rows.into_iter().map(|(_, revocation)| revocation).collect();
-    Ok(json_reply(StatusCode::OK, &json!({"revocations": revocations, "next": next})))
 }
 
 async fn search_audit(sidecar: &Sidecar, query: &str) -> Outcome {
@@ -212,33 +159,4 @@ async fn introspect(sidecar: &Sidecar, Introspection { token }: Introspection) -
 async fn read<T: DeserializeOwned>(body: Incoming) -> Result<T, Failure> {
     let body = net::read_body(body, net::USUAL_BODY).await.map_err(Failure::bad_request)?;
     net::parse_json(&body).map_err(Failure::bad_request)
-}
-
-impl Failure {
-    fn new(status: StatusCode, error: &'static str, message: impl std::fmt::Display) -> Self {
-        Self { status, error, message: format!("{message:#}") }
-    }
-
-    fn bad_request(message: impl std::fmt::Display) -> Self {
-        Self::new(StatusCode::BAD_REQUEST, "bad_request", message)
-    }
-
-    fn unavailable(message: impl std::fmt::Display) -> Self {
-        Self::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", message)
-    }
-
-    fn into_response(self) -> Response<Bytes> {
-        let mut response =
-            json_reply(self.status, &json!({"error": self.error, "message": self.message}));
-        if self.status == StatusCode::UNAUTHORIZED {
-            response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
-        }
-        response
-    }
-}
-
-impl From<StoreError> for Failure {
-    fn from(error: StoreError) -> Self {
-        Self::unavailable(error)
-    }
 }

@@ -1,19 +1,21 @@
 //! The body of `POST /v1/revoke`, and what it means.
 
-use anyhow::{Context, ensure};
+use std::sync::Arc;
+
+use anyhow::{Context, bail, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::denial::Reason;
 use crate::revocation::{
-    LONGEST_REASON, Level, Operators, Proof, Reach, Revocation, Target, WRONG_SIGNATURE,
+    Conditions, Expiry, LONGEST_REASON, Level, Proof, Reach, Revocation, Target, WRONG_SIGNATURE,
 };
 use crate::sidecar::Sidecar;
 use crate::support::text::quoted;
 use crate::support::time::Moment;
 use crate::token::pasted;
-use crate::trust::Trust;
+use crate::trust::{Caller, Trust};
 
-#[derive(Deserialize, Serialize)]
+#[derive(Clone, Deserialize, Serialize)]
 // `expecting` keeps the released wording of the error for a value of the wrong type.
 #[serde(deny_unknown_fields, expecting = "struct Order")]
 pub struct RevokeRequest {
@@ -24,45 +26,85 @@ pub struct RevokeRequest {
     pub exact: bool,
     pub issuer: Option<String>,
     pub reason: Option<String>,
-    pub proof: Option<Proof>,
+    pub proof: Option<ProofWithNonce>,
+    /// This and the next are Unix seconds. An older sidecar refuses the fields from here on.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub until: Option<i64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub issued_before: Option<i64>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub dry_run: bool,
+}
+
+/// The nonce is inside the proof because an older sidecar ignores unknown fields only there.
+#[derive(Clone, Deserialize, Serialize)]
+pub struct ProofWithNonce {
+    #[serde(flatten)]
+    pub proof: Proof,
+    #[serde(default)]
+    pub nonce: u64,
 }
 
 impl RevokeRequest {
     pub(super) fn revocation(self, sidecar: &Sidecar, now: Moment) -> anyhow::Result<Revocation> {
         let config = sidecar.config();
-        let reach = match &self.issuer {
-            None => Reach::All,
-            Some(name) => {
-                check_issuer(name, || is_issuer(name, config.trust()))?;
-                let issuer = config.trust().issuers().iter().find(|issuer| *issuer.name == **name);
-                let issuer =
-                    issuer.with_context(|| format!("no issuer is named {}", quoted(name)))?;
-                Reach::Issuer(issuer.name.clone())
-            }
+        let named = |name: &str| {
+            check_issuer(name, || is_issuer(name, config.trust()))?;
+            let issuer = config.trust().issuers().iter().find(|issuer| *issuer.name == *name);
+            issuer.with_context(|| format!("no issuer is named {}", quoted(name)))
         };
+        let issuer = self.issuer.as_deref().map(named).transpose()?;
         check_reason(self.reason.as_deref())?;
         let too_long = self.reason.as_ref().is_some_and(|reason| reason.len() > LONGEST_REASON);
         ensure!(!too_long, "the reason is longer than {LONGEST_REASON} bytes");
+        check_times(self.until, self.issued_before, now)?;
         let target = Target::given(self.level, &self.target, self.exact)?;
-        check_token(&target, self.issuer.as_deref(), config.trust(), now)?;
+        let verified = check_token(&target, self.issuer.as_deref(), config.trust(), now)?;
+        let one_token = verified.filter(|_| self.level == Level::Token);
+        let conditions = Conditions {
+            until: self.until,
+            issued_before: self.issued_before,
+            expiry: one_token.and_then(|caller| Expiry::of(&caller, now)),
+            issuer_id: issuer.and_then(|issuer| issuer.id_in_fleet),
+            nonce: self.proof.as_ref().map_or_else(Conditions::random_nonce, |it| Ok(it.nonce))?,
+        };
         let revocation = Revocation {
             level: self.level,
             target: target.value,
-            reach,
+            reach: issuer.map_or(Reach::All, |issuer| Reach::Issuer(issuer.name.clone())),
+            conditions,
             reason: self.reason,
             source: "admin".into(),
             revoked_at: now,
-            proof: self.proof,
+            proof: self.proof.map(|it| it.proof),
         };
-        sidecar
-            .service
-            .gossip
-            .as_ref()
-            .map_or(&Operators::default(), |gossip| gossip.operators())
-            .check(&revocation)?;
+        let operators = sidecar.service.gossip.as_ref().map(|gossip| gossip.operators());
+        operators.unwrap_or_default().check(&revocation.clone().into())?;
         ensure!(revocation.is_within_bounds(), "the proof is too long");
         Ok(revocation)
     }
+}
+
+/// Refuses the times that would revoke nothing, and those that are likely in milliseconds.
+pub fn check_times(
+    until: Option<i64>,
+    issued_before: Option<i64>,
+    now: Moment,
+) -> anyhow::Result<()> {
+    const DAY: i64 = 24 * 3600;
+    let now = now.seconds();
+    if let Some(until) = until {
+        ensure!(until > now, "`until` has passed, so nothing would be revoked; give Unix seconds");
+        ensure!(
+            until <= now + 100 * 366 * DAY,
+            "`until` is more than 100 years away; give Unix seconds, or leave it out"
+        );
+    }
+    ensure!(
+        issued_before.is_none_or(|before| (1..=now + DAY).contains(&before)),
+        "`issued_before` must be a time in Unix seconds, at most a day from now"
+    );
+    Ok(())
 }
 
 /// A reason is stored, logged and sent to others, so it must not give a token away.
@@ -90,24 +132,30 @@ pub fn is_issuer(name: &str, trust: &Trust) -> bool {
 
 /// Refuses a token that `trust` shows would stay valid: one that was altered on its way here and
 /// so may state the wrong id, or one that is not of the issuer named. A token that is unknown
-/// here passes, because another sidecar may admit it.
+/// here passes, because another sidecar may admit it. Returns the token if it is genuine.
 pub fn check_token(
     target: &Target,
     issuer: Option<&str>,
     trust: &Trust,
     now: Moment,
-) -> anyhow::Result<()> {
-    let Some(token) = &target.token else { return Ok(()) };
+) -> anyhow::Result<Option<Arc<Caller>>> {
+    let Some(token) = &target.token else { return Ok(None) };
     let text = token.text.as_bytes();
-    match (trust.verify(text, |_| true, now), issuer) {
-        (Err(denial), _) => ensure!(denial.reason != Reason::TokenSignatureBad, WRONG_SIGNATURE),
-        (Ok(caller), Some(name)) => ensure!(
-            trust.verify(text, |issuer| *issuer.name == *name, now).is_ok(),
+    // A stream can outlive its token, so one that has expired is judged as of its last second.
+    let last_second = token.claims.expires_at.map(|end| Moment::from_seconds(end.seconds() - 1));
+    let then = last_second.map_or(now, |last_second| last_second.min(now));
+    let caller = match trust.examine(text, |_| true, then) {
+        Ok(caller) => caller,
+        Err(denial) if denial.reason == Reason::TokenSignatureBad => bail!(WRONG_SIGNATURE),
+        Err(_) => return Ok(None),
+    };
+    let Some(name) = issuer else { return Ok(Some(caller)) };
+    match trust.examine(text, |issuer| *issuer.name == *name, then) {
+        Ok(caller) => Ok(Some(caller)),
+        Err(_) => bail!(
             "that token is of issuer '{}', so revoking it for {} would leave it valid",
             caller.issuer().name,
             quoted(name)
         ),
-        (Ok(_), None) => {}
     }
-    Ok(())
 }

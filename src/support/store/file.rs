@@ -13,8 +13,9 @@ use super::StoreError;
 
 const FILE_NAME: &str = "capgate.db";
 const APPLICATION_ID: i32 = i32::from_be_bytes(*b"capg");
-const SCHEMA_VERSION: i32 = 1;
-const SCHEMA: &str = include_str!("schema.sql");
+const SCHEMA_VERSION: i32 = 2;
+const SCHEMA_1: &str = include_str!("schema.sql");
+const FROM_1_TO_2: &str = include_str!("schema-2.sql");
 
 /// Holds `state_dir` for this process. Two sidecars there would miss each other's revocations.
 pub struct StateLock {
@@ -55,7 +56,23 @@ pub(super) fn open(lock: &StateLock) -> anyhow::Result<(Connection, PathBuf)> {
              PRAGMA journal_size_limit = 8388608; PRAGMA temp_store = MEMORY",
         )
         .map_err(|error| unreadable(&path, error))?;
+    migrate(&connection).map_err(|error| unreadable(&path, error))?;
     Ok((connection, path))
+}
+
+/// One transaction changes the tables and the version, so a crash leaves either the old or the new.
+fn migrate(connection: &Connection) -> rusqlite::Result<()> {
+    if schema_version(connection)? == 1 {
+        connection.execute_batch(&format!(
+            "BEGIN IMMEDIATE; {FROM_1_TO_2} PRAGMA user_version = 2; COMMIT"
+        ))?;
+    }
+    Ok(())
+}
+
+/// A file that is opened read-only stays at the version that wrote it.
+pub fn schema_version(connection: &Connection) -> rusqlite::Result<i32> {
+    connection.pragma_query_value(None, "user_version", |row| row.get(0))
 }
 
 /// For commands that look at a sidecar's state, whether or not it runs. `None` if it has none yet.
@@ -80,7 +97,7 @@ fn create(path: &Path) -> anyhow::Result<()> {
         .and_then(|connection| {
             connection.execute_batch(&format!(
                 "BEGIN; PRAGMA application_id = {APPLICATION_ID};
-                 PRAGMA user_version = {SCHEMA_VERSION}; {SCHEMA} COMMIT"
+                 PRAGMA user_version = {SCHEMA_VERSION}; {SCHEMA_1} {FROM_1_TO_2} COMMIT"
             ))
         })
         .map_err(StoreError::from)?;
@@ -97,7 +114,7 @@ fn open_checked(path: &Path, flags: OpenFlags) -> anyhow::Result<Connection> {
     let connection = Connection::open_with_flags(path, flags).map_err(failed)?;
     connection.busy_timeout(Duration::from_secs(5)).map_err(failed)?;
     let number = |name| connection.pragma_query_value(None, name, |row| row.get::<_, i32>(0));
-    let version = number("user_version").map_err(failed)?;
+    let version = schema_version(&connection).map_err(failed)?;
     if version > SCHEMA_VERSION {
         bail!(
             "{} has schema version {version}, and this capgate knows only {SCHEMA_VERSION}; \

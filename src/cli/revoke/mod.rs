@@ -1,33 +1,38 @@
+//! `capgate revoke`: from the command line to a request to the admin port, or to an event.
+
+pub mod publish;
+mod report;
+
+use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::anyhow;
 use clap::Args;
-use ed25519_dalek::SigningKey;
 use futures_util::future::join_all;
-use serde_json::{Value, json};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::admin_port::AdminPort;
-use super::{Failure, Outcome, input, note, printable, usage};
-use crate::feeds::event_log::{self, Page};
+use super::{Failure, Outcome, input, usage};
 use crate::key;
 use crate::key_files;
-use crate::revocation::{Level, Proof, Reach, Target, event};
-use crate::sidecar::admin::revoke_request::{self, RevokeRequest};
+use crate::revocation::{Conditions, Level, Reach, Revocation, Target};
+use crate::sidecar::admin::revoke_request::{self, ProofWithNonce, RevokeRequest};
 use crate::support::http_client::Remote;
 use crate::support::time::Moment;
-use crate::token::{self, hearthnet, pasted};
+use crate::token::{self, pasted};
 
 /// Short, because the token stays valid while its issuer's keys are awaited.
 const KEY_FETCH_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Revoke a token, subject, task, delegation chain or signing key, for good
+/// Revoke a token, subject, session, task, delegation chain or signing key
 #[derive(Args)]
 #[command(after_help = "\
 Examples:
   capgate revoke 01KTNXS4G0A7B2C9D4E6F8G1H3            by id
   capgate revoke @token.txt                            by the token's text
+  capgate revoke --level agent alice --for 2h          suspend a subject
+  capgate revoke --level agent alice --issued-before now   make it log in again
   capgate revoke --level issuer ed25519:JG9J...        all that a key signed
   capgate revoke --level issuer peer:ed25519:_ruX...   all of a peer community
   capgate revoke @token.txt --publish http://127.0.0.1:7080 --key issuer.key")]
@@ -47,6 +52,15 @@ pub struct Revoke {
     /// Cover only this issuer's tokens [default: all issuers]
     #[arg(long, value_name = "NAME")]
     issuer: Option<String>,
+    /// Suspend for this long, such as 2h [default: until it is restored]
+    #[arg(long = "for", value_name = "DURATION", value_parser = humantime::parse_duration, conflicts_with = "publish")]
+    duration: Option<Duration>,
+    /// Spare the tokens issued from this time on: `now`, Unix seconds or an RFC 3339 time
+    #[arg(long, value_name = "TIME", value_parser = issue_time, conflicts_with = "publish")]
+    issued_before: Option<i64>,
+    /// Say what would be revoked, and change nothing
+    #[arg(long, conflicts_with = "publish")]
+    dry_run: bool,
     /// Why, for the record
     #[arg(long)]
     reason: Option<String>,
@@ -72,6 +86,16 @@ pub struct Revoke {
     ca_file: Option<PathBuf>,
 }
 
+/// Tokens state whole seconds, so `now` is the next one: those issued in this second are covered.
+fn issue_time(text: &str) -> Result<i64, &'static str> {
+    if text == "now" {
+        return Ok(Moment::now().seconds() + 1);
+    }
+    let time =
+        text.parse().map_err(|_| "write now, Unix seconds, or a time such as 2026-06-09T10:13:20Z");
+    time.map(Moment::seconds)
+}
+
 impl Revoke {
     pub(super) async fn run(self) -> Outcome {
         revoke_request::check_reason(self.reason.as_deref()).map_err(Failure::Usage)?;
@@ -90,29 +114,98 @@ impl Revoke {
             input::warn_of_stray_characters(&target.value);
         }
         match (&self.publish, &self.key) {
-            (Some(url), Some(key)) => self.publish(url, key, &target).await,
-            _ => self.tell_sidecar(target).await,
+            (Some(url), Some(key)) => {
+                let key = key_files::private_key(key).map_err(Failure::Usage)?;
+                let node = Remote::new(url, self.ca_file.as_deref()).map_err(Failure::Usage)?;
+                let community = match &self.community {
+                    Some(id) => id.clone(),
+                    None => self.port.file.community(self.issuer.as_deref())?,
+                };
+                let reason = self.reason.as_deref();
+                publish::publish(&node, &community, &key, self.level, &target, reason).await
+            }
+            _ => self.tell_sidecar(&target).await,
         }
     }
 
-    async fn tell_sidecar(self, target: Target) -> Outcome {
-        let level = self.level;
-        let shown = printable(&target.value);
-        let reach = self.issuer.as_deref().map_or(Reach::All, |name| Reach::Issuer(name.into()));
+    async fn tell_sidecar(&self, target: &Target) -> Outcome {
+        let mut request = self.request(target)?;
+        let port = self.port.connect()?;
+        // The dry run also shows whether the sidecar is older than this command.
+        let trial = RevokeRequest { dry_run: true, ..request.clone() };
+        let forecast = match port.post("/v1/revoke", &trial).await {
+            Ok(forecast) => Some(forecast),
+            Err(error) if error.to_string().contains("unknown field") => None,
+            Err(error) => return Err(error.into()),
+        };
+        let has_times = request.until.is_some() || request.issued_before.is_some();
+        let is_ban = !has_times && matches!(self.level, Level::Agent | Level::Issuer);
+        match &forecast {
+            None if has_times || self.dry_run || self.level == Level::Session => {
+                let why = "nothing was revoked: that sidecar runs an older release, which has no \
+                           --for, --issued-before, --dry-run or --level session";
+                return Err(anyhow!(why).into());
+            }
+            Some(forecast) if self.dry_run => {
+                report::print(&trial, target, forecast);
+                return Ok(());
+            }
+            // A sidecar lets the record end with the token only if it has verified the token.
+            Some(_) if self.level == Level::Token && !has_times => {
+                if let Some(token) = &target.token {
+                    (request.target, request.exact) = (token.text.clone(), false);
+                }
+            }
+            _ => {}
+        }
+        let is_new = forecast.as_ref().is_none_or(|forecast| forecast["new"] != false);
+        if is_ban && is_new && std::io::stdin().is_terminal() && std::io::stderr().is_terminal() {
+            report::confirm(&request, target, &forecast.unwrap_or_default())?;
+        }
+        let reply = port.post("/v1/revoke", &request).await?;
+        // Wait out the rest of this second, so that a login right after the command is spared.
+        if let Some(before) = request.issued_before {
+            sleep(Moment::from_seconds(before).since(Moment::now()).min(Duration::from_secs(1)))
+                .await;
+        }
+        report::print(&request, target, &reply);
+        Ok(())
+    }
+
+    fn request(&self, target: &Target) -> Result<RevokeRequest, Failure> {
+        let Self { level, issued_before, .. } = *self;
+        let now = Moment::now();
+        if self.duration.is_some_and(|duration| duration < Duration::from_secs(1)) {
+            return Err(usage("--for must be at least 1s"));
+        }
+        // Rounded up, so that it lasts at least as long as was asked.
+        let until = self.duration.map(|duration| (now + duration).seconds().saturating_add(1));
+        revoke_request::check_times(until, issued_before, now).map_err(Failure::Usage)?;
         let key =
             self.key.as_deref().map(key_files::private_key).transpose().map_err(Failure::Usage)?;
-        let proof = key.map(|key| Proof::sign(level, &target.value, &reach, &key));
+        let nonce = Conditions::random_nonce()?;
+        let proof = key.and_then(|key| {
+            let reach =
+                self.issuer.as_deref().map_or(Reach::All, |name| Reach::Issuer(name.into()));
+            let revocation = Revocation {
+                conditions: Conditions { until, issued_before, nonce, ..Conditions::default() },
+                ..Revocation::new(level, target.value.clone(), reach, String::new(), now)
+            };
+            revocation.signed_with(&key).proof.map(|proof| ProofWithNonce { proof, nonce })
+        });
         let (target, exact) = for_admin_port(level, target);
-        let request =
-            RevokeRequest { level, target, exact, issuer: self.issuer, reason: self.reason, proof };
-        let reply = self.port.connect()?.post("/v1/revoke", &request).await?;
-        let verb = if reply["new"] == false { "Already revoked:" } else { "Revoked" };
-        let reach = request.issuer.map_or("all issuers".into(), |name| format!("issuer {name}"));
-        say!("{verb} {} {shown} for {reach}.", level.name());
-        if reply["audited"] == false {
-            note("warning: the audit log is failing, and has no record of this yet");
-        }
-        Ok(())
+        let (issuer, reason) = (self.issuer.clone(), self.reason.clone());
+        Ok(RevokeRequest {
+            level,
+            target,
+            exact,
+            issuer,
+            reason,
+            proof,
+            until,
+            issued_before,
+            dry_run: false,
+        })
     }
 
     fn target(&self) -> Result<Target, Failure> {
@@ -155,7 +248,7 @@ impl Revoke {
         Ok(target)
     }
 
-    /// As a rule only the id leaves this process, so the token is checked here, by the configuration's keys.
+    /// Often only a claim leaves this process, so the token is checked here, by the configuration's keys.
     /// Neither a broken configuration nor an unreachable issuer may stand in a revocation's way.
     async fn check_token(&self, target: &Target) -> Outcome {
         let Some(token) = &target.token else { return Ok(()) };
@@ -168,61 +261,23 @@ impl Revoke {
         // With --publish, --issuer picks the community and does not limit the revocation.
         let issuer = self.issuer.as_deref().filter(|_| self.publish.is_none());
         revoke_request::check_token(target, issuer, config.trust(), Moment::now())
+            .map(drop)
             .map_err(Failure::Usage)
-    }
-
-    async fn publish(&self, url: &str, key_file: &Path, target: &Target) -> Outcome {
-        let key = key_files::private_key(key_file).map_err(Failure::Usage)?;
-        let node = Remote::new(url, self.ca_file.as_deref()).map_err(Failure::Usage)?;
-        let value = target.value.as_str();
-        let (event_type, field, named) = match (self.level, value.strip_prefix(token::peer::PREFIX))
-        {
-            (Level::Token, _) => (event::TOKEN_REVOKED, "token_id", value),
-            (Level::Issuer, Some(peer)) => (event::PEER_REMOVED, "peer_community_id", peer),
-            (Level::Agent | Level::Issuer, _) => (event::MEMBER_REVOKED, "target_node_id", value),
-            (Level::Task | Level::Chain, _) => {
-                return Err(usage("a HearthNet log can revoke only tokens, members and peers"));
-            }
-        };
-        let payload = json!({field: named, "reason": self.reason});
-        append(&node, &self.community()?, event_type, &payload, &key).await?;
-        say!(
-            "Published the revocation of {} {}. Subscribers apply it if this key may revoke it.",
-            self.level.name(),
-            printable(value)
-        );
-        if let Some(token) = &target.token
-            && token.format.name != hearthnet::FORMAT.name
-        {
-            note(format_args!(
-                "warning: an event log is for HearthNet tokens, so this {} token may stay valid; \
-                 revoke it at a sidecar too, without --publish",
-                token.format.name
-            ));
-        }
-        Ok(())
-    }
-
-    fn community(&self) -> Result<String, Failure> {
-        if let Some(id) = &self.community {
-            return Ok(id.clone());
-        }
-        self.port.file.community(self.issuer.as_deref())
     }
 }
 
 /// The text to send, and whether to mark it `exact`.
-fn for_admin_port(level: Level, Target { value, token }: Target) -> (String, bool) {
+fn for_admin_port(level: Level, Target { value, token }: &Target) -> (String, bool) {
     // A claim that is itself a whole token is accepted only inside the token that carries it.
     if let Some(token) = token
-        && Target::exact(level, &value).is_err()
+        && Target::exact(level, value).is_err()
     {
-        return (token.text, false);
+        return (token.text.clone(), false);
     }
     // An older sidecar refuses `exact`, so it is sent only where the target could be misread.
-    let reads_the_same = Target::read(level, &value).is_ok_and(|read| read.value == value);
+    let reads_the_same = Target::read(level, value).is_ok_and(|read| read.value == *value);
     let exact = !reads_the_same || value.trim() != value;
-    (value, exact)
+    (value.clone(), exact)
 }
 
 /// The text of the public key in a file that holds either half.
@@ -237,30 +292,4 @@ fn public_key_in(path: &str) -> Result<String, Failure> {
         Ok((_, _, jwk)) => Ok(jwk.to_string()),
         Err(_) => Ok(text),
     }
-}
-
-/// Signs an event as the newest of a node's log, and hands it to the node.
-pub(super) async fn append(
-    node: &Remote,
-    community: &str,
-    event_type: &str,
-    payload: &Value,
-    key: &SigningKey,
-) -> anyhow::Result<()> {
-    // Past any real log's end, so that no events come back, yet exact in every JSON parser.
-    const BEYOND_THE_END: i64 = 1 << 52;
-    let sync = async |events: &[Value]| {
-        let reply = event_log::sync(node, community, events, BEYOND_THE_END).await;
-        reply.with_context(|| format!("cannot sync with {}", node.url()))
-    };
-    let head = Page::read(&sync(&[]).await?)?.new_head.as_i64().unwrap_or(0);
-    let reply =
-        sync(&[event::sign(event_type, payload, community, head.saturating_add(1), key)?]).await?;
-    if let Some(rejection) = Page::read(&reply)?.rejected_reasons.get(0) {
-        bail!(
-            "the node refused the event ({}); revoke at a sidecar instead, without --publish",
-            printable(rejection["reason"].as_str().unwrap_or("no reason given"))
-        );
-    }
-    Ok(())
 }

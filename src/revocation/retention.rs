@@ -1,0 +1,90 @@
+//! Which records are old enough to drop, by a clock that may be wrong.
+//!
+//! Two rules make dropping safe. No token is admitted that expires at or before the latest expiry
+//! that was dropped, so a clock that is set back revives nothing. And dropping goes by a horizon
+//! that advances no faster than monotonic time, so a clock that jumps ahead cannot push that mark
+//! into the future, where it would lock everyone out.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::support::time::Moment;
+
+/// A wall clock that shows an earlier time than 2025 has not been set yet.
+const EARLIEST_SET_CLOCK: i64 = 1_735_689_600;
+
+/// A record is kept this long after peers stop comparing it, so that those whose clocks differ by
+/// less than this can compare one digest.
+const SLACK: i64 = 30;
+
+/// What must outlast a restart. All are Unix seconds.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Dropped {
+    /// A time that has surely passed.
+    pub horizon: Option<i64>,
+    /// Every record that ended by then may be gone.
+    pub through: i64,
+    /// The latest expiry of a token whose revocation is gone.
+    pub latest_expiry: i64,
+}
+
+impl Default for Dropped {
+    fn default() -> Self {
+        Self { horizon: None, through: i64::MIN, latest_expiry: i64::MIN }
+    }
+}
+
+#[derive(Default)]
+pub struct Retention {
+    horizon: Option<Moment>,
+    /// The two clocks, when they were last read.
+    last_read: Option<(Moment, Instant)>,
+    /// The longest that any issuer here admits a token past its expiry.
+    pub clock_skew: Duration,
+}
+
+impl Retention {
+    pub fn horizon(&self) -> Option<i64> {
+        self.horizon.map(Moment::seconds)
+    }
+
+    /// Time in which the program was not running does not count, since nothing measured it.
+    pub fn resume(&mut self, horizon: Option<i64>) {
+        self.horizon = horizon.map(Moment::from_seconds);
+    }
+
+    pub fn advance(&mut self, wall: Moment, now: Instant) {
+        let last_read = self.last_read.replace((wall, now));
+        let elapsed = last_read.map_or(Duration::ZERO, |(_, then)| now - then);
+        self.horizon = match self.horizon {
+            Some(horizon) => Some((horizon + elapsed).min(wall).max(horizon)),
+            None => Some(wall).filter(|wall| wall.seconds() >= EARLIEST_SET_CLOCK),
+        };
+    }
+
+    /// Takes a time for past if a peer is sure of it, and our own clock agrees.
+    pub fn confirm(&mut self, peers_horizon: i64) {
+        if let Some((wall, _)) = self.last_read {
+            self.horizon = self.horizon.max(Some(Moment::from_seconds(peers_horizon).min(wall)));
+        }
+    }
+
+    /// Records that end by this time cover nothing that could be admitted here.
+    pub fn cutoff(&self) -> i64 {
+        match (self.horizon, self.last_read) {
+            (Some(horizon), Some((wall, _))) => (horizon.min(wall) - self.clock_skew).seconds(),
+            _ => i64::MIN,
+        }
+    }
+
+    pub fn droppable_through(&self) -> i64 {
+        self.cutoff().saturating_sub(SLACK)
+    }
+
+    /// How much longer than needed records are being kept.
+    pub fn lag(&self) -> Duration {
+        Option::zip(self.last_read, self.horizon)
+            .map_or(Duration::ZERO, |((wall, _), horizon)| wall.since(horizon))
+    }
+}
