@@ -20,6 +20,18 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "No peer has confirmed the revocations for over a minute."
+      - alert: CapgateRevocationsLost
+        expr: capgate_gossip_lost_peers > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "A peer went away with revocations that this sidecar had not fetched."
+      - alert: CapgateOlderPeers
+        expr: capgate_gossip_older_peers > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Some peers run an older release, and cannot take all of the revocations and restores."
       - alert: CapgateRevocationsUnsaved
         expr: capgate_revocations_unsaved > 0
         for: 1m
@@ -44,6 +56,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The configuration on disk is broken, and a restart would fail."
+      - alert: CapgateNeedsRestart
+        expr: capgate_config_needs_restart > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "A changed setting is not in force until the next restart."
       - alert: CapgateAuditFailing
         expr: capgate_audit_up == 0 or increase(capgate_audit_lost_total[5m]) > 0
         for: 1m

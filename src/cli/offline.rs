@@ -69,6 +69,8 @@ impl Evaluator {
     pub async fn new(config: Config, state: Option<(Connection, PathBuf)>) -> anyhow::Result<Self> {
         let revoked =
             state.as_ref().map(|(db, path)| revocation_store::load(db, path)).transpose()?;
+        let revoked = revoked.unwrap_or_default();
+        crate::sidecar::revocation_settings(&config).apply_to(&revoked);
         for membership in &config.memberships {
             if let Some((db, _)) = &state {
                 membership.recall(db)?;
@@ -77,7 +79,7 @@ impl Evaluator {
                 note(format_args!("{}: {error:#}", membership.health.url));
             }
         }
-        Ok(Self { config, db: state.map(|(db, _)| db), revoked: revoked.unwrap_or_default() })
+        Ok(Self { config, db: state.map(|(db, _)| db), revoked })
     }
 
     pub async fn judge(

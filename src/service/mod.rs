@@ -55,7 +55,7 @@ pub struct RevocationSettings<'a> {
 }
 
 impl RevocationSettings<'_> {
-    fn apply_to(self, set: &RevocationSet) {
+    pub fn apply_to(self, set: &RevocationSet) {
         let keys = self.restore_keys.iter().map(|key| Box::from(&**key.node_id()));
         set.configure(keys.collect(), self.clock_skew);
     }

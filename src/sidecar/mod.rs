@@ -59,7 +59,7 @@ pub struct Running {
     workers: Vec<JoinHandle<()>>,
 }
 
-fn revocation_settings(config: &Config) -> RevocationSettings<'_> {
+pub fn revocation_settings(config: &Config) -> RevocationSettings<'_> {
     RevocationSettings {
         gossip: config.gossip.as_ref(),
         restore_keys: &config.restore_keys,

@@ -29,6 +29,7 @@ mod proxy;
 mod real_clients;
 mod redis;
 mod reload;
+mod revocations;
 mod shares;
 mod signatures;
 mod storage;

@@ -25,6 +25,11 @@ pub(super) fn print(request: &RevokeRequest, target: &Target, reply: &Value) {
         say!("The revocation's id is {}.", printable(id));
     }
     warn_of_other_level(request.level, target, reply);
+    if request.level == Level::Issuer && request.issued_before.is_some() {
+        note(
+            "warning: whoever has the key can state any issue time, so this does not stop a thief",
+        );
+    }
     warn_of_older_peers(reply, "will go on admitting these tokens");
     if !request.dry_run {
         warn_if_unaudited(reply);
