@@ -151,7 +151,7 @@ fn a_restore_key_can_be_added_after_the_mistake_and_its_restores_end_with_it() {
     let reload = || assert_eq!(sidecar.admin("POST", "/v1/reload").send().status(), 200);
     let id = revoke(&sidecar, json!({"level": "issuer", "target": MEMBER.id()}));
     assert_contains(&restore(&sidecar, &id).fails(1), "restore_keys");
-    assert_eq!(sidecar.verdict(&token()), "401 token_issuer_revoked");
+    assert_eq!(sidecar.verdict(&token()), "403 token_issuer_revoked");
 
     sidecar.site.edit("restore_keys = []", &restore_keys());
     reload();
@@ -160,7 +160,7 @@ fn a_restore_key_can_be_added_after_the_mistake_and_its_restores_end_with_it() {
 
     sidecar.site.edit(&restore_keys(), "");
     reload();
-    assert_eq!(sidecar.verdict(&token()), "401 token_issuer_revoked");
+    assert_eq!(sidecar.verdict(&token()), "403 token_issuer_revoked");
 }
 
 #[test]
