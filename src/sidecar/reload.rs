@@ -82,6 +82,8 @@ impl Sidecar {
             }
         };
         _ = timeout(config.catch_up_timeout, caught_up).await;
+        // New rules could cut the requests that a drain is letting finish.
+        anyhow::ensure!(self.phase() != Phase::Draining, "the sidecar is draining");
 
         let changed =
             config.fixed_settings().into_iter().filter(|setting| !state.fixed.contains(setting));

@@ -162,3 +162,29 @@ fn sigterm_lets_a_request_finish_and_closes_a_websocket_at_the_deadline() {
     assert!(socket.closes());
     assert_eq!(sidecar.process.exit_code(), Some(0));
 }
+
+#[test]
+fn a_reload_that_is_overtaken_by_a_drain_cuts_no_request() {
+    let upstream = Puppet::new();
+    let feed = Puppet::new();
+    let top = "reload_on_change = false\ncatch_up_timeout = '1m'\ndrain_timeout = '1m'";
+    let issuer = "# feed";
+    let mut sidecar = Setup { top, issuer, routes: "" }.start(&upstream.server);
+    let removed = OTHER_MEMBER.token(json!({}));
+    let (mut client, mut server) = upstream.event_stream(sidecar.get("/events").token(&removed));
+
+    sidecar.site.edit(&format!(", '{}'", OTHER_MEMBER.hex()), "");
+    sidecar.site.edit(issuer, &format!("revocations_from = ['{}']", feed.server.url()));
+    sidecar.process.signal(Signal::HUP);
+    let mut slow_feed = feed.asked();
+    sidecar.process.signal(Signal::TERM);
+    sidecar.process.wait_for_log("draining");
+    slow_feed.send(json_reply(200, &json!({"new_head": 0, "events": []})));
+    let outcome = sidecar.process.wait_for_log("configuration");
+    assert_eq!(outcome["error"], "the sidecar is draining", "{outcome}");
+
+    server.send_chunk("last").send_chunk("");
+    assert_eq!(client.chunk().unwrap(), b"last");
+    drop(client);
+    assert_eq!(sidecar.process.exit_code(), Some(0));
+}
