@@ -75,16 +75,17 @@ impl Tunnel {
                 }
             }
         };
+        let reset_both = || {
+            near_socket.reset();
+            if let Some(socket) = &far_socket {
+                socket.reset();
+            }
+        };
         tokio::select! {
             biased;
-            _ = self.request.cut() => {
-                near_socket.reset();
-                if let Some(socket) = &far_socket {
-                    socket.reset();
-                }
-            }
+            _ = self.request.cut() => reset_both(),
             () = relay => {}
-            _ = timer.expired() => near_socket.reset(),
+            _ = timer.expired() => reset_both(),
         }
     }
 }

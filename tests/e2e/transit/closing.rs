@@ -187,3 +187,13 @@ fn a_tunnel_that_one_side_resets_is_reset_at_the_other() {
     rustix::net::connect_unspec(server.0.get_ref()).unwrap();
     assert!(client.is_reset());
 }
+
+#[test]
+fn a_tunnel_that_times_out_is_reset_at_both_ends() {
+    let upstream = Puppet::new();
+    let top = "limits.stream_idle_timeout = '500ms'";
+    let sidecar = Setup { top, ..Setup::default() }.start(&upstream.server);
+    let (mut client, mut server) = upstream.websocket(sidecar.get("/public/ws"));
+    assert!(client.is_reset(), "the client's end");
+    assert!(server.is_reset(), "the upstream's end");
+}
