@@ -59,6 +59,7 @@ fn an_error_gives_the_file_the_line_and_the_remedy() {
             8,
             "`audience` means nothing",
         ),
+        ("revocations_from = ['http://[::1%1]:7080/']", 6, "the URL is not valid"),
         ("[[route]]\npath = '/a'\nscope = '{body:name}'", 8, "JSON Pointer"),
         ("[[route]]\npath = '/a'\npublic = true\ntoken_query = 't'", 7, "looks at no token"),
         ("[cors]\norigins = ['app.example']", 7, "https://app.example"),

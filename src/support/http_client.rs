@@ -41,6 +41,8 @@ impl Remote {
         let has_login =
             uri.as_ref().and_then(Uri::authority).is_some_and(|at| at.as_str().contains('@'));
         ensure!(!has_login, "a user name or password in the URL is not supported");
+        // reqwest parses each request's URL by its own rules, which refuse some that `Uri` accepts.
+        reqwest::Url::parse(url).map_err(|error| anyhow!("the URL is not valid: {error}"))?;
         let client = Client::builder()
             .tls_backend_preconfigured(crate::support::tls::client(roots)?.with_no_client_auth())
             // Requests carry secrets, so each goes once, and only to the server that was named.
