@@ -10,7 +10,8 @@ use crate::trust::Caller;
 pub struct Findings<'c> {
     pub route: Option<&'c Route>,
     pub caller: Option<Arc<Caller>>,
-    /// Whether the token covered the request, if the decision got that far.
+    /// Whether the token covered the request, if the decision got that far. A request that its
+    /// budget refuses before its body is read counts as covered.
     pub scope_match: Option<bool>,
     /// For a peer's call: the capability in its grant that the call asks for.
     pub granted: Option<Arc<str>>,

@@ -152,6 +152,18 @@ fn metrics_count_decisions_under_labels_that_callers_cannot_choose() {
 }
 
 #[test]
+fn a_call_that_its_budget_refuses_still_counts_as_a_token_call() {
+    let sidecar = Setup::default().start(&Server::ok());
+    for (budget, refusal) in [("rate_limit_per_minute", 429), ("max_calls_total", 410)] {
+        let token = token_with_scope(json!({budget: 4}));
+        let call = sidecar.call(&token).json(&json!({"capability": "rag.query"}));
+        assert_eq!([(); 5].map(|()| call.send().status()), [200, 200, 200, 200, refusal]);
+    }
+    let line = r#"hearthnet_token_calls_total{issuer="home",scope_match="true"} 10"#;
+    assert_contains(&sidecar.metrics(), line);
+}
+
+#[test]
 fn a_token_is_revoked_however_its_text_id_or_subject_is_spelled() {
     let sidecar = Setup { issuer: &jwt_issuer(), ..Setup::default() }.start(&Server::ok());
     let long_id = jwt(json!({"jti": "x".repeat(128)}));

@@ -59,6 +59,8 @@ struct JudgedBody<'a> {
     config: &'a Settings,
     worker: &'a Worker,
     open: &'a OpenRequest,
+    /// The caller's budget refused the request, so the body was not read.
+    is_refused_by_budget: bool,
 }
 
 impl BodySource for JudgedBody<'_> {
@@ -74,7 +76,9 @@ impl BodySource for JudgedBody<'_> {
         self.open.admission.replace(Some(admission));
         let reading = Box::pin(async {
             if self.body.is_arriving() {
-                proxy.budgets.check_available(route, caller).await?;
+                let available = proxy.budgets.check_available(route, caller).await;
+                self.is_refused_by_budget = available.is_err();
+                available?;
             }
             self.body.read_whole(proxy.inspected.begin(caller.owner()), limits).await
         });
@@ -162,9 +166,20 @@ impl<'c> Exchange<'c> {
     ) -> Result<Permit<'c>, Denial> {
         let worker = &self.client.worker;
         let judge = Judge { throttled_for, ..worker.proxy.judge(self.config) };
-        let mut body =
-            JudgedBody { body, head: self.head, config: self.config, worker, open: &self.open };
-        judge.decide(self.head, &mut body, &mut self.findings).await
+        let mut body = JudgedBody {
+            body,
+            head: self.head,
+            config: self.config,
+            worker,
+            open: &self.open,
+            is_refused_by_budget: false,
+        };
+        let verdict = judge.decide(self.head, &mut body, &mut self.findings).await;
+        if body.is_refused_by_budget {
+            // Count it like any other call that a budget refuses, though its scope was not judged.
+            self.findings.scope_match = Some(true);
+        }
+        verdict
     }
 
     fn keep_under_review(&self, permit: &Permit) {
