@@ -9,7 +9,16 @@ use std::path::{Path, PathBuf};
 type Module = Vec<String>;
 
 /// Each file's module, and the paths that it names.
-type Imports = BTreeMap<Module, Vec<Module>>;
+type Imports = BTreeMap<Module, Vec<Import>>;
+
+struct Import {
+    path: Module,
+    /// The name that a `use` gives it, under which other modules can import it in turn.
+    name: Option<String>,
+}
+
+/// Every `// ` line in `lib.rs` starts a layer, so a stray comment there would change the count.
+const LAYERS: usize = 7;
 
 fn source() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("src")
@@ -45,8 +54,9 @@ fn read_imports(folder: &Path, module: &Module, imports: &mut Imports) {
     }
 }
 
-/// Every path that starts with `crate`, `super` or `self`, made absolute.
-fn paths_in(text: &str, module: &Module) -> Vec<Module> {
+/// Every path that starts with `crate`, `super` or `self`, or follows `use` and starts with a child
+/// module, made absolute.
+fn paths_in(text: &str, module: &Module) -> Vec<Import> {
     let code = text.split("#[cfg(test)]\nmod tests {").next().unwrap();
     let code: Vec<_> = code.lines().filter(|line| !line.trim_start().starts_with("//")).collect();
     let mut spaced = code.join(" ").replace("::", " :: ");
@@ -56,10 +66,16 @@ fn paths_in(text: &str, module: &Module) -> Vec<Module> {
     let words: Vec<_> = spaced.split_whitespace().collect();
     let mut paths = Vec::new();
     let mut rest = words.as_slice();
-    while let Some(start) =
-        rest.windows(2).position(|it| matches!(it, ["crate" | "super" | "self", "::"]))
-    {
-        rest = read_tree(&rest[start..], module.clone(), &mut paths);
+    while let [first, second, after @ ..] = rest {
+        let is_child = || words.windows(2).any(|it| it == ["mod", *second]);
+        let is_ours = |word| matches!(word, "crate" | "super" | "self");
+        if *first == "use" && after.first() == Some(&"::") && (is_ours(second) || is_child()) {
+            rest = read_tree(&rest[1..], module.clone(), true, &mut paths);
+        } else if is_ours(first) && *second == "::" {
+            rest = read_tree(rest, module.clone(), false, &mut paths);
+        } else {
+            rest = &rest[1..];
+        }
     }
     paths
 }
@@ -68,13 +84,14 @@ fn paths_in(text: &str, module: &Module) -> Vec<Module> {
 fn read_tree<'a>(
     mut words: &'a [&'a str],
     mut path: Module,
-    paths: &mut Vec<Module>,
+    is_use: bool,
+    paths: &mut Vec<Import>,
 ) -> &'a [&'a str] {
     loop {
         match words[0] {
             "{" => {
                 while words[0] != "}" && words[1] != "}" {
-                    words = read_tree(&words[1..], path.clone(), paths);
+                    words = read_tree(&words[1..], path.clone(), is_use, paths);
                     if words[0] == "as" {
                         words = &words[2..];
                     }
@@ -87,10 +104,24 @@ fn read_tree<'a>(
             name => path.push(name.to_owned()),
         }
         if words[1] != "::" {
-            paths.push(path);
+            let name = if words[1] == "as" { Some(words[2].into()) } else { path.last().cloned() };
+            paths.push(Import { name: name.filter(|_| is_use), path });
             return &words[1..];
         }
         words = &words[2..];
+    }
+}
+
+/// Follows re-exports, so that each path leads to the module that defines what it names.
+fn resolve(path: &[String], imports: &Imports) -> Module {
+    let Some(depth) = (1..path.len()).rfind(|&depth| imports.contains_key(&path[..depth])) else {
+        return path.to_vec();
+    };
+    let (module, inside) = path.split_at(depth);
+    let is_module = imports.contains_key(path);
+    match imports[module].iter().find(|it| !is_module && it.name.as_ref() == inside.first()) {
+        Some(source) => resolve(&[&source.path, &inside[1..]].concat(), imports),
+        None => path.to_vec(),
     }
 }
 
@@ -99,21 +130,27 @@ fn upward(imports: &Imports, layers: &BTreeMap<String, usize>) -> Vec<String> {
     for (from, paths) in imports {
         // `lib.rs` and `main.rs` stand above every layer.
         let Some(own) = layers.get(&from[0]) else { continue };
-        for to in paths.iter().filter(|to| layers.get(&to[0]).is_none_or(|layer| layer < own)) {
+        let paths = paths.iter().map(|import| &import.path);
+        for to in paths.filter(|to| layers.get(&to[0]).is_none_or(|layer| layer < own)) {
             found.push(format!("{} imports {}", from.join("::"), to.join("::")));
         }
     }
     found
 }
 
-/// The folders and top-level modules that reach themselves through their siblings.
+/// The folders and top-level modules that reach themselves through their siblings. A circle that
+/// has only files of one folder in it is allowed.
 fn in_circles(imports: &Imports) -> Vec<String> {
-    let mut edges: BTreeMap<&[String], BTreeSet<&[String]>> = BTreeMap::new();
+    let mut resolved = Vec::new();
     for (from, paths) in imports {
-        for to in paths {
-            if let Some(depth) = from.iter().zip(to).position(|(a, b)| a != b) {
-                edges.entry(&from[..=depth]).or_default().insert(&to[..=depth]);
-            }
+        for Import { path, .. } in paths {
+            resolved.extend([(from, path.clone()), (from, resolve(path, imports))]);
+        }
+    }
+    let mut edges: BTreeMap<&[String], BTreeSet<&[String]>> = BTreeMap::new();
+    for (from, to) in &resolved {
+        if let Some(depth) = from.iter().zip(to).position(|(a, b)| a != b) {
+            edges.entry(&from[..=depth]).or_default().insert(&to[..=depth]);
         }
     }
     let is_folder = |module: &[String]| {
@@ -137,9 +174,22 @@ fn imports_run_downward_and_no_folders_form_a_circle() {
     let mut imports = Imports::new();
     read_imports(&source(), &Module::new(), &mut imports);
     let layers = layers(&fs::read_to_string(source().join("lib.rs")).unwrap());
+    assert_eq!(layers.values().max(), Some(&LAYERS));
+    assert_eq!(layers.values().collect::<BTreeSet<_>>().len(), LAYERS);
+    // A re-export with `*` could not be followed.
+    assert!(imports.values().flatten().all(|it| it.name.as_deref() != Some("*")));
     assert!(layers["cli"] < layers["proxy"] && layers["proxy"] < layers["support"]);
     assert_eq!(upward(&imports, &layers), [""; 0]);
     assert_eq!(in_circles(&imports), [""; 0]);
+}
+
+fn imports_of(files: &[(&str, &str)]) -> Imports {
+    let read = |(file, text): &(&str, &str)| {
+        let module = file.split('/').filter(|name| *name != "mod").map(str::to_owned).collect();
+        let paths = paths_in(text, &module);
+        (module, paths)
+    };
+    files.iter().map(read).collect()
 }
 
 #[test]
@@ -150,13 +200,25 @@ fn an_upward_import_and_a_circle_are_found() {
         ("top/b", "fn f() { super::a::inner::g(); }"),
         ("low/mod", "// crate::top::Comment\nuse crate::top::Real;"),
     ];
-    let read = |(file, text): (&str, &str)| {
-        let module = file.split('/').filter(|name| *name != "mod").map(str::to_owned).collect();
-        let paths = paths_in(text, &module);
-        (module, paths)
-    };
-    let imports: Imports = imports.map(read).into();
+    let imports = imports_of(&imports);
     let layers = layers("// Top\nmod top;\n// Low\nmod low;");
     assert_eq!(upward(&imports, &layers), ["low imports top::Real"]);
     assert_eq!(in_circles(&imports), ["low", "top", "top::a"]);
+}
+
+#[test]
+fn a_circle_through_a_re_export_is_found() {
+    for re_export in [
+        "pub use self::a::Proxy;",
+        "mod a; pub use a::{Other, Proxy};",
+        "use self::a::inner::Shared as Proxy;",
+    ] {
+        let imports = imports_of(&[
+            ("top/mod", re_export),
+            ("top/a/mod", "pub use self::inner::Proxy;"),
+            ("top/a/inner", "use crate::top::b::inner::Socket;"),
+            ("top/b/inner", "use crate::top::Proxy;"),
+        ]);
+        assert_eq!(in_circles(&imports), ["top::a", "top::b"], "{re_export}");
+    }
 }

@@ -17,7 +17,7 @@ use sha2::{Digest, Sha256};
 use super::jws::{self, Jws};
 use super::keyring::{KeyRing, KidRule};
 use super::scope::Needed;
-use super::{Claims, Format, Signed, Unproven, Verifier, jwt, purpose};
+use super::{Claims, Format, Signed, Unproven, Verifier, jwt};
 use crate::denial::{Denial, Reason};
 use crate::key;
 use crate::support::time::Moment;
@@ -178,7 +178,7 @@ impl Verifier for Broker {
         if named.map_or(self.iss.is_some(), |iss| self.disowns(iss)) {
             return Err(Unproven::Foreign("the token's iss is not a trusted issuer".into()));
         }
-        purpose::check_is_access_token(&token)?;
+        token.check_is_access_token()?;
         let kid = token.kid.as_deref().filter(|kid| !kid.is_empty());
         let signed = self.keys.authenticate(
             &token.jws,

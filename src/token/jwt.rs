@@ -11,6 +11,7 @@ use sha2::{Digest, Sha256};
 use super::jws::{self, Jws};
 use super::keyring::{KeyRing, KidRule};
 use super::{Claims, Format, Signed, Unproven, Verifier, purpose, scope};
+use crate::denial::Denial;
 use crate::key::jose;
 use crate::support::json::{self, Json, Object};
 use crate::support::time::Moment;
@@ -35,6 +36,12 @@ pub(super) struct Token<'a> {
     pub claims: Claims,
     pub has_chain: bool,
     pub has_events: bool,
+}
+
+impl Token<'_> {
+    pub fn check_is_access_token(&self) -> Result<(), Denial> {
+        purpose::check_is_access_token(self.typ.as_deref(), self.has_events, &self.jws.payload)
+    }
 }
 
 pub(super) fn parse<'a>(text: &'a str, scope_claim: Option<&str>) -> Result<Token<'a>, Unproven> {
@@ -160,7 +167,7 @@ impl Verifier for Provider {
                 "a delegated AgentWrit token needs an agentwrit issuer".into(),
             ));
         }
-        purpose::check_is_access_token(&token)?;
+        token.check_is_access_token()?;
         let kid = token.kid.as_deref();
         self.keys.authenticate(
             &token.jws,

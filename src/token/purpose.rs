@@ -5,17 +5,20 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
-use super::jwt::Token;
 use crate::denial::{Denial, Reason};
 
 /// Refuses logout tokens, security event tokens (RFC 8417) and DPoP proofs (RFC 9449).
-pub(super) fn check_is_access_token(token: &Token) -> Result<(), Denial> {
-    let why = match token.typ.as_deref().map(media_subtype).as_deref() {
+pub(super) fn check_is_access_token(
+    typ: Option<&str>,
+    has_events: bool,
+    payload: &[u8],
+) -> Result<(), Denial> {
+    let why = match typ.map(media_subtype).as_deref() {
         Some("logout+jwt") => "a logout token is not an access token",
         Some("secevent+jwt") => "a security event token is not an access token",
         Some("dpop+jwt") => "a DPoP proof is not an access token",
         Some("at+jwt") => return Ok(()),
-        _ if token.has_events && names_an_event_type(&token.jws.payload) => {
+        _ if has_events && names_an_event_type(payload) => {
             "a token with a logout or security event in `events` is not an access token"
         }
         _ => return Ok(()),
