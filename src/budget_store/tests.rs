@@ -87,7 +87,7 @@ async fn a_check_finds_a_spent_total_in_the_ledger_and_keeps_no_account() {
 }
 
 #[tokio::test]
-async fn calls_in_hand_are_available_although_the_ledger_has_none_left() {
+async fn leased_calls_are_available_although_the_ledger_has_none_left() {
     let folder = tempfile::tempdir().unwrap();
     let budgets = open(folder.path(), None);
     let route = route(None);

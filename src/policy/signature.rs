@@ -109,12 +109,11 @@ impl<'a> Envelope<'a> {
 
 /// Whether the request has a signature to check, in which case its body must be read.
 pub(super) fn is_due(headers: &HeaderMap, grant: &Grant) -> Result<bool, Denial> {
-    match crate::support::headers::has(headers, &SIGNATURE) {
-        false if grant.issuer().require_signature => {
-            Err(invalid("this issuer's tokens need X-HearthNet-Signature"))
-        }
-        is_present => Ok(is_present),
+    let is_present = crate::support::headers::has(headers, &SIGNATURE);
+    if !is_present && grant.issuer().require_signature {
+        return Err(invalid("this issuer's tokens need X-HearthNet-Signature"));
     }
+    Ok(is_present)
 }
 
 #[inline(never)]

@@ -90,8 +90,8 @@ impl Prober {
             return passed;
         }
         let host = if probe.loopback { Ipv4Addr::LOCALHOST.into() } else { asked_at };
-        let patience = Duration::from_secs(probe.timeout_seconds.into());
-        let outcome = timeout(patience, probe.make((host, probe.port).into())).await;
+        let time_limit = Duration::from_secs(probe.timeout_seconds.into());
+        let outcome = timeout(time_limit, probe.make((host, probe.port).into())).await;
         let outcome = outcome.unwrap_or_else(|_| Err(anyhow::anyhow!("no answer in time")));
         match (last.replace((Instant::now(), outcome.is_ok())), &outcome) {
             (None | Some((_, true)), Err(error)) => {

@@ -3,7 +3,7 @@
 pub struct Name<'a> {
     pub text: &'a [u8],
     /// Whether it may be other than Title-Case. `_` and `^` pass for capitals.
-    pub is_odd: bool,
+    pub differs_from_title_case: bool,
 }
 
 /// Each byte of a word has its flag in its top bit.
@@ -14,7 +14,7 @@ impl<'a> Name<'a> {
     #[inline]
     pub fn starting(line: &'a [u8]) -> Option<Self> {
         let mut at = 0;
-        let mut odd = 0;
+        let mut differences = 0;
         let mut after_dash = 0x80;
         loop {
             let word = first_word(line.get(at..)?);
@@ -25,10 +25,10 @@ impl<'a> Name<'a> {
             let small = word << 2;
             let starts = after_dash | dashes << 8;
             let before_colon = colons.wrapping_sub(1) & !colons;
-            odd |= letters & !(small ^ starts) & before_colon & FLAGS;
+            differences |= letters & !(small ^ starts) & before_colon & FLAGS;
             if colons != 0 {
                 let text = &line[..at + colons.trailing_zeros() as usize / 8];
-                return Some(Self { text, is_odd: odd != 0 });
+                return Some(Self { text, differs_from_title_case: differences != 0 });
             }
             at += 8;
             after_dash = dashes >> 56;
@@ -61,12 +61,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_name_is_odd_exactly_if_title_case_would_change_it() {
+    fn a_name_is_flagged_exactly_if_title_case_would_change_it() {
         let words = ["A", "Zz", "Length", "Authorization", "B3", "3b", "", "a", "ZZ", "B3X", "z.A"];
         let names = prop::collection::vec(prop::sample::select(words.to_vec()), 1..5);
         let values = prop::collection::vec(any::<u8>(), 0..12);
         crate::support::seeded::check(4000, (names, values), |(words, value)| {
-            let is_odd = words.iter().any(|word| {
+            let differs_from_title_case = words.iter().any(|word| {
                 let (first, rest) = word.split_at(word.len().min(1));
                 first != first.to_uppercase() || rest != rest.to_lowercase()
             });
@@ -74,7 +74,10 @@ mod tests {
             assert!(Name::starting(&text).is_none());
             let line = [&text[..], b":", &value].concat();
             let name = Name::starting(&line).unwrap();
-            assert_eq!((name.text, name.is_odd), (&text[..], is_odd));
+            assert_eq!(
+                (name.text, name.differs_from_title_case),
+                (&text[..], differs_from_title_case)
+            );
         });
     }
 }

@@ -77,11 +77,13 @@ impl Scan {
     }
 
     fn note_header(&mut self, line: &[u8]) {
-        let Some(Name { text, is_odd }) = Name::starting(line) else { return };
-        let is = |usual: &[u8]| text == usual || is_odd && text.eq_ignore_ascii_case(usual);
+        let Some(Name { text, differs_from_title_case }) = Name::starting(line) else { return };
+        let is = |usual: &[u8]| {
+            text == usual || differs_from_title_case && text.eq_ignore_ascii_case(usual)
+        };
         self.states_length |= is(b"Content-Length");
         self.states_coding |= is(b"Transfer-Encoding");
-        if is_odd {
+        if differs_from_title_case {
             self.header_case.note(text.trim_ascii_end());
         }
     }

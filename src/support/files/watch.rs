@@ -43,8 +43,8 @@ impl FileVersions {
     /// Whether the files have changed and then stayed the same for one poll. Call it every
     /// [`POLL_INTERVAL`], with the same `last_poll`.
     pub fn have_changed_and_settled(&self, last_poll: &mut Option<Self>) -> bool {
-        let look = Some(self.now()).filter(|look| look != self);
-        look.is_some() & (std::mem::replace(last_poll, look) == *last_poll)
+        let current = Some(self.now()).filter(|current| current != self);
+        current.is_some() & (std::mem::replace(last_poll, current) == *last_poll)
     }
 
     /// The same files as they are now.
