@@ -198,7 +198,13 @@ impl<Io: AsyncWrite + Unpin> AsyncWrite for Spliced<Io> {
         };
         let is_behind = taken != Poll::Ready(pieces.iter().map(|piece| piece.len()).sum());
         if std::mem::replace(&mut state.is_behind, is_behind) && !is_behind {
-            // hyper starts no message while part of the last is queued, and does not look again.
+            // hyper starts no message while part of the last body is queued, and does not look
+            // again.
+            cx.waker().wake_by_ref();
+        }
+        if state.skip == Skip::HoldsUpScan && !is_behind {
+            // If hyper already had the whole skipped body, it would not read again until the next
+            // head is there. The scan resumes only on a read that finds nothing, so ask for one.
             cx.waker().wake_by_ref();
         }
         taken.map(Ok)
@@ -277,16 +283,16 @@ mod tests {
             let (near, mut far) = duplex(room);
             let splicer = Splicer::default();
             let mut seen = String::new();
-            let mut tap = Spliced::new(near, splicer.clone(), Vec::new());
+            let mut spliced = Spliced::new(near, splicer.clone(), Vec::new());
             let send = async {
                 for _ in 0..2 {
                     assert!(splicer.is_clear());
                     splicer.prepare_request(HeaderCase::default(), |lines| {
                         lines.add("Ours", &7.into())
                     });
-                    tap.write_all(format!("{HEAD}\r\n{body}").as_bytes()).await.unwrap();
+                    spliced.write_all(format!("{HEAD}\r\n{body}").as_bytes()).await.unwrap();
                 }
-                tap.shutdown().await.unwrap();
+                spliced.shutdown().await.unwrap();
             };
             tokio::join!(send, far.read_to_string(&mut seen)).1.unwrap();
             assert_eq!(seen, format!("{HEAD}Ours: 7\r\n\r\n{body}").repeat(2));
@@ -305,15 +311,15 @@ mod tests {
         ] {
             let (near, mut far) = duplex(1 << 20);
             let splicer = Splicer::default();
-            let mut tap = Spliced::new(near, splicer.clone(), Vec::new());
+            let mut spliced = Spliced::new(near, splicer.clone(), Vec::new());
             splicer.prepare_request(HeaderCase::default(), |lines| lines.add("Ours", &7.into()));
             let [a, b, c] = ["a", "b", "c"].map(|letter| letter.repeat(size));
             let head = format!("{HEAD}\r\n{a}");
             let mut seen = String::new();
             let mut pieces = Buf::chain(head.as_bytes(), Buf::chain(b.as_bytes(), c.as_bytes()));
-            tap.write_all_buf(&mut pieces).await.unwrap();
+            spliced.write_all_buf(&mut pieces).await.unwrap();
             assert!(splicer.is_clear());
-            drop(tap);
+            drop(spliced);
             far.read_to_string(&mut seen).await.unwrap();
             assert_eq!(seen, format!("{HEAD}Ours: 7\r\n\r\n{a}{b}{c}"));
         }
@@ -322,8 +328,9 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn hyper_is_ready_again_once_a_body_that_was_answered_early_has_left() {
         let (near, mut far) = duplex(64);
-        let tap = TokioIo::new(Spliced::new(near, Splicer::default(), Vec::new()));
-        let (mut sender, connection) = hyper::client::conn::http1::handshake(tap).await.unwrap();
+        let spliced = TokioIo::new(Spliced::new(near, Splicer::default(), Vec::new()));
+        let (mut sender, connection) =
+            hyper::client::conn::http1::handshake(spliced).await.unwrap();
         let tasks = LocalSet::new();
         tasks.spawn_local(connection);
         let exchange = async {
@@ -341,8 +348,8 @@ mod tests {
     async fn a_connection_with_part_of_a_body_unsent_is_not_clear() {
         let (near, _far) = duplex(8);
         let splicer = Splicer::default();
-        let mut tap = Spliced::new(near, splicer.clone(), Vec::new());
-        assert!(tap.write_all(b"more than eight bytes").now_or_never().is_none());
+        let mut spliced = Spliced::new(near, splicer.clone(), Vec::new());
+        assert!(spliced.write_all(b"more than eight bytes").now_or_never().is_none());
         assert!(!splicer.is_clear());
     }
 
@@ -350,10 +357,10 @@ mod tests {
     async fn a_connection_is_not_clear_until_what_it_has_taken_has_left() {
         let (near, mut far) = duplex(8);
         let splicer = Splicer::default();
-        let mut tap = Spliced::new(near, splicer.clone(), Vec::new());
+        let mut spliced = Spliced::new(near, splicer.clone(), Vec::new());
         splicer.prepare_request(HeaderCase::default(), |lines| lines.add("Ours", &7.into()));
-        tap.write_all(format!("{HEAD}\r\nbody").as_bytes()).await.unwrap();
-        while tap.flush().now_or_never().is_none() {
+        spliced.write_all(format!("{HEAD}\r\nbody").as_bytes()).await.unwrap();
+        while spliced.flush().now_or_never().is_none() {
             assert!(!splicer.is_clear());
             far.read_exact(&mut [0]).await.unwrap();
         }
