@@ -163,6 +163,8 @@ async fn drive<C: Future<Output = hyper::Result<()>>>(
     poll_fn(|cx| {
         // The first poll registers the waker. After that, checking the flag is enough, and cheaper.
         if (!std::mem::replace(&mut is_polled, true) || client.worker.is_draining.get())
+            // hyper would cut the upload, if the reply was the connection's last.
+            && state.poll_answered_upload(cx).is_ready()
             && drained.as_mut().poll(cx).is_ready()
         {
             shut_down_gracefully(connection.as_mut());

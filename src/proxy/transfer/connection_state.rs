@@ -6,7 +6,7 @@
 use std::cell::{RefCell, RefMut};
 use std::pin::Pin;
 use std::rc::Rc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use tokio::time::{Instant, Sleep, sleep};
@@ -36,6 +36,8 @@ pub struct State {
     output: Output,
     last_read: Instant,
     last_write: Instant,
+    uploads: usize,
+    awaiting_upload: Option<Waker>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -102,6 +104,9 @@ pub enum Timeout {
 /// A reply or an upload. The connection is serving until the last of them is dropped.
 pub struct Transfer(Rc<ConnectionState>);
 
+/// A request's body that is still being read.
+pub struct UploadTransfer(Transfer);
+
 impl ConnectionState {
     pub fn new(socket: SocketHandle) -> Rc<Self> {
         let now = Instant::now();
@@ -112,6 +117,8 @@ impl ConnectionState {
             output: Output::Flowing { since: now },
             last_read: now,
             last_write: now,
+            uploads: 0,
+            awaiting_upload: None,
         });
         Rc::new(Self { state, splicer: Splicer::default(), socket })
     }
@@ -138,7 +145,23 @@ impl ConnectionState {
         (transfer, state.last_read)
     }
 
-    pub fn begin_transfer(self: &Rc<Self>) -> Transfer {
+    pub fn begin_upload(self: &Rc<Self>) -> UploadTransfer {
+        self.state().uploads += 1;
+        UploadTransfer(self.begin_transfer())
+    }
+
+    /// Pending while an HTTP/1 upload goes on after its reply has begun.
+    pub fn poll_answered_upload(&self, cx: &Context<'_>) -> Poll<()> {
+        let mut state = self.state();
+        let has_replied = matches!(state.phase, Phase::Serving { has_replied: true, .. });
+        if state.protocol == Protocol::Http2 || state.uploads == 0 || !has_replied {
+            return Poll::Ready(());
+        }
+        state.awaiting_upload = Some(cx.waker().clone());
+        Poll::Pending
+    }
+
+    fn begin_transfer(self: &Rc<Self>) -> Transfer {
         match &mut self.state().phase {
             Phase::Serving { transfers, .. } => *transfers += 1,
             Phase::Tunnel => {}
@@ -174,6 +197,16 @@ impl Transfer {
     pub fn allow_reading_until(&self, until: Instant) {
         if let Phase::Serving { read_by, .. } = &mut self.0.state().phase {
             *read_by = (*read_by).max(Some(until));
+        }
+    }
+}
+
+impl Drop for UploadTransfer {
+    fn drop(&mut self) {
+        let mut state = self.0.0.state();
+        state.uploads -= 1;
+        if let Some(waker) = state.awaiting_upload.take() {
+            waker.wake();
         }
     }
 }

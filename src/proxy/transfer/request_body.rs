@@ -9,7 +9,7 @@ use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::time::{Instant, timeout};
 
-use super::connection_state::Transfer;
+use super::connection_state::UploadTransfer;
 use super::hop_by_hop;
 use super::inspected::InspectedBody;
 use super::limits::Limits;
@@ -39,7 +39,7 @@ struct Upload {
 enum Rest {
     Arriving {
         incoming: Incoming,
-        _transfer: Transfer,
+        _upload: UploadTransfer,
     },
     Nothing,
     /// The body broke off. hyper reports that once, and after it a clean end.
@@ -60,7 +60,7 @@ impl RequestBody {
         if incoming.is_end_stream() {
             return Self::default();
         }
-        let rest = Rest::Arriving { incoming, _transfer: request.connection.begin_transfer() };
+        let rest = Rest::Arriving { incoming, _upload: request.connection.begin_upload() };
         Self::of(Bytes::new(), rest, request)
     }
 

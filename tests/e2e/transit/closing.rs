@@ -50,6 +50,31 @@ fn a_drain_waits_until_the_client_has_its_reply() {
 }
 
 #[test]
+fn a_drain_waits_for_an_upload_that_has_been_answered() {
+    let half = "x".repeat(40_000);
+    for connection in ["close", "keep-alive"] {
+        let upstream = Puppet::new();
+        let mut sidecar =
+            Setup { top: "drain_timeout = '5m'", ..Setup::default() }.start(&upstream.server);
+        let upload = sidecar.request("PUT", "/public").header("Connection", connection);
+        let mut client = upload.header("Content-Length", 2 * half.len()).open();
+        client.send(&half);
+        let mut server = upstream.asked();
+        server.send("HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok");
+        assert_eq!(client.message().unwrap().text(), "ok");
+        let mut idle = Wire::connect(sidecar.address);
+        idle.send("GET /a HTTP/1.1\r\nHost: a\r\n\r\n").message().unwrap();
+        sidecar.process.signal(Signal::TERM);
+        assert!(idle.closes());
+        client.send(&half);
+        assert!(server.bytes(2 * half.len()).is_some(), "{connection}");
+        assert!(client.closes());
+        drop((client, idle));
+        assert_eq!(sidecar.process.exit_code(), Some(0));
+    }
+}
+
+#[test]
 fn a_reply_that_ends_by_closing_is_reset_however_it_is_cut() {
     let upstream = Puppet::new();
     let setup = Setup { top: "drain_timeout = '100ms'", ..Setup::default() };
