@@ -59,7 +59,8 @@ fn a_drain_waits_for_an_upload_that_has_been_answered() {
         let upload = sidecar.request("PUT", "/public").header("Connection", connection);
         let mut client = upload.header("Content-Length", 2 * half.len()).open();
         client.send(&half);
-        let mut server = upstream.asked();
+        let mut server = upstream.accept();
+        server.head().unwrap();
         server.send("HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok");
         assert_eq!(client.message().unwrap().text(), "ok");
         let mut idle = Wire::connect(sidecar.address);
