@@ -1,4 +1,4 @@
-//! Imports run only down the layers that `src/lib.rs` lists, and no folders form a circle.
+//! Imports run only down the layers that `src/lib.rs` lists, and form no circle.
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -138,8 +138,7 @@ fn upward(imports: &Imports, layers: &BTreeMap<String, usize>) -> Vec<String> {
     found
 }
 
-/// The folders and top-level modules that reach themselves through their siblings. A circle that
-/// has only files of one folder in it is allowed.
+/// The folders and files that reach themselves through their siblings.
 fn in_circles(imports: &Imports) -> Vec<String> {
     let mut resolved = Vec::new();
     for (from, paths) in imports {
@@ -153,10 +152,6 @@ fn in_circles(imports: &Imports) -> Vec<String> {
             edges.entry(&from[..=depth]).or_default().insert(&to[..=depth]);
         }
     }
-    let is_folder = |module: &[String]| {
-        module.len() == 1
-            || imports.keys().any(|it| it.len() > module.len() && it.starts_with(module))
-    };
     let reaches_itself = |start: &[String]| {
         let mut reached = BTreeSet::new();
         let mut next = vec![start];
@@ -165,12 +160,12 @@ fn in_circles(imports: &Imports) -> Vec<String> {
         }
         reached.contains(start)
     };
-    let in_circles = edges.keys().filter(|module| is_folder(module) && reaches_itself(module));
+    let in_circles = edges.keys().filter(|module| reaches_itself(module));
     in_circles.map(|module| module.join("::")).collect()
 }
 
 #[test]
-fn imports_run_downward_and_no_folders_form_a_circle() {
+fn imports_run_downward_and_form_no_circle() {
     let mut imports = Imports::new();
     read_imports(&source(), &Module::new(), &mut imports);
     let layers = layers(&fs::read_to_string(source().join("lib.rs")).unwrap());
@@ -203,7 +198,7 @@ fn an_upward_import_and_a_circle_are_found() {
     let imports = imports_of(&imports);
     let layers = layers("// Top\nmod top;\n// Low\nmod low;");
     assert_eq!(upward(&imports, &layers), ["low imports top::Real"]);
-    assert_eq!(in_circles(&imports), ["low", "top", "top::a"]);
+    assert_eq!(in_circles(&imports), ["low", "top", "top::a", "top::b"]);
 }
 
 #[test]
