@@ -13,6 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
+use parking_lot::Mutex;
 use tokio::signal::unix::Signal;
 use tokio::time::sleep;
 use tracing::{error, info};
@@ -21,7 +22,7 @@ use self::common::config::ActiveConfig;
 pub use self::common::config::LoadedConfig;
 use self::common::context::Authority;
 pub use self::common::rotation::replace_key;
-use self::common::tables;
+use self::common::{revocations, tables};
 use self::reload::Reloader;
 use self::router::Router;
 use crate::service::{self, StateDir};
@@ -52,6 +53,8 @@ pub async fn run(
         addresses: Throttle::new(),
         unknown_clients: Throttle::new(),
         clients: Throttle::new(),
+        revoking: Mutex::default(),
+        needs_restart: Mutex::default(),
     });
     info!(
         version = crate::support::VERSION,
@@ -86,7 +89,8 @@ async fn housekeeping(router: Arc<Router>) {
         // A spent nonce that is purged too early could be used again.
         let now = service.time_for_purging();
         router.handshakes.sweep();
-        let purged = service.store.run(move |db| tables::purge(db, now)).await;
+        let freed_through = revocations::freed_through(service.revocations.set());
+        let purged = service.store.run(move |db| tables::purge(db, now, freed_through)).await;
         if let Err(error) = purged.and(service.revocations.save().await) {
             error!(%error, "the store is failing; retrying");
         }

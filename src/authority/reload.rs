@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::task::JoinSet;
-use tracing::warn;
 
 use super::common::config::{ActiveConfig, LoadedConfig};
 use super::common::context::Authority;
@@ -20,7 +19,7 @@ pub struct Reloader {
     /// The task that follows the community's manifest. Dropping it stops it.
     follower: Mutex<JoinSet<()>>,
     /// The settings that only a restart applies, as this process was started with them.
-    fixed: String,
+    fixed: [(&'static str, String); 4],
 }
 
 impl Reloader {
@@ -37,9 +36,9 @@ impl Reloader {
         let file_versions = self.file_versions.lock().now().with(read);
         *self.file_versions.lock() = file_versions;
         let config = ActiveConfig::activate(loaded?, &service.store, &service.audit).await?;
-        if config.settings.fixed() != self.fixed {
-            warn!("a change to listen, state_dir, [tls] or [gossip] needs a restart");
-        }
+        let fixed = config.settings.fixed();
+        let changed = fixed.iter().filter(|setting| !self.fixed.contains(setting));
+        *self.authority.needs_restart.lock() = changed.map(|(name, _)| *name).collect();
         service.reconfigure(revocation_settings(&config.settings));
         service.audit.set_max_size(config.settings.audit_size);
         self.authority.config.store(Arc::new(config));
@@ -55,7 +54,8 @@ impl Reloadable for Reloader {
 
     async fn reload_and_report(&self) {
         let outcome = self.try_reload().await;
-        reload::report(&self.authority.service.audit, outcome.as_ref().err(), &[]);
+        let needs_restart = self.authority.needs_restart.lock().clone();
+        reload::report(&self.authority.service.audit, outcome.as_ref().err(), &needs_restart);
     }
 }
 

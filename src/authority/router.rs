@@ -208,10 +208,11 @@ impl RequestContext {
         let limit = ConstGauge::new(self.settings().max_revocations as i64);
         registry.register(
             "authority_revocations_limit",
-            "Past this many, nothing is renewed",
+            "While this many revocation records are held, nothing is renewed or released",
             limit,
         );
         gauges::register_revocations(&mut registry, &revocations.report());
+        gauges::register_needs_restart(&mut registry, &self.authority.needs_restart.lock());
         gauges::register_audit(&mut registry, &audit.report());
         if let Some(gossip) = gossip {
             gauges::register_gossip(

@@ -166,17 +166,14 @@ impl Settings {
         })
     }
 
-    /// A text that changes whenever one of the settings changes that only a restart applies.
-    pub fn fixed(&self) -> String {
-        format!(
-            "{:?}",
-            (
-                self.listen,
-                &self.tls,
-                &self.state_dir,
-                self.gossip.as_ref().map(gossip::Settings::fixed)
-            )
-        )
+    /// The settings that only a restart applies, each with a text that changes when it does.
+    pub fn fixed(&self) -> [(&'static str, String); 4] {
+        [
+            ("listen", self.listen.to_string()),
+            ("state_dir", format!("{:?}", self.state_dir)),
+            ("[tls]", format!("{:?}", self.tls)),
+            ("[gossip]", self.gossip.as_ref().map(gossip::Settings::fixed).unwrap_or_default()),
+        ]
     }
 }
 

@@ -10,11 +10,12 @@ use serde_json::json;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
-use super::apps::{App, check_scopes, scopes_of};
+use super::apps::{Sponsor, check_scopes, scopes_of};
 use crate::authority::common::context::{HandlerResult, RequestContext, ok, required};
 use crate::authority::common::history::Entry;
 use crate::authority::common::problem::Problem;
-use crate::authority::common::tables::{check_room, spend};
+use crate::authority::common::shares::Owner;
+use crate::authority::common::tables::{note_issued, spend};
 use crate::key::{self, PublicKey};
 use crate::revocation::Level;
 use crate::support::net::json_reply;
@@ -31,16 +32,17 @@ const LAUNCH_TTL: Duration = Duration::from_secs(30);
 const AGENT_GRACE: Duration = Duration::from_hours(1);
 
 pub struct Agent {
-    pub app_id: Option<String>,
+    pub sponsor: Sponsor,
     pub public_key: [u8; 32],
 }
 
 impl Agent {
     pub fn find(db: &Connection, agent_id: &str) -> rusqlite::Result<Option<Self>> {
-        let mut query =
-            db.prepare_cached("SELECT app_id, public_key FROM agents WHERE agent_id = ?")?;
-        query
-            .query_row([agent_id], |row| Ok(Self { app_id: row.get(0)?, public_key: row.get(1)? }))
+        let read = |row: &rusqlite::Row| {
+            Ok(Self { sponsor: Sponsor::read(row)?, public_key: row.get("public_key")? })
+        };
+        db.prepare_cached("SELECT * FROM agents WHERE agent_id = ?")?
+            .query_row([agent_id], read)
             .optional()
     }
 
@@ -117,23 +119,28 @@ impl RequestContext {
         let expires_at = self.now + self.requested_ttl("ttl", ttl, LAUNCH_TTL)?;
         let token = hex::encode(random::bytes::<32>()?);
         let hash = Sha256::digest(&token).to_vec();
-        let app_id = session.app_id().map(str::to_owned);
+        let sponsor = session.sponsor();
         let scopes = allowed_scope.clone();
         let max_rows = self.settings().max_rows;
-        let revoked = self.revoked_apps();
+        let revoked = self.revoked();
         let insert = move |db: &Connection| {
-            App::check_allows(db, &revoked, app_id.as_deref(), &scopes, "forbidden")?;
-            check_room(db, "launch_tokens", max_rows)?;
+            sponsor.check_allows(db, &revoked, &scopes, "forbidden")?;
+            Owner::of_session(sponsor.app_id.as_deref()).check_room(
+                db,
+                "launch_tokens",
+                max_rows,
+            )?;
             let row = params![
                 hash,
-                app_id,
+                sponsor.app_id,
                 scopes.join(" "),
                 max_ttl,
                 single_use.unwrap_or(true),
-                expires_at.seconds()
+                expires_at.seconds(),
+                sponsor.session_issued_at.map(Moment::seconds)
             ];
             Ok(db
-                .prepare_cached("INSERT INTO launch_tokens VALUES (?, ?, ?, ?, ?, ?)")?
+                .prepare_cached("INSERT INTO launch_tokens VALUES (?, ?, ?, ?, ?, ?, ?)")?
                 .execute(row)?)
         };
         if let Err(problem) = self.in_store(insert).await {
@@ -192,27 +199,33 @@ impl RequestContext {
         };
         let now = self.now;
         let max_rows = self.settings().max_rows;
-        let revoked = self.revoked_apps();
+        let revoked = self.revoked();
+        let signer = self.config.signer();
 
         let admit = move |db: &Connection| {
             let hash = Sha256::digest(launch_token).to_vec();
-            let mut query = db.prepare_cached("SELECT app_id, scopes, max_ttl FROM launch_tokens WHERE hash = ? AND expires_at >= ?")?;
-            let found =
-                query.query_row(params![hash, now.seconds()], |row| row.try_into()).optional()?;
-            let (app_id, allowed, max_ttl): (Option<String>, String, u32) =
-                found.ok_or_else(|| {
-                    Problem::unauthorized("the launch token is unknown, spent or expired")
-                })?;
+            let mut query = db
+                .prepare_cached("SELECT * FROM launch_tokens WHERE hash = ? AND expires_at >= ?")?;
+            let read = |row: &rusqlite::Row| {
+                Ok((Sponsor::read(row)?, row.get("scopes")?, row.get("max_ttl")?))
+            };
+            let found = query.query_row(params![hash, now.seconds()], read).optional()?;
+            let (sponsor, allowed, max_ttl): (Sponsor, String, u32) = found.ok_or_else(|| {
+                Problem::unauthorized("the launch token is unknown, spent or expired")
+            })?;
             is_wanted?;
-            App::check_allows(db, &revoked, app_id.as_deref(), &claims.scopes, "scope_violation")?;
+            sponsor.check_allows(db, &revoked, &claims.scopes, "scope_violation")?;
             if !agentwrit::lies_within(&claims.scopes, &scopes_of(&allowed)) {
                 return Err(Problem::forbidden(
                     "scope_violation",
                     "the scope is beyond what the launch token allows",
                 ));
             }
-            check_room(db, "agents", max_rows)?;
-            if !nonce.map_or(Ok(false), |(bytes, until)| spend(db, &bytes, until, max_rows))? {
+            let owner = Owner::of_agent(sponsor.app_id.as_deref());
+            owner.check_room(db, "agents", max_rows)?;
+            if !nonce
+                .map_or(Ok(false), |(bytes, until)| spend(db, &owner, &bytes, until, max_rows))?
+            {
                 return Err(Problem::unauthorized("the nonce is unknown, spent or expired"));
             }
             let key = key.ok_or_else(|| {
@@ -226,13 +239,15 @@ impl RequestContext {
                 expires_at: claims.expires_at.min(Some(now + Duration::from_secs(max_ttl.into()))),
                 ..claims
             };
-            db.prepare_cached("INSERT INTO agents VALUES (?, ?, ?, 0)")?.execute(params![
+            db.prepare_cached("INSERT INTO agents VALUES (?, ?, ?, 0, ?)")?.execute(params![
                 claims.subject,
-                app_id,
-                key.bytes()
+                sponsor.app_id,
+                key.bytes(),
+                sponsor.session_issued_at.map(Moment::seconds)
             ])?;
             Agent::keep_for(db, &claims)?;
-            Ok((claims, app_id))
+            note_issued(db, &claims, &signer)?;
+            Ok((claims, sponsor.app_id))
         };
         let (claims, app_id) = match self.in_store(admit).await {
             Ok(admitted) => admitted,

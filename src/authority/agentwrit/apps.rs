@@ -9,8 +9,7 @@ use sha2::{Digest, Sha256};
 use crate::authority::common::context::{HandlerResult, RequestContext, ok};
 use crate::authority::common::history::Entry;
 use crate::authority::common::problem::Problem;
-use crate::authority::common::revocations::RevokedApps;
-use crate::authority::common::tables::check_room;
+use crate::authority::common::revocations::Revoked;
 use crate::support::net::json_reply;
 use crate::support::random;
 use crate::support::text::quoted;
@@ -74,6 +73,46 @@ fn is_name(name: &str) -> bool {
         && name.split('-').all(is_word)
 }
 
+/// The session on whose word something is issued: a launch token, and all that follows from it.
+#[derive(Clone, Default)]
+pub struct Sponsor {
+    /// `None` stands for the admin, who has no ceiling.
+    pub app_id: Option<String>,
+    pub session_issued_at: Option<Moment>,
+}
+
+impl Sponsor {
+    pub fn read(row: &Row) -> rusqlite::Result<Self> {
+        let issued_at: Option<i64> = row.get("session_issued_at")?;
+        Ok(Self {
+            app_id: row.get("app_id")?,
+            session_issued_at: issued_at.map(Moment::from_seconds),
+        })
+    }
+
+    /// Checks that the app is still active and that `scopes` are within its ceiling. A revocation
+    /// with `issued_before` stops what the app's older sessions began, as well as those sessions.
+    pub fn check_allows(
+        &self,
+        db: &Connection,
+        revoked: &Revoked,
+        scopes: &[String],
+        code: &'static str,
+    ) -> Result<(), Problem> {
+        let Some(app_id) = &self.app_id else { return Ok(()) };
+        if revoked.covers_app(app_id, self.session_issued_at) {
+            return Err(Problem::unauthorized("the app has been revoked"));
+        }
+        match App::find(db, "app_id", app_id)?.filter(|app| app.is_active) {
+            None => Err(Problem::unauthorized("the app has been deregistered")),
+            Some(app) if !agentwrit::lies_within(scopes, &app.scopes) => {
+                Err(Problem::forbidden(code, "the scope is beyond the app's ceiling"))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
 impl App {
     fn read(row: &Row) -> rusqlite::Result<Self> {
         Ok(Self {
@@ -103,26 +142,8 @@ impl App {
         Self::find(db, "app_id", app_id)?.ok_or_else(|| Problem::not_found("no app has this id"))
     }
 
-    /// Checks that the app is still active and that `scopes` are within its ceiling. An `app_id` of
-    /// `None` stands for the admin, who has no ceiling.
-    pub fn check_allows(
-        db: &Connection,
-        revoked: &RevokedApps,
-        app_id: Option<&str>,
-        scopes: &[String],
-        code: &'static str,
-    ) -> Result<(), Problem> {
-        let Some(app_id) = app_id else { return Ok(()) };
-        if revoked.contains(app_id) {
-            return Err(Problem::unauthorized("the app has been revoked"));
-        }
-        match Self::find(db, "app_id", app_id)?.filter(|app| app.is_active) {
-            None => Err(Problem::unauthorized("the app has been deregistered")),
-            Some(app) if !agentwrit::lies_within(scopes, &app.scopes) => {
-                Err(Problem::forbidden(code, "the scope is beyond the app's ceiling"))
-            }
-            _ => Ok(()),
-        }
+    fn count(db: &Connection) -> rusqlite::Result<u32> {
+        db.query_row("SELECT count(*) FROM apps", [], |row| row.get(0))
     }
 
     fn shown(&self) -> Value {
@@ -175,12 +196,12 @@ impl RequestContext {
         let now = self.now.seconds();
         let most = self.settings().max_rows.min(MOST_APPS);
         let insert = move |db: &Connection| {
-            if check_room(db, "apps", most).is_err() {
+            if App::count(db)? >= most {
                 db.execute("DELETE FROM apps WHERE NOT is_active", [])?;
             }
-            check_room(db, "apps", most).map_err(|_| {
-                Problem::unavailable(format!("there are {most} apps; deregister one"))
-            })?;
+            if App::count(db)? >= most {
+                return Err(Problem::unavailable(format!("there are {most} apps; deregister one")));
+            }
             let row = params![app_id, name, client_id, hash, scopes.join(" "), token_ttl, now, now];
             match db
                 .execute("INSERT OR IGNORE INTO apps VALUES (?, ?, ?, ?, ?, ?, 1, ?, ?)", row)?

@@ -7,6 +7,7 @@ use http::header::AUTHORIZATION;
 use serde_json::{Value, json};
 use sha2::Sha256;
 
+use super::apps::Sponsor;
 use crate::authority::common::claims::ADMIN;
 use crate::authority::common::context::RequestContext;
 use crate::authority::common::history::Entry;
@@ -15,9 +16,10 @@ use crate::authority::common::revocations::may_reach_agent;
 use crate::config::authority::OWN_AUDIENCE;
 use crate::denial::{Denial, Reason};
 use crate::policy::credential::one_value;
-use crate::revocation::Terms;
-use crate::revocation::{Level, Reach};
+use crate::revocation::{Level, Terms};
 use crate::token::{Claims, Grant, agentwrit};
+
+const MAC_DIGITS: usize = 64;
 
 /// A token of ours that is in date and not revoked.
 pub struct Bearer {
@@ -33,8 +35,18 @@ impl Bearer {
         self.grant.claims()
     }
 
-    pub fn app_id(&self) -> Option<&str> {
-        self.claims().subject.strip_prefix("app:").filter(|_| self.is_session)
+    /// For a session token.
+    pub fn sponsor(&self) -> Sponsor {
+        let app_id = self.claims().subject.strip_prefix("app:").filter(|_| self.is_session);
+        Sponsor { app_id: app_id.map(str::to_owned), session_issued_at: self.claims().issued_at }
+    }
+
+    /// The key under which this token's calls are rate-limited. A delegated token counts against
+    /// the root of its chain: anyone can delegate to an agent, and must not use up that agent's
+    /// quota.
+    pub fn quota_key(&self) -> (&str, bool) {
+        let root = self.claims().chain_root.as_deref();
+        (root.unwrap_or(&self.claims().subject), root.is_some())
     }
 }
 
@@ -47,10 +59,16 @@ impl RequestContext {
         .unwrap_or_default()
     }
 
-    /// The `sid` of the admin's tokens. It is derived from the admin secret, so changing the secret
-    /// ends the sessions opened with it.
-    pub(super) fn admin_session(&self) -> String {
-        hex::encode(self.mac("admin session", self.settings().admin_secret.hash()))
+    /// The `sid` of one sign-in by the admin: `prefix`, and a MAC of that and the admin secret. So
+    /// changing the secret ends all its sessions, and revoking a session ends only that one.
+    pub(super) fn admin_session(&self, prefix: &str) -> String {
+        let input = [&self.settings().admin_secret.hash()[..], prefix.as_bytes()].concat();
+        format!("{prefix}{}", hex::encode(self.mac("admin session", &input)))
+    }
+
+    fn is_admin_session(&self, sid: &str) -> bool {
+        let prefix = sid.get(..sid.len().saturating_sub(MAC_DIGITS));
+        prefix.is_some_and(|prefix| sid == self.admin_session(prefix))
     }
 
     pub fn token_response(&self, token: String, claims: &Claims) -> Value {
@@ -85,14 +103,14 @@ impl RequestContext {
     }
 
     pub fn check_still_valid(&self, bearer: &Bearer) -> Result<(), Denial> {
-        self.check_valid_except(bearer, |_, _| false)
+        self.check_valid_except(bearer, None)
     }
 
-    /// As [`Self::check_still_valid`], without the revocations that `is_ignored` picks.
+    /// As [`Self::check_still_valid`], without the token's revocation that has these terms.
     pub fn check_valid_except(
         &self,
-        Bearer { grant, payload, is_session, .. }: &Bearer,
-        is_ignored: impl Fn(Level, &Reach) -> bool,
+        Bearer { grant, is_session, .. }: &Bearer,
+        ignored: Option<&Terms>,
     ) -> Result<(), Denial> {
         let revoked = self.authority.service.revocations.set();
         let claims = grant.claims();
@@ -104,29 +122,23 @@ impl RequestContext {
         if !self.config.keys(self.now).any(|key| key.node_id() == grant.signer()) {
             return Err(Reason::TokenInvalid.because("the token's key has been retired"));
         }
-        if !is_session || claims.subject != ADMIN {
-            let counts = |level, Terms { reach, .. }: &Terms| {
-                may_reach_agent(reach, grant) && !is_ignored(level, reach)
-            };
-            revoked.check_counting(grant, self.now, counts)?;
-            revoked.check_not_forgotten(grant)?;
+        let is_admin = *is_session && claims.subject == ADMIN;
+        // The admin's session is not checked by subject. Another issuer's "admin" may have been
+        // revoked across the fleet, and that would lock ours out.
+        let counts = |level, terms: &Terms| match level {
+            Level::Token if ignored == Some(terms) => false,
+            Level::Agent if is_admin => false,
+            _ => may_reach_agent(&terms.reach, grant),
+        };
+        revoked.check_counting(grant, self.now, counts)?;
+        revoked.check_not_forgotten(grant)?;
+        if !is_admin {
             return revoked.check_not_stale();
         }
-        // The admin's session is not checked by subject. Another issuer's "admin" may have been
-        // revoked across the fleet, and that would lock ours out for good.
-        let is_ended = [(Level::Token, &*claims.id), (Level::Issuer, grant.signer())].iter().any(
-            |(level, target)| {
-                let covers = |terms: &Terms| {
-                    !is_ignored(*level, &terms.reach) && terms.conditions.covers(grant, self.now)
-                };
-                revoked.find(*level, target, covers).is_some()
-            },
-        );
-        revoked.check_not_forgotten(grant)?;
-        if is_ended || payload["sid"] != self.admin_session() {
-            Err(Reason::TokenRevoked.because("the token has been revoked"))
-        } else {
+        if claims.session.as_deref().is_some_and(|sid| self.is_admin_session(sid)) {
             Ok(())
+        } else {
+            Err(Reason::TokenRevoked.because("the token has been revoked"))
         }
     }
 

@@ -17,6 +17,7 @@ use super::bearer::Bearer;
 use crate::authority::common::context::{HandlerResult, RequestContext, ok, required};
 use crate::authority::common::history::Entry;
 use crate::authority::common::problem::Problem;
+use crate::authority::common::shares::{Owner, Usage};
 use crate::key::{self, PublicKey};
 use crate::support::net::json_reply;
 use crate::support::random;
@@ -34,6 +35,7 @@ struct Handshake {
     /// The initiator, then the responder.
     parties: [Party; 2],
     ends: Instant,
+    owner: Owner,
 }
 
 struct Party {
@@ -86,13 +88,14 @@ impl RequestContext {
             peer: String,
         }
 
-        let caller = self.bearer().await?.claims().subject.clone();
+        let bearer = self.bearer().await?;
+        let caller = bearer.claims().subject.clone();
         let Body { peer } = self.json()?;
         required([("peer", &peer)])?;
         if peer == caller {
             return Err(Problem::invalid("`peer` must be another agent"));
         }
-        if !self.authority.clients.admits(("handshakes", &caller), quota(200, 50)) {
+        if !self.authority.clients.admits(("handshakes", bearer.quota_key()), quota(200, 50)) {
             return Err(Problem::rate_limited(1, "this agent opens too many handshakes"));
         }
         let party = |db: &Connection, agent_id: String, unknown: Problem| {
@@ -111,14 +114,15 @@ impl RequestContext {
                 party(db, peer, Problem::not_found("`peer` is not a registered agent"))?,
             ])
         };
-        let handshake =
-            Handshake { parties: self.in_store(look_up).await?, ends: Instant::now() + TTL };
+        let parties = self.in_store(look_up).await?;
+        let owner = self.provenance(&bearer).await?.owner();
+        let handshake = Handshake { parties, ends: Instant::now() + TTL, owner };
         let id = hex::encode(random::bytes::<16>()?);
         let reply = self.view(&id, &handshake, 0);
         let mut all = handshakes.0.lock();
-        if all.len() >= MOST_OPEN {
-            return Err(Problem::unavailable("too many handshakes are open; try again shortly"));
-        }
+        let held = all.values().filter(|open| open.owner == handshake.owner).count();
+        let usage = Usage { held, total: all.len(), limit: MOST_OPEN };
+        handshake.owner.check_share(usage, "the table of open handshakes", "the limit")?;
         all.insert(id, handshake);
         Ok(json_reply(StatusCode::CREATED, &reply))
     }

@@ -8,6 +8,7 @@ mod apps;
 mod audit_events;
 mod bearer;
 mod handshake;
+mod provenance;
 mod revoke;
 mod sign_in;
 mod tokens;

@@ -9,9 +9,12 @@ use crate::authority::common::claims::ADMIN;
 use crate::authority::common::context::{HandlerResult, RequestContext, ok};
 use crate::authority::common::history::Entry;
 use crate::authority::common::problem::Problem;
-use crate::revocation::{LONGEST_TARGET, Level, Reach, Target, WRONG_SIGNATURE};
+use crate::authority::common::tables::{IssuedToken, find_issued};
+use crate::authority::hearthnet::CommunityToken;
+use crate::revocation::{Conditions, Expiry, LONGEST_TARGET, Level, Target, WRONG_SIGNATURE};
+use crate::sidecar::admin::revoke_request::check_times;
 use crate::token::pasted::{self, Token};
-use crate::token::{Unproven, hearthnet};
+use crate::token::{Signed, Unproven, hearthnet};
 
 /// The length of a launch token, and of an app's client secret.
 const SECRET_DIGITS: usize = 64;
@@ -22,15 +25,24 @@ struct Body {
     target: String,
     #[serde(default)]
     exact: bool,
+    /// This and the next are Unix seconds.
+    until: Option<i64>,
+    issued_before: Option<i64>,
+    #[serde(default)]
+    dry_run: bool,
 }
 
 impl RequestContext {
     pub async fn revoke(&self) -> HandlerResult {
         self.session("admin:revoke:*").await?;
-        let Body { level, target, exact } = self.json()?;
+        let Body { level, target, exact, until, issued_before, dry_run } = self.json()?;
+        if dry_run {
+            return Err(Problem::invalid("nothing was revoked: only a sidecar offers `dry_run`"));
+        }
+        check_times(until, issued_before, self.now).map_err(Problem::invalid)?;
         if level == Level::Issuer {
             return Err(Problem::invalid(
-                "`level` is token, agent, task or chain; revoke a key at a sidecar",
+                "`level` is token, agent, task, chain or session; revoke a key at a sidecar",
             ));
         }
         if self.settings().admin_secret.is(target.trim()) {
@@ -49,36 +61,64 @@ impl RequestContext {
             }
         }
         let target = Target::given(level, &target, exact).map_err(Problem::invalid)?;
-        if target.token.as_ref().is_some_and(|token| self.has_wrong_signature(token)) {
-            return Err(Problem::invalid(WRONG_SIGNATURE));
-        }
-        self.revoke_claim(level, target.value).await
+        let issued = self.own_token(&target).await?.filter(|_| level == Level::Token);
+        let expiry = issued.and_then(|it| Expiry::new(it.signer, it.expires_at, self.now));
+        let conditions = Conditions { until, issued_before, expiry, ..Conditions::default() };
+        self.revoke_claim(level, target.value, conditions).await
     }
 
-    async fn revoke_claim(&self, level: Level, target: String) -> HandlerResult {
+    async fn revoke_claim(
+        &self,
+        level: Level,
+        target: String,
+        conditions: Conditions,
+    ) -> HandlerResult {
         if level == Level::Agent && target == ADMIN {
             return Err(Problem::invalid("to end the admin's sessions, change the admin secret"));
         }
-        self.apply_revocation(level, &target, Reach::All, "revoked by the admin").await?;
+        // A HearthNet event can state neither time, and so would end more than was asked.
+        let fits_event = conditions.until.is_none() && conditions.issued_before.is_none();
+        let revocation = self.admins_revocation(level, target.clone(), conditions)?;
+        let id = self.apply_revocation(revocation).await?.to_string();
         match level {
-            Level::Token => self.announce_revocation(&target, ADMIN).await?,
-            Level::Agent => self.end_tokens_of(&target, ADMIN).await?,
+            Level::Token if fits_event => self.announce_revocation(&target, ADMIN).await?,
+            Level::Agent if fits_event => self.end_tokens_of(&target, ADMIN).await?,
             _ => {}
         }
         let detail = format!("revoked at level={} target={target}", level.name());
         self.record(Entry { agent_id: target.clone(), ..Entry::new("token_revoked", detail) })
             .await?;
-        ok(&json!({"revoked": true, "level": level, "target": target, "count": 1}))
+        ok(&json!({"revoked": true, "id": id, "level": level, "target": target, "count": 1}))
+    }
+
+    /// The token of ours that the target is, or is the id of. A whole token is judged by its
+    /// signature alone, since another signer's may have the id of one in our tables.
+    async fn own_token(&self, target: &Target) -> Result<Option<IssuedToken>, Problem> {
+        if let Some(token) = &target.token {
+            return self.authenticate(token);
+        }
+        let id = target.value.clone();
+        let find = move |db: &Connection| match find_issued(db, &id)? {
+            None => Ok(CommunityToken::find(db, &id)?.map(|token| token.issued)),
+            found => Ok(found),
+        };
+        self.in_store(find).await
     }
 
     /// Only our own keys are known here. Another issuer's token passes, since a sidecar may admit it.
-    fn has_wrong_signature(&self, token: &Token) -> bool {
+    fn authenticate(&self, token: &Token) -> Result<Option<IssuedToken>, Problem> {
         let verdict = if token.format.name == hearthnet::FORMAT.name {
             self.hearthnet_issuer(None).verifier.authenticate(&token.text)
         } else {
             self.config.agent_issuer.verifier.authenticate(&token.text)
         };
-        matches!(verdict, Err(Unproven::Forged))
+        match verdict {
+            Ok(Signed { claims, signer, .. }) => {
+                Ok(claims.expires_at.map(|expires_at| IssuedToken { signer, expires_at }))
+            }
+            Err(Unproven::Forged) => Err(Problem::invalid(WRONG_SIGNATURE)),
+            Err(_) => Ok(None),
+        }
     }
 }
 

@@ -13,8 +13,10 @@ use crate::authority::common::claims::ADMIN;
 use crate::authority::common::context::{HandlerResult, RequestContext, ok, required};
 use crate::authority::common::history::Entry;
 use crate::authority::common::problem::Problem;
+use crate::authority::common::tables::note_issued;
 use crate::budget::network_of;
 use crate::config::authority::OWN_AUDIENCE;
+use crate::support::random;
 use crate::support::throttle::quota;
 use crate::token::{Claims, agentwrit};
 
@@ -32,10 +34,13 @@ impl RequestContext {
     ) -> HandlerResult {
         let claims = self.new_claims(subject, scopes.map(str::to_owned).into(), life)?;
         let claims = Claims { audiences: vec![OWN_AUDIENCE.into()], ..claims };
-        let extras = agentwrit::Extras {
-            session: (subject == ADMIN).then(|| self.admin_session()),
-            ..Default::default()
-        };
+        let random = hex::encode(random::bytes::<16>()?);
+        let sid = if subject == ADMIN { self.admin_session(&random) } else { random };
+        let extras = agentwrit::Extras { session: Some(sid), ..Default::default() };
+        let signer = self.config.signer();
+        let claims = self
+            .in_store(move |db| Ok(note_issued(db, &claims, &signer).map(|()| claims)?))
+            .await?;
         let mut reply =
             self.token_response(agentwrit::mint(&claims, extras, &self.config.key)?, &claims);
         self.record(Entry::new(kind, format!("{subject} signed in")).about(&claims)).await?;

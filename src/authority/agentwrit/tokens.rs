@@ -1,89 +1,30 @@
 //! An AgentWrit token's life after it is issued: validated, renewed, delegated, released.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use http::{Response, StatusCode};
-use rusqlite::{Connection, OptionalExtension, params};
+use rusqlite::Connection;
 use serde::Deserialize;
 use serde_json::json;
 
 use super::agents::Agent;
-use super::apps::{App, check_scopes};
+use super::apps::check_scopes;
 use super::bearer::Bearer;
 use crate::authority::common::context::{HandlerResult, RequestContext, ok, required};
 use crate::authority::common::history::Entry;
 use crate::authority::common::problem::Problem;
-use crate::authority::common::revocations::RevokedApps;
-use crate::authority::common::tables::check_room;
+use crate::authority::common::tables::IssuedToken;
 use crate::denial::Reason;
-use crate::revocation::{Level, Reach};
+use crate::revocation::{Level, Revocation};
 use crate::support::throttle::quota;
-use crate::support::time::Moment;
 use crate::token::{Claims, agentwrit};
 
 const DELEGATION_TTL: std::time::Duration = std::time::Duration::from_secs(60);
 
-/// Where a token's rights come from.
-struct Provenance {
-    app_id: Option<String>,
-    /// For a delegated token: when its parent expires.
-    not_after: Option<Moment>,
-}
-
-impl Provenance {
-    fn of(db: &Connection, revoked: &RevokedApps, claims: &Claims) -> Result<Self, Problem> {
-        let own_app = Agent::find(db, &claims.subject)?.and_then(|agent| agent.app_id);
-        App::check_allows(db, revoked, own_app.as_deref(), &[], "scope_violation")?;
-        if claims.chain_root.is_none() {
-            return Ok(Self { app_id: own_app, not_after: None });
-        }
-        let mut query =
-            db.prepare_cached("SELECT app_id, not_after FROM delegations WHERE token_id = ?")?;
-        let (app_id, until) =
-            query.query_row([&claims.id], |row| row.try_into()).optional()?.unzip();
-        Ok(Self {
-            app_id: app_id.flatten(),
-            not_after: until.map(Moment::from_seconds).or(claims.expires_at),
-        })
-    }
-
-    /// Checks a new token against the app's ceiling. A delegated one is also cut to its parent's
-    /// expiry, and recorded.
-    fn admit(
-        &self,
-        db: &Connection,
-        revoked: &RevokedApps,
-        mut claims: Claims,
-        max_rows: u32,
-    ) -> Result<Claims, Problem> {
-        App::check_allows(db, revoked, self.app_id.as_deref(), &claims.scopes, "scope_violation")?;
-        if let Some(not_after) = self.not_after {
-            check_room(db, "delegations", max_rows)?;
-            claims.expires_at = claims.expires_at.min(Some(not_after));
-            let row = params![
-                claims.id,
-                self.app_id,
-                not_after.seconds(),
-                claims.expires_at.map(Moment::seconds)
-            ];
-            db.prepare_cached("INSERT INTO delegations VALUES (?, ?, ?, ?)")?.execute(row)?;
-        }
-        Agent::keep_for(db, &claims)?;
-        Ok(claims)
-    }
-}
-
 impl Bearer {
-    /// The key under which this token's calls are rate-limited. A delegated token counts against
-    /// the root of its chain: anyone can delegate to an agent, and must not use up that agent's
-    /// quota.
-    fn quota_key(&self) -> (&str, bool) {
-        let root = self.claims().chain_root.as_deref();
-        (root.unwrap_or(&self.claims().subject), root.is_some())
-    }
-
-    fn delegators(&self) -> impl Iterator<Item = &str> {
-        let records = self.payload["delegation_chain"].as_array().into_iter().flatten();
-        records.filter_map(|record| record["agent"].as_str())
+    fn hops(&self) -> usize {
+        self.payload["delegation_chain"].as_array().map_or(0, Vec::len)
     }
 
     fn entry(&self, kind: &'static str, detail: String) -> Entry {
@@ -110,14 +51,25 @@ impl RequestContext {
         }
     }
 
+    fn revocation_of(&self, bearer: &Bearer, why: &str) -> Result<Revocation, Problem> {
+        let claims = bearer.claims();
+        let expires_at =
+            claims.expires_at.ok_or_else(|| Problem::unauthorized("the token has no expiry"))?;
+        let token = IssuedToken { signer: Arc::clone(bearer.grant.signer()), expires_at };
+        self.signers_revocation(&claims.id, token, why)
+    }
+
     /// Revokes the caller's token. If several requests race with the same token, only one succeeds.
-    async fn retire(&self, bearer: &Bearer, why: &str) -> Result<(), Problem> {
-        self.check_still_valid(bearer)?;
-        if self.apply_revocation(Level::Token, &bearer.claims().id, Reach::All, why).await? {
-            Ok(())
-        } else {
-            Err(Problem::unauthorized("the token has been revoked"))
+    async fn retire(&self, bearer: &Bearer, revocation: Revocation) -> Result<(), Problem> {
+        let revocations = &self.authority.service.revocations;
+        {
+            let _turn = self.authority.revoking.lock();
+            self.check_still_valid(bearer)?;
+            if !revocations.apply(revocation) {
+                return Err(Problem::unauthorized("the token has been revoked"));
+            }
         }
+        Ok(revocations.save().await?)
     }
 
     async fn record_if_refused<T>(
@@ -132,43 +84,44 @@ impl RequestContext {
         }
     }
 
-    /// A revocation may have arrived while the renewal waited for the disk. The one that the
-    /// renewal itself made does not count.
-    fn check_after_renewal(&self, bearer: &Bearer) -> Result<(), Problem> {
-        let is_own = |level, reach: &Reach| level == Level::Token && *reach == Reach::All;
-        self.check_valid_except(bearer, is_own)?;
-        self.check_delegators(bearer.delegators())
+    /// Records the `fresh` token, and revokes the caller's.
+    async fn replace(&self, bearer: &Bearer, fresh: Claims) -> Result<Claims, Problem> {
+        let provenance = self.provenance(bearer).await?;
+        provenance.check_delegators(&self.revoked())?;
+        self.check_revocation_rate(bearer.quota_key())?;
+        let revocation = self.revocation_of(bearer, "renewed")?;
+        let admit = {
+            let provenance = provenance.clone();
+            let revocation = revocation.clone();
+            let revoked = self.revoked();
+            let max_rows = self.settings().max_rows;
+            let signer = self.config.signer();
+            move |db: &Connection| {
+                provenance.check_allows(db, &revoked, &fresh, max_rows)?;
+                revoked.take_share(db, &provenance.owner(), &revocation)?;
+                provenance.record(db, fresh, &signer)
+            }
+        };
+        let claims = self.in_store(admit).await?;
+        let own_terms = revocation.terms();
+        self.retire(bearer, revocation).await?;
+        // Another revocation may have arrived while the renewal waited for the disk.
+        self.check_valid_except(bearer, Some(&own_terms))?;
+        provenance.check_delegators(&self.revoked())?;
+        Ok(claims)
     }
 
     pub async fn renew(&self) -> HandlerResult {
         let bearer = self.bearer().await?;
-        let old = bearer.claims().clone();
-        let max_rows = self.settings().max_rows;
+        let old = bearer.claims();
         let life = old.expires_at.zip(old.issued_at).map(|(end, start)| end.since(start));
         let fresh = self.new_claims(
             &old.subject,
             old.scopes.clone(),
             life.unwrap_or(self.settings().default_ttl),
         )?;
-        let is_session = bearer.is_session;
-        let app_id = bearer.app_id().map(str::to_owned);
-        let revoked = self.revoked_apps();
-        let admit = move |db: &Connection| {
-            if is_session {
-                App::check_allows(db, &revoked, app_id.as_deref(), &[], "forbidden").map(|()| fresh)
-            } else {
-                Provenance::of(db, &revoked, &old)?.admit(db, &revoked, fresh, max_rows)
-            }
-        };
-        let renewed = async {
-            self.check_delegators(bearer.delegators())?;
-            self.check_may_revoke(bearer.quota_key())?;
-            let claims = self.in_store(admit).await?;
-            self.retire(&bearer, "renewed").await?;
-            self.check_after_renewal(&bearer)?;
-            Ok(claims)
-        };
-        let claims = self.record_if_refused(&bearer, "token_renewal_failed", renewed.await).await?;
+        let renewed = self.replace(&bearer, fresh).await;
+        let claims = self.record_if_refused(&bearer, "token_renewal_failed", renewed).await?;
         let mut payload = bearer.payload.clone();
         payload["jti"] = json!(claims.id);
         payload["exp"] = json!(claims.expires_at);
@@ -186,13 +139,17 @@ impl RequestContext {
 
     pub async fn release(&self) -> HandlerResult {
         let bearer = self.bearer().await?;
-        self.record_if_refused(
-            &bearer,
-            "token_release_failed",
-            self.check_may_revoke(bearer.quota_key()),
-        )
-        .await?;
-        self.retire(&bearer, "released").await?;
+        let released = async {
+            self.check_revocation_rate(bearer.quota_key())?;
+            let revocation = self.revocation_of(&bearer, "released")?;
+            let owner = self.provenance(&bearer).await?.owner();
+            let revoked = self.revoked();
+            let take_share = move |db: &Connection| {
+                revoked.take_share(db, &owner, &revocation).map(|()| revocation)
+            };
+            self.retire(&bearer, self.in_store(take_share).await?).await
+        };
+        self.record_if_refused(&bearer, "token_release_failed", released.await).await?;
         self.record(
             bearer.entry("token_released", format!("token released | jti={}", bearer.claims().id)),
         )
@@ -200,6 +157,33 @@ impl RequestContext {
         let mut response = Response::new(Bytes::new());
         *response.status_mut() = StatusCode::NO_CONTENT;
         Ok(response)
+    }
+
+    /// Records the `fresh` token as one that is delegated from `parent`.
+    async fn admit_delegation(&self, parent: &Bearer, fresh: Claims) -> Result<Claims, Problem> {
+        let provenance = self.provenance(parent).await?.delegated(parent.claims(), self.now);
+        provenance.check_delegators(&self.revoked())?;
+        if !self.authority.clients.admits(("delegations", parent.quota_key()), quota(1000, 1000)) {
+            return Err(Problem::rate_limited(1, "this agent delegates too often"));
+        }
+        let admit = {
+            let provenance = provenance.clone();
+            let revoked = self.revoked();
+            let max_rows = self.settings().max_rows;
+            let signer = self.config.signer();
+            move |db: &Connection| {
+                Agent::find(db, &fresh.subject)?
+                    .ok_or_else(|| Problem::not_found("`delegate_to` is not a registered agent"))?;
+                provenance.check_allows(db, &revoked, &fresh, max_rows)?;
+                provenance.record(db, fresh, &signer)
+            }
+        };
+        let claims = self.in_store(admit).await?;
+        // A revocation may have arrived while the store was busy.
+        self.check_still_valid(parent)?;
+        provenance.check_delegators(&self.revoked())?;
+        self.check_not_revoked(Level::Agent, &claims.subject)?;
+        Ok(claims)
     }
 
     pub async fn delegate(&self) -> HandlerResult {
@@ -214,7 +198,7 @@ impl RequestContext {
         let Body { delegate_to, scope, ttl } = self.json()?;
         required([("delegate_to", &delegate_to)])?;
         check_scopes("scope", &scope)?;
-        let depth = 1 + parent.delegators().count();
+        let depth = 1 + parent.hops();
         let faults = [
             (parent.is_session, "only an agent's token can be delegated"),
             (depth > agentwrit::MOST_HOPS, "the token has been delegated 5 times already"),
@@ -230,33 +214,8 @@ impl RequestContext {
         let life = self.requested_ttl("ttl", ttl, DELEGATION_TTL)?;
         let fresh = self.new_claims(&delegate_to, scope, life);
         let fresh = self.record_if_refused(&parent, "delegation_failed", fresh).await?;
-        let old = parent.claims().clone();
-        let max_rows = self.settings().max_rows;
-        let revoked = self.revoked_apps();
-        let admit = move |db: &Connection| {
-            Agent::find(db, &fresh.subject)?
-                .ok_or_else(|| Problem::not_found("`delegate_to` is not a registered agent"))?;
-            Provenance { not_after: old.expires_at, ..Provenance::of(db, &revoked, &old)? }
-                .admit(db, &revoked, fresh, max_rows)
-        };
-        let delegators = || parent.delegators().chain([&*parent.claims().subject]);
-        let admitted = async {
-            self.check_delegators(delegators())?;
-            if !self
-                .authority
-                .clients
-                .admits(("delegations", parent.quota_key()), quota(1000, 1000))
-            {
-                return Err(Problem::rate_limited(1, "this agent delegates too often"));
-            }
-            let claims = self.in_store(admit).await?;
-            // A revocation may have arrived while the store was busy.
-            self.check_still_valid(&parent)?;
-            self.check_delegators(delegators())?;
-            self.check_not_revoked(Level::Agent, &claims.subject)?;
-            Ok(claims)
-        };
-        let claims = self.record_if_refused(&parent, "delegation_failed", admitted.await).await?;
+        let admitted = self.admit_delegation(&parent, fresh).await;
+        let claims = self.record_if_refused(&parent, "delegation_failed", admitted).await?;
         let extras =
             agentwrit::Extras { parent: Some((&parent.text, self.now)), ..Default::default() };
         let token = agentwrit::mint(&claims, extras, &self.config.key)?;

@@ -103,6 +103,11 @@ impl ActiveConfig {
         key::public(&self.key)
     }
 
+    /// The current key's name, as revocations state it.
+    pub fn signer(&self) -> Arc<str> {
+        Arc::clone(self.public_key().node_id())
+    }
+
     /// The retired key with this id, or else the current key. A token's revocation is signed with
     /// the key that signed the token, because sidecars accept it from that key.
     pub fn key_named(&self, node_id: &str) -> &SigningKey {

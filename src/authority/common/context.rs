@@ -7,6 +7,7 @@ use arc_swap::ArcSwap;
 use bytes::Bytes;
 use http::request::Parts;
 use http::{Response, StatusCode};
+use parking_lot::Mutex;
 use rusqlite::Connection;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
@@ -34,6 +35,11 @@ pub struct Authority {
     pub unknown_clients: Throttle,
     /// Limits known apps and agents.
     pub clients: Throttle,
+    /// Held from looking at a target's revocations until a new one is in force. Records of one
+    /// token can differ in their times and nonce, so the set alone would take several.
+    pub revoking: Mutex<()>,
+    /// The settings that the file has changed, and that only a restart applies.
+    pub needs_restart: Mutex<Vec<&'static str>>,
 }
 
 /// One request. The handlers are its methods, each in the file for its part of the API.

@@ -7,4 +7,5 @@ pub mod history;
 pub mod problem;
 pub mod revocations;
 pub mod rotation;
+pub mod shares;
 pub mod tables;

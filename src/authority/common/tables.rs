@@ -1,18 +1,23 @@
-//! The authority's own tables: their schema, their size limits, and the nonces that have been used.
+//! The authority's own tables: their schema, their purging, and the nonces that have been used.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use rusqlite::{Connection, OptionalExtension, params};
 use serde_json::value::RawValue;
 
 use super::problem::Problem;
+use super::shares::{self, Owner};
 use crate::support::store::{self, StoreError};
 use crate::support::time::Moment;
+use crate::token::Claims;
 
-const VERSION: i64 = 1;
-const SCHEMA: &str = include_str!("schema.sql");
+const VERSION: i64 = 2;
+const SCHEMA_1: &str = include_str!("schema.sql");
+const FROM_1_TO_2: &str = include_str!("schema-2.sql");
 
+/// The tables of version 1 that have `expires_at`.
 const EXPIRING: [&str; 7] = [
     "signing_keys",
     "launch_tokens",
@@ -23,9 +28,17 @@ const EXPIRING: [&str; 7] = [
     "community_events",
 ];
 
-/// Makes the tables if there are none, and returns the store's secret.
+/// What is known for sure of a token of ours, from its signature or from a table.
+pub struct IssuedToken {
+    pub signer: Arc<str>,
+    pub expires_at: Moment,
+}
+
+/// Makes the tables if there are none, or brings them up to date, and returns the store's secret.
 pub fn open(db: &Connection, path: &Path) -> anyhow::Result<[u8; 32]> {
-    match fact::<i64>(db, "authority schema").map_err(|error| store::damaged(path, error))? {
+    let version =
+        fact::<i64>(db, "authority schema").map_err(|error| store::damaged(path, error))?;
+    match version {
         Some(version) => ensure!(
             version <= VERSION,
             "{} has the authority's schema version {version}, and this capgate knows only {VERSION}; run the newer one",
@@ -33,18 +46,30 @@ pub fn open(db: &Connection, path: &Path) -> anyhow::Result<[u8; 32]> {
         ),
         None => create(db, crate::support::random::bytes()?).map_err(StoreError::from)?,
     }
+    if version < Some(VERSION) {
+        migrate(db).map_err(StoreError::from)?;
+    }
     let secret = fact(db, "authority secret").map_err(|error| store::damaged(path, error))?;
     secret.with_context(|| store::damaged(path, "the authority's secret is missing"))
 }
 
 fn create(db: &Connection, secret: [u8; 32]) -> rusqlite::Result<()> {
     let transaction = db.unchecked_transaction()?;
-    db.execute_batch(SCHEMA)?;
+    db.execute_batch(SCHEMA_1)?;
     for table in EXPIRING {
         db.execute(&format!("CREATE INDEX {table}_by_expiry ON {table} (expires_at)"), [])?;
     }
-    let facts = "INSERT INTO facts VALUES ('authority schema', ?), ('authority secret', ?), ('authority purged', 0)";
-    db.execute(facts, params![VERSION, secret])?;
+    let facts = "INSERT INTO facts VALUES ('authority schema', 1), ('authority secret', ?), ('authority purged', 0)";
+    db.execute(facts, [secret])?;
+    transaction.commit()
+}
+
+/// One transaction changes the tables and the version, so a crash leaves either the old or the new.
+fn migrate(db: &Connection) -> rusqlite::Result<()> {
+    let transaction = db.unchecked_transaction()?;
+    db.execute_batch(FROM_1_TO_2)?;
+    shares::start_counting(db)?;
+    db.execute("UPDATE facts SET value = 2 WHERE name = 'authority schema'", [])?;
     transaction.commit()
 }
 
@@ -54,40 +79,52 @@ fn fact<T: rusqlite::types::FromSql>(db: &Connection, name: &str) -> rusqlite::R
         .optional()
 }
 
-pub fn purge(db: &Connection, now: Moment) -> rusqlite::Result<()> {
+/// Deletes the rows that have expired, and frees the shares of the revocations that ended by
+/// `dropped_through`.
+pub fn purge(db: &Connection, now: Moment, dropped_through: i64) -> rusqlite::Result<()> {
     let latest_spent = "UPDATE facts SET value = (SELECT max(expires_at) FROM spent WHERE expires_at < ?1)
         WHERE name = 'authority purged' AND value < (SELECT max(expires_at) FROM spent WHERE expires_at < ?1)";
     db.execute(latest_spent, [now.seconds()])?;
-    for table in EXPIRING {
+    for table in EXPIRING.into_iter().chain(["issued_tokens"]) {
         db.prepare_cached(&format!("DELETE FROM {table} WHERE expires_at < ?"))?
             .execute([now.seconds()])?;
     }
-    Ok(())
-}
-
-/// Fails if the table is full. Old rows are never evicted to make room, since they may still be
-/// needed.
-pub fn check_room(db: &Connection, table: &'static str, max_rows: u32) -> Result<(), Problem> {
-    let count: u32 = db
-        .prepare_cached(&format!("SELECT count(*) FROM {table}"))?
-        .query_row([], |row| row.get(0))?;
-    if count < max_rows {
-        Ok(())
-    } else {
-        Err(Problem::unavailable(format!("the table of {table} holds max_rows; try again later")))
-    }
+    db.prepare_cached("DELETE FROM revocation_owners WHERE ends_at <= ?")?
+        .execute([dropped_through])?;
+    db.prepare_cached("DELETE FROM shares WHERE held = 0")?.execute([]).map(drop)
 }
 
 /// Marks a nonce as used, and returns false if it was used before. One that expires no later than a
-/// nonce already purged
-/// also counts as used, in case the clock has gone back.
-pub fn spend(db: &Connection, id: &[u8], until: Moment, max_rows: u32) -> Result<bool, Problem> {
-    check_room(db, "spent", max_rows)?;
-    let mut insert = db.prepare_cached("INSERT OR IGNORE INTO spent VALUES (?, ?)")?;
+/// nonce already purged also counts as used, in case the clock has gone back.
+pub fn spend(
+    db: &Connection,
+    owner: &Owner,
+    id: &[u8],
+    until: Moment,
+    max_rows: u32,
+) -> Result<bool, Problem> {
+    owner.check_room(db, "spent", max_rows)?;
+    let mut insert = db.prepare_cached("INSERT OR IGNORE INTO spent VALUES (?, ?, ?)")?;
     if fact(db, "authority purged")? >= Some(until.seconds()) {
         return Ok(false);
     }
-    Ok(insert.execute(params![id, until.seconds()])? == 1)
+    Ok(insert.execute(params![id, until.seconds(), owner.id()])? == 1)
+}
+
+/// Remembers who signs a new AgentWrit token and when it expires, for a revocation by its id.
+pub fn note_issued(db: &Connection, claims: &Claims, signer: &str) -> rusqlite::Result<()> {
+    let row = params![claims.id, signer, claims.expires_at.map(Moment::seconds)];
+    db.prepare_cached("INSERT INTO issued_tokens VALUES (?, ?, ?)")?.execute(row).map(drop)
+}
+
+/// What [`note_issued`] remembered, until the token has expired.
+pub fn find_issued(db: &Connection, token_id: &str) -> rusqlite::Result<Option<IssuedToken>> {
+    let read = |row: &rusqlite::Row| {
+        Ok(IssuedToken { signer: row.get(0)?, expires_at: Moment::from_seconds(row.get(1)?) })
+    };
+    db.prepare_cached("SELECT signer, expires_at FROM issued_tokens WHERE token_id = ?")?
+        .query_row([token_id], read)
+        .optional()
 }
 
 /// Runs a query whose one column holds JSON text.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::future::try_join_all;
 use http::StatusCode;
 use http::header::AUTHORIZATION;
-use rusqlite::{Connection, OptionalExtension, params};
+use rusqlite::{Connection, OptionalExtension, Row, params};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
@@ -17,15 +17,16 @@ use crate::authority::common::context::{HandlerResult, RequestContext, ok, requi
 use crate::authority::common::history::Entry;
 use crate::authority::common::problem::Problem;
 use crate::authority::common::revocations::may_reach;
-use crate::authority::common::tables::{check_room, spend};
+use crate::authority::common::shares::Owner;
+use crate::authority::common::tables::{IssuedToken, spend};
 use crate::config::authority::Community;
 use crate::denial::Reason;
 use crate::key;
 use crate::policy::credential::HEARTHNET_TOKEN;
 use crate::policy::{body, call, signature};
-use crate::revocation::Terms;
-use crate::revocation::{Level, Reach};
+use crate::revocation::{Level, Reach, Revocation, Terms};
 use crate::support::text::quoted;
+use crate::support::time::Moment;
 use crate::support::{random, time};
 use crate::token::hearthnet::{self, Signers, Version};
 use crate::token::roster::Roster;
@@ -33,6 +34,7 @@ use crate::token::{Claims, Issuer};
 
 const CLOCK_SKEW: Duration = Duration::from_secs(5);
 const LONGEST_TOKEN: usize = 8192;
+const REVOKE_CALL: &str = "auth.token.revoke";
 
 struct Member {
     node_id: Arc<str>,
@@ -71,11 +73,28 @@ fn scope_of(claims: &Claims) -> Value {
     })
 }
 
-/// Who asked for a token of ours, and the key that signed it.
-fn origin_of(db: &Connection, token_id: &str) -> Result<Option<(String, String)>, Problem> {
-    let mut query =
-        db.prepare_cached("SELECT requested_by, signer FROM community_tokens WHERE token_id = ?")?;
-    Ok(query.query_row([token_id], |row| row.try_into()).optional()?)
+/// A HearthNet token of ours, as its row has it.
+pub struct CommunityToken {
+    id: String,
+    requested_by: String,
+    pub issued: IssuedToken,
+}
+
+impl CommunityToken {
+    fn read(row: &Row) -> rusqlite::Result<Self> {
+        let expires_at = Moment::from_seconds(row.get("expires_at")?) - KEPT_PAST_EXPIRY;
+        Ok(Self {
+            id: row.get("token_id")?,
+            requested_by: row.get("requested_by")?,
+            issued: IssuedToken { signer: row.get("signer")?, expires_at },
+        })
+    }
+
+    pub fn find(db: &Connection, token_id: &str) -> rusqlite::Result<Option<Self>> {
+        db.prepare_cached("SELECT * FROM community_tokens WHERE token_id = ?")?
+            .query_row([token_id], Self::read)
+            .optional()
+    }
 }
 
 impl RequestContext {
@@ -140,8 +159,11 @@ impl RequestContext {
             .member(&node_id, self.now)
             .ok_or_else(|| Problem::unauthorized("the caller is not a member"))?;
         let max_rows = self.settings().max_rows;
+        let owner = Owner::Member(node_id.to_string());
         if let Some(nonce) = nonce
-            && !self.in_store(move |db| spend(db, &nonce.id.0, nonce.stale_at, max_rows)).await?
+            && !self
+                .in_store(move |db| spend(db, &owner, &nonce.id.0, nonce.stale_at, max_rows))
+                .await?
         {
             return Err(Reason::InvalidSignature.because("the request id has been used").into());
         }
@@ -230,7 +252,7 @@ impl RequestContext {
 
     async fn issue(&self, community: &Community, member: &Member) -> Result<Value, Problem> {
         let claims = self.claims_for(community, self.input()?)?;
-        let signer = self.config.public_key().node_id().clone();
+        let signer = self.config.signer();
         if self.is_expelled(community, &signer) {
             return Err(Problem::unavailable("the authority's own key has been revoked"));
         }
@@ -256,7 +278,8 @@ impl RequestContext {
         let requested_by = member.node_id.clone();
         let subject = key::canonical(&claims.subject);
         let insert = move |db: &Connection| {
-            check_room(db, "community_tokens", config.settings.max_rows)?;
+            let owner = Owner::Member(requested_by.to_string());
+            owner.check_room(db, "community_tokens", config.settings.max_rows)?;
             event_log::append(db, &config, &signer, event_log::TOKEN_ISSUED, &payload, until)?;
             let row = params![token_id, subject, requested_by, signer, until];
             Ok(db
@@ -282,8 +305,8 @@ impl RequestContext {
 
         let Input { token_id } = self.input()?;
         let id = token_id.clone();
-        let origin = self.in_store(move |db| origin_of(db, &id)).await?;
-        let (requested_by, signer) = origin.ok_or_else(|| {
+        let token = self.in_store(move |db| Ok(CommunityToken::find(db, &id)?)).await?;
+        let CommunityToken { requested_by, issued, .. } = token.ok_or_else(|| {
             Problem::not_found("this authority has issued no live token with this id")
         })?;
         if !member.may_revoke_any && requested_by != *member.node_id {
@@ -291,10 +314,17 @@ impl RequestContext {
                 "only whoever asked for a token, a trusted member or the root may revoke it",
             ));
         }
+        let mut revocation = self.signers_revocation(&token_id, issued, REVOKE_CALL)?;
         if !member.may_revoke_any {
-            self.check_may_revoke((&member.node_id, false))?;
+            self.check_revocation_rate((&member.node_id, false))?;
+            let owner = Owner::Member(requested_by);
+            let revoked = self.revoked();
+            let take_share = move |db: &Connection| {
+                revoked.take_share(db, &owner, &revocation).map(|()| revocation)
+            };
+            revocation = self.in_store(take_share).await?;
         }
-        self.end_token(&token_id, &signer, &member.node_id).await?;
+        self.end_token(revocation, &member.node_id).await?;
         let entry =
             Entry::new(crate::revocation::event::TOKEN_REVOKED, format!("revoked {token_id}"));
         self.record(Entry {
@@ -306,29 +336,28 @@ impl RequestContext {
         Ok(json!({"revoked": true, "token_id": token_id}))
     }
 
-    async fn end_token(&self, token_id: &str, signer: &str, by: &str) -> Result<(), Problem> {
-        self.apply_revocation(
-            Level::Token,
-            token_id,
-            Reach::Signer(signer.into()),
-            "auth.token.revoke",
-        )
-        .await?;
-        self.announce_revocation(token_id, by).await
+    async fn end_token(&self, revocation: Revocation, by: &str) -> Result<(), Problem> {
+        let token_id = revocation.target.clone();
+        self.apply_revocation(revocation).await?;
+        self.announce_revocation(&token_id, by).await
     }
 
     /// Revokes the HearthNet tokens that were issued to `agent` or at its request. Each gets its
     /// own event, because the event log cannot revoke a subject's tokens together.
     pub async fn end_tokens_of(&self, agent: &str, by: &str) -> Result<(), Problem> {
         let agent = key::canonical(agent);
+        // Those marked `is_revoked` are included, since a restore may have lifted their revocation.
         let find = move |db: &Connection| {
-            let mut query = db.prepare_cached("SELECT token_id, signer FROM community_tokens WHERE ? IN (subject, requested_by) AND NOT is_revoked")?;
-            Ok(query
-                .query_map([agent], |row| row.try_into())?
-                .collect::<Result<Vec<(String, String)>, _>>()?)
+            let query = "SELECT * FROM community_tokens WHERE ? IN (subject, requested_by)";
+            let mut query = db.prepare_cached(query)?;
+            Ok(query.query_map([agent], CommunityToken::read)?.collect::<Result<Vec<_>, _>>()?)
         };
-        for batch in self.in_store(find).await?.chunks(256) {
-            try_join_all(batch.iter().map(|(id, signer)| self.end_token(id, signer, by))).await?;
+        let end = |token: CommunityToken| async move {
+            self.end_token(self.signers_revocation(&token.id, token.issued, REVOKE_CALL)?, by).await
+        };
+        let mut tokens = self.in_store(find).await?.into_iter();
+        while tokens.len() > 0 {
+            try_join_all(tokens.by_ref().take(256).map(end)).await?;
         }
         Ok(())
     }
@@ -360,9 +389,9 @@ impl RequestContext {
 
         let id = claims.id.clone();
         let subject = key::canonical(&claims.subject);
-        let origin = self.in_store(move |db| origin_of(db, &id)).await?;
+        let stored = self.in_store(move |db| Ok(CommunityToken::find(db, &id)?)).await?;
         if subject != *member.node_id
-            && origin.is_none_or(|(requested_by, _)| requested_by != *member.node_id)
+            && stored.is_none_or(|token| token.requested_by != *member.node_id)
         {
             return Err(not_allowed(
                 "only a token's subject, or whoever asked for it, may ask about it",
@@ -372,13 +401,9 @@ impl RequestContext {
         let audiences = claims.audiences.iter().map(String::as_str);
         let communities: Vec<&str> = audiences.chain([&*community.id]).collect();
         let counts = |_, terms: &Terms| may_reach(&terms.reach, grant.signer(), &communities);
-        let is_active = self
-            .authority
-            .service
-            .revocations
-            .set()
-            .check_counting(&grant, self.now, counts)
-            .is_ok()
+        let revoked = self.authority.service.revocations.set();
+        let is_active = revoked.check_counting(&grant, self.now, counts).is_ok()
+            && revoked.check_not_forgotten(&grant).is_ok()
             && ![&*subject, grant.signer()]
                 .iter()
                 .any(|node_id| self.is_expelled(community, node_id));

@@ -2,3 +2,5 @@
 
 mod calls;
 mod event_log;
+
+pub use self::calls::CommunityToken;

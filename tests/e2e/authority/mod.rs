@@ -2,6 +2,8 @@
 
 mod agents;
 mod community;
+mod endings;
 mod handshake;
 mod operation;
 mod revocations;
+mod shares;

@@ -111,9 +111,9 @@ fn the_authority_keeps_no_secret_or_token_in_its_state_or_its_log() {
 fn a_newer_schema_or_a_bad_setting_stops_it_with_the_cause() {
     let site = TokenService::start("").crash();
     let store = rusqlite::Connection::open(site.path("state/capgate.db")).unwrap();
-    store.execute("UPDATE facts SET value = 2 WHERE name = 'authority schema'", []).unwrap();
+    store.execute("UPDATE facts SET value = 3 WHERE name = 'authority schema'", []).unwrap();
     drop(store);
-    assert_contains(&site.run(&["authority"]).fails(1), "schema version 2");
+    assert_contains(&site.run(&["authority"]).fails(1), "schema version 3");
     for (setting, cause) in [
         ("max_tll = '1h'", "max_ttl"),
         ("default_ttl = '25h'", "no more than `max_ttl`"),

@@ -40,7 +40,7 @@ impl Fleet {
     }
 }
 
-fn claim(token: &str, name: &str) -> String {
+pub(super) fn claim(token: &str, name: &str) -> String {
     payload(token)[name].as_str().unwrap().to_owned()
 }
 
@@ -109,20 +109,24 @@ fn a_key_that_a_sidecar_has_revoked_signs_nothing_more() {
     assert_eq!(service.get("/.well-known/jwks.json", "").json()["keys"], json!([]));
 }
 
-fn community() -> String {
+pub(super) fn community() -> String {
     let root = ROOT.id();
     let member = MEMBER.id();
     format!("[hearthnet]\ncommunity = '{root}'\ncapabilities = ['read']\nmembers = ['{member}']")
 }
 
 fn call(service: &TokenService, name: &str, input: Value) -> Message {
+    call_as(service, MEMBER, name, input)
+}
+
+pub(super) fn call_as(service: &TokenService, member: Key, name: &str, input: Value) -> Message {
     let capability = format!("auth.token.{name}");
     let body = json!({"capability": capability, "params": {}, "input": input});
-    let call = SignedCall::new(MEMBER, json!({"capability": capability, "body": body}));
+    let call = SignedCall::new(member, json!({"capability": capability, "body": body}));
     call.onto(service.request("POST", "/bus/v1/call")).send()
 }
 
-fn issue(service: &TokenService) -> Message {
+pub(super) fn issue(service: &TokenService) -> Message {
     call(service, "issue", json!({"subject": "alice", "scope": {"capabilities": ["read"]}}))
 }
 

@@ -128,6 +128,32 @@ impl TokenService {
         self.post("/v1/admin/apps", admin, json!({"name": name, "scopes": ["read:notes:*"]})).json()
     }
 
+    /// The session token of an app that [`Self::app`] has registered.
+    pub fn sign_in(&self, app: &Value) -> String {
+        let login = json!({"client_id": app["client_id"], "client_secret": app["client_secret"]});
+        self.post("/v1/app/auth", "", login).field("access_token")
+    }
+
+    #[track_caller]
+    pub fn revoke(&self, admin: &str, order: Value) -> Message {
+        let reply = self.post("/v1/revoke", admin, order);
+        assert_eq!(reply.status(), 200, "{}", reply.text());
+        reply
+    }
+
+    /// A gauge, named without `capgate_`.
+    pub fn metric(&self, name: &str) -> u64 {
+        let metrics = self.get("/metrics", "").text();
+        let prefix = format!("capgate_{name} ");
+        metrics.lines().find_map(|line| line.strip_prefix(&prefix)).unwrap().parse().unwrap()
+    }
+
+    /// The first value that a query of its store gives.
+    pub fn query<T: rusqlite::types::FromSql>(&self, query: &str) -> T {
+        let store = rusqlite::Connection::open(self.site.path("state/capgate.db")).unwrap();
+        store.query_row(query, [], |row| row.get(0)).unwrap()
+    }
+
     /// By the admin or by an app, for `read:notes:*` unless `changes` say otherwise.
     pub fn launch(&self, session: &str, changes: Value) -> Message {
         let caller = if payload(session)["sub"] == "admin" { "admin" } else { "app" };
