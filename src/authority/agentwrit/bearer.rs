@@ -62,7 +62,7 @@ impl RequestContext {
     /// The `sid` of one sign-in by the admin: `prefix`, and a MAC of that and the admin secret. So
     /// changing the secret ends all its sessions, and revoking a session ends only that one.
     pub(super) fn admin_session(&self, prefix: &str) -> String {
-        let input = [&self.settings().admin_secret.hash()[..], prefix.as_bytes()].concat();
+        let input = [self.settings().admin_secret.hash(), prefix.as_bytes()].concat();
         format!("{prefix}{}", hex::encode(self.mac("admin session", &input)))
     }
 

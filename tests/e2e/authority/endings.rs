@@ -175,6 +175,19 @@ fn a_restore_counts_once_its_key_is_listed_and_a_later_revocation_wins() {
 }
 
 #[test]
+fn a_renewal_reaches_a_sidecar_that_reads_the_tokens_as_plain_jwts() {
+    let service = TokenService::start("");
+    let upstream = Server::ok();
+    let site = service.sidecar(&upstream).stop();
+    site.edit("format = 'agentwrit'", "format = 'jwt'");
+    let sidecar = site.start();
+    let old = service.agent(&service.admin(), MEMBER).token;
+    assert_eq!(sidecar.verdict(&old), "200");
+    service.renew(&old).field("access_token");
+    sidecar.wait_for_verdict(&old, "401 token_revoked");
+}
+
+#[test]
 fn no_restore_brings_back_a_renewed_token() {
     let service = TokenService::start(&restore_keys());
     let upstream = Server::ok();

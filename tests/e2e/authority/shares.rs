@@ -6,8 +6,7 @@ use crate::support::*;
 /// Repeats a request until it is refused for the caller's share, and returns how many passed.
 #[track_caller]
 fn use_up(owner: &str, bounded: &str, mut send: impl FnMut() -> Message) -> usize {
-    let mut passed = 0;
-    loop {
+    for passed in 0..1000 {
         let reply = send();
         if reply.status() >= 300 {
             assert_eq!(reply.status(), 503, "{}", reply.text());
@@ -15,8 +14,8 @@ fn use_up(owner: &str, bounded: &str, mut send: impl FnMut() -> Message) -> usiz
             assert_contains(&reply.text(), bounded);
             return passed;
         }
-        passed += 1;
     }
+    panic!("{owner} was never refused");
 }
 
 fn renew_in_place(service: &TokenService, token: &mut String) -> Message {
@@ -140,11 +139,15 @@ fn an_apps_open_handshakes_stop_at_its_share() {
     let (service, [_, busy, quiet]) = start("");
     let peer = service.agent(&quiet, MEMBER);
     let agents = [(); 64].map(|()| service.agent(&busy, MEMBER));
-    let mut turns = agents.iter().cycle();
     let open = |from: &Agent, to: &Agent| {
         service.post("/v1/handshakes", &from.token, json!({"peer": to.id}))
     };
-    assert!(use_up(BUSY, "handshakes", || open(turns.next().unwrap(), &peer)) >= 2048);
+    // Each agent may open 50 at once, and the first ones close again after 30 s.
+    let opened = at_once(8, |thread| {
+        let mut turns = agents.iter().skip(thread).step_by(8).cycle();
+        use_up(BUSY, "handshakes", || open(turns.next().unwrap(), &peer))
+    });
+    assert!(opened.iter().sum::<usize>() >= 2048);
     assert_eq!(open(&peer, &agents[0]).outcome(), "201");
 }
 
