@@ -181,8 +181,14 @@ impl Broker {
         }
         let reach = Reach::Issuer(self.health.issuer.clone());
         let source = format!("broker event {}", event.id);
-        Some(Revocation::new(level, target.to_owned(), reach, source, Moment::now()))
-            .filter(Revocation::is_within_bounds)
+        let mut revocation =
+            Revocation::new(level, target.to_owned(), reach, source, Moment::now());
+        // capgate's own token service says this of a released token.
+        let expiry = || {
+            Expiry::reported(after(" signer=")?.into(), after(" token_expires_at=")?.parse().ok()?)
+        };
+        revocation.conditions.expiry = expiry().filter(|_| event.event_type == "token_released");
+        Some(revocation).filter(Revocation::is_within_bounds)
     }
 
     async fn revalidate(&self, revocations: &Revocations) {

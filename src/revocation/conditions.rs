@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::ensure;
 use serde::{Deserialize, Serialize};
 
 use crate::support::fingerprint::Fingerprint;
@@ -57,10 +58,39 @@ impl Expiry {
         Some(Self { signer, token_expires_at, record_ends_at }).filter(Self::is_within_bounds)
     }
 
+    /// For a feed, in which the signer revoked a token that was still in date. Every reader of the
+    /// feed makes the same record, whenever it reads.
+    pub fn reported(signer: Arc<str>, expires_at: i64) -> Option<Self> {
+        let expires_at = Moment::from_seconds(expires_at);
+        Self::new(signer, expires_at, expires_at)
+    }
+
     fn is_within_bounds(&self) -> bool {
         self.signer.len() <= LONGEST_SIGNER
             && self.record_ends_at >= after_margin(self.token_expires_at)
     }
+}
+
+/// Refuses the times that would revoke nothing, and those that are likely in milliseconds.
+pub fn check_times(
+    until: Option<i64>,
+    issued_before: Option<i64>,
+    now: Moment,
+) -> anyhow::Result<()> {
+    const DAY: i64 = 24 * 3600;
+    let now = now.seconds();
+    if let Some(until) = until {
+        ensure!(until > now, "`until` has passed, so nothing would be revoked; give Unix seconds");
+        ensure!(
+            until <= now + 100 * 366 * DAY,
+            "`until` is more than 100 years away; give Unix seconds, or leave it out"
+        );
+    }
+    ensure!(
+        issued_before.is_none_or(|before| (1..=now + DAY).contains(&before)),
+        "`issued_before` must be a time in Unix seconds, at most a day from now"
+    );
+    Ok(())
 }
 
 fn after_margin(seconds: i64) -> i64 {

@@ -6,7 +6,9 @@ use ed25519_dalek::SigningKey;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Conditions, LONGEST_REASON, LONGEST_TARGET, Level, Reach, Revocation, RevocationSet};
+use super::{
+    Conditions, Expiry, LONGEST_REASON, LONGEST_TARGET, Level, Reach, Revocation, RevocationSet,
+};
 use crate::key::{self, PublicKey};
 use crate::support::json::canonical::{self, Members, Style};
 use crate::support::time::Moment;
@@ -78,6 +80,9 @@ struct Content {
     peer_community_id: Option<String>,
     #[serde(default)]
     reason: Value,
+    /// Set by capgate's token service, which signs the event with the token's own key.
+    #[serde(default)]
+    token_expires_at: Value,
 }
 
 impl Community {
@@ -104,11 +109,14 @@ impl Community {
         };
         let (author, is_revoker) = &self.roster.author(&event.author).ok_or(Skip::NotPermitted)?;
         let (targets, reach) = self.order(&header.event_type, &content, author, *is_revoker)?;
+        let expires_at =
+            content.token_expires_at.as_i64().filter(|_| header.event_type == TOKEN_REVOKED);
+        let expiry = expires_at.and_then(|end| Expiry::reported(author.node_id().clone(), end));
         let revocation = |(level, target)| Revocation {
             level,
             target,
             reach: reach.clone(),
-            conditions: Conditions::default(),
+            conditions: Conditions { expiry: expiry.clone(), ..Conditions::default() },
             reason: content.reason.as_str().map(|reason| shortened(reason, LONGEST_REASON)),
             source: format!("event {} by {}", shortened(&event.event_id, 64), author.node_id()),
             revoked_at: now,

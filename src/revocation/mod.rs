@@ -16,14 +16,14 @@ pub mod summary;
 mod target;
 mod terms;
 
-pub use self::conditions::{Conditions, Expiry};
+pub use self::conditions::{Conditions, Expiry, check_times};
 pub use self::keys::{RevocationKeys, targets};
 pub use self::level::Level;
 pub use self::operators::Operators;
 pub use self::proof::Proof;
 pub use self::reach::Reach;
 pub use self::record::{
-    LONGEST_REASON, LONGEST_TARGET, Lift, Record, Repeats, Restore, Revocation,
+    LONGEST_REASON, LONGEST_TARGET, Lift, MOST_TWINS, Record, Repeats, Restore, Revocation,
 };
 pub use self::retention::Dropped;
 pub use self::set::RevocationSet;

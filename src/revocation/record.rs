@@ -20,6 +20,10 @@ use crate::token::{Grant, pasted};
 pub const LONGEST_TARGET: usize = 2048;
 pub const LONGEST_REASON: usize = 256;
 
+/// In a fleet, a repeated revocation is recorded again, so that it wins over a restore that has
+/// not arrived yet. The limit keeps a script that repeats itself from filling the set.
+pub const MOST_TWINS: usize = 8;
+
 /// A restore of more twins than this is made in parts.
 pub const MOST_LIFTED: usize = 64;
 

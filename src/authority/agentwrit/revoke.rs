@@ -11,8 +11,9 @@ use crate::authority::common::history::Entry;
 use crate::authority::common::problem::Problem;
 use crate::authority::common::tables::{IssuedToken, find_issued};
 use crate::authority::hearthnet::CommunityToken;
-use crate::revocation::{Conditions, Expiry, LONGEST_TARGET, Level, Target, WRONG_SIGNATURE};
-use crate::sidecar::admin::revoke_request::check_times;
+use crate::revocation::{
+    Conditions, Expiry, LONGEST_TARGET, Level, Target, WRONG_SIGNATURE, check_times,
+};
 use crate::token::pasted::{self, Token};
 use crate::token::{Signed, Unproven, hearthnet};
 
@@ -76,7 +77,7 @@ impl RequestContext {
         if level == Level::Agent && target == ADMIN {
             return Err(Problem::invalid("to end the admin's sessions, change the admin secret"));
         }
-        // A HearthNet event can state neither time, and so would end more than was asked.
+        // The events that sidecars read state neither time, and so would end more than was asked.
         let fits_event = conditions.until.is_none() && conditions.issued_before.is_none();
         let revocation = self.admins_revocation(level, target.clone(), conditions)?;
         let id = self.apply_revocation(revocation).await?.to_string();
@@ -86,8 +87,8 @@ impl RequestContext {
             _ => {}
         }
         let detail = format!("revoked at level={} target={target}", level.name());
-        self.record(Entry { agent_id: target.clone(), ..Entry::new("token_revoked", detail) })
-            .await?;
+        let event_type = if fits_event { "token_revoked" } else { "token_revoked_with_limits" };
+        self.record(Entry { agent_id: target.clone(), ..Entry::new(event_type, detail) }).await?;
         ok(&json!({"revoked": true, "id": id, "level": level, "target": target, "count": 1}))
     }
 

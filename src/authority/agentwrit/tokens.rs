@@ -150,10 +150,13 @@ impl RequestContext {
             self.retire(&bearer, self.in_store(take_share).await?).await
         };
         self.record_if_refused(&bearer, "token_release_failed", released.await).await?;
-        self.record(
-            bearer.entry("token_released", format!("token released | jti={}", bearer.claims().id)),
-        )
-        .await?;
+        let claims = bearer.claims();
+        let mut detail = format!("token released | jti={}", claims.id);
+        if let Some(end) = claims.expires_at {
+            detail +=
+                &format!(" token_expires_at={} signer={}", end.seconds(), bearer.grant.signer());
+        }
+        self.record(bearer.entry("token_released", detail)).await?;
         let mut response = Response::new(Bytes::new());
         *response.status_mut() = StatusCode::NO_CONTENT;
         Ok(response)

@@ -9,17 +9,15 @@ use super::context::RequestContext;
 use super::problem::Problem;
 use super::shares::{Owner, Usage};
 use super::tables::IssuedToken;
-use crate::revocation::{Conditions, Expiry, Level, Reach, Revocation, RevocationSet, Terms};
+use crate::revocation::{
+    Conditions, Expiry, Level, MOST_TWINS, Reach, Revocation, RevocationSet, Terms,
+};
 use crate::revocation_store::Revocations;
 use crate::support::fingerprint::Fingerprint;
 use crate::support::text::quoted;
 use crate::support::throttle::quota;
 use crate::support::time::Moment;
 use crate::token::Grant;
-
-/// In a fleet, the admin's repeated revocation is recorded again, so that it wins over a restore
-/// that the service has not yet heard of. The limit keeps a script from filling the set.
-const MOST_TWINS: usize = 8;
 
 /// A share is freed when its record is dropped. If a crash or a refusal left no record, it is freed
 /// this many seconds after that would have ended.

@@ -16,6 +16,7 @@ use crate::config::authority::Community;
 use crate::feeds::event_log::PAGE_SIZE;
 use crate::key;
 use crate::revocation::event;
+use crate::support::time::Moment;
 
 pub const TOKEN_ISSUED: &str = "auth.token.issued";
 
@@ -61,12 +62,18 @@ impl RequestContext {
     pub async fn announce_revocation(&self, token_id: &str, by: &str) -> Result<(), Problem> {
         let config = Arc::clone(&self.config);
         let id = token_id.to_owned();
-        let payload = json!({"token_id": token_id, "reason": format!("revoked by {by}")});
+        let now = self.now;
+        let mut payload = json!({"token_id": token_id, "reason": format!("revoked by {by}")});
         let announce = move |db: &Connection| {
             let mark = "UPDATE community_tokens SET is_revoked = 1 WHERE token_id = ? AND NOT is_revoked RETURNING signer, expires_at";
             let found: Option<(String, i64)> =
                 db.query_row(mark, [id], |row| row.try_into()).optional()?;
             found.map_or(Ok(()), |(signer, until)| {
+                let expires_at = Moment::from_seconds(until) - KEPT_PAST_EXPIRY;
+                // Once the token has expired, a stream may outlive a record that ends by it.
+                if expires_at > now {
+                    payload["token_expires_at"] = expires_at.seconds().into();
+                }
                 append(db, &config, &signer, event::TOKEN_REVOKED, &payload, until)
             })
         };

@@ -16,7 +16,7 @@ use super::admin_port::AdminPort;
 use super::{Failure, Outcome, input, usage};
 use crate::key;
 use crate::key_files;
-use crate::revocation::{Conditions, Level, Reach, Revocation, Target};
+use crate::revocation::{Conditions, Level, Reach, Revocation, Target, check_times};
 use crate::sidecar::admin::revoke_request::{self, ProofWithNonce, RevokeRequest};
 use crate::support::http_client::Remote;
 use crate::support::time::Moment;
@@ -180,7 +180,7 @@ impl Revoke {
         }
         // Rounded up, so that it lasts at least as long as was asked.
         let until = self.duration.map(|duration| (now + duration).seconds().saturating_add(1));
-        revoke_request::check_times(until, issued_before, now).map_err(Failure::Usage)?;
+        check_times(until, issued_before, now).map_err(Failure::Usage)?;
         let key =
             self.key.as_deref().map(key_files::private_key).transpose().map_err(Failure::Usage)?;
         let nonce = Conditions::random_nonce()?;

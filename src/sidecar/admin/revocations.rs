@@ -11,16 +11,12 @@ use super::failure::{Failure, Outcome};
 use super::listing::{Found, Listed};
 use super::restore_request::RestoreRequest;
 use super::revoke_request::RevokeRequest;
-use crate::revocation::{Level, Record, Revocation, targets};
+use crate::revocation::{Level, MOST_TWINS, Record, Revocation, targets};
 use crate::sidecar::Sidecar;
 use crate::support::net::json_reply;
 use crate::support::time::Moment;
 
 const LARGEST_PAGE: u32 = 1000;
-
-/// In a fleet, a repeated revocation is recorded again, so that it wins over a restore that this
-/// sidecar has not yet heard of. The limit keeps a script that repeats itself from filling the set.
-const MOST_TWINS: usize = 8;
 
 pub async fn revoke(sidecar: &Sidecar, request: RevokeRequest) -> Outcome {
     let now = Moment::now();

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::denial::Reason;
 use crate::revocation::{
     Conditions, Expiry, LONGEST_REASON, Level, Proof, Reach, Revocation, Target, WRONG_SIGNATURE,
+    check_times,
 };
 use crate::sidecar::Sidecar;
 use crate::support::text::quoted;
@@ -83,28 +84,6 @@ impl RevokeRequest {
         ensure!(revocation.is_within_bounds(), "the proof is too long");
         Ok(revocation)
     }
-}
-
-/// Refuses the times that would revoke nothing, and those that are likely in milliseconds.
-pub fn check_times(
-    until: Option<i64>,
-    issued_before: Option<i64>,
-    now: Moment,
-) -> anyhow::Result<()> {
-    const DAY: i64 = 24 * 3600;
-    let now = now.seconds();
-    if let Some(until) = until {
-        ensure!(until > now, "`until` has passed, so nothing would be revoked; give Unix seconds");
-        ensure!(
-            until <= now + 100 * 366 * DAY,
-            "`until` is more than 100 years away; give Unix seconds, or leave it out"
-        );
-    }
-    ensure!(
-        issued_before.is_none_or(|before| (1..=now + DAY).contains(&before)),
-        "`issued_before` must be a time in Unix seconds, at most a day from now"
-    );
-    Ok(())
 }
 
 /// A reason is stored, logged and sent to others, so it must not give a token away.

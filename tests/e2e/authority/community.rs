@@ -61,6 +61,10 @@ fn a_members_token_passes_a_subscribed_sidecar_until_it_is_revoked() {
     output(revoke(MEMBER));
     sidecar.wait_for_verdict(token, "401 token_revoked");
     assert_eq!(output(introspect(MEMBER))["active"], false);
+    assert_eq!(
+        sidecar.cli(&["revocations", "--json"]).json()["token_expires_at"],
+        payload(token)["exp"]
+    );
 
     let heads = service.get("/sync/v1/heads", "").json();
     assert_eq!(heads["heads_by_type"], json!({"auth.token.issued": 1, "auth.token.revoked": 2}));

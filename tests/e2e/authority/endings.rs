@@ -295,3 +295,26 @@ fn revoking_a_session_ends_one_sign_in_with_its_renewals_and_locks_nobody_out() 
         assert_eq!(service.launch(&session, json!({})).outcome(), "201");
     }
 }
+
+#[test]
+fn a_sidecar_that_reads_the_audit_events_keeps_no_release_or_suspension_for_ever() {
+    let service = TokenService::start("");
+    let admin = service.admin();
+    let [released, suspended] = [(); 2].map(|()| service.agent(&admin, MEMBER).token);
+    let subject = claim(&suspended, "sub");
+    service.revoke(&admin, json!({"level": "agent", "target": subject, "until": now() + 3600}));
+    service.post("/v1/token/release", &released, json!({}));
+
+    let key = service.site.run(&["key", "public", "authority.key"]).ok();
+    let issuer = format!(
+        "[[issuer]]\nname = 'agents'\nformat = 'agentwrit'\nkeys = ['{key}']\niss = 'agentwrit'\naudience = 'api'\n\
+         revocations_from = ['{}']\nadmin_secret_file = 'admin.secret'",
+        service.url()
+    );
+    let site = Setup { issuer: &issuer, ..Setup::default() }.site("http://127.0.0.1:1");
+    site.write("admin.secret", ADMIN_SECRET);
+    let sidecar = site.start();
+    assert_eq!(sidecar.verdict(&released), "401 token_revoked");
+    let only = sidecar.cli(&["revocations", "--json", "--source", "broker event"]).json();
+    assert_eq!(only["token_expires_at"], payload(&released)["exp"]);
+}
