@@ -86,7 +86,7 @@ impl Hello {
         let (view, dropped) = match self.view {
             View::Version1(_) => (self.view, set.dropped()),
             View::EndingAfter(selection, cutoff) => {
-                let dropped = set.dropped_by(cutoff);
+                let dropped = set.withheld(cutoff);
                 (View::EndingAfter(selection, dropped.through), dropped)
             }
         };

@@ -70,12 +70,15 @@ impl Retention {
         }
     }
 
+    /// The horizon, unless the clock has since been set back behind it. Then one of the two is
+    /// wrong, and only the earlier time is sure.
+    pub fn surely_past(&self) -> Option<Moment> {
+        Option::zip(self.horizon, self.last_read).map(|(horizon, (wall, _))| horizon.min(wall))
+    }
+
     /// Records that end by this time cover nothing that could be admitted here.
     pub fn cutoff(&self) -> i64 {
-        match (self.horizon, self.last_read) {
-            (Some(horizon), Some((wall, _))) => (horizon.min(wall) - self.clock_skew).seconds(),
-            _ => i64::MIN,
-        }
+        self.surely_past().map_or(i64::MIN, |time| (time - self.clock_skew).seconds())
     }
 
     pub fn droppable_through(&self) -> i64 {

@@ -48,6 +48,14 @@ struct State {
     dropped_through: i64,
 }
 
+impl State {
+    /// Records that end by this time are neither taken nor handed over. Those that were dropped
+    /// under a clock that has since been set back may be needed after all.
+    fn closed_through(&self) -> i64 {
+        self.dropped_through.min(self.retention.cutoff())
+    }
+}
+
 impl Default for RevocationSet {
     fn default() -> Self {
         let dropped = Dropped::default();
@@ -177,8 +185,7 @@ impl RevocationSet {
     /// False if it was there already, or has ended and been dropped.
     pub fn insert(&self, record: &Record) -> bool {
         let mut state = self.state.lock();
-        let dropped_through = state.dropped_through.min(state.retention.cutoff());
-        if record.ends_at().is_some_and(|end| end <= dropped_through) {
+        if record.ends_at().is_some_and(|end| end <= state.closed_through()) {
             if let Record::Revocation(revocation) = record {
                 self.note_dropped(revocation.conditions.ending_expiry());
             }
@@ -242,9 +249,9 @@ impl RevocationSet {
         }
         let skew = state.retention.clock_skew.as_secs() as i64;
         let is_past = latest_expiry <= state.retention.cutoff().saturating_add(skew);
-        if is_past {
-            self.note_dropped(Some(latest_expiry));
-        }
+        // A mark that is too late for us still stands for older revocations that are gone too.
+        let mark = if is_past { latest_expiry } else { state.retention.droppable_through() };
+        self.note_dropped(Some(mark));
         is_past || latest_expiry <= self.latest_dropped_expiry.load(Relaxed)
     }
 
@@ -349,16 +356,22 @@ impl RevocationSet {
     }
 
     pub fn dropped(&self) -> Dropped {
-        self.dropped_by(i64::MIN)
-    }
-
-    /// What would have been dropped if all records that end by `time` were.
-    pub fn dropped_by(&self, time: i64) -> Dropped {
         let state = self.state.lock();
-        let expiries = state.index.ended_by(time).filter_map(|(_, ending)| ending.expiry);
         Dropped {
             horizon: state.retention.horizon(),
-            through: state.dropped_through.max(time),
+            through: state.dropped_through,
+            latest_expiry: self.latest_dropped_expiry.load(Relaxed),
+        }
+    }
+
+    /// What a peer is not given, if it wants only the records that end after `cutoff`.
+    pub fn withheld(&self, cutoff: i64) -> Dropped {
+        let state = self.state.lock();
+        let through = state.closed_through().max(cutoff);
+        let expiries = state.index.ended_by(through).filter_map(|(_, ending)| ending.expiry);
+        Dropped {
+            horizon: state.retention.surely_past().map(Moment::seconds),
+            through,
             latest_expiry: expiries.fold(self.latest_dropped_expiry.load(Relaxed), i64::max),
         }
     }
