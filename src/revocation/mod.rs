@@ -3,6 +3,8 @@
 mod conditions;
 mod entry;
 pub mod event;
+#[cfg(test)]
+pub mod examples;
 mod index;
 mod keys;
 mod level;
@@ -15,6 +17,8 @@ mod set;
 pub mod summary;
 mod target;
 mod terms;
+#[cfg(test)]
+mod tests;
 
 pub use self::conditions::{Conditions, Expiry};
 pub use self::keys::{RevocationKeys, targets};

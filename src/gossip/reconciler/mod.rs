@@ -5,6 +5,8 @@
 //! makes the sets equal, and each side pulls for itself.
 
 mod peer;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -75,6 +77,13 @@ struct Interrupted<P> {
     was_joining: bool,
 }
 
+/// A joiner that is fetching from a ready sidecar, by its last summary.
+struct Relay {
+    hops: u8,
+    /// It is remembered for [`GONE_AFTER`] from then, or a short break would have us start alone.
+    unlinked_at: Option<Instant>,
+}
+
 pub struct Reconciler<P> {
     rules: Rules,
     selection: Selection,
@@ -82,6 +91,7 @@ pub struct Reconciler<P> {
     peers: BTreeMap<P, Peer>,
     interrupted: Vec<Interrupted<P>>,
     lost: Vec<Interrupted<P>>,
+    relays: BTreeMap<P, Relay>,
     questions: Vec<Question<P>>,
     last_question: u64,
     has_other_seeds: bool,
@@ -108,6 +118,7 @@ impl<P: Copy + Ord> Reconciler<P> {
             peers: BTreeMap::new(),
             interrupted: Vec::new(),
             lost: Vec::new(),
+            relays: BTreeMap::new(),
             questions: Vec::new(),
             last_question: 0,
             has_other_seeds: has_seeds,
@@ -120,6 +131,9 @@ impl<P: Copy + Ord> Reconciler<P> {
 
     pub fn linked(&mut self, peer: P, now: Instant) {
         self.peers.entry(peer).or_insert_with(|| Peer::new(now));
+        if let Some(relay) = self.relays.get_mut(&peer) {
+            relay.unlinked_at = None;
+        }
     }
 
     /// The peer has subscribed to gossip, or has asked us to come and compare.
@@ -131,11 +145,18 @@ impl<P: Copy + Ord> Reconciler<P> {
 
     /// Also for a question that failed, after which the link must be closed.
     pub fn unlinked(&mut self, peer: P, now: Instant) {
-        let Some(told) = self.peers.remove(&peer).and_then(|it| it.unfetched().cloned()) else {
-            return;
-        };
-        self.interrupted.retain(|it| it.peer != peer);
-        self.interrupted.push(Interrupted { peer, told, since: now, was_joining: !self.is_ready });
+        let Some(state) = self.peers.remove(&peer) else { return };
+        if let Some(relay) = self.relays.get_mut(&peer) {
+            relay.unlinked_at = Some(now);
+        }
+        if let Some(told) = state.unfetched().cloned() {
+            let was_joining = !self.is_ready;
+            self.interrupted.retain(|it| it.peer != peer);
+            self.interrupted.push(Interrupted { peer, told, since: now, was_joining });
+        } else if let Some(earlier) = self.interrupted.iter_mut().find(|it| it.peer == peer) {
+            // It linked again, so it is not gone, although that link broke before it answered.
+            earlier.since = now;
+        }
     }
 
     /// Whether a seed's name has an address that is not known to be our own.
@@ -177,6 +198,12 @@ impl<P: Copy + Ord> Reconciler<P> {
         let Some(peer) = self.peers.get_mut(&from).filter(|_| is_awaited) else { return };
         summary.view = summary.view.with_selection(self.selection);
         peer.readiness = Some(summary.readiness);
+        match summary.readiness {
+            Readiness::CatchingUp { hops } if hops < MOST_HOPS => {
+                self.relays.insert(from, Relay { hops, unlinked_at: None })
+            }
+            _ => self.relays.remove(&from),
+        };
         peer.speaks_version_1 = matches!(summary.view, View::Version1(_));
         if !self.is_ready && !self.has_caught_up_with_ready && summary.readiness != Readiness::Ready
         {
@@ -241,6 +268,7 @@ impl<P: Copy + Ord> Reconciler<P> {
         self.greet_due_peers(set, now);
         self.start_a_pull(set, now);
         self.settle_interrupted(set, now);
+        self.relays.retain(|_, relay| relay.unlinked_at.is_none_or(|at| now < at + GONE_AFTER));
         self.is_ready = self.is_ready || self.has_caught_up(now);
         std::mem::take(&mut self.questions)
     }
@@ -322,6 +350,7 @@ impl<P: Copy + Ord> Reconciler<P> {
             now >= it.since + GONE_AFTER && !self.peers.contains_key(&it.peer)
         };
         let gone: Vec<_> = self.interrupted.extract_if(.., is_gone).collect();
+        self.lost.retain(|earlier| gone.iter().all(|it| it.peer != earlier.peer));
         self.lost.extend(gone.into_iter().filter(|it| it.may_be_missed(set)));
         self.lost.retain(|it| now < it.since + LOSS_SHOWN_FOR);
         self.lost.drain(..self.lost.len().saturating_sub(MOST_LOSSES));
@@ -353,10 +382,7 @@ impl<P: Copy + Ord> Reconciler<P> {
         if self.has_caught_up_with_ready || self.unfetched().any(|told| told.is_from_ready) {
             return Readiness::CatchingUp { hops: 1 };
         }
-        let hops = self.peers.values().filter_map(|peer| match peer.readiness? {
-            Readiness::CatchingUp { hops } => Some(hops).filter(|hops| *hops < MOST_HOPS),
-            Readiness::Ready | Readiness::Alone => None,
-        });
+        let hops = self.relays.values().map(|relay| relay.hops);
         hops.min().map_or(Readiness::Alone, |hops| Readiness::CatchingUp { hops: hops + 1 })
     }
 
@@ -387,9 +413,9 @@ impl<P: Copy + Ord> Reconciler<P> {
 
 impl<P> Interrupted<P> {
     /// Between running sidecars, buckets often differ only because the peer is the one behind. So
-    /// there a loss is reported only if it held more than we do.
+    /// there a loss is reported only if a bucket that differs was at least as full as ours.
     fn may_be_missed(&self, set: &RevocationSet) -> bool {
         let differences = self.told.differences(set);
-        differences.iter().any(|(_, theirs, ours)| self.was_joining || theirs > ours)
+        differences.iter().any(|(_, theirs, ours)| self.was_joining || theirs >= ours)
     }
 }

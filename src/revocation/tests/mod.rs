@@ -1,0 +1,7 @@
+//! The set's behaviour, seen from outside.
+
+mod coverage;
+mod merging;
+mod restores;
+mod retention;
+mod version_1;
