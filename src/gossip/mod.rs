@@ -7,6 +7,8 @@ mod protocol;
 mod reconciler;
 mod report;
 mod roster;
+#[cfg(test)]
+mod simulation;
 mod sync;
 mod transport;
 pub mod wire;

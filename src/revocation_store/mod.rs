@@ -1,6 +1,8 @@
 //! The revocations in force: the set in memory, kept in step with its copy on disk.
 
 mod audit_event;
+#[cfg(test)]
+mod steady_load;
 mod table;
 
 use std::collections::{BTreeMap, BTreeSet};
