@@ -198,7 +198,8 @@ pub fn main() -> ExitCode {
         Err(Failure::Failed(error)) => (1, error),
         Err(Failure::Usage(error)) => (2, error),
     };
-    note(format_args!("error: {error:#}"));
+    let message = format!("error: {error:#}");
+    note(without_token_arguments(message));
     ExitCode::from(status)
 }
 
@@ -220,16 +221,30 @@ fn block_on(command: impl Future<Output = Outcome>) -> Outcome {
     outcome
 }
 
+fn arguments() -> Vec<String> {
+    std::env::args_os().skip(1).map(|word| word.to_string_lossy().into_owned()).collect()
+}
+
+/// An error about a file or a server quotes its name, and a token may have been given there.
+fn without_token_arguments(mut message: String) -> String {
+    for argument in arguments() {
+        let option = argument.split_once('=').filter(|_| argument.starts_with("--"));
+        let value = option.map_or(&*argument, |(_, value)| value);
+        if matches!(pasted::read(value), pasted::Pasted::Token(_)) {
+            message = message.replace(value, "(a token)");
+        }
+    }
+    message
+}
+
 /// Exits on bad usage, as clap does, but never prints a token that was among the arguments.
 fn parse_command() -> Command {
     let error = match Command::try_parse() {
         Ok(command) => return command,
         Err(error) => error,
     };
-    let arguments = std::env::args_os().skip(1);
-    let arguments: Vec<_> = arguments.map(|word| word.to_string_lossy().into_owned()).collect();
     if error.use_stderr()
-        && let Some(message) = input::without_tokens(&error.to_string(), &arguments)
+        && let Some(message) = input::without_tokens(&error.to_string(), &arguments())
     {
         note(message.trim_end());
         note("Put a token in quotes if it has spaces or line breaks, or give it as @FILE.");

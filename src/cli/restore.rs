@@ -56,6 +56,7 @@ impl Restore {
         let shown = description(&found.listed);
         let Some(repeats) = found.repeats else {
             say!("Already restored: {shown}.");
+            found.in_force.iter().for_each(|other| warn_of_other(other));
             return Ok(());
         };
         let lift = Lift::of(&revocation, &repeats);
@@ -66,11 +67,17 @@ impl Restore {
         let reply = port.post("/v1/restore", &request).await?;
         say!("Restored {shown}.");
         for other in items(&reply["still_revoked_by"]) {
-            let other = printable(other.as_str().unwrap_or("?"));
-            note(format_args!("warning: revocation {other} has the same target, and is in force"));
+            warn_of_other(other.as_str().unwrap_or("?"));
         }
         warn_of_older_peers(&reply, "keeps any revocation that it has");
         warn_if_unaudited(&reply);
         Ok(())
     }
+}
+
+fn warn_of_other(id: &str) {
+    note(format_args!(
+        "warning: revocation {} has the same target, and is in force",
+        printable(id)
+    ));
 }

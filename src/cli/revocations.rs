@@ -8,6 +8,7 @@ use crate::revocation::{Level, Target};
 use crate::sidecar::admin::listing::Listed;
 use crate::support::json::canonical::ascii_only;
 use crate::support::time::Moment;
+use crate::token::pasted::{self, Pasted};
 
 /// List the revocations in force that match all the filters, oldest first
 #[derive(Args)]
@@ -75,6 +76,9 @@ impl Revocations {
 /// What `capgate revoke` would have stored for this argument, at each level.
 fn targets_in(argument: &str) -> Result<Vec<(Level, String)>, Failure> {
     let text = input::text(argument)?;
+    if matches!(pasted::read(&text), Pasted::Token(_)) {
+        note("Revoked keys are not searched. `capgate explain` says whether the token's is.");
+    }
     let levels = <Level as clap::ValueEnum>::value_variants().iter();
     let read = |level| Target::read(level, &text).or_else(|_| Target::exact(level, &text)).ok();
     Ok(levels.filter_map(|level| Some((*level, read(*level)?.value))).collect())

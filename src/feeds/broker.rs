@@ -15,8 +15,9 @@ use serde_json::{Value, json};
 use tokio::time::{Instant, sleep, sleep_until};
 use zeroize::Zeroizing;
 
-use crate::revocation::{Expiry, Level, Reach, Revocation};
+use crate::revocation::{Conditions, Expiry, Level, Reach, Revocation};
 use crate::revocation_store::Revocations;
+use crate::support::fingerprint::Fingerprint;
 use crate::support::http_client::Remote;
 use crate::support::time::Moment;
 use crate::telemetry::health::FeedHealth;
@@ -183,6 +184,10 @@ impl Broker {
         let source = format!("broker event {}", event.id);
         let mut revocation =
             Revocation::new(level, target.to_owned(), reach, source, Moment::now());
+        if event.event_type == "token_revoked" {
+            let of_event = Fingerprint::of(&[&event.id, &event.hash]);
+            revocation.conditions.nonce = Conditions::nonce_from(&of_event);
+        }
         // capgate's own token service says this of a released token.
         let expiry = || {
             Expiry::reported(after(" signer=")?.into(), after(" token_expires_at=")?.parse().ok()?)

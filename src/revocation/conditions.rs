@@ -28,10 +28,10 @@ pub struct Conditions {
     /// Tokens issued from then on are spared.
     pub issued_before: Option<i64>,
     pub expiry: Option<Expiry>,
-    /// Stands for the issuer at sidecars that have none of the name in the reach.
+    /// Stands for the issuer at sidecars that know it by another name than the one in the reach.
     pub issuer_id: Option<Fingerprint>,
-    /// Random for each command of an operator, so that a restore of an earlier one does not lift
-    /// it. Zero for what a feed reports, which every sidecar must read as the same record.
+    /// Differs from that of the target's earlier revocations, so that their restore does not lift
+    /// this one. For what a feed reports, every sidecar must work out the same number.
     pub nonce: u64,
 }
 
@@ -78,6 +78,7 @@ pub fn check_times(
     now: Moment,
 ) -> anyhow::Result<()> {
     const DAY: i64 = 24 * 3600;
+    const YEAR_2000: i64 = 946_684_800;
     let now = now.seconds();
     if let Some(until) = until {
         ensure!(until > now, "`until` has passed, so nothing would be revoked; give Unix seconds");
@@ -87,8 +88,8 @@ pub fn check_times(
         );
     }
     ensure!(
-        issued_before.is_none_or(|before| (1..=now + DAY).contains(&before)),
-        "`issued_before` must be a time in Unix seconds, at most a day from now"
+        issued_before.is_none_or(|before| (YEAR_2000..=now + DAY).contains(&before)),
+        "`issued_before` must be between the year 2000 and a day from now; a number is Unix seconds"
     );
     Ok(())
 }
@@ -100,7 +101,11 @@ fn after_margin(seconds: i64) -> i64 {
 impl Conditions {
     /// Never zero, and small enough that every JSON parser keeps it exact.
     pub fn random_nonce() -> anyhow::Result<u64> {
-        Ok((u64::from_be_bytes(random::bytes()?) >> 11).max(1))
+        Ok(Self::nonce_from(&Fingerprint(random::bytes()?)))
+    }
+
+    pub fn nonce_from(fingerprint: &Fingerprint) -> u64 {
+        ((u128::from_be_bytes(fingerprint.0) >> 75) as u64).max(1)
     }
 
     /// When the record may be dropped. `None` if it stays until it is restored.

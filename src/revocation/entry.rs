@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use super::conditions::Conditions;
 use super::level::Level;
 use super::record::{Record, Restore};
 use super::terms::Terms;
@@ -96,10 +97,17 @@ impl Entry {
         self.unlifted().enumerate().filter(is_first).map(|(_, terms)| terms)
     }
 
-    /// Whether it holds nothing that is peculiar to its target, so that others may be equal to it.
+    /// Whether it holds nothing that is likely peculiar to its target, so that others may equal it.
     pub fn is_plain(&self) -> bool {
-        let plain = super::conditions::Conditions::default();
-        self.restores.is_empty() && self.revocations.iter().all(|it| it.terms.conditions == plain)
+        let is_plain = |held: &Held| {
+            let Conditions { until, issued_before, expiry, nonce, .. } = &held.terms.conditions;
+            let is_lone = self.revocations.len() == 1;
+            until.is_none()
+                && issued_before.is_none()
+                && expiry.is_none()
+                && (*nonce == 0 || is_lone)
+        };
+        self.restores.is_empty() && self.revocations.iter().all(is_plain)
     }
 
     pub fn is_empty(&self) -> bool {

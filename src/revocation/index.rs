@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::entry::Entry;
+use super::entry::{Entry, Held};
 use super::level::Level;
 use super::reach::Reach;
 use super::summary::{BUCKETS, Digest, Selection, View, bucket_of};
@@ -14,7 +14,7 @@ use crate::support::fingerprint::Fingerprint;
 pub type Target = (Level, Arc<str>);
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Change {
+enum Change {
     Add,
     Remove,
 }
@@ -80,41 +80,56 @@ impl Change {
 }
 
 impl Index {
-    /// An entry that changes is removed as it was, and added as it is.
-    pub fn change(&mut self, change: Change, level: Level, target: &str, entry: &Entry) {
-        let owned = || (level, Arc::from(target));
-        let mut version_1_keys = Vec::new();
-        for held in &entry.revocations {
-            let conditions = &held.terms.conditions;
-            let is_signed = held.terms.signed_by.is_some();
-            let ending = conditions.ends_at().map(|at| {
-                (at, Ending { target: owned(), expiry: conditions.ending_expiry(), is_signed })
-            });
-            self.change_record(change, held.terms.key(level, target), is_signed, ending);
-            match held.terms.version_1_key(level, target) {
-                _ if held.is_lifted => {}
-                Some(key) if version_1_keys.contains(&key) => {}
-                Some(key) => {
-                    version_1_keys.push(key);
-                    self.version_1_buckets.change(change, key, is_signed);
-                }
-                None => change.count(&mut self.beyond_version_1),
+    /// What a revocation adds depends only on those before it, so the ones that `old` and `new` start
+    /// with are left alone. That keeps a target with many records cheap to add to.
+    pub fn replace(&mut self, level: Level, target: &str, old: &Entry, new: &Entry) {
+        let pairs = old.revocations.iter().zip(&new.revocations);
+        let kept = pairs.take_while(|(old, new)| old == new).count();
+        for (change, entry) in [(Change::Remove, old), (Change::Add, new)] {
+            for (position, held) in entry.revocations.iter().enumerate().skip(kept) {
+                self.change_revocation(change, level, target, held, &entry.revocations[..position]);
             }
-        }
-        for restore in &entry.restores {
-            let ending = restore
-                .ends_at
-                .map(|at| (at, Ending { target: owned(), expiry: None, is_signed: true }));
-            self.change_record(change, restore.key, true, ending);
-            change.count(&mut self.beyond_version_1);
-            change.list(&mut self.restored, owned());
-        }
-        for terms in entry.effects() {
-            if terms.conditions.until.is_some() {
+            let owned = || (level, Arc::from(target));
+            for restore in &entry.restores {
+                let ending = restore
+                    .ends_at
+                    .map(|at| (at, Ending { target: owned(), expiry: None, is_signed: true }));
+                self.change_record(change, restore.key, true, ending);
+                change.count(&mut self.beyond_version_1);
+                change.list(&mut self.restored, owned());
+            }
+            if entry.unlifted().any(|terms| terms.conditions.until.is_some()) {
                 change.list(&mut self.suspended, owned());
-            } else {
-                change.count(self.effects.entry(terms.reach.clone()).or_default());
             }
+        }
+    }
+
+    fn change_revocation(
+        &mut self,
+        change: Change,
+        level: Level,
+        target: &str,
+        held: &Held,
+        earlier: &[Held],
+    ) {
+        let Held { terms, is_lifted } = held;
+        let is_signed = terms.signed_by.is_some();
+        let ending = terms.conditions.ends_at().map(|at| {
+            let expiry = terms.conditions.ending_expiry();
+            (at, Ending { target: (level, target.into()), expiry, is_signed })
+        });
+        self.change_record(change, terms.key(level, target), is_signed, ending);
+        if *is_lifted {
+            return;
+        }
+        let earlier = || earlier.iter().filter(|held| !held.is_lifted).map(|held| &held.terms);
+        match terms.version_1_key(level, target) {
+            Some(key) if earlier().any(|it| it.version_1_key(level, target) == Some(key)) => {}
+            Some(key) => self.version_1_buckets.change(change, key, is_signed),
+            None => change.count(&mut self.beyond_version_1),
+        }
+        if terms.conditions.until.is_none() && !earlier().any(|it| it.has_same_effect(terms)) {
+            change.count(self.effects.entry(terms.reach.clone()).or_default());
         }
     }
 

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::entry::Entry;
-use super::index::{Change, Index};
+use super::index::Index;
 use super::keys::{RevocationKeys, targets};
 use super::level::Level;
 use super::reach::Reach;
@@ -29,7 +29,7 @@ use crate::support::time::Moment;
 use crate::token::{Grant, peer};
 
 pub struct RevocationSet {
-    /// Plain entries are shared among targets, so that a revocation takes 24 bytes.
+    /// Plain entries are shared among targets, so that such a revocation takes 24 bytes.
     entries: DashMap<Fingerprint, Arc<Entry>, foldhash::fast::RandomState>,
     /// Held for every change.
     state: Mutex<State>,
@@ -263,12 +263,11 @@ impl RevocationSet {
 
     fn change(&self, state: &mut State, level: Level, target: &str, edit: impl FnOnce(&mut Entry)) {
         let key = level.mark(target);
-        let mut entry =
-            self.entries.get(&key).map(|entry| Entry::clone(&entry)).unwrap_or_default();
-        state.index.change(Change::Remove, level, target, &entry);
+        let old = self.entry(level, target).unwrap_or_default();
+        let mut entry = Entry::clone(&old);
         edit(&mut entry);
         entry.apply_restores(level, target, &state.restore_keys);
-        state.index.change(Change::Add, level, target, &entry);
+        state.index.replace(level, target, &old, &entry);
         if entry.is_empty() {
             self.entries.remove(&key);
         } else if let Some(equal) = state.plain_entries.get(&entry) {
@@ -295,9 +294,13 @@ impl RevocationSet {
     /// Whether it is the record that stands for its effect, and that effect is in force.
     pub fn is_listed(&self, revocation: &Revocation, now: Moment) -> bool {
         let terms = revocation.terms();
-        let entry = self.entry(revocation.level, &revocation.target);
-        terms.conditions.is_active(now)
-            && entry.is_some_and(|entry| entry.effects().any(|it| *it == terms))
+        let first =
+            self.find(revocation.level, &revocation.target, |it| it.has_same_effect(&terms));
+        terms.conditions.is_active(now) && first == Some(terms)
+    }
+
+    pub fn knows(&self, level: Level, target: &str) -> bool {
+        self.entries.contains_key(&level.mark(target))
     }
 
     /// The revocations of this target that are not lifted.
@@ -318,17 +321,21 @@ impl RevocationSet {
         held.iter().filter(is_twin).map(|terms| terms.id(*level, target)).collect()
     }
 
-    /// What a restore must lift to end this revocation's effect. `None` if that has ended already.
+    /// What a restore must lift to end this revocation's effect. `None` if it is lifted already, so
+    /// that repeating a restore does not lift a later revocation.
     pub fn repeats_of(&self, revocation: &Revocation) -> Option<Repeats> {
         let wanted = revocation.terms();
         let mut held = self.unlifted(revocation.level, &revocation.target);
+        if !held.contains(&wanted) {
+            return None;
+        }
         held.retain(|terms| terms.has_same_effect(&wanted));
         // One place stays free for the id that `Lift::of` adds to a signed one.
         held.truncate(MOST_LIFTED - 1);
         let ends: Option<Vec<_>> = held.iter().map(|terms| terms.conditions.ends_at()).collect();
         let ends_at = ends.and_then(|ends| ends.into_iter().max());
         let nonces = held.iter().map(|terms| terms.conditions.nonce).collect();
-        (!held.is_empty()).then_some(Repeats { nonces, ends_at })
+        Some(Repeats { nonces, ends_at })
     }
 
     pub fn honours_restores_by(&self, node_id: &str) -> bool {

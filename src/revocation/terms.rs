@@ -17,17 +17,18 @@ impl Terms {
     /// Whether the token is of an issuer that the revocation is meant for.
     pub fn reaches(&self, grant: &Grant) -> bool {
         let issuer = grant.issuer();
-        match (&self.reach, self.conditions.issuer_id) {
-            (Reach::Issuer(name), Some(id)) if !issuer.configured_names.contains(name) => {
-                issuer.id_in_fleet == Some(id)
-            }
-            (reach, _) => reach.includes(grant),
-        }
+        let is_renamed = |name| {
+            self.conditions.issuer_id.is_some_and(|id| issuer.id_in_fleet == Some(id))
+                && !issuer.names_with_same_id.contains(name)
+        };
+        self.reach.includes(grant) || matches!(&self.reach, Reach::Issuer(name) if is_renamed(name))
     }
 
     /// Whether the two ban the same tokens on the same person's word.
     pub fn has_same_effect(&self, other: &Self) -> bool {
-        let signer = |terms: &Self| terms.conditions.expiry.as_ref().map(|it| it.signer.clone());
+        fn signer(terms: &Terms) -> Option<&str> {
+            terms.conditions.expiry.as_ref().map(|it| &*it.signer)
+        }
         self.reach == other.reach
             && self.signed_by == other.signed_by
             && self.conditions.until == other.conditions.until

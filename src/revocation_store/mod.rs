@@ -6,7 +6,7 @@ mod steady_load;
 mod table;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -18,7 +18,7 @@ use tracing::info;
 pub use self::table::load;
 use crate::audit::{Audit, EventClass};
 use crate::revocation::summary::View;
-use crate::revocation::{Dropped, Record, Revocation, RevocationSet};
+use crate::revocation::{Conditions, Dropped, Level, Record, Revocation, RevocationSet};
 use crate::support::fingerprint::Fingerprint;
 use crate::support::store::{Store, StoreError};
 use crate::support::time::Moment;
@@ -37,6 +37,7 @@ pub struct Revocations {
     unsaved: Mutex<Vec<Record>>,
     saving: tokio::sync::Mutex<Saved>,
     published: broadcast::Sender<Record>,
+    usual_nonce: OnceLock<u64>,
 }
 
 /// How far the disk is behind the set in dropping.
@@ -69,11 +70,23 @@ impl Revocations {
             unsaved: Mutex::default(),
             saving: tokio::sync::Mutex::new(Saved { dropped, delete_through }),
             published: broadcast::Sender::new(PUBLISH_BACKLOG),
+            usual_nonce: OnceLock::new(),
         }
     }
 
     pub fn set(&self) -> &RevocationSet {
         &self.set
+    }
+
+    /// The nonce for an operator's revocation. Those of new targets share one while this process
+    /// runs, which lets the set share their memory.
+    pub fn nonce_for(&self, level: Level, target: &str) -> anyhow::Result<u64> {
+        let fresh = Conditions::random_nonce()?;
+        Ok(if self.set.knows(level, target) {
+            fresh
+        } else {
+            *self.usual_nonce.get_or_init(|| fresh)
+        })
     }
 
     /// Puts a record in force at once, even if the disk is full. False if the set already has it.

@@ -40,8 +40,8 @@ pub struct Issuer {
     pub require_signature: bool,
     /// What stands for it throughout a fleet, whatever each sidecar calls it.
     pub id_in_fleet: Option<Fingerprint>,
-    /// The names of all issuers of the same configuration.
-    pub configured_names: Vec<Arc<str>>,
+    /// The issuers of this configuration that have that id, and so differ only by name in a revocation.
+    pub names_with_same_id: Vec<Arc<str>>,
 }
 
 /// A token that a trusted key signed for us.
@@ -77,7 +77,7 @@ impl Issuer {
             peer: None,
             require_signature: false,
             id_in_fleet: None,
-            configured_names: Vec::new(),
+            names_with_same_id: Vec::new(),
         }
     }
 

@@ -103,7 +103,7 @@ fn minted(format: &'static Format, claims: &Claims) -> (String, Arc<Issuer>) {
     let issuer = Issuer {
         name: "test".into(),
         id_in_fleet: None,
-        configured_names: Default::default(),
+        names_with_same_id: Default::default(),
         format,
         verifier,
         audience: Some("api".into()),

@@ -142,3 +142,22 @@ fn a_token_ended_by_renewal_is_found_by_asking_and_its_stream_is_cut() {
     assert!(client.closes());
     assert_eq!(sidecar.verdict(&token), REVOKED);
 }
+
+#[test]
+fn a_restore_does_not_silence_the_brokers_later_events() {
+    let broker = Broker::new();
+    broker.revoke("agent", "alice");
+    let site = broker.follower(&Server::ok(), "admin_secret_file = 'admin.secret'").stop();
+    site.write(
+        "capgate.toml",
+        format!("restore_keys = ['{}']\n{}", REVOKER.id(), site.read("capgate.toml")),
+    );
+    site.write("restore.key", REVOKER.seed());
+    let sidecar = site.start();
+    let id = sidecar.cli(&["revocations", "--json"]).json()["id"].take();
+    sidecar.cli(&["restore", id.as_str().unwrap(), "--key", "restore.key"]).ok();
+    let sidecar = sidecar.stop().start();
+    assert_eq!(sidecar.status()["revocations"], 0);
+    broker.revoke("agent", "alice");
+    sidecar.wait_for_verdict(&agent(json!({})), REVOKED);
+}

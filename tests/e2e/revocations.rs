@@ -67,6 +67,11 @@ fn issued_before_ends_present_tokens_and_lets_the_subject_log_in_again() {
     assert_eq!(sidecar.verdict(&jwt(json!({"iat": now()}))), "200");
     assert_eq!(sidecar.verdict(&this_second), "401 token_revoked");
     assert_eq!(sidecar.verdict(&undated), "401 token_revoked");
+    let by_token =
+        |token| sidecar.cli(&["revoke", "--level", "agent", token, "--issued-before", "now"]);
+    assert_contains(&by_token(&undated).stderr, "states no issue time");
+    let ahead = jwt(json!({"iat": now() + 600}));
+    assert_contains(&by_token(&ahead).fails(2), "would stay valid");
 }
 
 #[test]
@@ -106,6 +111,13 @@ fn only_a_verified_token_gives_its_revocation_an_end_and_only_for_its_own_signer
     assert_eq!(ends("unknown"), Value::Null);
     assert_eq!(sidecar.verdict(&token_with_id("unknown")), "401 token_revoked");
 
+    let [short, long] =
+        [0, 900].map(|more| MEMBER.token(json!({"jti": "twice", "exp": expiry + more})));
+    assert_eq!(sidecar.verdict(&long), "200");
+    sidecar.cli(&["revoke", &short]).ok();
+    assert_eq!(ends("twice"), expiry + 900);
+    assert_contains(&sidecar.cli(&["revoke", "--dry-run", &short]).ok(), "Already revoked");
+
     let expired = now() - 50;
     sidecar.cli(&["revoke", &MEMBER.token(json!({"jti": "expired", "exp": expired}))]).ok();
     assert_eq!(ends("expired"), expired);
@@ -136,6 +148,7 @@ fn a_restore_lifts_one_revocation_and_is_audited_and_a_later_one_wins() {
     assert!(listed(&sidecar, &[]).is_empty());
     let again = revoke(&sidecar, ban);
     assert_ne!(again, id);
+    assert_contains(&restore(&sidecar, &id).stderr, &again);
     assert_eq!(sidecar.verdict(&token()), "401 token_revoked");
 
     let other = revoke(&sidecar, json!({"level": "agent", "target": "alice", "issuer": "home"}));
@@ -192,6 +205,8 @@ fn the_admin_token_alone_restores_nothing() {
     assert_eq!(signed_by(OPERATOR).status(), 200);
     assert_eq!(sidecar.verdict(&token()), "200");
 
+    let misplaced = token();
+    assert!(!sidecar.cli(&["restore", &id, "--key", &misplaced]).fails(2).contains(&misplaced));
     assert_contains(&restore(&sidecar, "alice").fails(2), "32 hex digits");
     assert_contains(&restore(&sidecar, &"0".repeat(32)).fails(1), "no revocation here");
 }
@@ -276,6 +291,18 @@ fn revoke_says_how_many_tokens_it_ends_and_a_dry_run_changes_nothing() {
 }
 
 #[test]
+fn a_dry_run_sends_no_proof() {
+    let upstream = Server::ok();
+    let site = start(&upstream, "").stop();
+    let port = Server::answering(|_| Some(json_reply(200, &json!({}))));
+    let line =
+        format!("revoke --level agent alice --dry-run --key restore.key --admin {}", port.url());
+    assert_contains(&site.run(&words(&line)).ok(), "Would revoke");
+    let proofs: Vec<_> = port.seen().iter().map(|request| request.json()["proof"].take()).collect();
+    assert_eq!(proofs, [Value::Null, Value::Null]);
+}
+
+#[test]
 fn times_that_would_revoke_nothing_or_are_in_milliseconds_are_refused() {
     let upstream = Server::ok();
     let sidecar = start(&upstream, "");
@@ -291,7 +318,13 @@ fn times_that_would_revoke_nothing_or_are_in_milliseconds_are_refused() {
         assert_eq!(reply.status(), 400, "{field} {time}");
         assert_contains(&reply.text(), field);
     }
-    for flags in ["--for 0s", "--for 2", "--for 99999years", "--issued-before tomorrow"] {
+    for flags in [
+        "--for 0s",
+        "--for 2",
+        "--for 99999years",
+        "--issued-before tomorrow",
+        "--issued-before 2026",
+    ] {
         sidecar.cli(&words(&format!("revoke alice {flags}"))).fails(2);
     }
     assert_eq!(sidecar.status()["revocation_records"], 0);
@@ -321,15 +354,16 @@ fn revocations_lists_by_filter() {
 }
 
 #[test]
-fn a_revocation_for_one_issuer_follows_it_through_a_rename() {
+fn a_revocation_for_one_issuer_follows_it_when_its_name_goes_to_another() {
     let upstream = Server::ok();
     let sidecar = start(&upstream, "");
     revoke(&sidecar, json!({"level": "agent", "target": "alice", "issuer": "idp"}));
     let site = sidecar.stop();
     site.edit("name = 'idp'", "name = 'login'");
+    site.edit("name = 'home'", "name = 'idp'");
     let sidecar = site.start();
     assert_eq!(sidecar.verdict(&jwt(json!({}))), "401 token_revoked");
-    assert_eq!(sidecar.verdict(&token()), "200");
+    assert_eq!(sidecar.verdict(&jwt(json!({"sub": "bob"}))), "200");
 }
 
 #[test]
@@ -360,6 +394,12 @@ fn on_a_terminal_revoke_asks_before_a_permanent_ban() {
         let said = on_terminal(arguments, "");
         assert!(said.contains("Revoked") && !said.contains("Go on?"), "{said}");
     }
+    let publish =
+        format!("{BINARY} revoke --level agent bob --key restore.key --publish {}", upstream.url());
+    let said = finish(sidecar.site.command("script").args(["-qec", &publish, "/dev/null"]), "n\n");
+    assert!(
+        said.stdout.contains("cannot be undone") && said.stdout.contains("nothing was revoked")
+    );
     assert_contains(&on_terminal("--level agent alice", "y\n"), "Go on?");
     assert_eq!(sidecar.verdict(&token()), "401 token_revoked");
 }

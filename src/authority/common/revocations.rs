@@ -140,9 +140,10 @@ impl RequestContext {
         target: String,
         conditions: Conditions,
     ) -> Result<Revocation, Problem> {
+        let nonce = self.authority.service.revocations.nonce_for(level, &target)?;
         let source = "authority: revoked by the admin".to_owned();
         let revocation = Revocation {
-            conditions: Conditions { nonce: Conditions::random_nonce()?, ..conditions },
+            conditions: Conditions { nonce, ..conditions },
             ..Revocation::new(level, target, Reach::All, source, self.now)
         };
         Ok(if self.needs_proof() { revocation.signed_with(&self.config.key) } else { revocation })

@@ -3,7 +3,6 @@
 pub mod publish;
 mod report;
 
-use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -13,7 +12,7 @@ use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
 
 use super::admin_port::AdminPort;
-use super::{Failure, Outcome, input, usage};
+use super::{Failure, Outcome, input, note, printable, usage};
 use crate::key;
 use crate::key_files;
 use crate::revocation::{Conditions, Level, Reach, Revocation, Target, check_times};
@@ -121,6 +120,13 @@ impl Revoke {
                     Some(id) => id.clone(),
                     None => self.port.file.community(self.issuer.as_deref())?,
                 };
+                if self.bans_holder() && report::can_ask() {
+                    let (level, shown) = (self.level.name(), printable(&target.value));
+                    note(format_args!(
+                        "This removes {level} {shown} from the community, and cannot be undone."
+                    ));
+                    report::ask_to_go_on()?;
+                }
                 let reason = self.reason.as_deref();
                 publish::publish(&node, &community, &key, self.level, &target, reason).await
             }
@@ -128,39 +134,48 @@ impl Revoke {
         }
     }
 
+    fn has_times(&self) -> bool {
+        self.duration.is_some() || self.issued_before.is_some()
+    }
+
+    /// Whether it bans a subject or a key with no limit in time.
+    fn bans_holder(&self) -> bool {
+        !self.has_times() && matches!(self.level, Level::Agent | Level::Issuer)
+    }
+
     async fn tell_sidecar(&self, target: &Target) -> Outcome {
         let mut request = self.request(target)?;
         let port = self.port.connect()?;
-        // The dry run also shows whether the sidecar is older than this command.
-        let trial = RevokeRequest { dry_run: true, ..request.clone() };
+        // A dry run shows whether the sidecar is older than this command.
+        let trial = RevokeRequest { dry_run: true, proof: None, ..request.clone() };
+        let is_older =
+            |error: &str| error.contains("unknown field") || error.contains("unknown variant");
         let forecast = match port.post("/v1/revoke", &trial).await {
             Ok(forecast) => Some(forecast),
-            Err(error) if error.to_string().contains("unknown field") => None,
+            Err(error) if is_older(&error.to_string()) => None,
             Err(error) => return Err(error.into()),
         };
-        let has_times = request.until.is_some() || request.issued_before.is_some();
-        let is_ban = !has_times && matches!(self.level, Level::Agent | Level::Issuer);
-        match &forecast {
-            None if has_times || self.dry_run || self.level == Level::Session => {
-                let why = "nothing was revoked: that sidecar runs an older release, which has no \
-                           --for, --issued-before, --dry-run or --level session";
-                return Err(anyhow!(why).into());
-            }
-            Some(forecast) if self.dry_run => {
-                report::print(&trial, target, forecast);
-                return Ok(());
-            }
-            // A sidecar lets the record end with the token only if it has verified the token.
-            Some(_) if self.level == Level::Token && !has_times => {
-                if let Some(token) = &target.token {
-                    (request.target, request.exact) = (token.text.clone(), false);
-                }
-            }
-            _ => {}
+        if forecast.is_none() && (self.has_times() || self.dry_run || self.level == Level::Session)
+        {
+            let why = "nothing was revoked: that sidecar runs an older release, which has no \
+                       --for, --issued-before, --dry-run or --level session";
+            return Err(anyhow!(why).into());
         }
-        let is_new = forecast.as_ref().is_none_or(|forecast| forecast["new"] != false);
-        if is_ban && is_new && std::io::stdin().is_terminal() && std::io::stderr().is_terminal() {
-            report::confirm(&request, target, &forecast.unwrap_or_default())?;
+        // A sidecar lets the record end with the token only if it has verified the token.
+        if let Some(token) = &target.token
+            && forecast.is_some()
+            && self.level == Level::Token
+        {
+            (request.target, request.exact) = (token.text.clone(), false);
+        }
+        let forecast = forecast.unwrap_or_default();
+        if self.dry_run && forecast["needs_proof"] == true && self.key.is_none() {
+            note(
+                "warning: this fleet takes only revocations signed by an operator; add --key FILE",
+            );
+        }
+        if self.bans_holder() && !self.dry_run && forecast["new"] != false && report::can_ask() {
+            report::confirm(&request, target, &forecast)?;
         }
         let reply = port.post("/v1/revoke", &request).await?;
         // Wait out the rest of this second, so that a login right after the command is spared.
@@ -178,13 +193,17 @@ impl Revoke {
         if self.duration.is_some_and(|duration| duration < Duration::from_secs(1)) {
             return Err(usage("--for must be at least 1s"));
         }
+        if self.duration > Some(Duration::from_hours(100 * 365 * 24)) {
+            return Err(usage("--for is over 100 years; leave it out for a lasting revocation"));
+        }
         // Rounded up, so that it lasts at least as long as was asked.
         let until = self.duration.map(|duration| (now + duration).seconds().saturating_add(1));
         check_times(until, issued_before, now).map_err(Failure::Usage)?;
+        revoke_request::check_issue_time(target, issued_before).map_err(Failure::Usage)?;
         let key =
             self.key.as_deref().map(key_files::private_key).transpose().map_err(Failure::Usage)?;
         let nonce = Conditions::random_nonce()?;
-        let proof = key.and_then(|key| {
+        let proof = key.filter(|_| !self.dry_run).and_then(|key| {
             let reach =
                 self.issuer.as_deref().map_or(Reach::All, |name| Reach::Issuer(name.into()));
             let revocation = Revocation {
@@ -204,7 +223,7 @@ impl Revoke {
             proof,
             until,
             issued_before,
-            dry_run: false,
+            dry_run: self.dry_run,
         })
     }
 

@@ -1,5 +1,7 @@
 //! What `capgate revoke` asks and says, given the sidecar's reply.
 
+use std::io::IsTerminal;
+
 use anyhow::anyhow;
 use serde_json::Value;
 
@@ -21,6 +23,9 @@ pub(super) fn print(request: &RevokeRequest, target: &Target, reply: &Value) {
     if let Some(effect) = effect(reply) {
         say!("{effect}");
     }
+    if let Some(end) = reply["token_expires_at"].as_i64() {
+        say!("It covers this signer's token until that expires, at {}.", Moment::from_seconds(end));
+    }
     if let Some(id) = reply["id"].as_str() {
         say!("The revocation's id is {}.", printable(id));
     }
@@ -28,6 +33,12 @@ pub(super) fn print(request: &RevokeRequest, target: &Target, reply: &Value) {
     if request.level == Level::Issuer && request.issued_before.is_some() {
         note(
             "warning: whoever has the key can state any issue time, so this does not stop a thief",
+        );
+    }
+    let is_undated = target.token.as_ref().is_some_and(|token| token.claims.issued_at.is_none());
+    if is_undated && request.issued_before.is_some() {
+        note(
+            "warning: that token states no issue time, so new ones like it are refused too, until a restore",
         );
     }
     warn_of_older_peers(reply, "will go on admitting these tokens");
@@ -47,6 +58,15 @@ pub(super) fn confirm(request: &RevokeRequest, target: &Target, forecast: &Value
         note(effect);
     }
     warn_of_other_level(request.level, target, forecast);
+    ask_to_go_on()
+}
+
+/// Scripts are not asked.
+pub(super) fn can_ask() -> bool {
+    std::io::stdin().is_terminal() && std::io::stderr().is_terminal()
+}
+
+pub(super) fn ask_to_go_on() -> Outcome {
     note("Go on? [y/N]");
     let mut answer = String::new();
     std::io::stdin().read_line(&mut answer)?;

@@ -72,10 +72,10 @@ impl IssuerBuilder<'_> {
                 ));
             }
         };
-        let is_twin = |other: &&Arc<Issuer>| {
+        let is_twin = |other: &&Issuer| {
             other.audience == self.audience && other.community.as_ref() == Some(root.node_id())
         };
-        if let Some(twin) = self.built.issuers.iter().find(is_twin) {
+        if let Some(twin) = self.earlier.iter().find(is_twin) {
             return Err(self.incomplete(&format!(
                 "this community is already the peer '{}'; keep one of the two",
                 twin.name

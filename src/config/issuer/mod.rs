@@ -39,6 +39,7 @@ pub struct Issuers {
 struct IssuerBuilder<'a> {
     table: &'a IssuerTable,
     all_tables: &'a [IssuerTable],
+    earlier: &'a [Issuer],
     name: Arc<str>,
     audience: Option<String>,
     community: Option<Arc<str>>,
@@ -54,14 +55,16 @@ impl Issuers {
         source: &Source,
     ) -> anyhow::Result<Self> {
         let mut built = Self::default();
+        let mut issuers: Vec<Issuer> = Vec::new();
         for table in tables {
-            let name = source.at(&table.name, |name| built.fresh_name(name))?;
+            let name = source.at(&table.name, |name| fresh_name(name, &issuers))?;
             let format = source.at(&table.format, |name| format_named(name))?;
             table.check_keys_apply(format, source)?;
             let audience = table.audience.as_ref().map(|audience| audience.get_ref().clone());
             let builder = IssuerBuilder {
                 table,
                 all_tables: tables,
+                earlier: &issuers,
                 name,
                 audience,
                 community: None,
@@ -69,24 +72,29 @@ impl Issuers {
                 source,
                 built: &mut built,
             };
-            let issuer = builder.finish(format, clock_skew)?;
+            issuers.push(builder.finish(format, clock_skew)?);
+        }
+        let ids: Vec<_> = issuers.iter().map(|it| (it.id_in_fleet, Arc::clone(&it.name))).collect();
+        for mut issuer in issuers {
+            let same = ids.iter().filter(|(id, _)| *id == issuer.id_in_fleet);
+            issuer.names_with_same_id = same.map(|(_, name)| Arc::clone(name)).collect();
             built.issuers.push(Arc::new(issuer));
         }
         Ok(built)
     }
+}
 
-    fn fresh_name(&self, name: &str) -> anyhow::Result<Arc<str>> {
-        let is_plain = |c: char| c.is_alphanumeric() || "-_.".contains(c);
-        ensure!(
-            (1..=64).contains(&name.len()) && name.chars().all(is_plain),
-            "an issuer's name is made of up to 64 letters, digits, -, _ and ."
-        );
-        ensure!(
-            self.issuers.iter().all(|issuer| *issuer.name != *name),
-            "two issuers are named \"{name}\"; rename one"
-        );
-        Ok(name.into())
-    }
+fn fresh_name(name: &str, taken: &[Issuer]) -> anyhow::Result<Arc<str>> {
+    let is_plain = |c: char| c.is_alphanumeric() || "-_.".contains(c);
+    ensure!(
+        (1..=64).contains(&name.len()) && name.chars().all(is_plain),
+        "an issuer's name is made of up to 64 letters, digits, -, _ and ."
+    );
+    ensure!(
+        taken.iter().all(|issuer| *issuer.name != *name),
+        "two issuers are named \"{name}\"; rename one"
+    );
+    Ok(name.into())
 }
 
 fn format_named(name: &str) -> anyhow::Result<&'static Format> {
@@ -114,10 +122,9 @@ impl IssuerBuilder<'_> {
             "agentwrit" => self.agentwrit()?,
             _ => self.jwt()?,
         };
-        let names = self.all_tables.iter().map(|table| table.name.get_ref().as_str().into());
         Ok(Issuer {
             id_in_fleet: self.id_in_fleet(format, &*verifier),
-            configured_names: names.collect(),
+            names_with_same_id: Vec::new(),
             name: self.name,
             format,
             verifier,

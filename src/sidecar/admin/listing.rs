@@ -34,6 +34,8 @@ pub struct Found {
     pub nonce: u64,
     /// What a restore must lift. `None` if that has been done.
     pub repeats: Option<Repeats>,
+    /// The ids of all revocations of this target that are in force.
+    pub in_force: Vec<String>,
 }
 
 impl From<Revocation> for Listed {

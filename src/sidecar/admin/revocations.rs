@@ -10,13 +10,13 @@ use tracing::{error, info};
 use super::failure::{Failure, Outcome};
 use super::listing::{Found, Listed};
 use super::restore_request::RestoreRequest;
-use super::revoke_request::RevokeRequest;
+use super::revoke_request::{RevokeRequest, operators};
 use crate::revocation::{Level, MOST_TWINS, Record, Revocation, targets};
 use crate::sidecar::Sidecar;
 use crate::support::net::json_reply;
 use crate::support::time::Moment;
 
-const LARGEST_PAGE: u32 = 1000;
+const LARGEST_PAGE: i64 = 1000;
 
 pub async fn revoke(sidecar: &Sidecar, request: RevokeRequest) -> Outcome {
     let now = Moment::now();
@@ -54,6 +54,7 @@ pub async fn revoke(sidecar: &Sidecar, request: RevokeRequest) -> Outcome {
         "matched": matched,
         "matched_at_other_levels": other_levels,
         "older_peers": older_peers,
+        "needs_proof": !operators(sidecar).0.is_empty(),
     });
     Ok(json_reply(StatusCode::OK, &body))
 }
@@ -119,23 +120,29 @@ pub async fn restore(sidecar: &Sidecar, request: RestoreRequest) -> Outcome {
     if is_new {
         info!(kind = level.name(), restored = target, "restored on the admin port");
     }
-    let others = set.unlifted(*level, target);
-    let others = others.iter().filter(|terms| terms.conditions.is_active(now));
-    let others: Vec<_> = others.map(|terms| terms.id(*level, target).to_string()).collect();
     let body = json!({
         "restored": true,
         "new": is_new,
         "audited": is_audited(sidecar),
-        "still_revoked_by": others,
+        "still_revoked_by": ids_in_force(sidecar, &revocation),
         "older_peers": older_peers,
     });
     Ok(json_reply(StatusCode::OK, &body))
 }
 
+/// Of all the revocations with this one's target.
+fn ids_in_force(sidecar: &Sidecar, Revocation { level, target, .. }: &Revocation) -> Vec<String> {
+    let unlifted = sidecar.service.revocations.set().unlifted(*level, target);
+    let active = unlifted.iter().filter(|terms| terms.conditions.is_active(Moment::now()));
+    active.map(|terms| terms.id(*level, target).to_string()).collect()
+}
+
 pub async fn show(sidecar: &Sidecar, id: &str) -> Outcome {
     let revocation = find(sidecar, id).await?;
     let repeats = sidecar.service.revocations.set().repeats_of(&revocation);
-    let found = Found { nonce: revocation.conditions.nonce, repeats, listed: revocation.into() };
+    let in_force = ids_in_force(sidecar, &revocation);
+    let found =
+        Found { nonce: revocation.conditions.nonce, repeats, in_force, listed: revocation.into() };
     Ok(json_reply(StatusCode::OK, &found))
 }
 
@@ -153,8 +160,8 @@ pub async fn list(sidecar: &Sidecar, query: &str) -> Outcome {
     let mut after = 0;
     let mut limit = 100;
     for pair in query.split('&').filter(|pair| !pair.is_empty()) {
-        match pair.split_once('=').map(|(name, value)| (name, value.parse::<u32>())) {
-            Some(("after", Ok(position))) => after = position.into(),
+        match pair.split_once('=').map(|(name, value)| (name, value.parse::<i64>())) {
+            Some(("after", Ok(position @ 0..))) => after = position,
             Some(("limit", Ok(count @ 1..))) => limit = count.min(LARGEST_PAGE),
             _ => {
                 return Err(Failure::bad_request(

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::denial::Reason;
 use crate::revocation::{
-    Conditions, Expiry, LONGEST_REASON, Level, Proof, Reach, Revocation, Target, WRONG_SIGNATURE,
-    check_times,
+    Conditions, Expiry, LONGEST_REASON, Level, Operators, Proof, Reach, Revocation, Target,
+    WRONG_SIGNATURE, check_times,
 };
 use crate::sidecar::Sidecar;
 use crate::support::text::quoted;
@@ -61,13 +61,18 @@ impl RevokeRequest {
         check_times(self.until, self.issued_before, now)?;
         let target = Target::given(self.level, &self.target, self.exact)?;
         let verified = check_token(&target, self.issuer.as_deref(), config.trust(), now)?;
+        check_issue_time(&target, self.issued_before)?;
         let one_token = verified.filter(|_| self.level == Level::Token);
+        let nonce = match &self.proof {
+            Some(proof) => proof.nonce,
+            None => sidecar.service.revocations.nonce_for(self.level, &target.value)?,
+        };
         let conditions = Conditions {
             until: self.until,
             issued_before: self.issued_before,
-            expiry: one_token.and_then(|caller| Expiry::of(&caller, now)),
+            expiry: one_token.and_then(|caller| expiry_of(&caller, config.trust(), now)),
             issuer_id: issuer.and_then(|issuer| issuer.id_in_fleet),
-            nonce: self.proof.as_ref().map_or_else(Conditions::random_nonce, |it| Ok(it.nonce))?,
+            nonce,
         };
         let revocation = Revocation {
             level: self.level,
@@ -79,11 +84,41 @@ impl RevokeRequest {
             revoked_at: now,
             proof: self.proof.map(|it| it.proof),
         };
-        let operators = sidecar.service.gossip.as_ref().map(|gossip| gossip.operators());
-        operators.unwrap_or_default().check(&revocation.clone().into())?;
+        // A dry run needs no proof, since whoever saw one could make the revocation with it.
+        if !self.dry_run || revocation.proof.is_some() {
+            operators(sidecar).check(&revocation.clone().into())?;
+        }
         ensure!(revocation.is_within_bounds(), "the proof is too long");
         Ok(revocation)
     }
+}
+
+pub(super) fn operators(sidecar: &Sidecar) -> Arc<Operators> {
+    sidecar.service.gossip.as_ref().map(|gossip| gossip.operators()).unwrap_or_default()
+}
+
+/// A signer may have given one id to several tokens. The record then lasts for all that are known.
+fn expiry_of(token: &Caller, trust: &Trust, now: Moment) -> Option<Expiry> {
+    let signer = token.signer_in_fleet();
+    let mut latest = token.claims().expires_at?;
+    for other in trust.cache().callers() {
+        if other.claims().id == token.claims().id && other.signer_in_fleet() == signer {
+            latest = latest.max(other.claims().expires_at?);
+        }
+    }
+    Expiry::new(signer, latest, now)
+}
+
+/// Refuses a time that would spare the very token that was given.
+pub fn check_issue_time(target: &Target, issued_before: Option<i64>) -> anyhow::Result<()> {
+    let issued_at = target.token.as_ref().and_then(|token| token.claims.issued_at);
+    if let Some((issued_at, before)) = issued_at.zip(issued_before) {
+        ensure!(
+            issued_at.seconds() < before,
+            "that token was issued at {issued_at}, so it would stay valid; give a later time"
+        );
+    }
+    Ok(())
 }
 
 /// A reason is stored, logged and sent to others, so it must not give a token away.
