@@ -65,7 +65,11 @@ impl Source {
         })?;
         let mut ignored = Vec::new();
         for (index, (name, value)) in self.overrides.iter().enumerate() {
-            let key = name[ENV_PREFIX.len()..].to_lowercase();
+            let key = match name.as_str() {
+                // Injection uses this name, which older releases ignore instead of refusing.
+                "CAPGATE_REQUIRE_PEER" => "gossip__require_peer".into(),
+                _ => name[ENV_PREFIX.len()..].to_lowercase(),
+            };
             // Kubernetes sets CAPGATE_PORT and the like for any Service named capgate.
             if !key.contains("__") && !has_key::<T>(&key) {
                 ignored.push(name.as_str());

@@ -314,4 +314,53 @@ mod tests {
         assert_eq!(others, 1);
         assert!((360..400).contains(&tries), "{tries}");
     }
+
+    /// Fails every dial for two hours, and returns when the last one was made.
+    fn last_dial(roster: &mut Roster, start: Instant) -> Option<Duration> {
+        let mut last = None;
+        for elapsed in (0..7200).map(Duration::from_secs) {
+            for address in roster.dials(|_| false, start + elapsed) {
+                roster.failed(address, "refused", start + elapsed);
+                last = Some(elapsed);
+            }
+        }
+        last
+    }
+
+    #[test]
+    fn the_address_of_a_pod_that_has_left_its_service_is_given_up_within_a_minute() {
+        let mut roster = Roster::default();
+        let now = Instant::now();
+        roster.set_seeds(&addresses(1..2), now);
+        let gone = settle(&mut roster, now)[0];
+        roster.closed(gone, now);
+        roster.set_seeds(&[], now);
+        assert!(last_dial(&mut roster, now).unwrap() < GIVE_UP_SOONER);
+        assert!(roster.known.is_empty());
+    }
+
+    #[test]
+    fn an_address_that_never_answered_is_given_up_unless_it_is_a_seed() {
+        let mut roster = Roster::default();
+        let now = Instant::now();
+        roster.learn(addresses(1..2)[0], now);
+        assert!(last_dial(&mut roster, now).unwrap() < GIVE_UP_SOONER);
+        assert_eq!(roster.errors().count(), 0);
+
+        roster.set_seeds(&addresses(1..2), now);
+        assert!(last_dial(&mut roster, now).unwrap() > GIVE_UP_AFTER);
+    }
+
+    #[test]
+    fn a_spare_address_is_forgotten_once_peers_stop_passing_it_on() {
+        let mut roster = Roster::default();
+        let now = Instant::now();
+        let all = addresses(1..101);
+        for address in &all {
+            roster.learn(*address, now);
+        }
+        roster.learn(all[0], now + FORGET_SPARE_AFTER / 2);
+        roster.dials(|_| true, now + FORGET_SPARE_AFTER);
+        assert_eq!(roster.known.keys().collect::<Vec<_>>(), [&all[0]]);
+    }
 }

@@ -59,19 +59,27 @@ pub fn listen(
     Ok((swarm, address))
 }
 
-fn behaviour() -> anyhow::Result<Behaviour> {
-    let config = gossipsub::ConfigBuilder::default()
+fn message_id(data: &[u8]) -> MessageId {
+    MessageId::new(&Sha256::digest(data)[..16])
+}
+
+fn gossipsub_config() -> Result<gossipsub::Config, gossipsub::ConfigBuilderError> {
+    gossipsub::ConfigBuilder::default()
         .validate_messages()
         // Every link is the fleet's own, so a signature for each message would add nothing.
         .validation_mode(ValidationMode::Anonymous)
-        .message_id_fn(|message| MessageId::new(&Sha256::digest(&message.data)[..16]))
+        .message_id_fn(|message| message_id(&message.data))
         .max_transmit_size(wire::LARGEST_MESSAGE)
         .max_control_messages_sent(IDS_PER_ANNOUNCEMENT)
         .max_control_message_size(wire::LARGEST_MESSAGE)
         .heartbeat_initial_delay(Duration::from_millis(100))
-        .build()?;
-    let mut gossipsub = gossipsub::Behaviour::new(MessageAuthenticity::Anonymous, config)
-        .map_err(|why| anyhow!(why))?;
+        .build()
+}
+
+fn behaviour() -> anyhow::Result<Behaviour> {
+    let mut gossipsub =
+        gossipsub::Behaviour::new(MessageAuthenticity::Anonymous, gossipsub_config()?)
+            .map_err(|why| anyhow!(why))?;
     for version in wire::Version::ALL {
         gossipsub.subscribe(&IdentTopic::new(version.topic()))?;
     }
@@ -99,5 +107,22 @@ pub fn ip_of(address: &Multiaddr) -> Option<IpAddr> {
         Protocol::Ip4(ip) => Some(ip.into()),
         Protocol::Ip6(ip) => Some(ip.to_canonical()),
         _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_announcement_for_every_topic_fits_our_limit_and_an_older_peers() {
+        // In protobuf, each field has a tag and a length before it.
+        const FRAMING: usize = 4;
+        let ours = gossipsub_config().unwrap();
+        let ids = ours.max_control_messages_sent() * (message_id(b"").0.len() + FRAMING);
+        let sizes = wire::Version::ALL.map(|version| ids + version.topic().len() + 2 * FRAMING);
+        for config in [ours, gossipsub::Config::default()] {
+            assert!(sizes.iter().sum::<usize>() <= config.max_control_message_size());
+        }
     }
 }

@@ -9,7 +9,7 @@ use crate::support::text::{nearest, quoted};
 const PREFIX: &str = "capgate/";
 const INJECT: &str = "capgate/inject";
 
-const ANNOTATIONS: [&str; 16] = [
+const ANNOTATIONS: [&str; 17] = [
     "inject",
     "image",
     "config-map",
@@ -19,6 +19,7 @@ const ANNOTATIONS: [&str; 16] = [
     "exclude-ports",
     "gossip-peers",
     "gossip-secret",
+    "require-peer",
     "state-volume",
     "workers",
     "log",
@@ -64,6 +65,7 @@ pub(super) struct Options {
     pub general: Defaults,
     pub port: Option<u16>,
     pub excluded_ports: Vec<u16>,
+    pub require_peer: bool,
     pub state_volume: Option<String>,
     pub workers: u16,
     pub log: Option<String>,
@@ -85,6 +87,7 @@ impl Options {
             general: defaults.clone(),
             port: None,
             excluded_ports: Vec::new(),
+            require_peer: true,
             state_volume: None,
             workers: 2,
             log: None,
@@ -130,6 +133,7 @@ impl Options {
             "exclude-ports" => self.excluded_ports = list().map(port).collect::<Result<_, _>>()?,
             "gossip-peers" => general.gossip_peers = list().map(str::to_owned).collect(),
             "gossip-secret" => general.gossip_secret = word()?,
+            "require-peer" => self.require_peer = text.parse().ok().context("use true or false")?,
             "state-volume" => self.state_volume = Some(word()?),
             "workers" => {
                 let count = text.parse().ok().filter(|count| (1..=1024).contains(count));

@@ -12,6 +12,7 @@ mod reach;
 mod record;
 mod retention;
 mod set;
+pub mod source_tag;
 pub mod summary;
 mod target;
 mod terms;

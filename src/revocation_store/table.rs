@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::revocation::summary::{Selection, View};
 use crate::revocation::{
-    Conditions, Dropped, Level, Proof, Record, Restore, Revocation, RevocationSet,
+    Conditions, Dropped, Level, Proof, Record, Restore, Revocation, RevocationSet, source_tag,
 };
 use crate::support::fingerprint::Fingerprint;
 use crate::support::store;
@@ -27,11 +27,15 @@ enum Details {
 
 pub fn load(db: &Connection, path: &Path) -> anyhow::Result<RevocationSet> {
     let set = RevocationSet::default();
-    let read_all = || -> Result<()> {
+    let mut rewrites = Vec::new();
+    let mut read_all = || -> Result<()> {
         let details = if store::schema_version(db)? == 1 { "NULL" } else { "details" };
         let mut statement = db.prepare(&format!("SELECT {COLUMNS}, {details} FROM revocations"))?;
         for record in statement.query_map([], read)? {
-            set.insert(&record?);
+            let stored = record?;
+            let original = original_of(&stored);
+            set.insert(original.as_ref().unwrap_or(&stored));
+            rewrites.extend(original.map(|original| (stored.key(), original)));
         }
         let none = Dropped::default();
         set.resume(Dropped {
@@ -42,7 +46,34 @@ pub fn load(db: &Connection, path: &Path) -> anyhow::Result<RevocationSet> {
         Ok(())
     };
     read_all().map_err(|error| store::damaged(path, error))?;
+    if !rewrites.is_empty() && !db.is_readonly(rusqlite::MAIN_DB)? {
+        rewrite(db, rewrites).map_err(store::StoreError::from)?;
+    }
     Ok(set)
+}
+
+/// The record that a newer peer sent, if `stored` is what a release of format version 1 kept of it.
+/// Read as it stands, that row would be another revocation, which never ends and no restore names.
+fn original_of(stored: &Record) -> Option<Record> {
+    let Record::Revocation(revocation) = stored else { return None };
+    let original = source_tag::untagged(revocation)?;
+    // That release did not check the tag. Peers would refuse a record made from a bad one.
+    let is_sound = revocation.conditions == Conditions::default()
+        && original.conditions != Conditions::default()
+        && original.is_within_bounds()
+        && original.check_proof().is_ok();
+    is_sound.then(|| original.into())
+}
+
+/// Replaces the row of each key with its record. After a crash, the next start does it again.
+fn rewrite(db: &Connection, rewrites: Vec<(Fingerprint, Record)>) -> Result<()> {
+    let (keys, records): (Vec<_>, Vec<_>) = rewrites.into_iter().unzip();
+    let transaction = db.unchecked_transaction()?;
+    insert(db, &records)?;
+    for key in keys {
+        db.prepare_cached("DELETE FROM revocations WHERE id = ?")?.execute([key.0])?;
+    }
+    transaction.commit()
 }
 
 fn fact(db: &Connection, name: &str) -> Result<Option<i64>> {

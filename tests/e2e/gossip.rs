@@ -9,16 +9,18 @@ use rustix::process::Signal;
 
 use crate::support::*;
 
-const REVOKED: &str = "401 token_revoked";
+pub const REVOKED: &str = "401 token_revoked";
 const SECRET: &str = "hex:1111111111111111111111111111111111111111111111111111111111111111\n";
 const NEW_SECRET: &str = "hex:2222222222222222222222222222222222222222222222222222222222222222\n";
 
 /// Reconciles only when a link comes up, so that a test cannot pass by the periodic round.
 const QUIET: &str = "sync_interval = '1h'";
-const FIRST: &str = "sync_interval = '1h'\njoin_timeout = '0s'";
-const PATIENT: &str = "sync_interval = '1h'\njoin_timeout = '1h'";
+pub const FIRST: &str = "sync_interval = '1h'\njoin_timeout = '0s'";
+pub const PATIENT: &str = "sync_interval = '1h'\njoin_timeout = '1h'";
 
-fn site(peers: &[&str], gossip: &str, issuer: &str) -> Site {
+pub const OFTEN: &str = "sync_interval = '100ms'";
+
+pub fn site(peers: &[&str], gossip: &str, issuer: &str) -> Site {
     let away = format!(
         "{issuer}\n[[issuer]]\nname = 'away'\nformat = 'hearthnet'\naudience = '{}'",
         STRANGER.id()
@@ -32,7 +34,7 @@ fn site(peers: &[&str], gossip: &str, issuer: &str) -> Site {
     site
 }
 
-fn address(sidecar: &Sidecar) -> &str {
+pub fn address(sidecar: &Sidecar) -> &str {
     sidecar.gossip_address.as_deref().unwrap()
 }
 
@@ -42,6 +44,33 @@ fn first() -> Sidecar {
 
 fn joining(seed: &Sidecar) -> Sidecar {
     site(&[address(seed)], PATIENT, "").start()
+}
+
+pub fn peer_states(sidecar: &Sidecar) -> Vec<String> {
+    let state = |peer: &Value| peer["state"].as_str().unwrap().to_owned();
+    sidecar.status()["peers"].as_array().unwrap().iter().map(state).collect()
+}
+
+pub fn allow_restores(site: &Site) {
+    site.write("restore.key", ROOT.seed());
+    site.edit("workers = 1", &format!("workers = 1\nrestore_keys = ['{}']", ROOT.id()));
+}
+
+/// The revocations of this target that are in force.
+pub fn listed(sidecar: &Sidecar, target: &str) -> Vec<Value> {
+    let lines = sidecar.cli(&["revocations", "--json", "--target", target]).ok();
+    lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
+pub fn restore(sidecar: &Sidecar, target: &str) -> Output {
+    let id = listed(sidecar, target)[0]["id"].take();
+    let output = sidecar.cli(&["restore", id.as_str().unwrap(), "--key", "restore.key"]);
+    assert_eq!(output.code, 0, "{output:?}");
+    output
+}
+
+fn listen_on(site: &Site, address: &str) {
+    site.edit("[gossip]\nlisten = '127.0.0.1:0'", &format!("[gossip]\nlisten = '{address}'"));
 }
 
 #[test]
@@ -204,12 +233,16 @@ fn narrow_way_to(port: u16, allowance: &Arc<AtomicU64>) -> Server {
         let (Ok(far), near) = (TcpStream::connect(("127.0.0.1", port)), near.into_inner()) else {
             return;
         };
-        std::thread::scope(|scope| {
-            scope.spawn(|| std::io::copy(&mut &near, &mut &far));
-            _ = std::io::copy(&mut (&far).take(allowance.load(SeqCst)), &mut &near);
-            _ = far.shutdown(Shutdown::Both);
-        });
+        relay(&near, &far, allowance.load(SeqCst));
     })
+}
+
+fn relay(mut near: &TcpStream, mut far: &TcpStream, most_from_far: u64) {
+    std::thread::scope(|scope| {
+        scope.spawn(move || std::io::copy(&mut near, &mut far));
+        _ = std::io::copy(&mut far.take(most_from_far), &mut near);
+        _ = far.shutdown(Shutdown::Both);
+    });
 }
 
 #[test]
@@ -274,4 +307,116 @@ fn a_gossip_port_in_use_is_an_error() {
         &format!("[gossip]\nlisten = '{}'", address(&holder)),
     );
     assert_contains(&site.run(&["run"]).fails(1), "under [gossip]");
+}
+
+#[test]
+fn a_sidecar_that_refuses_records_is_not_in_step_until_operator_keys_is_reloaded() {
+    let lax = site(&[], &format!("{OFTEN}\njoin_timeout = '0s'"), "").start();
+    let settings = format!("max_staleness = '1s'\noperator_keys = ['{}']", REVOKER.id());
+    let strict = site(&[address(&lax)], &settings, "").start();
+    wait_until("the two to be in step", || peer_states(&strict) == ["in_step"]);
+
+    lax.site.write("next.key", STRANGER.seed());
+    lax.cli(&["revoke", "t", "--key", "next.key"]).ok();
+    wait_until("each to see the difference", || {
+        peer_states(&strict) == ["refusing"] && peer_states(&lax) == ["peer_behind"]
+    });
+    strict.wait_for_verdict(&token_with_id("t"), "503 unavailable");
+    assert_contains(&strict.cli(&["status"]).ok(), "REFUSED here");
+    assert!([&lax, &strict].iter().all(|it| !it.cli(&["status"]).ok().contains("in step")));
+
+    strict.site.edit("operator_keys = [", &format!("operator_keys = ['{}', ", STRANGER.id()));
+    strict.wait_for_verdict(&token_with_id("t"), REVOKED);
+    strict.wait_for_verdict(&token(), "200");
+    wait_until("the two to be in step again", || {
+        peer_states(&strict) == ["in_step"] && peer_states(&lax) == ["in_step"]
+    });
+    assert_eq!(strict.status()["needs_restart"], json!([]));
+}
+
+#[test]
+fn dropping_operator_keys_fetches_unsigned_revocations_without_waiting_for_a_round() {
+    let lax = first();
+    lax.revoke("token", "t");
+    let operators = format!("operator_keys = ['{}']", REVOKER.id());
+    let strict = site(&[address(&lax)], &format!("{PATIENT}\n{operators}"), "").start();
+    assert_eq!(strict.verdict(&token_with_id("t")), "200");
+    strict.site.edit(&operators, "");
+    strict.wait_for_verdict(&token_with_id("t"), REVOKED);
+}
+
+#[test]
+fn with_require_peer_a_sidecar_waits_for_a_seed_unless_it_is_the_only_one() {
+    const REQUIRED: &str = "join_timeout = '50ms'\nrequire_peer = true";
+    let ports = Ports::reserve();
+    let seed_address = format!("127.0.0.1:{}", ports.nth(0));
+    let seed_site = site(&[&seed_address], REQUIRED, "");
+    listen_on(&seed_site, &format!("0.0.0.0:{}", ports.nth(0)));
+    seed_site.start().revoke("token", "t");
+
+    let joiner = site(&[&seed_address], REQUIRED, "").launch();
+    joiner.process.wait_for_log("staying unready because of require_peer");
+    assert!(!joiner.is_ready());
+    let _seed = seed_site.start();
+    assert_eq!(joiner.ready().verdict(&token_with_id("t")), REVOKED);
+}
+
+#[test]
+fn a_seed_behind_a_balancer_is_dialled_again_after_it_led_to_ourselves() {
+    let other = first();
+    other.revoke("token", "t");
+    let ports = Ports::reserve();
+    let own_address = format!("127.0.0.1:{}", ports.nth(0));
+    let backends = [own_address.clone(), address(&other).to_owned()];
+    let dials = AtomicU64::new(0);
+    let balancer = Server::raw(move |Wire(near)| {
+        let backend = &backends[usize::from(dials.fetch_add(1, SeqCst) >= 2)];
+        let Ok(far) = TcpStream::connect(backend) else { return };
+        relay(&near.into_inner(), &far, u64::MAX);
+    });
+    let site = site(&[&balancer.address.to_string()], PATIENT, "");
+    listen_on(&site, &own_address);
+    assert_eq!(site.start().verdict(&token_with_id("t")), REVOKED);
+}
+
+#[test]
+fn the_unspecified_ipv6_address_takes_links_of_both_families() {
+    let ports = Ports::reserve();
+    let seed = site(&[], FIRST, "");
+    listen_on(&seed, &format!("[::]:{}", ports.nth(0)));
+    let seed = seed.start();
+    seed.revoke("token", "t");
+    for host in ["127.0.0.1", "[::1]"] {
+        let joiner = site(&[&format!("{host}:{}", ports.nth(0))], PATIENT, "").start();
+        assert_eq!(joiner.verdict(&token_with_id("t")), REVOKED, "{host}");
+    }
+}
+
+#[test]
+fn suspensions_and_restores_spread_and_reach_a_joiner_and_a_sidecar_that_was_away() {
+    let start = |peers: &[&str], gossip| {
+        let site = site(peers, gossip, "");
+        allow_restores(&site);
+        site.start()
+    };
+    let [mistaken, suspended] = ["bob", "carol"].map(|name| MEMBER.token(json!({"sub": name})));
+    let seed = start(&[], FIRST);
+    let [peer, away] = [(); 2].map(|()| start(&[address(&seed)], PATIENT));
+    seed.cli(&words("revoke --level agent bob")).ok();
+    for sidecar in [&peer, &away] {
+        sidecar.wait_for_verdict(&mistaken, REVOKED);
+    }
+    wait_until("it to be on disk", || away.status()["unsaved_revocations"] == 0);
+    let away = away.crash();
+
+    restore(&peer, "bob");
+    peer.cli(&words("revoke --level agent carol --for 1h")).ok();
+    seed.wait_for_verdict(&mistaken, "200");
+    seed.wait_for_verdict(&suspended, REVOKED);
+    let suspension = listed(&peer, "carol");
+    assert!(suspension[0]["until"].is_number());
+    for sidecar in [&away.start(), &start(&[address(&seed)], PATIENT), &seed, &peer] {
+        assert_eq!([sidecar.verdict(&mistaken), sidecar.verdict(&suspended)], ["200", REVOKED]);
+        assert_eq!(listed(sidecar, "carol"), suspension);
+    }
 }

@@ -30,6 +30,60 @@ fn sample() -> String {
     std::fs::read_to_string(repository("tests/manifests/app.yaml")).unwrap()
 }
 
+/// A folder as the sidecar's container sees it, and an injected pod that has this seed.
+pub fn sidecar_site(seed: &str, annotations: Value) -> (Site, Value) {
+    let settings = "[gossip]\njoin_timeout = '50ms'";
+    let site = Setup { routes: settings, ..Setup::default() }.site("http://127.0.0.1:1");
+    site.write("gossip.secret", "x".repeat(32));
+    (site, inject(&annotated(merged(json!({"capgate/gossip-peers": seed}), &annotations))))
+}
+
+/// Runs the sidecar with the pod's gossip settings, on loopback and on this gossip port.
+pub fn start_as_in_pod(site: &Site, binary: &str, pod: &Value, port: u16) -> Sidecar {
+    let mut command = site.command(binary);
+    for variable in pod["spec"]["initContainers"][1]["env"].as_array().unwrap() {
+        let name = variable["name"].as_str().unwrap();
+        if name.contains("GOSSIP") || name.contains("PEER") {
+            let value = variable["value"].as_str().unwrap().replace("$(POD_IP)", "127.0.0.1");
+            command.env(name, value.replace(":7946", &format!(":{port}")));
+        }
+    }
+    site.spawn(command.arg("run"))
+}
+
+#[test]
+fn the_first_pod_turns_ready_and_a_later_one_waits_for_a_peer() {
+    let ports = Ports::reserve();
+    let seed = format!("127.0.0.1:{}", ports.nth(0));
+    let start = |index, annotations| {
+        let (site, pod) = sidecar_site(&seed, annotations);
+        start_as_in_pod(&site, BINARY, &pod, ports.nth(index))
+    };
+    start(0, json!({})).ready();
+    start(1, json!({"capgate/require-peer": "false"})).ready();
+
+    let later = start(2, json!({}));
+    later.process.wait_for_log("staying unready because of require_peer");
+    assert!(!later.is_ready());
+    let _first = start(0, json!({}));
+    later.ready();
+}
+
+#[test]
+fn a_pod_that_the_release_injected_still_runs_and_can_be_injected_again() {
+    let text = std::fs::read_to_string(repository("tests/released/pod.json")).unwrap();
+    let released: Value = serde_json::from_str(&text).unwrap();
+    let ports = Ports::reserve();
+    let (site, _) = sidecar_site("unused:1", json!({}));
+    start_as_in_pod(&site, BINARY, &released, ports.nth(0)).ready();
+
+    let original = pod(json!({
+        "metadata": released["metadata"],
+        "spec": {"containers": released["spec"]["containers"]},
+    }));
+    assert_eq!(inject(&released), inject(&original));
+}
+
 #[test]
 fn a_job_can_finish_and_other_sidecars_and_unknown_fields_survive() {
     let theirs =
@@ -133,6 +187,7 @@ fn what_cannot_be_protected_is_an_error_and_prints_nothing() {
         (annotated(json!({"capgate/imgae": "x"})).to_string(), "the nearest is capgate/image"),
         (annotated(json!({"capgate/memory-limit": "256m"})).to_string(), "128Mi"),
         (annotated(json!({"capgate/memory-request": "1Gi"})).to_string(), "set both"),
+        (annotated(json!({"capgate/require-peer": "no"})).to_string(), "true or false"),
         (annotated(json!({"capgate/port": 80})).to_string(), "in quotes"),
         (annotated(json!({"capgate/memory-limit": "lots"})).to_string(), "128Mi"),
         (

@@ -1,24 +1,15 @@
 //! Format version 1, which has only revocations that never end. Nothing here may change.
-//!
-//! A peer of this version keeps what it is sent for ever, and offers it back. So that such an echo
-//! is not taken for a new and permanent revocation, the rest of the record travels as a tag at the
-//! end of `source`, which that peer stores and passes on without reading it.
 
 use std::net::SocketAddr;
 
-use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
-use ed25519_dalek::Signature;
 use serde::{Deserialize, Serialize};
 
 use super::{Unreadable, checked};
 use crate::gossip::protocol::{self, Hello, Readiness, Summary};
-use crate::key;
 use crate::revocation::summary::{BUCKETS, Digest, Selection, View};
-use crate::revocation::{self, Conditions, Dropped, Expiry, LONGEST_REASON, Level, Reach, Record};
+use crate::revocation::{self, Conditions, Dropped, Level, Record, source_tag};
 use crate::support::fingerprint::Fingerprint;
 use crate::support::time::Moment;
-
-const TAG_START: &str = " #2:";
 
 #[derive(Serialize, Deserialize)]
 pub enum Request {
@@ -46,18 +37,6 @@ pub struct Revocation {
     proof: Option<(String, String)>,
 }
 
-/// In base64url. If there is an expiry, a colon and the name of its signer follow.
-#[derive(Serialize, Deserialize)]
-struct Tag {
-    nonce: u64,
-    issuer_id: Option<Fingerprint>,
-    /// When the token expires, and when the record ends.
-    expiry: Option<(i64, i64)>,
-    nonce_signature: Option<Vec<u8>>,
-    /// The reach is really `all`, and was narrowed to the token's signer.
-    is_narrowed: bool,
-}
-
 /// Leaves out what this version cannot express.
 pub fn records(records: &[Record]) -> Vec<Revocation> {
     let express = |record: &Record| {
@@ -66,7 +45,7 @@ pub fn records(records: &[Record]) -> Vec<Revocation> {
         Some(Revocation {
             level: revocation.level,
             target: revocation.target.clone(),
-            source: tagged_source(revocation, reach != revocation.reach),
+            source: source_tag::tagged_source(revocation, reach != revocation.reach),
             reach: reach.to_string(),
             reason: revocation.reason.clone(),
             revoked_at: revocation.revoked_at.seconds(),
@@ -76,47 +55,17 @@ pub fn records(records: &[Record]) -> Vec<Revocation> {
     records.iter().filter_map(express).collect()
 }
 
-fn tagged_source(revocation: &revocation::Revocation, is_narrowed: bool) -> String {
-    let revocation::Revocation { conditions, source, proof, .. } = revocation;
-    if *conditions == Conditions::default() {
-        return source.clone();
-    }
-    let nonce_signature = proof.as_ref().and_then(|proof| proof.nonce_signature.as_deref());
-    let tag = Tag {
-        nonce: conditions.nonce,
-        issuer_id: conditions.issuer_id,
-        expiry: conditions.expiry.as_ref().map(|it| (it.token_expires_at, it.record_ends_at)),
-        nonce_signature: nonce_signature.and_then(key::tagged_signature).map(|it| it.to_vec()),
-        is_narrowed,
-    };
-    let bytes = postcard::to_stdvec(&tag).unwrap_or_default();
-    let mut tag = format!("{TAG_START}{}", BASE64_URL_SAFE_NO_PAD.encode(bytes));
-    if let Some(expiry) = &conditions.expiry {
-        tag = format!("{tag}:{}", expiry.signer);
-    }
-    let room = source.floor_char_boundary(LONGEST_REASON.saturating_sub(tag.len()));
-    format!("{}{tag}", &source[..room])
-}
-
-/// The source as it was, its tag, and the signer's name after that.
-fn split_tag(source: &str) -> Option<(&str, Tag, &str)> {
-    let (source, tag) = source.rsplit_once(TAG_START)?;
-    let (tag, signer) = tag.split_once(':').unwrap_or((tag, ""));
-    let tag = postcard::from_bytes(&BASE64_URL_SAFE_NO_PAD.decode(tag).ok()?).ok()?;
-    Some((source, tag, signer))
-}
-
 impl TryFrom<Revocation> for Record {
     type Error = Unreadable;
 
     fn try_from(sent: Revocation) -> Result<Self, Unreadable> {
-        let mut revocation = revocation::Revocation {
+        let revocation = revocation::Revocation {
             level: sent.level,
             target: sent.target,
             reach: sent.reach.parse().map_err(|_| Unreadable::Malformed)?,
             conditions: Conditions::default(),
             reason: sent.reason,
-            source: sent.source.clone(),
+            source: sent.source,
             revoked_at: Moment::from_seconds(sent.revoked_at),
             proof: sent.proof.map(|(key, signature)| revocation::Proof {
                 key,
@@ -124,34 +73,7 @@ impl TryFrom<Revocation> for Record {
                 nonce_signature: None,
             }),
         };
-        // This source quotes an event's id, which any member of a community can choose.
-        let is_from_event = sent.source.starts_with("event ");
-        let Some((source, tag, signer)) = split_tag(&sent.source).filter(|_| !is_from_event) else {
-            return Ok(revocation.into());
-        };
-        revocation.source = source.to_owned();
-        revocation.conditions = Conditions {
-            expiry: tag.expiry.map(|(token_expires_at, record_ends_at)| Expiry {
-                signer: signer.into(),
-                token_expires_at,
-                record_ends_at,
-            }),
-            issuer_id: tag.issuer_id,
-            nonce: tag.nonce,
-            ..Conditions::default()
-        };
-        if tag.is_narrowed
-            && tag.expiry.is_some()
-            && revocation.reach == Reach::Signer(signer.into())
-        {
-            revocation.reach = Reach::All;
-        }
-        if let Some(proof) = &mut revocation.proof {
-            let signature =
-                tag.nonce_signature.and_then(|bytes| Signature::from_slice(&bytes).ok());
-            proof.nonce_signature = signature.as_ref().map(key::tagged);
-        }
-        Ok(revocation.into())
+        Ok(source_tag::untagged(&revocation).unwrap_or(revocation).into())
     }
 }
 

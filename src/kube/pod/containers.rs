@@ -13,7 +13,8 @@ const USER: u32 = 65532;
 
 impl Pod<'_> {
     pub fn sidecar(&self, probes: &[Probe]) -> anyhow::Result<Value> {
-        let Options { general, workers, log, resources, state_volume, .. } = &self.options;
+        let Options { general, require_peer, workers, log, resources, state_volume, .. } =
+            &self.options;
         let (listen, upstream) = match general.mode {
             Mode::Redirect => {
                 (format!("[::]:{TRAFFIC_PORT}"), crate::proxy::ORIGINAL_DESTINATION.into())
@@ -35,6 +36,9 @@ impl Pod<'_> {
             ("CAPGATE_GOSSIP__LISTEN", gossip(format!("$(POD_IP):{GOSSIP_PORT}"))),
             ("CAPGATE_GOSSIP__PEERS", gossip(json!(general.gossip_peers).to_string())),
             ("CAPGATE_GOSSIP__SECRET_FILE", gossip("gossip.secret".into())),
+            // The pod's image may be an older release, which would refuse to start with an unknown
+            // CAPGATE_GOSSIP__ variable. It only warns of this one.
+            ("CAPGATE_REQUIRE_PEER", gossip(require_peer.to_string())),
             // Set even when there are no probes, so that removing the last one changes the
             // container.
             (PROBES_VARIABLE, Some(probe::to_variable(probes)?)),
