@@ -247,10 +247,10 @@ fn relay(mut near: &TcpStream, mut far: &TcpStream, most_from_far: u64) {
 
 #[test]
 fn a_crash_on_either_side_during_catch_up_loses_nothing_and_opens_nothing() {
-    // A little over a page, of records that take some 120 bytes each.
+    // A little over a page, of records that take some 135 bytes each.
     const COUNT: usize = 2600;
     let ports = Ports::reserve();
-    let allowance = Arc::new(AtomicU64::new(270_000));
+    let allowance = Arc::new(AtomicU64::new(300_000));
     let way = narrow_way_to(ports.nth(0), &allowance);
     let source_site = site(&[], &format!("{FIRST}\nadvertise = '{}'", way.address), "");
     source_site.edit(

@@ -79,6 +79,9 @@ fn a_sidecars_revocations_budgets_and_audit_log_carry_over() {
         let mut listed = sidecar.admin("GET", "/v1/revocations").send().json();
         for revocation in listed["revocations"].as_array_mut().unwrap() {
             revocation.as_object_mut().unwrap().remove("id").unwrap();
+            if let Some(Value::Object(proof)) = revocation.get_mut("proof") {
+                proof.remove("nonce_signature");
+            }
         }
         assert_eq!(listed["revocations"], facts["revocations"]);
         sidecar.stop();
@@ -147,21 +150,51 @@ fn a_token_services_apps_agents_revocations_and_history_carry_over() {
     assert_audit_log_has_grown_from(&service.crash(), text(&facts["audit_head"]));
 }
 
-/// Adds revocations as the released binary stores them.
+/// Adds a token's revocation as the released binary stores it.
+fn add_row(store: &Connection, target: &str, reach: &str, source: &str) {
+    let mut id = Sha256::new();
+    for part in ["token", target, reach, ""] {
+        id.update((part.len() as u32).to_be_bytes());
+        id.update(part);
+    }
+    let insert = "INSERT INTO revocations (id, level, target, reach, source, revoked_at)
+                  VALUES (?, 'token', ?, ?, ?, 0)";
+    let row = (&id.finalize()[..16], target, reach, source);
+    store.prepare_cached(insert).unwrap().execute(row).unwrap();
+}
+
+#[test]
+fn what_the_release_kept_for_a_newer_peer_gets_its_end_back() {
+    let upstream = Server::ok();
+    let (site, _) = released_sidecar(&upstream);
+    let store = Connection::open(site.path(STORE)).unwrap();
+    let expires_at = now() + 3600;
+    for (target, expiry) in [("in-date", expires_at), ("long-expired", now() - 3600)] {
+        // The nonce, the issuer's id, the two times, the nonce's signature, and "is narrowed".
+        let tag = (7_u64, None::<()>, Some((expiry, expiry + 300)), None::<()>, true);
+        let tag = base64url(postcard::to_stdvec(&tag).unwrap());
+        let signer = MEMBER.id();
+        add_row(&store, target, &format!("signer:{signer}"), &format!("admin #2:{tag}:{signer}"));
+    }
+    drop(store);
+    let token = token_with_id("in-date");
+    assert_eq!(site.explain(&token, &["--path", "/notes"])["reason"], "token_revoked");
+    for _ in 0..2 {
+        let sidecar = site.start();
+        assert_eq!(sidecar.verdict(&token), "401 token_revoked");
+        let listed = sidecar.cli(&["revocations", "--json", "--target", "in-date"]).json();
+        assert_eq!(listed["token_expires_at"], expires_at);
+        assert_eq!([&listed["reach"], &listed["source"]], ["all", "admin"]);
+        let expired_rows = "SELECT count(*) FROM revocations WHERE target = 'long-expired'";
+        wait_until("the ended one to go", || number_in_store(&site, expired_rows) == 0);
+    }
+}
+
 fn fill_store(site: &Site, count: usize) {
     let mut store = Connection::open(site.path(STORE)).unwrap();
     let transaction = store.transaction().unwrap();
-    let insert = "INSERT INTO revocations (id, level, target, reach, reason, source, revoked_at)
-                  VALUES (?, 'token', ?, 'all', ?, 'admin', 0)";
     for number in 0..count {
-        let target = format!("filler-{number}");
-        let mut id = Sha256::new();
-        for part in ["token", &target, "all", ""] {
-            id.update((part.len() as u32).to_be_bytes());
-            id.update(part);
-        }
-        let row = (&id.finalize()[..16], target, "x".repeat(250));
-        transaction.prepare_cached(insert).unwrap().execute(row).unwrap();
+        add_row(&transaction, &format!("filler-{number}"), "all", &"x".repeat(250));
     }
     transaction.commit().unwrap();
 }

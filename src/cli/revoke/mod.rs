@@ -136,6 +136,7 @@ impl Revoke {
         let forecast = match port.post("/v1/revoke", &trial).await {
             Ok(forecast) => Some(forecast),
             Err(error) if error.to_string().contains("unknown field") => None,
+            Err(error) if error.to_string().contains("unknown variant 'session'") => None,
             Err(error) => return Err(error.into()),
         };
         let has_times = request.until.is_some() || request.issued_before.is_some();
