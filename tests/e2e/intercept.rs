@@ -129,7 +129,7 @@ fn probes_show_the_apps_real_health_and_open_nothing_else() {
 #[ignore = "needs root, iproute2, nftables, curl and Python with grpcio"]
 fn every_port_is_redirected_over_both_ip_versions_and_keeps_its_destination() {
     let mut cluster = Cluster::start(&probed(
-        json!({"capgate/exclude-ports": "8443", "capgate/gossip-peers": "10.213.0.1:1"}),
+        json!({"capgate/exclude-ports": "8443", "capgate/gossip-peers": "10.213.0.1:1", "capgate/require-peer": "false"}),
     ));
     cluster.start_app("::");
     cluster.pod.set("addr add 10.213.0.3/24 dev cable");
