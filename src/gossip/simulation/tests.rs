@@ -141,7 +141,7 @@ fn large_fleet(seed: u64, size: usize) -> Checked {
     report("all join at once", fleet, took);
 
     for (stage, loss) in [("one record is pushed", 0), ("one record, all pushes lost", 100)] {
-        scenario.settle()?;
+        scenario.fleet.run_for(SECOND)?;
         scenario.fleet.network.traffic = Default::default();
         scenario.fleet.network.push_loss_percent = loss;
         scenario.order(size - 1)?;
@@ -153,7 +153,9 @@ fn large_fleet(seed: u64, size: usize) -> Checked {
     scenario.fleet.network.traffic = Default::default();
     let took = scenario.mend()?;
     report("recovery from trouble", &mut scenario.fleet, took);
-    scenario.settle()?;
+    // The seed takes one interval for every 32 links to compare with each peer again.
+    scenario.fleet.skip(RULES.sync_interval * size.div_ceil(32) as u32);
+    scenario.fleet.run_until(Fleet::check_all_say_in_step)?;
     scenario.outlive_the_records()
 }
 
