@@ -44,9 +44,12 @@ fn read_imports(folder: &Path, module: &Module, imports: &mut Imports) {
         let path = entry.unwrap().path();
         let name = path.file_stem().unwrap().to_str().unwrap();
         let child = [module.as_slice(), &[name.to_owned()]].concat();
+        if name == "tests" {
+            continue;
+        }
         if path.is_dir() {
             read_imports(&path, &child, imports);
-        } else if path.extension().is_some_and(|it| it == "rs") && name != "tests" {
+        } else if path.extension().is_some_and(|it| it == "rs") {
             let own = if name == "mod" { module.clone() } else { child };
             let text = fs::read_to_string(&path).unwrap();
             imports.insert(own.clone(), paths_in(&text, &own));
