@@ -13,6 +13,9 @@ use crate::revocation::summary::View;
 use crate::support::fingerprint::Fingerprint;
 use crate::support::store::StoreError;
 
+/// With operator keys, these are the only records that the fleet secret alone can add.
+const MOST_UNLISTED_RESTORES: usize = 1000;
+
 pub enum Answer {
     Summary(Summary),
     Page(PageOutcome),
@@ -71,7 +74,21 @@ impl Gossip {
     pub(super) fn admits(&self, record: &Record) -> bool {
         // What is known has been checked, and needs no second signature check.
         self.revocations.set().contains(record)
-            || self.operators().check(record).inspect_err(|error| self.note_refusal(error)).is_ok()
+            || self.check(record).inspect_err(|error| self.note_refusal(error)).is_ok()
+    }
+
+    fn check(&self, record: &Record) -> anyhow::Result<()> {
+        let (set, operators) = (self.revocations.set(), self.operators());
+        if let Record::Restore(restore) = record
+            && !operators.0.is_empty()
+            && !set.honours_restores_by(&restore.signed_by)
+        {
+            ensure!(
+                set.unlisted_restores() < MOST_UNLISTED_RESTORES,
+                "too many restores are signed by keys that are not among restore_keys"
+            );
+        }
+        operators.check(record)
     }
 
     async fn ask(&self, peer: PeerId, request: Request) -> anyhow::Result<Response> {

@@ -26,8 +26,9 @@ pub struct Held {
 pub struct HeldRestore {
     pub key: Fingerprint,
     pub ends_at: Option<i64>,
-    signed_by: Box<str>,
-    ids: Vec<Fingerprint>,
+    pub restored_at: i64,
+    pub signed_by: Box<str>,
+    pub ids: Vec<Fingerprint>,
 }
 
 impl From<&Restore> for HeldRestore {
@@ -35,6 +36,7 @@ impl From<&Restore> for HeldRestore {
         Self {
             key: restore.key(),
             ends_at: restore.lift.ends_at,
+            restored_at: restore.restored_at,
             signed_by: restore.signed_by.as_str().into(),
             ids: restore.lift.ids.clone(),
         }

@@ -38,6 +38,8 @@ impl Default for Dropped {
 #[derive(Default)]
 pub struct Retention {
     horizon: Option<Moment>,
+    /// As the horizon, but counted from this start. No peer moves the horizon past it.
+    since_start: Option<Moment>,
     /// The two clocks, when they were last read.
     last_read: Option<(Moment, Instant)>,
     /// The longest that any issuer here admits a token past its expiry.
@@ -57,16 +59,20 @@ impl Retention {
     pub fn advance(&mut self, wall: Moment, now: Instant) {
         let last_read = self.last_read.replace((wall, now));
         let elapsed = last_read.map_or(Duration::ZERO, |(_, then)| now - then);
-        self.horizon = match self.horizon {
-            Some(horizon) => Some((horizon + elapsed).min(wall).max(horizon)),
+        let advanced = |time: Option<Moment>| match time {
+            Some(time) => Some((time + elapsed).min(wall).max(time)),
             None => Some(wall).filter(|wall| wall.seconds() >= EARLIEST_SET_CLOCK),
         };
+        self.horizon = advanced(self.horizon);
+        self.since_start = advanced(self.since_start);
     }
 
-    /// Takes a time for past if a peer is sure of it, and our own clock agrees.
+    /// Makes up for downtime: takes a time for past if a peer is sure of it, and our own clock agrees.
+    /// A jump of that clock does not count, since the peer may have started under the same jump.
     pub fn confirm(&mut self, peers_horizon: i64) {
-        if let Some((wall, _)) = self.last_read {
-            self.horizon = self.horizon.max(Some(Moment::from_seconds(peers_horizon).min(wall)));
+        if let Some(((wall, _), since_start)) = self.last_read.zip(self.since_start) {
+            let agreed = Moment::from_seconds(peers_horizon).min(wall).min(since_start);
+            self.horizon = self.horizon.max(Some(agreed));
         }
     }
 

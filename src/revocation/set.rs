@@ -14,7 +14,8 @@ use foldhash::HashSet;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::entry::Entry;
+use super::conditions::Conditions;
+use super::entry::{Entry, HeldRestore};
 use super::index::Index;
 use super::keys::{RevocationKeys, targets};
 use super::level::Level;
@@ -336,6 +337,31 @@ impl RevocationSet {
         let ends_at = ends.and_then(|ends| ends.into_iter().max());
         let nonces = held.iter().map(|terms| terms.conditions.nonce).collect();
         Some(Repeats { nonces, ends_at })
+    }
+
+    /// Format version 1 has no nonce, so an operator's revocation at such a sidecar has the id of
+    /// any earlier one. If it was made after that id was restored, this is a copy with a new id.
+    pub fn made_again(&self, revocation: &Revocation) -> Option<Revocation> {
+        let Revocation { level, target, source, revoked_at, .. } = revocation;
+        let is_operators = source == "admin" || source.starts_with("authority: ");
+        let is_plain = revocation.conditions == Conditions::default() && revocation.proof.is_none();
+        let entry = self.entry(*level, target).filter(|_| is_operators && is_plain)?;
+        let id = revocation.id();
+        let restores = entry.restores.iter().filter(|restore| restore.ids.contains(&id));
+        let honoured = restores.filter(|restore| self.honours_restores_by(&restore.signed_by));
+        honoured.map(|it| it.restored_at).max().filter(|at| *at < revoked_at.seconds())?;
+        let mut copy = revocation.clone();
+        copy.conditions.nonce =
+            Conditions::nonce_from(&Fingerprint::of(&[&revoked_at.to_string()]));
+        Some(copy)
+    }
+
+    /// How many restores are held whose key is not listed.
+    pub fn unlisted_restores(&self) -> usize {
+        let state = self.state.lock();
+        let entries = state.index.restored.iter().filter_map(|(level, it)| self.entry(*level, it));
+        let is_unlisted = |it: &&HeldRestore| !state.restore_keys.contains(&it.signed_by);
+        entries.map(|entry| entry.restores.iter().filter(is_unlisted).count()).sum()
     }
 
     pub fn honours_restores_by(&self, node_id: &str) -> bool {

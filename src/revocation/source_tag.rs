@@ -16,6 +16,15 @@ use crate::support::fingerprint::Fingerprint;
 
 const TAG_START: &str = " #2:";
 
+/// These sources quote an event's id, which its author could make look like a tag. So they count as
+/// tagged only behind [`TAGGED`], which no sidecar of version 1 writes.
+const QUOTING_SOURCES: [&str; 2] = ["event ", "broker event "];
+const TAGGED: &str = "tagged ";
+
+fn quotes_event(source: &str) -> bool {
+    QUOTING_SOURCES.iter().any(|start| source.starts_with(start))
+}
+
 /// In base64url. If there is an expiry, a colon and the name of its signer follow.
 #[derive(Serialize, Deserialize)]
 struct Tag {
@@ -47,6 +56,7 @@ pub fn tagged_source(revocation: &Revocation, is_narrowed: bool) -> String {
     if let Some(expiry) = &conditions.expiry {
         tag = format!("{tag}:{}", expiry.signer);
     }
+    let source = format!("{}{source}", if quotes_event(source) { TAGGED } else { "" });
     let room = source.floor_char_boundary(LONGEST_REASON.saturating_sub(tag.len()));
     format!("{}{tag}", &source[..room])
 }
@@ -61,11 +71,10 @@ fn split_tag(source: &str) -> Option<(&str, Tag, &str)> {
 
 /// The revocation as it was before it was tagged. `None` if it has no tag.
 pub fn untagged(tagged: &Revocation) -> Option<Revocation> {
-    // This source quotes an event's id, which any member of a community can choose.
-    let is_from_event = tagged.source.starts_with("event ");
-    let (source, tag, signer) = split_tag(&tagged.source).filter(|_| !is_from_event)?;
+    let (source, tag, signer) =
+        split_tag(&tagged.source).filter(|_| !quotes_event(&tagged.source))?;
     let mut revocation = tagged.clone();
-    revocation.source = source.to_owned();
+    revocation.source = source.strip_prefix(TAGGED).unwrap_or(source).to_owned();
     revocation.conditions = Conditions {
         expiry: tag.expiry.map(|(token_expires_at, record_ends_at)| Expiry {
             signer: signer.into(),

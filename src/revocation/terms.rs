@@ -18,7 +18,9 @@ impl Terms {
     pub fn reaches(&self, grant: &Grant) -> bool {
         let issuer = grant.issuer();
         let is_renamed = |name| {
-            self.conditions.issuer_id.is_some_and(|id| issuer.id_in_fleet == Some(id))
+            // A proof does not cover the id, so a peer could point a signed one at another issuer.
+            self.signed_by.is_none()
+                && self.conditions.issuer_id.is_some_and(|id| issuer.id_in_fleet == Some(id))
                 && !issuer.names_with_same_id.contains(name)
         };
         self.reach.includes(grant) || matches!(&self.reach, Reach::Issuer(name) if is_renamed(name))

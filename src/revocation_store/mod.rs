@@ -122,6 +122,11 @@ impl Revocations {
 
     /// As [`Self::apply`], but it is not published again, and its audit record is rate-limited.
     pub fn apply_from_peer(&self, record: &Record) -> bool {
+        if let Record::Revocation(revocation) = record
+            && let Some(again) = self.set.made_again(revocation)
+        {
+            self.apply(again);
+        }
         let is_new = self.insert(record);
         if is_new {
             let counted_as = (audit_event::kind(record), record.target().0.name());

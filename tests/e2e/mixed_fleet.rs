@@ -179,6 +179,38 @@ fn a_sidecar_upgraded_in_place_takes_what_it_missed_and_revives_nothing() {
 
 #[test]
 #[ignore = "needs CAPGATE_RELEASED_BINARY"]
+fn a_ban_at_an_old_sidecar_wins_over_an_earlier_restore() {
+    let first = start_old(&site(&[], FIRST, ""));
+    old_cli(&first, "revoke --level agent mara").ok();
+    let upgraded = first.stop();
+    allow_restores(&upgraded);
+    let new = upgraded.start();
+    let restore_only_ban = || {
+        restore(&new, "mara");
+        assert_eq!(new.verdict(&token_of("mara")), "200");
+    };
+    restore_only_ban();
+    let restored_at = now();
+    let old = start_old(&site(&[address(&new)], OFTEN, ""));
+    wait_until("the next second", || now() > restored_at);
+    old_cli(&old, "revoke --level agent mara").ok();
+    new.wait_for_verdict(&token_of("mara"), REVOKED);
+    restore_only_ban();
+    wait_until("the two to have compared", || peer_states(&new) == ["peer_behind"]);
+    assert_eq!(new.verdict(&token_of("mara")), "200");
+}
+
+#[test]
+#[ignore = "needs CAPGATE_RELEASED_BINARY"]
+fn a_joiner_with_an_old_seed_waits_for_what_only_newer_peers_hold() {
+    let (new, old) = new_and_old();
+    new.cli(&words("revoke --level agent suspended --for 1h")).ok();
+    let joiner = start_new(&[address(&old)], PATIENT);
+    assert_eq!(joiner.verdict(&token_of("suspended")), REVOKED);
+}
+
+#[test]
+#[ignore = "needs CAPGATE_RELEASED_BINARY"]
 fn the_released_binary_refuses_a_migrated_store() {
     let site = start_old(&site(&[], FIRST, "")).stop().start().stop();
     let refusal = finish(site.command(&released_binary()).arg("run"), "").fails(1);

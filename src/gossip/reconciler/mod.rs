@@ -96,7 +96,8 @@ pub struct Reconciler<P> {
     last_question: u64,
     has_other_seeds: bool,
     has_had_answer: bool,
-    has_caught_up_with_ready: bool,
+    /// Set once we have caught up with a ready peer: from when that is enough.
+    may_be_ready_at: Option<Instant>,
     is_ready: bool,
     confirmed_at: Option<Instant>,
 }
@@ -123,7 +124,7 @@ impl<P: Copy + Ord> Reconciler<P> {
             last_question: 0,
             has_other_seeds: has_seeds,
             has_had_answer: false,
-            has_caught_up_with_ready: false,
+            may_be_ready_at: None,
             is_ready: false,
             confirmed_at: None,
         }
@@ -205,7 +206,7 @@ impl<P: Copy + Ord> Reconciler<P> {
             _ => self.relays.remove(&from),
         };
         peer.speaks_version_1 = matches!(summary.view, View::Version1(_));
-        if !self.is_ready && !self.has_caught_up_with_ready && summary.readiness != Readiness::Ready
+        if !self.is_ready && self.may_be_ready_at.is_none() && summary.readiness != Readiness::Ready
         {
             peer.due_at = peer.due_at.min(Some(now + JOINER_INTERVAL));
         }
@@ -333,7 +334,13 @@ impl<P: Copy + Ord> Reconciler<P> {
         let Some(peer) = self.peers.get_mut(&id) else { return };
         // Records that we refuse keep nobody from starting, but a peer that has dropped too much
         // is no witness that we have everything.
-        self.has_caught_up_with_ready |= told.is_from_ready && !told.is_incomplete;
+        if told.is_from_ready && !told.is_incomplete {
+            // An older peer knows of no suspension or restore, so the newer ones that it has named
+            // get time to link.
+            let pause = FIRST_ANSWER.min(self.rules.join_timeout);
+            let at = if peer.speaks_version_1 { now + pause } else { now };
+            self.may_be_ready_at = Some(self.may_be_ready_at.map_or(at, |earlier| earlier.min(at)));
+        }
         self.has_had_answer = true;
         let is_covered = peer.finish(told, set, now);
         // Peers that refuse the same records agree with each other, which proves nothing.
@@ -372,14 +379,14 @@ impl<P: Copy + Ord> Reconciler<P> {
         let may_start_alone = now >= self.started + self.rules.join_timeout
             && self.readiness() == Readiness::Alone
             && !lacks_required_peer;
-        self.has_caught_up_with_ready || may_start_alone
+        self.may_be_ready_at.is_some_and(|at| at <= now) || may_start_alone
     }
 
     pub fn readiness(&self) -> Readiness {
         if self.is_ready {
             return Readiness::Ready;
         }
-        if self.has_caught_up_with_ready || self.unfetched().any(|told| told.is_from_ready) {
+        if self.may_be_ready_at.is_some() || self.unfetched().any(|told| told.is_from_ready) {
             return Readiness::CatchingUp { hops: 1 };
         }
         let hops = self.relays.values().map(|relay| relay.hops);

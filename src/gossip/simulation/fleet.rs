@@ -39,6 +39,8 @@ pub struct Host {
     disk: Option<Disk>,
     runs: u32,
     clock_error: i64,
+    error_at_start: i64,
+    /// The latest that its clock has shown, leaving out jumps ahead while it ran.
     latest_wall: Moment,
 }
 
@@ -81,6 +83,7 @@ impl Fleet {
             disk: None,
             runs: 0,
             clock_error: 0,
+            error_at_start: 0,
             latest_wall: examples::at(0),
         });
         self.hosts.len() - 1
@@ -96,6 +99,7 @@ impl Fleet {
             let lead = SECOND * host.clock_error.max(0) as u32;
             self.first_start_lead = self.first_start_lead.max(lead);
         }
+        host.error_at_start = host.clock_error;
         host.runs += 1;
         let id = PeerId { host: index, run: host.runs };
         let disk = host.disk.take().unwrap_or_default();
@@ -395,7 +399,8 @@ impl Fleet {
         let now = self.now();
         let host = &mut self.hosts[index];
         if let Some(sidecar) = &mut host.sidecar {
-            host.latest_wall = host.latest_wall.max(wall);
+            let steady = examples::at(host.error_at_start) + self.elapsed;
+            host.latest_wall = host.latest_wall.max(wall.min(steady));
             sidecar.drop_ended(wall, now);
         }
     }

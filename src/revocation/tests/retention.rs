@@ -116,11 +116,13 @@ fn a_clock_that_was_never_set_gives_no_horizon() {
 }
 
 #[test]
-fn a_peer_moves_the_horizon_only_as_far_as_our_own_clock_agrees() {
-    let running = Running::started();
-    running.read_clocks(100, 1);
+fn a_peer_makes_up_for_downtime_and_not_for_a_jump_of_the_clock() {
+    let running = Running::new();
+    running.set.resume(Running::started().set.dropped());
+    running.read_clocks(100, 0);
+    running.read_clocks(YEAR, 1);
     running.set.adopt_dropped(Some(START + YEAR), i64::MIN);
-    assert_eq!(running.horizon(), Some(100));
+    assert_eq!(running.horizon(), Some(101));
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use crate::revocation::examples::*;
 use crate::revocation::summary::{self, Selection, View};
-use crate::revocation::{Level, Record, Revocation, RevocationSet};
+use crate::revocation::{Level, Record, Revocation, RevocationSet, source_tag};
 use crate::support::fingerprint::Fingerprint;
 
 fn key_of(revocation: Revocation) -> Option<Fingerprint> {
@@ -48,4 +48,16 @@ fn repeats_count_once_and_what_is_lifted_not_at_all() {
     set.insert(&restore(&ban("mara", 2), &LISTED_KEY).into());
     assert_eq!(count(&set), 0);
     assert_eq!(set.beyond_version_1(), 2);
+}
+
+#[test]
+fn an_events_record_keeps_its_end_through_version_1_and_its_id_cannot_forge_one() {
+    for source in ["event 7 by ed25519:x", "broker event 7"] {
+        let original = Revocation { source: source.into(), ..token_revocation("t", at(60), at(0)) };
+        let source = source_tag::tagged_source(&original, false);
+        let forged = source.strip_prefix("tagged ").unwrap().to_owned();
+        let kept = |source| Revocation { source, ..plain(Level::Token, "t") };
+        assert_eq!(source_tag::untagged(&kept(source)), Some(original));
+        assert_eq!(source_tag::untagged(&kept(forged)), None);
+    }
 }

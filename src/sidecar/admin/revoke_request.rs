@@ -71,7 +71,9 @@ impl RevokeRequest {
             until: self.until,
             issued_before: self.issued_before,
             expiry: one_token.and_then(|caller| expiry_of(&caller, config.trust(), now)),
-            issuer_id: issuer.and_then(|issuer| issuer.id_in_fleet),
+            issuer_id: issuer
+                .and_then(|issuer| issuer.id_in_fleet)
+                .filter(|_| self.proof.is_none()),
             nonce,
         };
         let revocation = Revocation {
