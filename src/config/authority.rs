@@ -156,7 +156,7 @@ impl Settings {
             trusted_proxies: source
                 .at_optional(&file.trusted_proxies, network::trusted_proxies)?
                 .unwrap_or_default(),
-            max_rows: file.max_rows.map_or(100_000, Into::into),
+            max_rows: file.max_rows.map_or(200_000, Into::into),
             max_revocations: file.max_revocations.unwrap_or(2_000_000),
             audit_size: audit_size(&file.audit_max_size, source)?,
             restore_keys: super::fleet::public_keys(&file.restore_keys, source)?,

@@ -188,11 +188,11 @@ impl Broker {
             let of_event = Fingerprint::of(&[&event.id, &event.hash]);
             revocation.conditions.nonce = Conditions::nonce_from(&of_event);
         }
-        // capgate's own token service says this of a released token.
+        // capgate's own token service says this of a token that it signed.
         let expiry = || {
             Expiry::reported(after(" signer=")?.into(), after(" token_expires_at=")?.parse().ok()?)
         };
-        revocation.conditions.expiry = expiry().filter(|_| event.event_type == "token_released");
+        revocation.conditions.expiry = expiry().filter(|_| level == Level::Token);
         Some(revocation).filter(Revocation::is_within_bounds)
     }
 
@@ -249,6 +249,7 @@ impl Broker {
             let mut revocation =
                 Revocation::new(Level::Token, id, reach, "broker validation".into(), now);
             revocation.conditions.expiry = Expiry::of(&caller, now);
+            revocation.conditions.until = reply["suspended_until"].as_i64();
             revocations.learn(revocation);
         }
         self.in_use.answered(&caller, Instant::now());

@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 
 use super::{
     Conditions, Expiry, LONGEST_REASON, LONGEST_TARGET, Level, Reach, Revocation, RevocationSet,
+    Terms,
 };
 use crate::key::{self, PublicKey};
 use crate::support::json::canonical::{self, Members, Style};
@@ -122,7 +123,17 @@ impl Community {
             revoked_at: now,
             proof: None,
         };
-        let revocations: Vec<_> = targets.into_iter().map(revocation).collect();
+        let mut revocations: Vec<_> = targets.into_iter().map(revocation).collect();
+        // A second expiry for one id would be a record that the author's limit does not count.
+        for revocation in &mut revocations {
+            let is_other =
+                |terms: &Terms| terms.reach == reach && terms.conditions.expiry.is_some();
+            if !known.contains(&revocation.clone().into())
+                && known.find(revocation.level, &revocation.target, is_other).is_some()
+            {
+                revocation.conditions.expiry = None;
+            }
+        }
         // The log is read again and again; what would change nothing needs no signature check.
         if revocations.iter().all(|revocation| known.contains(&revocation.clone().into())) {
             return Ok(revocations);

@@ -18,6 +18,10 @@ const EARLIEST_SET_CLOCK: i64 = 1_735_689_600;
 /// less than this can compare one digest.
 const SLACK: i64 = 30;
 
+/// A clock that has jumped ahead is believed after this long, if a peer agrees with it.
+const JUMP_DOUBTED_FOR: Duration = Duration::from_hours(1);
+const SMALLEST_JUMP: Duration = Duration::from_secs(5);
+
 /// What must outlast a restart. All are Unix seconds.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Dropped {
@@ -38,8 +42,9 @@ impl Default for Dropped {
 #[derive(Default)]
 pub struct Retention {
     horizon: Option<Moment>,
-    /// As the horizon, but counted from this start. No peer moves the horizon past it.
-    since_start: Option<Moment>,
+    /// The wall clock without its recent jumps ahead. No peer moves the horizon past it.
+    steady: Option<Moment>,
+    jumped_at: Option<Instant>,
     /// The two clocks, when they were last read.
     last_read: Option<(Moment, Instant)>,
     /// The longest that any issuer here admits a token past its expiry.
@@ -64,14 +69,18 @@ impl Retention {
             None => Some(wall).filter(|wall| wall.seconds() >= EARLIEST_SET_CLOCK),
         };
         self.horizon = advanced(self.horizon);
-        self.since_start = advanced(self.since_start);
+        if last_read.is_some_and(|(then, _)| wall.since(then) > elapsed + SMALLEST_JUMP) {
+            self.jumped_at = Some(now);
+        }
+        self.jumped_at.take_if(|at| now >= *at + JUMP_DOUBTED_FOR);
+        self.steady = advanced(self.steady.filter(|_| self.jumped_at.is_some()));
     }
 
     /// Makes up for downtime: takes a time for past if a peer is sure of it, and our own clock agrees.
-    /// A jump of that clock does not count, since the peer may have started under the same jump.
+    /// A recent jump of that clock does not count, since the peer may have started under the same jump.
     pub fn confirm(&mut self, peers_horizon: i64) {
-        if let Some(((wall, _), since_start)) = self.last_read.zip(self.since_start) {
-            let agreed = Moment::from_seconds(peers_horizon).min(wall).min(since_start);
+        if let Some(((wall, _), steady)) = self.last_read.zip(self.steady) {
+            let agreed = Moment::from_seconds(peers_horizon).min(wall).min(steady);
             self.horizon = self.horizon.max(Some(agreed));
         }
     }
@@ -80,6 +89,10 @@ impl Retention {
     /// wrong, and only the earlier time is sure.
     pub fn surely_past(&self) -> Option<Moment> {
         Option::zip(self.horizon, self.last_read).map(|(horizon, (wall, _))| horizon.min(wall))
+    }
+
+    pub fn wall(&self) -> Option<i64> {
+        self.last_read.map(|(wall, _)| wall.seconds())
     }
 
     /// Records that end by this time cover nothing that could be admitted here.

@@ -30,7 +30,7 @@ use crate::support::time::Moment;
 use crate::token::{Grant, peer};
 
 pub struct RevocationSet {
-    /// Plain entries are shared among targets, so that such a revocation takes 24 bytes.
+    /// Equal entries are shared among targets, so that a plain revocation takes 24 bytes.
     entries: DashMap<Fingerprint, Arc<Entry>, foldhash::fast::RandomState>,
     /// Held for every change.
     state: Mutex<State>,
@@ -253,7 +253,9 @@ impl RevocationSet {
         // A mark that is too late for us still stands for older revocations that are gone too.
         let mark = if is_past { latest_expiry } else { state.retention.droppable_through() };
         self.note_dropped(Some(mark));
-        is_past || latest_expiry <= self.latest_dropped_expiry.load(Relaxed)
+        is_past
+            || Some(latest_expiry) <= state.retention.wall()
+            || latest_expiry <= self.latest_dropped_expiry.load(Relaxed)
     }
 
     fn note_dropped(&self, expiry: Option<i64>) {
@@ -280,6 +282,10 @@ impl RevocationSet {
                 state.plain_entries.insert(Arc::clone(&entry));
             }
             self.entries.insert(key, entry);
+        }
+        // Held only here and by the list, so no target has it any more.
+        if Arc::strong_count(&old) == 2 {
+            state.plain_entries.remove(&old);
         }
         self.generation.fetch_add(1, Release);
     }

@@ -59,6 +59,18 @@ impl Target {
         Self::of_claim(level, text)
     }
 
+    /// Refuses a time that would spare the very token that was given.
+    pub fn check_issue_time(&self, issued_before: Option<i64>) -> anyhow::Result<()> {
+        let issued_at = self.token.as_ref().and_then(|token| token.claims.issued_at);
+        if let Some((issued_at, before)) = issued_at.zip(issued_before) {
+            ensure!(
+                issued_at.seconds() < before,
+                "that token was issued at {issued_at}, so it would stay valid; give a later time"
+            );
+        }
+        Ok(())
+    }
+
     fn of_claim(level: Level, text: &str) -> anyhow::Result<Self> {
         let value = match level {
             Level::Issuer => key_or_peer(text.trim())?,

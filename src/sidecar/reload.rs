@@ -148,10 +148,8 @@ impl Reloadable for Sidecar {
     }
 
     fn reloads_on(&self, trigger: Trigger) -> bool {
-        match trigger {
-            Trigger::Hangup => self.phase() != Phase::Draining,
-            Trigger::FilesChanged => self.config().reload_on_change,
-        }
+        self.phase() != Phase::Draining
+            && (matches!(trigger, Trigger::Hangup) || self.config().reload_on_change)
     }
 
     async fn reload_and_report(&self) {

@@ -196,7 +196,9 @@ fn a_ban_at_an_old_sidecar_wins_over_an_earlier_restore() {
     old_cli(&old, "revoke --level agent mara").ok();
     new.wait_for_verdict(&token_of("mara"), REVOKED);
     restore_only_ban();
-    wait_until("the two to have compared", || peer_states(&new) == ["peer_behind"]);
+    // The joiner hears of both bans from the old sidecar too.
+    let joiner = start_new(&[address(&old), address(&new)], OFTEN);
+    joiner.wait_for_verdict(&token_of("mara"), "200");
     assert_eq!(new.verdict(&token_of("mara")), "200");
 }
 

@@ -403,3 +403,16 @@ fn on_a_terminal_revoke_asks_before_a_permanent_ban() {
     assert_contains(&on_terminal("--level agent alice", "y\n"), "Go on?");
     assert_eq!(sidecar.verdict(&token()), "401 token_revoked");
 }
+
+#[test]
+fn a_members_many_expiries_for_one_id_make_two_records() {
+    let log = EventLog::new();
+    let revokes = |lamport| {
+        let payload = json!({"token_id": "t", "token_expires_at": now() + 600 + lamport});
+        MEMBER.signed(event(MEMBER, lamport, "auth.token.revoked", payload))
+    };
+    log.add((1..=20).map(revokes));
+    let sidecar = Setup { issuer: &log.subscription(), ..Setup::default() }.start(&Server::ok());
+    assert_eq!(sidecar.verdict(&token_with_id("t")), "401 token_revoked");
+    assert_eq!(sidecar.status()["revocation_records"], 2);
+}

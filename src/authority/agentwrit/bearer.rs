@@ -16,7 +16,7 @@ use crate::authority::common::revocations::may_reach_agent;
 use crate::config::authority::OWN_AUDIENCE;
 use crate::denial::{Denial, Reason};
 use crate::policy::credential::one_value;
-use crate::revocation::{Level, Terms};
+use crate::revocation::{Level, Terms, targets};
 use crate::token::{Claims, Grant, agentwrit};
 
 const MAC_DIGITS: usize = 64;
@@ -91,6 +91,22 @@ impl RequestContext {
     }
 
     pub fn verify(&self, text: &str) -> Result<Bearer, Denial> {
+        let bearer = self.unchecked_bearer(text)?;
+        self.check_still_valid(&bearer).map(|()| bearer)
+    }
+
+    /// When the revocation behind this token's refusal ends, if that is a suspension.
+    pub fn suspended_until(&self, text: &str, denial: &Denial) -> Option<i64> {
+        let (id, bearer) = (denial.revocation?, self.unchecked_bearer(text).ok()?);
+        let revoked = self.authority.service.revocations.set();
+        let mut targets = targets(&bearer.grant);
+        let terms = targets
+            .find_map(|(level, it)| revoked.find(level, &it, |terms| terms.id(level, &it) == id));
+        terms?.conditions.until
+    }
+
+    /// A genuine token, which may have been revoked.
+    fn unchecked_bearer(&self, text: &str) -> Result<Bearer, Denial> {
         let payload = agentwrit::payload(text).filter(|_| agentwrit::FORMAT.fits(text));
         let payload =
             payload.ok_or_else(|| Reason::TokenMalformed.because("the token is not a JWT"))?;
@@ -98,8 +114,7 @@ impl RequestContext {
         let issuer =
             if is_session { &self.config.session_issuer } else { &self.config.agent_issuer };
         let grant = issuer.verify(text, self.now)?;
-        let bearer = Bearer { grant, text: text.to_owned(), payload, is_session };
-        self.check_still_valid(&bearer).map(|()| bearer)
+        Ok(Bearer { grant, text: text.to_owned(), payload, is_session })
     }
 
     pub fn check_still_valid(&self, bearer: &Bearer) -> Result<(), Denial> {

@@ -62,6 +62,7 @@ impl RequestContext {
             }
         }
         let target = Target::given(level, &target, exact).map_err(Problem::invalid)?;
+        target.check_issue_time(issued_before).map_err(Problem::invalid)?;
         let issued = self.own_token(&target).await?.filter(|_| level == Level::Token);
         let expiry = issued.and_then(|it| Expiry::new(it.signer, it.expires_at, self.now));
         let conditions = Conditions { until, issued_before, expiry, ..Conditions::default() };
@@ -79,6 +80,13 @@ impl RequestContext {
         }
         // The events that sidecars read state neither time, and so would end more than was asked.
         let fits_event = conditions.until.is_none() && conditions.issued_before.is_none();
+        let mut detail = format!("revoked at level={} target={target}", level.name());
+        if let Some(expiry) =
+            conditions.expiry.as_ref().filter(|it| it.token_expires_at > self.now.seconds())
+        {
+            detail +=
+                &format!(" token_expires_at={} signer={}", expiry.token_expires_at, expiry.signer);
+        }
         let revocation = self.admins_revocation(level, target.clone(), conditions)?;
         let id = self.apply_revocation(revocation).await?.to_string();
         match level {
@@ -86,7 +94,6 @@ impl RequestContext {
             Level::Agent if fits_event => self.end_tokens_of(&target, ADMIN).await?,
             _ => {}
         }
-        let detail = format!("revoked at level={} target={target}", level.name());
         let event_type = if fits_event { "token_revoked" } else { "token_revoked_with_limits" };
         self.record(Entry { agent_id: target.clone(), ..Entry::new(event_type, detail) }).await?;
         ok(&json!({"revoked": true, "id": id, "level": level, "target": target, "count": 1}))

@@ -47,7 +47,13 @@ impl RequestContext {
             // When the answer is not known, fail. A sidecar would read `valid: false` as a
             // revocation.
             Err(denial) if denial.reason == Reason::Unavailable => Err(denial.into()),
-            Err(_) => ok(&json!({"valid": false, "error": "token is invalid or expired"})),
+            Err(denial) => {
+                let mut reply = json!({"valid": false, "error": "token is invalid or expired"});
+                if let Some(until) = self.suspended_until(token.trim(), &denial) {
+                    reply["suspended_until"] = until.into();
+                }
+                ok(&reply)
+            }
         }
     }
 

@@ -199,7 +199,7 @@ impl Revoke {
         // Rounded up, so that it lasts at least as long as was asked.
         let until = self.duration.map(|duration| (now + duration).seconds().saturating_add(1));
         check_times(until, issued_before, now).map_err(Failure::Usage)?;
-        revoke_request::check_issue_time(target, issued_before).map_err(Failure::Usage)?;
+        target.check_issue_time(issued_before).map_err(Failure::Usage)?;
         let key =
             self.key.as_deref().map(key_files::private_key).transpose().map_err(Failure::Usage)?;
         let nonce = Conditions::random_nonce()?;

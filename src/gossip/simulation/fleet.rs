@@ -213,7 +213,13 @@ impl Fleet {
             for other in self.network.neighbours(index) {
                 let state = self.sidecar(index).reconciler.peer(self.sidecar(other).id);
                 let relation = state.map(|it| it.relation);
-                Rule::SetsConverge.require(relation == Some(Relation::InStep), || {
+                // One that started under a slow clock doubts the correction for an hour, and meanwhile
+                // keeps ended records that its peers have dropped.
+                let may_differ =
+                    [index, other].iter().any(|host| self.hosts[*host].error_at_start < 0);
+                let is_right = relation == Some(Relation::InStep)
+                    || may_differ && relation == Some(Relation::PeerBehind);
+                Rule::SetsConverge.require(is_right, || {
                     format!("host {index} says {relation:?} of host {other}")
                 })?;
             }

@@ -116,13 +116,17 @@ fn a_clock_that_was_never_set_gives_no_horizon() {
 }
 
 #[test]
-fn a_peer_makes_up_for_downtime_and_not_for_a_jump_of_the_clock() {
+fn a_peer_makes_up_for_downtime_at_once_and_for_a_jump_of_the_clock_after_an_hour() {
     let running = Running::new();
     running.set.resume(Running::started().set.dropped());
     running.read_clocks(100, 0);
     running.read_clocks(YEAR, 1);
     running.set.adopt_dropped(Some(START + YEAR), i64::MIN);
     assert_eq!(running.horizon(), Some(101));
+
+    running.read_clocks(YEAR + 3600, 3601);
+    running.set.adopt_dropped(Some(START + YEAR), i64::MIN);
+    assert_eq!(running.horizon(), Some(YEAR));
 }
 
 #[test]

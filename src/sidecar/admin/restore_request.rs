@@ -28,8 +28,11 @@ impl RestoreRequest {
         now: Moment,
     ) -> anyhow::Result<Restore> {
         check_reason(self.reason.as_deref())?;
+        // A token service of format version 1 gave these the reach of an operator's revocation.
+        let is_signers_own =
+            ["authority: renewed", "authority: released"].contains(&&*revocation.source);
         ensure!(
-            revocation.terms().can_be_restored(),
+            revocation.terms().can_be_restored() && !is_signers_own,
             "a community's event or the token's own issuer revoked this, so it cannot be restored; \
              issue a new token"
         );

@@ -61,7 +61,7 @@ impl RevokeRequest {
         check_times(self.until, self.issued_before, now)?;
         let target = Target::given(self.level, &self.target, self.exact)?;
         let verified = check_token(&target, self.issuer.as_deref(), config.trust(), now)?;
-        check_issue_time(&target, self.issued_before)?;
+        target.check_issue_time(self.issued_before)?;
         let one_token = verified.filter(|_| self.level == Level::Token);
         let nonce = match &self.proof {
             Some(proof) => proof.nonce,
@@ -109,18 +109,6 @@ fn expiry_of(token: &Caller, trust: &Trust, now: Moment) -> Option<Expiry> {
         }
     }
     Expiry::new(signer, latest, now)
-}
-
-/// Refuses a time that would spare the very token that was given.
-pub fn check_issue_time(target: &Target, issued_before: Option<i64>) -> anyhow::Result<()> {
-    let issued_at = target.token.as_ref().and_then(|token| token.claims.issued_at);
-    if let Some((issued_at, before)) = issued_at.zip(issued_before) {
-        ensure!(
-            issued_at.seconds() < before,
-            "that token was issued at {issued_at}, so it would stay valid; give a later time"
-        );
-    }
-    Ok(())
 }
 
 /// A reason is stored, logged and sent to others, so it must not give a token away.

@@ -302,7 +302,8 @@ fn a_sidecar_that_reads_the_audit_events_keeps_no_release_or_suspension_for_ever
     let admin = service.admin();
     let [released, suspended] = [(); 2].map(|()| service.agent(&admin, MEMBER).token);
     let subject = claim(&suspended, "sub");
-    service.revoke(&admin, json!({"level": "agent", "target": subject, "until": now() + 3600}));
+    let until = now() + 3600;
+    service.revoke(&admin, json!({"level": "agent", "target": subject, "until": until}));
     service.post("/v1/token/release", &released, json!({}));
 
     let key = service.site.run(&["key", "public", "authority.key"]).ok();
@@ -317,4 +318,9 @@ fn a_sidecar_that_reads_the_audit_events_keeps_no_release_or_suspension_for_ever
     assert_eq!(sidecar.verdict(&released), "401 token_revoked");
     let only = sidecar.cli(&["revocations", "--json", "--source", "broker event"]).json();
     assert_eq!(only["token_expires_at"], payload(&released)["exp"]);
+
+    sidecar.wait_for_verdict(&suspended, "401 token_revoked");
+    let asked = || sidecar.cli(&["revocations", "--json", "--source", "broker validation"]).ok();
+    let until = format!(r#""until":{until}"#);
+    wait_until("the suspension to be listed", || asked().contains(&until));
 }
