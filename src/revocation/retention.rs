@@ -42,7 +42,7 @@ impl Default for Dropped {
 #[derive(Default)]
 pub struct Retention {
     horizon: Option<Moment>,
-    /// The wall clock without its recent jumps ahead. No peer moves the horizon past it.
+    /// The wall clock without its recent jumps. No peer moves the horizon past it.
     steady: Option<Moment>,
     jumped_at: Option<Instant>,
     /// The two clocks, when they were last read.
@@ -64,16 +64,14 @@ impl Retention {
     pub fn advance(&mut self, wall: Moment, now: Instant) {
         let last_read = self.last_read.replace((wall, now));
         let elapsed = last_read.map_or(Duration::ZERO, |(_, then)| now - then);
-        let advanced = |time: Option<Moment>| match time {
-            Some(time) => Some((time + elapsed).min(wall).max(time)),
-            None => Some(wall).filter(|wall| wall.seconds() >= EARLIEST_SET_CLOCK),
-        };
-        self.horizon = advanced(self.horizon);
-        if last_read.is_some_and(|(then, _)| wall.since(then) > elapsed + SMALLEST_JUMP) {
+        let if_set = Some(wall).filter(|wall| wall.seconds() >= EARLIEST_SET_CLOCK);
+        self.horizon = self.horizon.map(|it| (it + elapsed).min(wall).max(it)).or(if_set);
+        let expected = last_read.map_or(wall, |(then, _)| then + elapsed);
+        if wall.since(expected).max(expected.since(wall)) > SMALLEST_JUMP {
             self.jumped_at = Some(now);
         }
         self.jumped_at.take_if(|at| now >= *at + JUMP_DOUBTED_FOR);
-        self.steady = advanced(self.steady.filter(|_| self.jumped_at.is_some()));
+        self.steady = self.jumped_at.and(self.steady).map(|it| it + elapsed).or(if_set);
     }
 
     /// Makes up for downtime: takes a time for past if a peer is sure of it, and our own clock agrees.
