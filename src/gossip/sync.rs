@@ -72,8 +72,11 @@ impl Gossip {
 
     /// Whether a peer's record is signed as this sidecar demands.
     pub(super) fn admits(&self, record: &Record) -> bool {
+        let set = self.revocations.set();
+        let is_made_again =
+            || matches!(record, Record::Revocation(it) if set.made_again(it).is_some());
         // What is known has been checked, and needs no second signature check.
-        self.revocations.set().contains(record)
+        set.contains(record) && !is_made_again()
             || self.check(record).inspect_err(|error| self.note_refusal(error)).is_ok()
     }
 

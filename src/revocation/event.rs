@@ -126,8 +126,13 @@ impl Community {
         let mut revocations: Vec<_> = targets.into_iter().map(revocation).collect();
         // A second expiry for one id would be a record that the author's limit does not count.
         for revocation in &mut revocations {
-            let is_other =
-                |terms: &Terms| terms.reach == reach && terms.conditions.expiry.is_some();
+            let is_other = |Terms { reach: of, conditions, .. }: &Terms| {
+                *of == reach
+                    && conditions
+                        .expiry
+                        .as_ref()
+                        .is_some_and(|it| Some(it.token_expires_at) != expires_at)
+            };
             if !known.contains(&revocation.clone().into())
                 && known.find(revocation.level, &revocation.target, is_other).is_some()
             {

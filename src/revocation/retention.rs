@@ -3,7 +3,7 @@
 //! Two rules make dropping safe. No token is admitted that expires at or before the latest expiry
 //! that was dropped, so a clock that is set back revives nothing. And dropping goes by a horizon
 //! that advances no faster than monotonic time, so a clock that jumps ahead cannot push that mark
-//! into the future, where it would lock everyone out.
+//! into the future, where it would lock everyone out. Only a peer can move the horizon on faster.
 
 use std::time::Duration;
 

@@ -254,7 +254,7 @@ impl RevocationSet {
         let mark = if is_past { latest_expiry } else { state.retention.droppable_through() };
         self.note_dropped(Some(mark));
         is_past
-            || Some(latest_expiry) <= state.retention.wall()
+            || Some(latest_expiry.saturating_add(skew)) < state.retention.wall()
             || latest_expiry <= self.latest_dropped_expiry.load(Relaxed)
     }
 

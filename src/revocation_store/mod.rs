@@ -103,8 +103,10 @@ impl Revocations {
 
     /// As [`Self::apply`], for a feed, which may report the same thing many times.
     pub fn learn(&self, revocation: Revocation) {
+        let Conditions { expiry, nonce, .. } = &revocation.conditions;
+        // Each report of such a token would otherwise be a record, since they end at different times.
         let is_known =
-            revocation.conditions.expiry.is_some() && !self.set.twins_of(&revocation).is_empty();
+            expiry.is_some() && *nonce == 0 && !self.set.twins_of(&revocation).is_empty();
         let record = Record::from(revocation).without_token_in_reason();
         if is_known || !record.is_within_bounds() || !self.apply_from_peer(&record) {
             return;

@@ -143,10 +143,8 @@ fn a_token_ended_by_renewal_is_found_by_asking_and_its_stream_is_cut() {
     assert_eq!(sidecar.verdict(&token), REVOKED);
 }
 
-#[test]
-fn a_restore_does_not_silence_the_brokers_later_events() {
-    let broker = Broker::new();
-    broker.revoke("agent", "alice");
+/// A follower that has restored the broker's one revocation, and then read the log again.
+fn restored(broker: &Broker) -> Sidecar {
     let site = broker.follower(&Server::ok(), "admin_secret_file = 'admin.secret'").stop();
     site.write(
         "capgate.toml",
@@ -156,8 +154,24 @@ fn a_restore_does_not_silence_the_brokers_later_events() {
     let sidecar = site.start();
     let id = sidecar.cli(&["revocations", "--json"]).json()["id"].take();
     sidecar.cli(&["restore", id.as_str().unwrap(), "--key", "restore.key"]).ok();
-    let sidecar = sidecar.stop().start();
+    sidecar.stop().start()
+}
+
+#[test]
+fn a_restore_does_not_silence_the_brokers_later_events() {
+    let broker = Broker::new();
+    broker.revoke("agent", "alice");
+    let sidecar = restored(&broker);
     assert_eq!(sidecar.status()["revocations"], 0);
     broker.revoke("agent", "alice");
     sidecar.wait_for_verdict(&agent(json!({})), REVOKED);
+}
+
+#[test]
+fn a_restore_lifts_each_of_the_brokers_events_about_one_token() {
+    let broker = Broker::new();
+    let detail =
+        format!("revoked at level=token token_expires_at={} signer={}", now() + 600, MEMBER.id());
+    (0..2).for_each(|_| broker.log("token_revoked", "t", &detail));
+    assert_eq!(restored(&broker).status()["revocations"], 0);
 }

@@ -95,14 +95,16 @@ impl RequestContext {
         self.check_still_valid(&bearer).map(|()| bearer)
     }
 
-    /// When the revocation behind this token's refusal ends, if that is a suspension.
-    pub fn suspended_until(&self, text: &str, denial: &Denial) -> Option<i64> {
-        let (id, bearer) = (denial.revocation?, self.unchecked_bearer(text).ok()?);
+    /// When this token is good again, if nothing but suspensions cover it.
+    pub fn suspended_until(&self, text: &str) -> Option<i64> {
+        let Bearer { grant, .. } = &self.unchecked_bearer(text).ok()?;
         let revoked = self.authority.service.revocations.set();
-        let mut targets = targets(&bearer.grant);
-        let terms = targets
-            .find_map(|(level, it)| revoked.find(level, &it, |terms| terms.id(level, &it) == id));
-        terms?.conditions.until
+        let held = targets(grant).flat_map(|(level, target)| revoked.unlifted(level, &target));
+        let covering = held.filter(|it| {
+            may_reach_agent(&it.reach, grant) && it.conditions.covers(grant, self.now)
+        });
+        let ends: Option<Vec<_>> = covering.map(|it| it.conditions.until).collect();
+        ends?.into_iter().max()
     }
 
     /// A genuine token, which may have been revoked.

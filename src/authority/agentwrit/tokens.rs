@@ -47,9 +47,9 @@ impl RequestContext {
             // When the answer is not known, fail. A sidecar would read `valid: false` as a
             // revocation.
             Err(denial) if denial.reason == Reason::Unavailable => Err(denial.into()),
-            Err(denial) => {
+            Err(_) => {
                 let mut reply = json!({"valid": false, "error": "token is invalid or expired"});
-                if let Some(until) = self.suspended_until(token.trim(), &denial) {
+                if let Some(until) = self.suspended_until(token.trim()) {
                     reply["suspended_until"] = until.into();
                 }
                 ok(&reply)

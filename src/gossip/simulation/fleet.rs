@@ -40,6 +40,8 @@ pub struct Host {
     runs: u32,
     clock_error: i64,
     error_at_start: i64,
+    /// The furthest that its clock was ahead at any start.
+    lead_at_starts: i64,
     /// The latest that its clock has shown, leaving out jumps ahead while it ran.
     latest_wall: Moment,
 }
@@ -84,6 +86,7 @@ impl Fleet {
             runs: 0,
             clock_error: 0,
             error_at_start: 0,
+            lead_at_starts: 0,
             latest_wall: examples::at(0),
         });
         self.hosts.len() - 1
@@ -100,6 +103,7 @@ impl Fleet {
             self.first_start_lead = self.first_start_lead.max(lead);
         }
         host.error_at_start = host.clock_error;
+        host.lead_at_starts = host.lead_at_starts.max(host.clock_error);
         host.runs += 1;
         let id = PeerId { host: index, run: host.runs };
         let disk = host.disk.take().unwrap_or_default();
@@ -405,7 +409,7 @@ impl Fleet {
         let now = self.now();
         let host = &mut self.hosts[index];
         if let Some(sidecar) = &mut host.sidecar {
-            let steady = examples::at(host.error_at_start) + self.elapsed;
+            let steady = examples::at(host.lead_at_starts) + self.elapsed;
             host.latest_wall = host.latest_wall.max(wall.min(steady));
             sidecar.drop_ended(wall, now);
         }

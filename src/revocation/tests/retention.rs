@@ -130,6 +130,15 @@ fn a_peer_makes_up_for_downtime_at_once_and_for_a_jump_of_the_clock_after_an_hou
 }
 
 #[test]
+fn a_peer_makes_up_at_once_for_a_clock_that_went_back_and_was_put_right() {
+    let running = Running::started();
+    running.read_clocks(-1000, 100);
+    running.read_clocks(101, 101);
+    running.set.adopt_dropped(Some(START + 101), i64::MIN);
+    assert_eq!(running.horizon(), Some(101));
+}
+
+#[test]
 fn a_peers_mark_is_adopted_only_as_far_as_it_lies_in_the_past() {
     let running = Running::started();
     assert!(!running.set.adopt_dropped(None, START + YEAR));

@@ -28,18 +28,12 @@ impl RestoreRequest {
         now: Moment,
     ) -> anyhow::Result<Restore> {
         check_reason(self.reason.as_deref())?;
-        // A token service of format version 1 gave these the reach of an operator's revocation.
-        let is_signers_own =
-            ["authority: renewed", "authority: released"].contains(&&*revocation.source);
-        ensure!(
-            revocation.terms().can_be_restored() && !is_signers_own,
-            "a community's event or the token's own issuer revoked this, so it cannot be restored; \
-             issue a new token"
-        );
+        check_may_be_lifted(revocation)?;
         let restore = Restore {
             lift: Lift::of(revocation, &self.repeats),
             reason: self.reason,
-            restored_at: now.seconds(),
+            // The revocation's clock may be ahead, and it must not pass for one made again.
+            restored_at: now.max(revocation.revoked_at).seconds(),
             signed_by: self.key,
             signature: self.signature,
         };
@@ -53,4 +47,16 @@ impl RestoreRequest {
         );
         Ok(restore)
     }
+}
+
+pub(super) fn check_may_be_lifted(revocation: &Revocation) -> anyhow::Result<()> {
+    // A token service of format version 1 gave these the reach of an operator's revocation.
+    let is_signers_own =
+        ["authority: renewed", "authority: released"].contains(&&*revocation.source);
+    ensure!(
+        revocation.terms().can_be_restored() && !is_signers_own,
+        "a community's event or the token's own issuer revoked this, so it cannot be restored; \
+         issue a new token"
+    );
+    Ok(())
 }

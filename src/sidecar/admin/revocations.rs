@@ -9,7 +9,7 @@ use tracing::{error, info};
 
 use super::failure::{Failure, Outcome};
 use super::listing::{Found, Listed};
-use super::restore_request::RestoreRequest;
+use super::restore_request::{RestoreRequest, check_may_be_lifted};
 use super::revoke_request::{RevokeRequest, operators};
 use crate::revocation::{Level, MOST_TWINS, Record, Revocation, targets};
 use crate::sidecar::Sidecar;
@@ -114,6 +114,11 @@ pub async fn restore(sidecar: &Sidecar, request: RestoreRequest) -> Outcome {
     let revocation = find(sidecar, &request.id).await?;
     let Revocation { level, target, .. } = &revocation;
     let restore = request.restore(&revocation, set, now).map_err(Failure::bad_request)?;
+    for id in &restore.lift.ids {
+        if let Some(repeat) = sidecar.service.revocations.find(*id).await? {
+            check_may_be_lifted(&repeat).map_err(Failure::bad_request)?;
+        }
+    }
     let record = Record::from(restore);
     let older_peers = peers_that_cannot_take(sidecar, &record);
     let is_new = commit(sidecar, "restore", Some(record)).await?;

@@ -323,4 +323,8 @@ fn a_sidecar_that_reads_the_audit_events_keeps_no_release_or_suspension_for_ever
     let asked = || sidecar.cli(&["revocations", "--json", "--source", "broker validation"]).ok();
     let until = format!(r#""until":{until}"#);
     wait_until("the suspension to be listed", || asked().contains(&until));
+
+    service.revoke(&admin, json!({"level": "task", "target": claim(&suspended, "task_id")}));
+    let verdict = service.post("/v1/token/validate", "", json!({"token": suspended})).json();
+    assert_eq!((&verdict["valid"], &verdict["suspended_until"]), (&json!(false), &Value::Null));
 }
