@@ -170,7 +170,14 @@ pub async fn receive(mut stream: h2::RecvStream, is_slow: bool) -> Option<Bytes>
                 body.extend_from_slice(&data);
                 _ = stream.flow_control().release_capacity(data.len());
             }
-            Err(error) if error.is_reset() && error.reason() == Some(h2::Reason::NO_ERROR) => break,
+            // h2 also reports this end's own reset here, which says nothing about the sidecar.
+            Err(error)
+                if error.is_reset()
+                    && error.is_remote()
+                    && error.reason() == Some(h2::Reason::NO_ERROR) =>
+            {
+                break;
+            }
             Err(_) => return None,
         }
         if is_slow {
