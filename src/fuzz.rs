@@ -19,6 +19,7 @@ use crate::feeds::event_log::Page;
 use crate::gossip::wire;
 use crate::key;
 use crate::kube::{Defaults, manifests};
+use crate::policy::route::Route;
 use crate::policy::{Findings, Judge};
 use crate::proxy::Scan;
 use crate::revocation::event::Community;
@@ -50,6 +51,9 @@ static CONFIG: LazyLock<Config> = LazyLock::new(|| {
             {{ path = '/notes/{{id}}', scope = 'notes:{{id}}', token_query = 't' }},
             {{ path = '/call', capability_call = true }},
             {{ path = '/tool', scope = 'tool:{{body:/params/name}}' }},
+            {{ path = '/git/{{repo}}.git/{{*rest}}', scope = 'git:{{repo}}' }},
+            {{ path = '/wiki/{{*rest}}', public = true, strip_prefix = '/wiki', upstream = 'http://127.0.0.1:1/app' }},
+            {{ path = '/{{*all}}', host = ['admin.example', '*.admin.example'], scope = 'admin' }},
         ]"
     );
     Config::from_text(Path::new("capgate.toml"), text).unwrap()
@@ -75,14 +79,20 @@ static TOKEN: LazyLock<String> = LazyLock::new(|| {
 });
 
 fn allows(target: &[u8], body: &[u8]) -> bool {
-    let request = http::Request::post(target).header("x-hearthnet-token", &*TOKEN).body(());
-    let Ok((head, ())) = request.map(http::Request::into_parts) else { return false };
+    route_that_allows(b"localhost", target, body).is_some()
+}
+
+fn route_that_allows(host: &[u8], target: &[u8], body: &[u8]) -> Option<&'static Route> {
+    let request = http::Request::post(target).header("host", host);
+    let (head, ()) = request.header("x-hearthnet-token", &*TOKEN).body(()).ok()?.into_parts();
     let revoked = RevocationSet::default();
     let clock = || Moment::from_seconds(NOW);
     let judge = Judge { policy: CONFIG.policy(), revoked: &revoked, clock, throttled_for: None };
     let mut body = Bytes::copy_from_slice(body);
     let mut findings = Findings::default();
-    judge.decide(&head, &mut body, &mut findings).now_or_never().unwrap().is_ok()
+    judge.decide(&head, &mut body, &mut findings).now_or_never().unwrap().ok()?;
+    let name = &findings.route?.name;
+    CONFIG.policy().router.routes().iter().find(|route| route.name == *name)
 }
 
 /// The input as a token, and inside each of the encodings that tokens have. None is signed.
@@ -114,22 +124,34 @@ pub fn tokens(data: &[u8]) {
     }
 }
 
-/// Checks that no path is allowed which a lenient server would read as `/admin`.
+/// The input is a path, perhaps after a host. Checks that nothing is allowed which a lenient server
+/// would read as a guarded host or path, or as a path outside the base path.
 pub fn paths(data: &[u8]) {
-    if !data.starts_with(b"/") || !allows(data, b"") {
-        return;
+    let Some(slash) = memchr::memchr(b'/', data) else { return };
+    let (host, target) = data.split_at(slash);
+    let host = if host.is_empty() { b"localhost" } else { host };
+    let Some(route) = route_that_allows(host, target, b"") else { return };
+    let host = percent_decode(host).decode_utf8_lossy().to_lowercase();
+    for name in host.split(['@', ',', ' ', ':', ';', '\\']).map(|it| it.trim_end_matches('.')) {
+        assert!(name != "admin.example" && !name.ends_with(".admin.example"));
     }
-    let mut path = data.split(|byte| b"?#".contains(byte)).next().unwrap().to_vec();
+    let path = target.split(|byte| b"?#".contains(byte)).next().unwrap();
+    let mut path = route.rewrite.as_ref().map_or(path.to_vec(), |it| it.to_upstream(path));
     for _ in 0..3 {
         let mut stack = Vec::new();
         for segment in path.split(|byte| b"/\\".contains(byte)) {
             match segment.split(|&byte| byte == b';').next().unwrap() {
                 b"" | b"." => {}
                 b".." => drop(stack.pop()),
-                name => stack.push(name),
+                name => stack.push(name.to_ascii_lowercase()),
             }
         }
-        assert!(!stack.first().is_some_and(|name| name.eq_ignore_ascii_case(b"admin")));
+        let is_repository = |name: &[u8]| name.len() > 4 && name.ends_with(b".git");
+        match &stack[..] {
+            served if route.rewrite.is_some() => assert!(served.starts_with(&[b"app".into()])),
+            [git, name, ..] if git == b"git" => assert!(!is_repository(name)),
+            served => assert!(!served.starts_with(&[b"admin".into()])),
+        }
         path = percent_decode(&path).collect();
     }
 }

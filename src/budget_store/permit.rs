@@ -13,8 +13,10 @@ impl Budgets {
     /// Refuses a token that is spent, or over its own, its route's or its peer's rate.
     /// It spends nothing and leaves no state, so a later charge can still be refused.
     pub async fn check_available(&self, route: &Route, caller: &Caller) -> Result<(), Denial> {
-        if let Some(demand) = Demand::on_route(route, caller) {
-            self.check(&demand).await?;
+        for demand in
+            Demand::on_route(route, caller).iter().chain(&Demand::shared_on(route, caller))
+        {
+            self.check(demand).await?;
         }
         if let Some(demand) = Demand::of_peer(caller.issuer()) {
             self.check(&demand).await.map_err(about_peer)?;
@@ -28,45 +30,53 @@ impl Budgets {
         permit: &Permit<'a>,
         client: IpAddr,
     ) -> Result<Option<Charge<'a>>, Denial> {
-        let demand = Demand::of(permit, client);
+        let own = Demand::of(permit, client);
         let caller = permit.caller().map(|caller| &**caller);
+        let shared = caller.and_then(|caller| Demand::shared_on(permit.route(), caller));
         if let Some(caller) = caller
-            && (permit.nonce().is_some() || caller.issuer().peer.is_some())
+            && (permit.nonce().is_some()
+                || caller.issuer().peer.is_some()
+                || own.and(shared).is_some())
         {
-            return Box::pin(self.charge_in_turn(permit, caller, demand)).await;
+            return Box::pin(self.charge_in_turn(permit, caller, own, shared)).await;
         }
-        match demand {
+        match own.or(shared) {
             Some(demand) => self.charge(demand, caller).await.map(Some),
             None => Ok(None),
         }
     }
 
-    /// Charges the request id, then the token, then the peer. In that order a replay spends
-    /// nothing, and a token over its own limit spends nothing of its peer's. The id is held from
+    /// Charges the request id, the token, a shared rate and the peer. In that order a replay spends
+    /// nothing, and a token over its own limit spends nothing of others'. The id is held from
     /// the start so that a concurrent copy is refused, and is given back only if this request is
     /// refused.
     async fn charge_in_turn<'a>(
         &'a self,
         permit: &Permit<'a>,
         caller: &Caller,
-        demand: Option<Demand<'a>>,
+        own: Option<Demand<'a>>,
+        shared: Option<Demand<'a>>,
     ) -> Result<Option<Charge<'a>>, Denial> {
         let nonce = permit.nonce().map(|nonce| Demand::of_nonce(nonce, caller.issuer()));
         let peer = Demand::of_peer(caller.issuer());
         // Check first, because undoing a local charge costs two disk writes for an id and is
         // impossible for a route's rate. Redis can undo everything, and a check there would cost a
         // round trip.
-        if self.redis.is_none() && (nonce.is_some() || demand.is_some() && peer.is_some()) {
+        if self.redis.is_none() && (nonce.is_some() || own.or(shared).and(peer).is_some()) {
             self.check_available(permit.route(), caller).await?;
         }
         let mut id_charge = None;
         let mut token_charge = None;
+        let mut shared_charge = None;
         let outcome = async {
             if let Some(nonce) = nonce {
                 id_charge = Some(self.charge(nonce, Some(caller)).await.map_err(about_id)?);
             }
-            if let Some(demand) = demand {
-                token_charge = Some(self.charge(demand, Some(caller)).await?);
+            if let Some(own) = own {
+                token_charge = Some(self.charge(own, Some(caller)).await?);
+            }
+            if let Some(shared) = shared {
+                shared_charge = Some(self.charge(shared, Some(caller)).await?);
             }
             if let Some(peer) = peer {
                 self.charge(peer, None).await.map_err(about_peer)?.set_delivered(true);
@@ -74,12 +84,12 @@ impl Budgets {
             Ok(())
         };
         if let Err(denial) = outcome.await {
-            for charge in [token_charge, id_charge].into_iter().flatten() {
+            for charge in [shared_charge, token_charge, id_charge].into_iter().flatten() {
                 charge.cancel().await;
             }
             return Err(denial);
         }
-        if let Some(charge) = &mut id_charge {
+        for mut charge in [id_charge, shared_charge].into_iter().flatten() {
             charge.set_delivered(true);
         }
         Ok(token_charge)

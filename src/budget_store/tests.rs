@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::*;
 use crate::budget::RouteRate;
 use crate::denial::Reason;
-use crate::policy::route::Route;
+use crate::policy::route::{RateLimit, Route};
 use crate::support::store::StateLock;
 use crate::support::throttle::quota;
 use crate::token::Claims;
@@ -23,8 +23,10 @@ fn caller(id: &str, total: Option<u64>, per_minute: Option<u64>) -> Caller {
 }
 
 fn route(burst: Option<u32>) -> Route {
-    let mut route = Route::for_the_unrouted().unwrap();
-    route.rule.rate = burst.map(|burst| RouteRate::new("/", quota(60_000, burst)));
+    let mut route = Route::for_the_unrouted(Default::default(), Default::default(), None).unwrap();
+    route.rule.rate = burst
+        .map(|burst| RouteRate::new("/", quota(60_000, burst)))
+        .map(|rate| RateLimit { rate, by: None });
     route
 }
 

@@ -9,6 +9,7 @@ use crate::support::{files, store};
 
 /// Judge one request offline, by the code that the proxy runs, and print each step
 ///
+/// Also shows the request as the upstream would get it, with secrets hidden.
 /// Sees the revocations and totals under state_dir. Spends no budget. Goes online only to
 /// fetch the keys or the manifest of an issuer that publishes them.
 #[derive(Args)]
@@ -86,11 +87,18 @@ impl Explain {
                 "subject": caller.map(|caller| &caller.claims().subject),
                 "token_id": caller.map(|caller| &caller.claims().id),
                 "steps": steps.collect::<Vec<_>>(),
+                "upstream": verdict.upstream,
             });
             return say!("{verdict}");
         }
         for (step, ok, detail) in steps {
             say!("{:<4} {step:<10} {}", if ok { "ok" } else { "FAIL" }, printable(detail));
+        }
+        if let Some(upstream) = &verdict.upstream {
+            say!("");
+            for line in upstream.to_string().lines() {
+                say!("{}", printable(line));
+            }
         }
         match denial {
             Some(denial) => say!("\nrefused: {status} {}", denial.reason.name()),

@@ -16,7 +16,7 @@ use crate::config::Config;
 use crate::denial::Denial;
 use crate::policy::credential::HEARTHNET_TOKEN;
 use crate::policy::{Findings, Judge, Permit};
-use crate::proxy::{self, Dialect};
+use crate::proxy::{self, Dialect, Preview};
 use crate::revocation::RevocationSet;
 use crate::revocation_store;
 use crate::support::time::Moment;
@@ -34,6 +34,8 @@ pub struct Verdict<'c> {
     pub status: u16,
     /// Shadow mode would forward the request all the same.
     pub is_waived: bool,
+    /// What the upstream would get, if the request is forwarded.
+    pub upstream: Option<Preview>,
 }
 
 pub fn head<'h>(
@@ -111,18 +113,25 @@ impl Evaluator {
             }
             permit = judge.decide(&head, &mut body, &mut findings).await;
         }
-        let denial = match permit {
+        let denial = match &permit {
             Ok(_) if config.shared_budgets.is_some() => {
                 findings.passed("budget", || "not looked at: budgets are in Redis".into());
                 None
             }
-            Ok(permit) => look_at_budgets(&permit, self.db.as_ref(), &mut findings)?,
-            Err(denial) => Some(denial),
+            Ok(permit) => look_at_budgets(permit, self.db.as_ref(), &mut findings)?,
+            Err(denial) => Some(denial.clone()),
+        };
+        let forwarded = if denial.is_some() { judge.waive(&head, &findings) } else { permit.ok() };
+        let is_waived = denial.is_some() && forwarded.is_some();
+        let (upstream, denial) = match forwarded.map(|it| Preview::of(&head, &it, &config.proxy)) {
+            Some(Err(unsendable)) => (None, Some(unsendable)),
+            preview => (preview.and_then(Result::ok).flatten(), denial),
         };
         let dialect = Dialect::of(&head, findings.route);
         Ok(Verdict {
             status: denial.as_ref().map_or(200, |denial| dialect.status(denial.reason).as_u16()),
-            is_waived: denial.is_some() && judge.waive(&head, &findings).is_some(),
+            is_waived,
+            upstream,
             findings,
             denial,
         })
@@ -141,7 +150,8 @@ fn look_at_budgets(
     db: Option<&Connection>,
     findings: &mut Findings,
 ) -> anyhow::Result<Option<Denial>> {
-    let Some(demand) = Demand::of(permit, Ipv4Addr::LOCALHOST.into()) else {
+    let shared = permit.caller().and_then(|caller| Demand::shared_on(permit.route(), caller));
+    let Some(demand) = Demand::of(permit, Ipv4Addr::LOCALHOST.into()).or(shared) else {
         findings.passed("budget", || "no limits apply".into());
         return Ok(None);
     };
@@ -153,7 +163,7 @@ fn look_at_budgets(
     let limits = [
         demand.total.map(|total| format!("{} of {total} calls left on disk", total - reserved)),
         demand.per_minute.map(|calls| format!("{calls} calls a minute")),
-        demand.rate.map(|_| "the route's rate limit".to_owned()),
+        permit.route().rule.rate.map(|_| "the route's rate limit".to_owned()),
     ];
     let limits: Vec<_> = limits.into_iter().flatten().collect();
     findings.passed("budget", || {

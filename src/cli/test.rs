@@ -19,6 +19,8 @@ use crate::token::pasted::{self, Pasted};
 /// Run a table of requests against a configuration, and fail if a verdict is not the expected one
 ///
 /// Needs no sidecar, and sees no stored revocations or budgets. Paths in FILE are relative to it.
+/// Shows the request as the upstream would get it, with secrets hidden, where a case fails or its
+/// route sets headers or changes the path.
 #[derive(Args)]
 #[command(after_help = r#"FILE is TOML:
   [tokens]
@@ -72,6 +74,10 @@ struct Case {
     status: Option<u16>,
     route: Option<String>,
     subject: Option<String>,
+    upstream_target: Option<String>,
+    /// An empty value stands for a header that must be absent.
+    #[serde(default)]
+    upstream_headers: BTreeMap<String, String>,
     /// The refusal is only recorded.
     #[serde(default)]
     shadow: bool,
@@ -100,17 +106,24 @@ impl Test {
         }
         let mut failed = 0;
         for case in &table.case {
-            let faults = case.run(&evaluator, &tokens, &source).await.map_err(Failure::Usage)?;
+            let verdict = case.run(&evaluator, &tokens, &source).await.map_err(Failure::Usage)?;
+            let faults = case.faults(&verdict);
             let request = format!("{} {}", case.method(), case.path.get_ref());
             let name = printable(case.name.as_ref().unwrap_or(&request));
             if faults.is_empty() {
                 say!("ok   {name}");
-                continue;
+            } else {
+                failed += 1;
+                say!("FAIL {name} ({}:{})", self.cases.display(), source.line(&case.expect.span()));
             }
-            failed += 1;
-            say!("FAIL {name} ({}:{})", self.cases.display(), source.line(&case.expect.span()));
-            for fault in &faults {
-                say!("     {}", printable(fault));
+            let changes_requests = verdict.findings.route.is_some_and(|route| {
+                route.rewrite.is_some() || route.rule.upstream_headers.all().next().is_some()
+            });
+            let shown =
+                verdict.upstream.as_ref().filter(|_| changes_requests || !faults.is_empty());
+            let shown = shown.map(ToString::to_string).unwrap_or_default();
+            for line in faults.iter().map(String::as_str).chain(shown.lines()) {
+                say!("     {}", printable(line));
             }
         }
         say!("\n{} passed, {failed} failed", table.case.len() - failed);
@@ -141,13 +154,12 @@ impl Case {
         self.method.as_deref().unwrap_or("GET")
     }
 
-    /// Runs the case, and returns each way in which the verdict differs from the expected one.
-    async fn run(
+    async fn run<'c>(
         &self,
-        evaluator: &Evaluator,
+        evaluator: &'c Evaluator,
         tokens: &BTreeMap<&str, String>,
         source: &Source,
-    ) -> anyhow::Result<Vec<String>> {
+    ) -> anyhow::Result<Verdict<'c>> {
         source.at(&self.expect, |expected| {
             let known = || Reason::ALL.iter().map(|it| it.name()).chain(["allow", "deny"]);
             ensure!(
@@ -172,11 +184,10 @@ impl Case {
         let head = source.at(&self.path, |path| {
             offline::head(self.method(), path, headers, token).map_err(anyhow::Error::msg)
         })?;
-        let verdict =
-            evaluator.judge(head, self.body.clone().into(), at.unwrap_or_else(Moment::now));
-        Ok(self.faults(&verdict.await?))
+        evaluator.judge(head, self.body.clone().into(), at.unwrap_or_else(Moment::now)).await
     }
 
+    /// Each way in which the verdict differs from the expected one.
     fn faults(&self, verdict: &Verdict) -> Vec<String> {
         let expected = self.expect.get_ref();
         let (is_right, got) = match &verdict.denial {
@@ -188,11 +199,20 @@ impl Case {
         let subject = verdict.findings.caller.as_ref().map(|caller| &*caller.claims().subject);
         let [wanted_status, status] =
             [self.status, Some(verdict.status)].map(|it| it.map(|it| it.to_string()));
+        let upstream = verdict.upstream.as_ref();
         let details = [
             ("status", wanted_status.as_deref(), status.as_deref()),
             ("route", self.route.as_deref(), verdict.route()),
             ("subject", self.subject.as_deref(), subject),
+            ("upstream_target", self.upstream_target.as_deref(), upstream.map(|it| &*it.target)),
         ];
+        let headers = self.upstream_headers.iter().filter_map(|(name, wanted)| {
+            let mut sent = upstream.iter().flat_map(|upstream| &upstream.headers);
+            let got = sent.find(|(sent, _)| sent.eq_ignore_ascii_case(name)).map(|it| &*it.1);
+            let [wanted, got] = [wanted.as_str(), got.unwrap_or_default()];
+            (wanted != got)
+                .then(|| format!("expected the header {name} to be \"{wanted}\", got \"{got}\""))
+        });
         let details = details.into_iter().filter_map(|(name, wanted, got)| {
             let wanted = wanted.filter(|wanted| Some(*wanted) != got)?;
             Some(format!("expected {name} {wanted}, got {}", got.unwrap_or("none")))
@@ -201,6 +221,7 @@ impl Case {
             .then(|| format!("expected {expected}, got {got}"))
             .into_iter()
             .chain(details)
+            .chain(headers)
             .chain(match (self.shadow, verdict.is_waived) {
                 (false, true) => {
                     Some("shadow mode forwards it; if that is meant, add `shadow = true`".into())

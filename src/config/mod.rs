@@ -5,14 +5,19 @@ mod fleet;
 mod issuer;
 mod limits;
 mod network;
+mod notes;
+mod places;
+mod rate_limit;
 #[cfg(test)]
 mod reference;
+mod rewrite;
 mod risks;
 mod route;
 mod source;
 mod telemetry;
 #[cfg(test)]
 mod tests;
+mod upstream_headers;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::num::NonZeroUsize;
@@ -29,19 +34,24 @@ use self::fleet::{BudgetsTable, GossipTable};
 use self::issuer::{IssuerTable, Issuers};
 use self::limits::LimitsTable;
 use self::network::{CorsTable, ForwardAuthTable, TlsTable, UpstreamTlsTable};
-use self::route::{RouteContext, RouteTable};
+use self::places::PlaceKeys;
+use self::rewrite::RewriteKeys;
+use self::route::{RouteContext, RouteParts, RouteTable};
 pub use self::source::Source;
 use self::telemetry::{AuditTable, TracingTable};
+use self::upstream_headers::{BasicTable, HeadersTable};
 use crate::feeds::Feed;
 use crate::key::PublicKey;
 use crate::key_sources::KeySources;
 use crate::key_sources::membership::Membership;
 use crate::policy::Policy;
 use crate::policy::constraints::{MustState, Requirement};
+use crate::policy::credential::Places;
 use crate::probe::{Probe, Prober};
-use crate::proxy::{self, Limits};
+use crate::proxy::{self, Limits, Upstream};
 use crate::support::units::{Interval, Listen, Span, Texts};
 use crate::telemetry::health::FeedHealth;
+use crate::token::Issuer;
 use crate::trust::Trust;
 use crate::{budget_store, gossip};
 
@@ -80,6 +90,15 @@ pub struct Admin {
 struct File {
     listen: Option<Listen>,
     upstream: Option<Spanned<String>>,
+    strip_prefix: Option<Spanned<String>>,
+    rewrite_host: Option<Spanned<toml::Value>>,
+    #[serde(default)]
+    upstream_headers: HeadersTable,
+    upstream_basic: Option<BasicTable>,
+    token_header: Option<Spanned<String>>,
+    token_scheme: Option<Spanned<Texts>>,
+    token_basic: Option<bool>,
+    token_subprotocol: Option<Spanned<String>>,
     state_dir: Option<PathBuf>,
     workers: Option<Spanned<usize>>,
     mode: Option<Mode>,
@@ -202,20 +221,16 @@ impl Config {
         let mut warnings = issuers.warnings;
         warnings
             .extend(ignored.iter().map(|name| format!("{name} names no setting and is ignored")));
-        let mode = file.mode.unwrap_or(Mode::Enforce);
-        let context = RouteContext {
-            source,
-            issuers: &issuers.issuers,
-            upstream_tls: &file.upstream_tls,
-            mode,
-        };
+        let mut parts = RouteParts::default();
+        let context =
+            file.route_context(&issuers.issuers, upstream.as_deref(), &mut parts, source)?;
+        let router = route::router(&file.route, &context, &mut parts)?;
         let must_state = file.must_state.into_iter().map(|table| Requirement {
             capability: table.capability,
             except: table.except.0,
             params: table.params.0,
             input: table.input.0,
         });
-        let (router, route_upstreams) = route::router(&file.route, &context)?;
         for issuer in &issuers.issuers {
             if !router.routes().iter().any(|route| route.rule.accepts(issuer)) {
                 warnings.push(format!(
@@ -238,13 +253,19 @@ impl Config {
             warnings.push("in shadow mode, requests that would be refused are forwarded".into());
         }
         let asking_proxy =
-            file.forward_auth.as_ref().map(|table| table.settings(source)).transpose()?;
+            file.forward_auth.as_ref().map(|table| table.settings(&router, source)).transpose()?;
         let policy = Policy {
             serial: LOADS.fetch_add(1, Relaxed),
             router,
-            trust: Trust::new(issuers.issuers, issuers.in_use, file.limits.token_cache),
+            trust: Trust::new(
+                issuers.issuers,
+                issuers.in_use,
+                parts.derivations,
+                file.limits.token_cache,
+            ),
             must_state: MustState::with(must_state),
             forward_token: file.forward_token,
+            reserved_headers: Arc::new(parts.headers.reserved),
             body_limit: file.limits.inspected_body,
         };
         let proxy = proxy::Settings {
@@ -252,7 +273,7 @@ impl Config {
             key_sources: KeySources(issuers.key_sources),
             asking_proxy: asking_proxy.unwrap_or_default(),
             upstream,
-            route_upstreams,
+            route_upstreams: parts.upstreams,
             tls: file.tls.map(|table| table.acceptor(source)).transpose()?,
             trusted_proxies: source
                 .at_optional(&file.trusted_proxies, network::trusted_proxies)?
@@ -286,6 +307,42 @@ impl Config {
             audit_size: telemetry::audit_size(&file.audit.max_size, source)?,
             secret_fingerprints: issuers.secret_fingerprints,
             warnings,
+        })
+    }
+}
+
+impl File {
+    fn route_context<'a>(
+        &'a self,
+        issuers: &'a [Arc<Issuer>],
+        upstream: Option<&'a Upstream>,
+        parts: &mut RouteParts,
+        source: &'a Source,
+    ) -> anyhow::Result<RouteContext<'a>> {
+        let places = PlaceKeys {
+            header: &self.token_header,
+            scheme: &self.token_scheme,
+            basic: self.token_basic,
+            subprotocol: &self.token_subprotocol,
+        };
+        let basic = self.upstream_basic.as_ref();
+        Ok(RouteContext {
+            source,
+            issuers,
+            upstream_tls: &self.upstream_tls,
+            mode: self.mode.unwrap_or(Mode::Enforce),
+            places: places.over(&Places::default(), source)?,
+            upstream,
+            rewrite: RewriteKeys {
+                strip_prefix: self.strip_prefix.as_ref(),
+                rewrite_host: self.rewrite_host.as_ref(),
+            },
+            headers: parts.headers.read(
+                &self.upstream_headers,
+                basic,
+                &mut parts.derivations,
+                source,
+            )?,
         })
     }
 }

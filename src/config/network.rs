@@ -15,6 +15,7 @@ use toml::Spanned;
 
 use super::source::Source;
 use crate::policy::question::{self, Proxy};
+use crate::policy::router::Router;
 use crate::proxy::{Cors, TrustedProxies, Upstream, UpstreamTls};
 use crate::support::tls;
 use crate::support::units::{Listen, Span, Texts};
@@ -141,7 +142,12 @@ pub struct ForwardAuthTable {
 }
 
 impl ForwardAuthTable {
-    pub fn settings(&self, source: &Source) -> anyhow::Result<question::Settings> {
+    pub fn settings(&self, router: &Router, source: &Source) -> anyhow::Result<question::Settings> {
+        if router.goes_by_host() && self.proxy.is_none() {
+            let why = "routes go by `host`, and each proxy names the host in its own way; set \
+                       `proxy` under [forward_auth]";
+            return Err(source.error(None, why));
+        }
         let sends_body = source.at_optional(&self.sends_body, |&sends_body| {
             ensure!(
                 !sends_body || self.proxy.is_some_and(Proxy::can_send_body),

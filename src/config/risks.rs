@@ -10,15 +10,6 @@ use crate::token::Issuer;
 const USUAL_SKEW: Duration = Duration::from_secs(60);
 
 impl Config {
-    /// Advice on a configuration that may well be sound. `check --strict` does not fail on it.
-    pub fn notes(&self) -> Vec<&'static str> {
-        let notes = [(
-            self.forward_auth.is_some() && self.proxy.asking_proxy.proxy.is_none(),
-            "set `proxy` under [forward_auth], so that only your proxy's way of naming a request counts",
-        )];
-        those_that_hold(notes).collect()
-    }
-
     pub fn risks(&self) -> Vec<String> {
         let is_open =
             |address: Option<SocketAddr>| address.is_some_and(|it| !it.ip().is_loopback());
@@ -92,7 +83,7 @@ fn of_issuer(issuer: &Issuer) -> Risks<2> {
     ]
 }
 
-fn of_route(route: &Route) -> Risks<3> {
+fn of_route(route: &Route) -> Risks<4> {
     let scopes = match &route.rule.access {
         Access::AllScopes(scopes) | Access::AnyScope(scopes) => scopes.as_slice(),
         _ => &[],
@@ -103,7 +94,11 @@ fn of_route(route: &Route) -> Risks<3> {
             "is public and catches all, so any path that has no route of its own is open",
         ),
         (
-            route.rule.token_query.is_some(),
+            route.rule.optional && route.path.starts_with("/{*"),
+            "is optional and catches all, so any path that has no route of its own is open",
+        ),
+        (
+            route.rule.places.query.is_some(),
             "has `token_query`; other proxies and browsers keep URLs in their logs",
         ),
         (

@@ -9,21 +9,30 @@ use toml::Spanned;
 
 use super::Mode;
 use super::network::UpstreamTlsTable;
+use super::places::{PlaceKeys, plain_name};
+use super::rate_limit::RateSetting;
+use super::rewrite::RewriteKeys;
 use super::source::Source;
-use crate::budget::RouteRate;
+use super::upstream_headers::{BasicTable, HeadersBuilder, HeadersTable};
+use crate::policy::credential::Places;
+use crate::policy::host::HostPattern;
 use crate::policy::pattern::Pattern;
+use crate::policy::rewrite::Rewrite;
 use crate::policy::route::{Access, Route, Rule};
 use crate::policy::router::{Clash, Router};
 use crate::policy::template::Template;
+use crate::policy::upstream_headers::{Header, UpstreamHeaders};
 use crate::proxy::Upstream;
 use crate::support::text::nearest;
-use crate::support::units::{Interval, Rate, Texts};
+use crate::support::units::{Interval, Texts};
 use crate::token::Issuer;
+use crate::trust::derived::Derivations;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct RouteTable {
     path: Spanned<String>,
+    host: Option<Spanned<Texts>>,
     methods: Option<Spanned<Texts>>,
     #[serde(default)]
     public: bool,
@@ -33,12 +42,23 @@ pub struct RouteTable {
     any_scope: Option<Spanned<Texts>>,
     issuers: Option<Spanned<Texts>>,
     subject: Option<Spanned<String>>,
-    rate_limit: Option<Rate>,
+    #[serde(default)]
+    optional: bool,
+    rate_limit: Option<RateSetting>,
     token_query: Option<Spanned<String>>,
     token_cookie: Option<Spanned<String>>,
+    token_header: Option<Spanned<String>>,
+    token_scheme: Option<Spanned<Texts>>,
+    token_basic: Option<bool>,
+    token_subprotocol: Option<Spanned<String>>,
     timeout: Option<Interval>,
     cut_at_expiry: Option<bool>,
     upstream: Option<Spanned<String>>,
+    strip_prefix: Option<Spanned<String>>,
+    rewrite_host: Option<Spanned<toml::Value>>,
+    #[serde(default)]
+    upstream_headers: HeadersTable,
+    upstream_basic: Option<BasicTable>,
     mode: Option<Mode>,
 }
 
@@ -48,77 +68,150 @@ pub struct RouteContext<'a> {
     pub issuers: &'a [Arc<Issuer>],
     pub upstream_tls: &'a UpstreamTlsTable,
     pub mode: Mode,
+    pub places: Places,
+    pub upstream: Option<&'a Upstream>,
+    pub rewrite: RewriteKeys<'a>,
+    pub headers: Vec<Header>,
 }
 
-/// The routes, and the upstreams that they name for themselves.
+/// What the routes of a configuration build up between them.
+#[derive(Default)]
+pub struct RouteParts {
+    /// The upstreams that routes name for themselves.
+    pub upstreams: Vec<Arc<Upstream>>,
+    pub headers: HeadersBuilder,
+    pub derivations: Derivations,
+}
+
 pub fn router(
     tables: &[RouteTable],
     context: &RouteContext,
-) -> anyhow::Result<(Router, Vec<Arc<Upstream>>)> {
+    parts: &mut RouteParts,
+) -> anyhow::Result<Router> {
     let source = context.source;
     if tables.is_empty() {
         return Err(
             source.error(None, "there is no [[route]], so every request would be refused; add one")
         );
     }
-    let mut upstreams = Vec::new();
-    let mut routes: Vec<_> = tables
-        .iter()
-        .map(|table| table.route(context, &mut upstreams))
-        .collect::<Result<_, _>>()?;
+    let mut routes: Vec<_> =
+        tables.iter().map(|table| table.route(context, parts)).collect::<Result<_, _>>()?;
     if context.mode == Mode::Shadow {
-        routes.push(Route::for_the_unrouted()?);
+        let headers = parts.headers.combine(&[], context.headers.iter(), &mut parts.derivations);
+        let rewrite = context.rewrite.rewrite(context.upstream, source)?;
+        routes.push(Route::for_the_unrouted(context.places.clone(), headers, rewrite)?);
     }
-    let router = Router::new(routes).map_err(|Clash { earlier, later }| {
+    Router::new(routes).map_err(|Clash { earlier, later }| {
         let line = source.line(&tables[earlier].path.span());
         let message = format!(
             "this route takes the same requests as the one on line {line} (letter case and a \
              trailing slash do not set routes apart); remove one, or give them different `methods`"
         );
         source.error(tables[later].path.span(), message)
-    })?;
-    Ok((router, upstreams))
+    })
 }
 
 impl RouteTable {
-    fn route(
-        &self,
-        context: &RouteContext,
-        upstreams: &mut Vec<Arc<Upstream>>,
-    ) -> anyhow::Result<Route> {
+    fn route(&self, context: &RouteContext, parts: &mut RouteParts) -> anyhow::Result<Route> {
         let source = context.source;
         let pattern = source.at(&self.path, |path| Pattern::parse(path))?;
         let methods = source.at_optional(&self.methods, parse_methods)?.unwrap_or_default();
+        let hosts = source.at_optional(&self.host, parse_hosts)?.unwrap_or_default();
         let listed: Vec<_> = methods.iter().map(Method::as_str).collect();
-        let name = format!("{} {}", listed.join(","), self.path.get_ref());
+        let named: Vec<_> = hosts.iter().map(HostPattern::to_string).collect();
+        let name = format!("{} {}{}", listed.join(","), named.join(","), self.path.get_ref());
         let name = name.trim_start();
         let rule = Rule {
             access: self.access(&pattern, context)?,
             issuers: source
                 .at_optional(&self.issuers, |names| known_issuers(names, context.issuers))?,
             subject: source.at_optional(&self.subject, |text| Template::parse(text, &pattern))?,
-            rate: self.rate_limit.map(|Rate(quota)| RouteRate::new(name, quota)),
+            rate: self.rate_limit.as_ref().map(|rate| rate.limit(name, &mut parts.derivations)),
             shadow: self.mode.unwrap_or(context.mode) == Mode::Shadow,
-            token_query: source.at_optional(&self.token_query, |name| plain_name(name))?,
-            token_cookie: source.at_optional(&self.token_cookie, |name| plain_name(name))?,
+            places: Places {
+                query: source.at_optional(&self.token_query, |name| plain_name(name))?,
+                cookie: source.at_optional(&self.token_cookie, |name| plain_name(name))?,
+                ..self.place_keys().over(&context.places, source)?
+            },
+            optional: self.optional,
+            upstream_headers: self.headers(context, parts)?,
         };
         let timeout = self.timeout.map(|timeout| timeout.0);
         let upstream =
             source.at_optional(&self.upstream, |url| context.upstream_tls.upstream(url, source))?;
+        let rewrite = self.rewrite(&pattern, upstream.as_deref().or(context.upstream), context)?;
         let upstream = upstream.map(|upstream| {
-            upstreams.push(upstream);
-            upstreams.len() - 1
+            parts.upstreams.push(upstream);
+            parts.upstreams.len() - 1
         });
         Ok(Route {
             name: name.into(),
             path: self.path.get_ref().clone(),
             pattern,
+            hosts,
             methods,
             rule,
             timeout,
             upstream,
+            rewrite,
             cut_at_expiry: self.cut_at_expiry.unwrap_or(true),
         })
+    }
+
+    fn place_keys(&self) -> PlaceKeys<'_> {
+        PlaceKeys {
+            header: &self.token_header,
+            scheme: &self.token_scheme,
+            basic: self.token_basic,
+            subprotocol: &self.token_subprotocol,
+        }
+    }
+
+    fn headers(
+        &self,
+        context: &RouteContext,
+        parts: &mut RouteParts,
+    ) -> anyhow::Result<UpstreamHeaders> {
+        let RouteParts { headers, derivations, .. } = parts;
+        let basic = self.upstream_basic.as_ref();
+        let own = headers.read(&self.upstream_headers, basic, derivations, context.source)?;
+        // A secret is meant for one service, and for callers who hold a token.
+        let inherits_secrets = self.upstream.is_none() && !self.public;
+        let inherited = context.headers.iter().filter(|it| inherits_secrets || !it.holds_secret());
+        Ok(headers.combine(&own, inherited, derivations))
+    }
+
+    fn rewrite(
+        &self,
+        pattern: &Pattern,
+        upstream: Option<&Upstream>,
+        context: &RouteContext,
+    ) -> anyhow::Result<Option<Rewrite>> {
+        let own = RewriteKeys {
+            strip_prefix: self.strip_prefix.as_ref(),
+            rewrite_host: self.rewrite_host.as_ref(),
+        };
+        let rewrite = own.or(context.rewrite).rewrite(upstream, context.source)?;
+        // Otherwise two paths, perhaps under two rules, would lead to one path of the upstream.
+        if let Some(Rewrite { prefix, .. }) =
+            rewrite.as_ref().filter(|it| !it.prefix.starts(pattern))
+        {
+            let message = format!(
+                "the path does not start with \"{}\", which `strip_prefix` takes off; change the \
+                 path, or give this route strip_prefix = \"\"",
+                prefix.as_str()
+            );
+            return Err(context.source.error(self.path.span(), message));
+        }
+        Ok(rewrite)
+    }
+
+    fn has_token_settings(&self) -> bool {
+        self.optional
+            || self.issuers.is_some()
+            || self.place_keys().is_any_set()
+            || self.rate_limit.as_ref().is_some_and(RateSetting::is_shared)
+            || [&self.subject, &self.token_query, &self.token_cookie].iter().any(|it| it.is_some())
     }
 
     fn access(&self, pattern: &Pattern, context: &RouteContext) -> anyhow::Result<Access> {
@@ -141,7 +234,7 @@ impl RouteTable {
             let access = match (self.public, self.capability_call, all, any) {
                 (true, false, None, None) => {
                     ensure!(
-                        self.issuers.is_none() && [&self.subject, &self.token_query, &self.token_cookie].iter().all(|it| it.is_none()),
+                        !self.has_token_settings(),
                         "a public route looks at no token; remove the settings about one, or use `scope = []`"
                     );
                     return Ok(Access::Public);
@@ -160,13 +253,9 @@ impl RouteTable {
     }
 }
 
-fn plain_name(name: &str) -> anyhow::Result<String> {
-    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
-    ensure!(
-        !name.is_empty() && name.bytes().all(is_plain),
-        "use a name of letters, digits, -, _ and ."
-    );
-    Ok(name.to_owned())
+fn parse_hosts(Texts(names): &Texts) -> anyhow::Result<Vec<HostPattern>> {
+    ensure!(!names.is_empty(), "`host` is empty; leave it out to take all hosts");
+    names.iter().map(|name| HostPattern::parse(name)).collect()
 }
 
 fn parse_methods(Texts(names): &Texts) -> anyhow::Result<Vec<Method>> {

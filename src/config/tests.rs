@@ -67,7 +67,7 @@ fn an_error_gives_the_file_the_line_and_the_remedy() {
         ("[tls]\ncert_file = 'no.crt'\nkey_file = 'no.key'", 7, "cannot read etc/no.crt"),
         ("[gossip]\npeers = []", 6, "has no `secret_file`"),
         ("[budgets]\nredis = 'localhost'", 7, "redis://host:6379"),
-        ("[[route]]\npath = '/a'\nscope = []\nupstream = 'http://a/v1'", 9, "own path"),
+        ("[[route]]\npath = '/a'\nscope = []\nupstream = 'http://a/v1?a'", 9, "no query"),
         (
             "[[route]]\npath = '/a'\nscope = []\nrate_limit = { per_minute = 1, burst = 4000000000 }",
             9,

@@ -2,51 +2,156 @@
 
 use std::borrow::Cow;
 
-use http::header::{AUTHORIZATION, COOKIE};
+use http::header::{AUTHORIZATION, COOKIE, SEC_WEBSOCKET_PROTOCOL};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::percent_decode;
 
-use super::route::{Route, Rule};
 use crate::denial::{Denial, Reason};
+use crate::support::headers::items;
 use crate::token::{FORMATS, hearthnet};
 
 pub const HEARTHNET_TOKEN: HeaderName = HeaderName::from_static("x-hearthnet-token");
 
-/// Finds the token, and the header to withhold if it holds only the token. If there are several, a
-/// cookie counts last, because browsers send cookies unasked.
-pub(super) fn find<'h>(
-    head: &'h Parts,
-    rule: &Rule,
-) -> Result<(Cow<'h, [u8]>, Option<HeaderName>), Denial> {
-    let bearer = one_value(&head.headers, &AUTHORIZATION)?.and_then(after_scheme);
-    let in_query = || {
+/// Where a route looks for a token, besides `X-HearthNet-Token` and the usual schemes.
+#[derive(Clone, Default, PartialEq)]
+pub struct Places {
+    pub query: Option<String>,
+    pub header: Option<HeaderName>,
+    /// What the WebSocket subprotocol that holds the token starts with.
+    pub subprotocol: Option<String>,
+    pub schemes: Vec<String>,
+    pub basic: bool,
+    pub cookie: Option<String>,
+}
+
+pub struct Credential<'h> {
+    pub token: Cow<'h, [u8]>,
+    /// The header that it came in, if that holds nothing else.
+    pub header: Option<HeaderName>,
+}
+
+impl Places {
+    /// If there are several tokens, `Authorization` and the cookie count last, because browsers
+    /// send those unasked.
+    pub fn find<'h>(&self, head: &'h Parts) -> Result<Option<Credential<'h>>, Denial> {
+        let headers = &head.headers;
+        let authorization = one_value(headers, &AUTHORIZATION)?;
+        let (token, header) = if let Some(value) = one_value(headers, &HEARTHNET_TOKEN)? {
+            (value.as_bytes().into(), Some(HEARTHNET_TOKEN))
+        } else if let Some(token) = self.in_query(head)? {
+            (token, None)
+        } else if let Some(value) = self.in_own_header(headers)? {
+            (value.as_bytes().into(), self.header.clone())
+        } else if let Some(protocol) = self.subprotocol_in(headers)? {
+            (self.in_subprotocol(protocol).unwrap_or_default(), None)
+        } else if let Some(token) = authorization.and_then(|value| self.in_authorization(value)) {
+            (token, Some(AUTHORIZATION))
+        } else {
+            (self.in_cookie(headers)?.unwrap_or_default(), None)
+        };
+        Ok((!token.is_empty()).then_some(Credential { token, header }))
+    }
+
+    /// The refusal for a request with no token.
+    #[cold]
+    pub(super) fn missing(&self) -> Denial {
+        let named = [
+            self.query.as_ref().map(|name| format!("in the query parameter {name}")),
+            self.cookie.as_ref().map(|name| format!("in the cookie {name}")),
+            self.header.as_ref().map(|name| format!("in the header {name}")),
+            self.subprotocol.as_ref().map(|start| format!("in a subprotocol, after \"{start}\"")),
+            self.schemes.first().map(|scheme| format!("in Authorization: {scheme}")),
+            self.basic.then(|| "as the password".into()),
+        ];
+        let named: Vec<_> = named.into_iter().flatten().collect();
+        if named.is_empty() {
+            return Reason::TokenMissing
+                .because("send a token in X-HearthNet-Token or Authorization: Bearer");
+        }
+        Reason::TokenMissing.because(format!("send a token {}", named.join(", or ")))
+    }
+
+    /// `token_header`, unless it is `Authorization`, where the schemes come first.
+    pub(super) fn own_header(&self) -> Option<&HeaderName> {
+        self.header.as_ref().filter(|name| *name != AUTHORIZATION)
+    }
+
+    fn in_own_header<'h>(&self, headers: &'h HeaderMap) -> Result<Option<&'h HeaderValue>, Denial> {
+        let Some(name) = self.own_header() else { return Ok(None) };
+        Ok(one_value(headers, name)?.filter(|value| !value.is_empty()))
+    }
+
+    fn in_query<'h>(&self, head: &'h Parts) -> Result<Option<Cow<'h, [u8]>>, Denial> {
         let query = head.uri.query().unwrap_or_default().as_bytes();
-        pair_named(rule.token_query.as_deref(), query.split(|&byte| byte == b'&'))
-    };
-    let in_cookie = || {
-        let headers = head.headers.get_all(COOKIE).into_iter();
-        pair_named(
-            rule.token_cookie.as_deref(),
-            headers.flat_map(|value| value.as_bytes().split(|&byte| byte == b';')),
-        )
-    };
-    let found = if let Some(value) = one_value(&head.headers, &HEARTHNET_TOKEN)? {
-        Some((value.as_bytes().into(), Some(HEARTHNET_TOKEN)))
-    } else if let Some(token) = in_query()? {
-        Some((token, None))
-    } else if let Some(token) = bearer {
-        Some((token.into(), Some(AUTHORIZATION)))
-    } else {
-        in_cookie()?.map(|token| (token, None))
-    };
-    found.filter(|(token, _)| !token.is_empty()).ok_or_else(|| {
-        Reason::TokenMissing.because(match (&rule.token_query, &rule.token_cookie) {
-            (Some(name), _) => format!("send a token in the query parameter {name}").into(),
-            (_, Some(name)) => format!("send a token in the cookie {name}").into(),
-            _ => Cow::from("send a token in X-HearthNet-Token or Authorization: Bearer"),
-        })
-    })
+        pair_named(self.query.as_deref(), query.split(|&byte| byte == b'&'))
+    }
+
+    fn in_cookie<'h>(&self, headers: &'h HeaderMap) -> Result<Option<Cow<'h, [u8]>>, Denial> {
+        let lines = headers.get_all(COOKIE).into_iter();
+        let pairs = lines.flat_map(|value| value.as_bytes().split(|&byte| byte == b';'));
+        pair_named(self.cookie.as_deref(), pairs)
+    }
+
+    /// The offered subprotocol that holds a token.
+    pub fn subprotocol_in<'h>(&self, headers: &'h HeaderMap) -> Result<Option<&'h [u8]>, Denial> {
+        let Some(start) = &self.subprotocol else { return Ok(None) };
+        let offered = headers.get_all(SEC_WEBSOCKET_PROTOCOL).into_iter().flat_map(items);
+        let mut holders = offered.filter(|protocol| protocol.starts_with(start.as_bytes()));
+        let first = holders.next();
+        if holders.any(|other| Some(other) != first) {
+            return Err(Reason::BadRequest.because("two subprotocols hold different tokens"));
+        }
+        Ok(first)
+    }
+
+    /// A browser allows no `:`, `/` or `=` in a subprotocol, so the token may be percent-encoded.
+    pub(super) fn in_subprotocol<'h>(&self, protocol: &'h [u8]) -> Option<Cow<'h, [u8]>> {
+        Some(percent_decode(protocol.strip_prefix(self.subprotocol.as_ref()?.as_bytes())?).into())
+    }
+
+    fn in_authorization<'h>(&self, value: &'h HeaderValue) -> Option<Cow<'h, [u8]>> {
+        let by_scheme = split_scheme(value).and_then(|(scheme, rest)| {
+            let is = |name: &str| scheme.eq_ignore_ascii_case(name.as_bytes());
+            if is("bearer") || is("agentid") || self.schemes.iter().any(|name| is(name)) {
+                return Some(rest.into());
+            }
+            (self.basic && is("basic")).then(|| in_basic(rest).map_or(rest.into(), Cow::Owned))
+        });
+        by_scheme.or_else(|| (self.header == Some(AUTHORIZATION)).then(|| value.as_bytes().into()))
+    }
+
+    /// The token in a header that holds nothing else.
+    pub(super) fn in_header<'h>(
+        &self,
+        name: &HeaderName,
+        value: &'h HeaderValue,
+    ) -> Option<Cow<'h, [u8]>> {
+        if name == AUTHORIZATION {
+            return self.in_authorization(value);
+        }
+        (name == HEARTHNET_TOKEN || self.header.as_ref() == Some(name))
+            .then(|| value.as_bytes().into())
+    }
+
+    /// Whether the client knows that it sends a HearthNet token. One that sends it as a password
+    /// does not.
+    pub fn has_hearthnet_token(&self, head: &Parts) -> bool {
+        let is_hearthnets =
+            |token: &[u8]| str::from_utf8(token).is_ok_and(hearthnet::FORMAT.recognises);
+        let places = Self { basic: false, ..self.clone() };
+        let in_authorization = || places.in_authorization(head.headers.get(AUTHORIZATION)?);
+        head.headers.contains_key(HEARTHNET_TOKEN)
+            || in_authorization().is_some_and(|token| is_hearthnets(&token))
+            || places.find(head).ok().flatten().is_some_and(|found| is_hearthnets(&found.token))
+    }
+}
+
+/// The password, or the user name if the password is empty. A token may have colons of its own.
+fn in_basic(encoded: &[u8]) -> Option<Vec<u8>> {
+    let pair = crate::key::any_base64(str::from_utf8(encoded).ok()?)?;
+    let password = || Some(&pair[memchr::memchr(b':', &pair)? + 1..]);
+    Some(pair.strip_suffix(b":").or_else(password).unwrap_or(&pair).to_vec())
 }
 
 fn pair_named<'p>(
@@ -72,33 +177,15 @@ pub fn value_if_named<'p>(pair: &'p [u8], name: &str) -> Option<&'p [u8]> {
     percent_decode(key.trim_ascii()).eq(name.bytes()).then(|| unquoted.unwrap_or(value))
 }
 
-pub fn carries_hearthnet_token(head: &Parts, route: Option<&Route>) -> bool {
-    let is_hearthnets =
-        |token: &[u8]| str::from_utf8(token).is_ok_and(hearthnet::FORMAT.recognises);
-    head.headers.contains_key(HEARTHNET_TOKEN)
-        || head.headers.get(AUTHORIZATION).and_then(after_scheme).is_some_and(is_hearthnets)
-        || route
-            .and_then(|route| find(head, &route.rule).ok())
-            .is_some_and(|(token, _)| is_hearthnets(&token))
+/// Whether this can only be a token meant for us, and not some service's own credential.
+pub(super) fn is_unmistakable(token: &[u8]) -> bool {
+    str::from_utf8(token)
+        .is_ok_and(|token| FORMATS.iter().any(|format| (format.is_unmistakable)(token)))
 }
 
-/// The header in which a request carries what can only be a token meant for us.
-pub(super) fn unmistakable(headers: &HeaderMap) -> Option<HeaderName> {
-    if headers.contains_key(HEARTHNET_TOKEN) {
-        return Some(HEARTHNET_TOKEN);
-    }
-    let token = str::from_utf8(after_scheme(headers.get(AUTHORIZATION)?)?).ok()?;
-    FORMATS.iter().any(|format| (format.is_unmistakable)(token)).then_some(AUTHORIZATION)
-}
-
-/// Whether the header holds a token that may contain a private key. Such a header is never
-/// forwarded, even if another token was the one judged.
-pub(super) fn may_hold_private_key(name: &HeaderName, value: &HeaderValue) -> bool {
-    let token = match name {
-        &AUTHORIZATION => after_scheme(value),
-        _ => (name == HEARTHNET_TOKEN).then(|| value.as_bytes()),
-    };
-    token.and_then(|token| str::from_utf8(token).ok()).is_some_and(|token| {
+/// Such a token is never forwarded, even if another token was the one judged.
+pub(super) fn may_hold_private_key(token: &[u8]) -> bool {
+    str::from_utf8(token).is_ok_and(|token| {
         FORMATS.iter().any(|format| format.may_hold_private_key && (format.recognises)(token))
     })
 }
@@ -121,9 +208,8 @@ pub fn one_value<'h>(
     Ok(first)
 }
 
-fn after_scheme(value: &HeaderValue) -> Option<&[u8]> {
+fn split_scheme(value: &HeaderValue) -> Option<(&[u8], &[u8])> {
     let value = value.as_bytes();
-    let (scheme, token) = value.split_at(value.iter().position(u8::is_ascii_whitespace)?);
-    let known = scheme.eq_ignore_ascii_case(b"bearer") || scheme.eq_ignore_ascii_case(b"agentid");
-    known.then(|| token.trim_ascii())
+    let (scheme, rest) = value.split_at(value.iter().position(u8::is_ascii_whitespace)?);
+    Some((scheme, rest.trim_ascii()))
 }

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::Permit;
-use super::route::Route;
+use super::route::{RateLimit, Route};
 use super::signature::Nonce;
 use crate::budget::share::Owner;
 use crate::budget::{Demand, Payer, network_of};
@@ -18,16 +18,31 @@ impl<'a> Demand<'a> {
         match permit.caller() {
             Some(caller) => Self::on_route(permit.route(), caller),
             None => Some(Self {
-                rate: Some(permit.route().rule.rate.as_ref()?),
+                rate: Some(&permit.route().rule.rate.as_ref()?.rate),
                 ..Self::unlimited(Fingerprint(network_of(client).octets()), Payer::Address)
             }),
         }
     }
 
-    /// `None` if neither the token nor the route has a budget.
+    /// What counts against the token's own account. `None` if nothing does.
     pub fn on_route(route: &'a Route, caller: &Caller) -> Option<Self> {
-        let demand = Self { rate: route.rule.rate.as_ref(), ..Self::of_token(caller) };
+        let own_rate = route.rule.rate.as_ref().filter(|limit| limit.by.is_none());
+        let demand = Self { rate: own_rate.map(|limit| &limit.rate), ..Self::of_token(caller) };
         (demand.rate.is_some() || demand.per_minute.or(demand.total).is_some()).then_some(demand)
+    }
+
+    /// The route's rate, if the token shares it with others.
+    pub fn shared_on(route: &'a Route, caller: &Caller) -> Option<Self> {
+        let limit = route.rule.rate.as_ref().filter(|limit| limit.by.is_some())?;
+        Some(Self::of_rate(limit, caller))
+    }
+
+    fn of_rate(limit: &'a RateLimit, caller: &Caller) -> Self {
+        Self {
+            rate: Some(&limit.rate),
+            peer: caller.issuer().peer.as_ref().map(|peer| peer.account),
+            ..Self::unlimited(caller.account_by(limit.by), Payer::Token)
+        }
     }
 
     pub fn of_token(caller: &Caller) -> Self {

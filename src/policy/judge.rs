@@ -6,10 +6,12 @@ use http::{HeaderValue, Method};
 
 use super::body::{self, BodySource};
 use super::coverage::{self, Coverage, Facts};
+use super::credential::Credential;
 use super::other_paths::{self, OtherRoute};
+use super::permit::Basis;
 use super::route::{Access, Route};
-use super::router::{self, Matched};
-use super::{Findings, Permit, Policy, credential, overrides, signature, upgrade};
+use super::router::{HostRoutes, Matched};
+use super::{Findings, Permit, Policy, overrides, signature, upgrade};
 use crate::denial::{Denial, Reason};
 use crate::revocation::RevocationSet;
 use crate::support::json::Object;
@@ -33,12 +35,16 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         findings: &mut Findings<'c>,
     ) -> Result<Permit<'c>, Denial> {
         let path = path_to_route(head);
-        let matched = self.policy.router.resolve(&head.method, path)?;
-        let overrides = overrides::check(&self.policy.router, head, path, &matched)?;
-        let other_paths = other_paths::named_by(head, &overrides)?;
-        let others = other_paths::guarding_routes(&self.policy.router, &other_paths)?;
+        let routes = self.policy.router.for_host(&head.headers)?;
+        let matched = routes.resolve(&head.method, path)?;
         let route = matched.route;
-        let others = check_routes(head, route, others, findings)?;
+        let overrides = overrides::check(&routes, head, path, &matched)?;
+        let other_paths = other_paths::named_by(head, &overrides)?;
+        let others = other_paths::guarding_routes(&routes, route, &other_paths)?;
+        let others = check_routes(head, &routes, route, others, findings)?;
+        let may_be_echoed = overrides.iter().chain([&head.method]).any(overrides::echoes);
+        let without_token =
+            || Permit { may_be_echoed, ..self.permit(head, route, Basis::NeedsNoToken) };
 
         let is_public = matches!(route.rule.access, Access::Public);
         let token_rule = match others.first() {
@@ -46,11 +52,17 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
             Some(other) => &other.route().rule,
             None => {
                 findings.passed("access", || "the route is public".into());
-                return Ok(self.permit_without_caller(head, route));
+                return Ok(without_token());
             }
         };
 
-        let (token, header) = credential::find(head, token_rule)?;
+        let Some(Credential { token, header }) = token_rule.places.find(head)? else {
+            if route.rule.needs_token() || others.iter().any(|it| it.route().rule.needs_token()) {
+                return Err(token_rule.places.missing());
+            }
+            findings.passed("access", || "there is no token, and the route needs none".into());
+            return Ok(without_token());
+        };
         let mut caller = self.identify_on(token_rule, &others, head, &token, findings)?;
 
         let is_signed = signature::is_due(&head.headers, &caller)?;
@@ -73,15 +85,12 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         let upgrade =
             self.check_all_covered(head, &whole_body, &matched, &others, &caller, findings)?;
 
-        let withholds_token =
-            !self.policy.forward_token || caller.issuer().format.may_hold_private_key;
-        let withheld_header = header.filter(|_| withholds_token);
         Ok(Permit {
+            policy: self.policy,
             route,
-            token_rule,
-            caller: Some(caller),
-            withheld_header,
-            withholds_token,
+            places: &token_rule.places,
+            basis: Basis::Token { caller, header },
+            may_be_echoed,
             upgrade: upgrade.cloned(),
             nonce,
         })
@@ -160,19 +169,22 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
             })
         };
         let route = findings.route.or_else(unrouted).filter(|route| route.rule.shadow)?;
-        Some(self.permit_without_caller(head, route))
+        // What lies outside the base path was never open, so a trial run does not open it.
+        let stays_within = route.rewrite.as_ref().is_none_or(|rewrite| {
+            rewrite.check(path_to_route(head)).is_ok()
+                && other_paths::stay_within(&head.headers, rewrite)
+        });
+        stays_within.then(|| self.permit(head, route, Basis::ShadowMode))
     }
 
-    fn permit_without_caller(&self, head: &Parts, route: &'c Route) -> Permit<'c> {
-        let withholds_token = !self.policy.forward_token;
-        let withheld_header =
-            withholds_token.then(|| credential::unmistakable(&head.headers)).flatten();
+    /// For a request that passes without a token.
+    fn permit(&self, head: &Parts, route: &'c Route, basis: Basis) -> Permit<'c> {
         Permit {
+            policy: self.policy,
             route,
-            token_rule: &route.rule,
-            caller: None,
-            withheld_header,
-            withholds_token,
+            places: &route.rule.places,
+            basis,
+            may_be_echoed: true,
             upgrade: upgrade::offered(head).cloned(),
             nonce: None,
         }
@@ -183,6 +195,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
 /// must cover as well as `route`.
 fn check_routes<'c, 'p>(
     head: &Parts,
+    routes: &HostRoutes,
     route: &'c Route,
     mut others: Vec<OtherRoute<'c, 'p>>,
     findings: &mut Findings<'c>,
@@ -194,17 +207,17 @@ fn check_routes<'c, 'p>(
         others.retain(|other| !other.route().rule.shadow);
     }
     if !route.is_configured() {
-        return Err(router::no_route(&head.method, path_to_route(head)));
+        return Err(routes.no_route(&head.method, path_to_route(head)));
     }
     findings.passed("route", || route.name.to_string());
     for other in &others {
-        other.check_configured()?;
+        other.check_configured(routes)?;
         findings.passed("route", || other.describe());
     }
     Ok(others)
 }
 
-pub(super) fn path_to_route(head: &Parts) -> &[u8] {
+pub fn path_to_route(head: &Parts) -> &[u8] {
     // `OPTIONS *` asks about the server as a whole.
     let is_about_server = head.method == Method::OPTIONS && head.uri.path() == "*";
     if is_about_server { b"/" } else { head.uri.path().as_bytes() }

@@ -9,15 +9,17 @@ mod coverage;
 pub mod credential;
 mod demand;
 mod findings;
+pub mod host;
 mod identify;
 mod judge;
-mod other_paths;
-mod overrides;
+pub mod other_paths;
+pub mod overrides;
 pub mod pattern;
 mod permit;
 mod query;
 pub mod question;
 mod review;
+pub mod rewrite;
 pub mod route;
 pub mod router;
 pub mod signature;
@@ -26,14 +28,18 @@ pub mod template;
 #[cfg(test)]
 mod tests;
 mod upgrade;
-mod url;
+pub mod upstream_headers;
+pub mod url;
+
+use std::sync::Arc;
 
 use self::constraints::MustState;
 pub use self::findings::Findings;
-pub use self::judge::Judge;
+pub use self::judge::{Judge, path_to_route};
 pub use self::permit::Permit;
 pub use self::review::Admission;
 use self::router::Router;
+use self::upstream_headers::ReservedHeaders;
 use crate::trust::Trust;
 
 /// The rules of one configuration.
@@ -44,6 +50,7 @@ pub struct Policy {
     pub trust: Trust,
     pub must_state: MustState,
     pub forward_token: bool,
+    pub reserved_headers: Arc<ReservedHeaders>,
     /// The largest body that a decision reads.
     pub body_limit: usize,
 }

@@ -1,11 +1,12 @@
 //! Paths besides its own that a request acts on: WebDAV's `Destination`, and S3's copy source.
 
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Method};
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
+use super::rewrite::Rewrite;
 use super::route::{Access, Route};
-use super::router::{self, Matched, Router};
-use super::url;
+use super::router::{HostRoutes, Matched};
+use super::{host, url};
 use crate::denial::{Denial, Reason};
 use crate::support::headers::folds_to;
 
@@ -18,6 +19,8 @@ pub(super) struct OtherPath {
     method: Method,
     /// A query stays on it, since some servers take `?` for part of a file's name.
     path: Vec<u8>,
+    /// The host and port, if the header holds a whole URL.
+    authority: Option<Vec<u8>>,
 }
 
 /// A route that guards one of those paths, so the token must cover it too.
@@ -44,7 +47,6 @@ pub(super) fn named_by(head: &Parts, overrides: &[Method]) -> Result<Vec<OtherPa
     Ok(paths)
 }
 
-/// The path in `Destination`. Its host is ignored, as it is by routes and by many servers.
 fn destination(headers: &HeaderMap, method: &Method) -> Result<Option<OtherPath>, Denial> {
     let Some(value) = only_value(headers, DESTINATION)? else { return Ok(None) };
     // A URL parser takes what follows two slashes for a host, and a file server for a folder.
@@ -55,7 +57,13 @@ fn destination(headers: &HeaderMap, method: &Method) -> Result<Option<OtherPath>
             Reason::BadRequest
                 .because("destination must be a path with one / at its start, or a plain http URL")
         })?;
-    Ok(Some(OtherPath { header: DESTINATION, method: method.clone(), path: path.to_vec() }))
+    let authority = url::authority(value.as_bytes()).map(<[u8]>::to_vec);
+    Ok(Some(OtherPath {
+        header: DESTINATION,
+        method: method.clone(),
+        path: path.to_vec(),
+        authority,
+    }))
 }
 
 /// Some servers decode the header before they parse it, and so find two slashes in `/%2F`.
@@ -67,8 +75,44 @@ fn starts_with_encoded_slash(path: &[u8]) -> bool {
 fn copy_source(headers: &HeaderMap) -> Result<Option<OtherPath>, Denial> {
     let Some(value) = only_value(headers, COPY_SOURCE)? else { return Ok(None) };
     let value = value.as_bytes();
-    let path = url::without_origin(value).map_or_else(|| [b"/", value].concat(), <[u8]>::to_vec);
-    Ok(Some(OtherPath { header: COPY_SOURCE, method: Method::GET, path }))
+    let authority = url::authority(value).map(<[u8]>::to_vec);
+    Ok(Some(OtherPath {
+        header: COPY_SOURCE,
+        method: Method::GET,
+        path: path_in(value),
+        authority,
+    }))
+}
+
+fn path_in(value: &[u8]) -> Vec<u8> {
+    url::without_origin(value).map_or_else(|| [b"/", value].concat(), <[u8]>::to_vec)
+}
+
+/// If this header names a second path, the value that leads there at the upstream. `scheme` is the
+/// upstream's.
+pub fn rewritten(
+    name: &HeaderName,
+    value: &HeaderValue,
+    rewrite: &Rewrite,
+    scheme: &str,
+) -> Option<HeaderValue> {
+    if !folds_to(name, DESTINATION) && !folds_to(name, COPY_SOURCE) {
+        return None;
+    }
+    let value = value.as_bytes();
+    let origin = url::without_origin(value).map_or(&[][..], |it| &value[..value.len() - it.len()]);
+    let origin = match &rewrite.host {
+        Some(host) if !origin.is_empty() => [scheme.as_bytes(), b"://", host.as_bytes()].concat(),
+        _ => origin.to_vec(),
+    };
+    HeaderValue::from_bytes(&[origin, rewrite.to_upstream(&path_in(value))].concat()).ok()
+}
+
+/// Whether the paths that these headers name stay under the base path, whatever the method.
+pub(super) fn stay_within(headers: &HeaderMap, rewrite: &Rewrite) -> bool {
+    let named =
+        headers.iter().filter(|it| folds_to(it.0, DESTINATION) || folds_to(it.0, COPY_SOURCE));
+    named.into_iter().all(|(_, value)| rewrite.check(&path_in(value.as_bytes())).is_ok())
 }
 
 /// The header's one value. Even identical repeats are refused, since a server may join them.
@@ -81,14 +125,16 @@ fn only_value<'h>(headers: &'h HeaderMap, name: &str) -> Result<Option<&'h Heade
     Ok(first.map(|(_, value)| value))
 }
 
-/// The routes of `paths` that are not public.
+/// The routes of `paths` that are not public. `own` is the route that forwards the request.
 pub(super) fn guarding_routes<'r, 'p>(
-    router: &'r Router,
+    host_routes: &HostRoutes<'r>,
+    own: &Route,
     paths: &'p [OtherPath],
 ) -> Result<Vec<OtherRoute<'r, 'p>>, Denial> {
     let mut routes = Vec::new();
     for other in paths {
-        let resolve = |method| router.resolve(method, &other.path).map_err(|it| other.blame(it));
+        let resolve =
+            |method| other.resolve(host_routes, own, method).map_err(|it| other.blame(it));
         routes.push(OtherRoute { other, matched: resolve(&other.method)? });
         if other.header != DESTINATION {
             continue;
@@ -110,6 +156,25 @@ pub(super) fn guarding_routes<'r, 'p>(
 }
 
 impl OtherPath {
+    /// Many servers ignore the host of such a URL, so the path is judged on the request's own.
+    fn resolve<'r>(
+        &self,
+        routes: &HostRoutes<'r>,
+        own: &Route,
+        method: &Method,
+    ) -> Result<Matched<'r, '_>, Denial> {
+        if let (Some(ours), Some(theirs)) = (routes.host(), &self.authority)
+            && host::canonical(theirs).as_deref() != Some(ours)
+        {
+            return Err(Reason::BadRequest.because("the URL is on another host"));
+        }
+        let matched = routes.resolve(method, &self.path)?;
+        if matched.route.is_configured() && matched.route.rewrite != own.rewrite {
+            return Err(Reason::BadRequest.because("the path is under another prefix or base path"));
+        }
+        Ok(matched)
+    }
+
     fn blame(&self, mut denial: Denial) -> Denial {
         denial.message = format!("in the {} header: {}", self.header, denial.message).into();
         denial
@@ -122,11 +187,11 @@ impl<'r> OtherRoute<'r, '_> {
     }
 
     /// Refuses a path that matches no configured route, but only shadow mode's catch-all.
-    pub fn check_configured(&self) -> Result<(), Denial> {
+    pub fn check_configured(&self, routes: &HostRoutes) -> Result<(), Denial> {
         if self.route().is_configured() {
             return Ok(());
         }
-        Err(self.blame(router::no_route(&self.other.method, &self.other.path)))
+        Err(self.blame(routes.no_route(&self.other.method, &self.other.path)))
     }
 
     /// Adds to a refusal which header it is about.

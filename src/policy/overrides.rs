@@ -3,17 +3,18 @@
 use http::Method;
 use http::request::Parts;
 
-use super::router::{Matched, Router};
+use super::router::{HostRoutes, Matched};
 use crate::denial::{Denial, Reason};
 use crate::support::headers::folds_to;
 
 const METHOD_HEADERS: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
-const PATH_HEADERS: [&str; 2] = ["x-original-url", "x-rewrite-url"];
+pub const PATH_HEADERS: [&str; 2] = ["x-original-url", "x-rewrite-url"];
 
 /// Refuses a request whose override would take it out from under the rule that judges it.
-/// Returns the other methods that its overrides name, of those that act on a second path.
+/// Returns the other methods that its overrides name, of those that act on a second path or echo
+/// the request.
 pub(super) fn check(
-    router: &Router,
+    routes: &HostRoutes,
     head: &Parts,
     path: &[u8],
     matched: &Matched,
@@ -25,9 +26,9 @@ pub(super) fn check(
     let mut methods = Vec::new();
     let mut keeps_rule = |method: &[u8]| {
         let Ok(method) = Method::from_bytes(&method.to_ascii_uppercase()) else { return false };
-        let other = router.resolve(&method, path);
+        let other = routes.resolve(&method, path);
         if method != head.method
-            && super::other_paths::may_name_second_path(&method)
+            && (super::other_paths::may_name_second_path(&method) || echoes(&method))
             && !methods.contains(&method)
         {
             methods.push(method);
@@ -53,4 +54,9 @@ pub(super) fn check(
         return refuse("_method");
     }
     Ok(methods)
+}
+
+/// Whether a server answers this method with the request's own headers. TRACK is IIS's TRACE.
+pub(super) fn echoes(method: &Method) -> bool {
+    method == Method::TRACE || method == "TRACK"
 }

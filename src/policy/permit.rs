@@ -2,23 +2,39 @@
 
 use std::sync::Arc;
 
+use http::header::AUTHORIZATION;
 use http::{HeaderName, HeaderValue};
 
-use super::credential;
-use super::route::{Route, Rule};
+use super::Policy;
+use super::credential::{self, HEARTHNET_TOKEN, Places};
+use super::route::{Access, Route};
 use super::signature::Nonce;
+use super::upstream_headers::Secrets;
+use crate::support::headers::fold_together;
 use crate::trust::Caller;
 
 /// Proof that a request may be forwarded, budgets allowing. Only a [`Judge`](super::Judge) makes one.
 pub struct Permit<'c> {
+    pub(super) policy: &'c Policy,
     pub(super) route: &'c Route,
-    /// The rule that says where the token is: the route's, unless only another path needs one.
-    pub(super) token_rule: &'c Rule,
-    pub(super) caller: Option<Arc<Caller>>,
-    pub(super) withheld_header: Option<HeaderName>,
-    pub(super) withholds_token: bool,
+    /// Where the token is: the route's places, unless only another path needs a token.
+    pub(super) places: &'c Places,
+    pub(super) basis: Basis,
+    /// The upstream may send the request's headers back in its reply.
+    pub(super) may_be_echoed: bool,
     pub(super) upgrade: Option<HeaderValue>,
     pub(super) nonce: Option<Box<Nonce>>,
+}
+
+/// Why the request may pass.
+pub(super) enum Basis {
+    /// `header` is the one that held the token and nothing else.
+    Token {
+        caller: Arc<Caller>,
+        header: Option<HeaderName>,
+    },
+    NeedsNoToken,
+    ShadowMode,
 }
 
 impl<'c> Permit<'c> {
@@ -26,9 +42,16 @@ impl<'c> Permit<'c> {
         self.route
     }
 
+    pub fn places(&self) -> &'c Places {
+        self.places
+    }
+
     /// `None` if the request needed no token, and for one that shadow mode lets through.
     pub fn caller(&self) -> Option<&Arc<Caller>> {
-        self.caller.as_ref()
+        match &self.basis {
+            Basis::Token { caller, .. } => Some(caller),
+            Basis::NeedsNoToken | Basis::ShadowMode => None,
+        }
     }
 
     /// The request's id, if it may be used only once.
@@ -36,22 +59,73 @@ impl<'c> Permit<'c> {
         self.nonce.as_deref()
     }
 
-    /// Whether this header holds a token that the upstream is not to see.
-    pub fn withholds(&self, name: &HeaderName, value: &HeaderValue) -> bool {
-        self.withheld_header.as_ref() == Some(name) || credential::may_hold_private_key(name, value)
-    }
-
-    /// The query parameter to leave out, whether or not its token was the one judged.
-    pub fn withheld_parameter(&self) -> Option<&'c str> {
-        self.token_rule.token_query.as_deref().filter(|_| self.withholds_token)
-    }
-
     /// The protocols that the connection may switch to.
     pub fn upgrade(&self) -> Option<&HeaderValue> {
         self.upgrade.as_ref()
     }
 
+    /// Appends the lines of the route's `upstream_headers`. `secrets` says how to write those that
+    /// this request may carry.
+    pub fn write_upstream_headers(&self, lines: &mut Vec<u8>, secrets: Secrets) {
+        let may_carry_secrets = match self.basis {
+            _ if self.may_be_echoed => false,
+            Basis::Token { .. } => true,
+            // A public route inherits no secret, so it has only those that it states itself.
+            Basis::NeedsNoToken => matches!(self.route.rule.access, Access::Public),
+            Basis::ShadowMode => false,
+        };
+        let secrets = if may_carry_secrets { secrets } else { Secrets::Withheld };
+        self.route.rule.upstream_headers.write(lines, self.caller().map(Arc::as_ref), secrets);
+    }
+
+    /// Whether this header of the client's is one that we set, or holds a token that the upstream
+    /// is not to see.
+    pub fn withholds(&self, name: &HeaderName, value: &HeaderValue) -> bool {
+        let is_shadowed = matches!(self.basis, Basis::ShadowMode);
+        // In a trial run, a client that still has the service's password goes on using it.
+        if let Some(reserved) = self.policy.reserved_headers.find(name)
+            && !(is_shadowed && reserved.is_only_secret && reserved.name == name)
+        {
+            return true;
+        }
+        if self.places.own_header().is_some_and(|ours| fold_together(name, ours)) {
+            return self.withholds_from_named_place(value.as_bytes());
+        }
+        if name != AUTHORIZATION && name != HEARTHNET_TOKEN {
+            return false;
+        }
+        let holds =
+            |is: fn(&[u8]) -> bool| self.places.in_header(name, value).is_some_and(|it| is(&it));
+        let is_ours = match &self.basis {
+            Basis::Token { header, .. } => header.as_ref() == Some(name),
+            _ => name == HEARTHNET_TOKEN || holds(credential::is_unmistakable),
+        };
+        is_ours && self.withholds_token() || holds(credential::may_hold_private_key)
+    }
+
+    pub fn withholds_subprotocol(&self, protocol: &[u8]) -> bool {
+        let token = self.places.in_subprotocol(protocol);
+        token.is_some_and(|token| self.withholds_from_named_place(&token))
+    }
+
+    /// The query parameter to leave out, whether or not its token was the one judged.
+    pub fn withheld_parameter(&self) -> Option<&'c str> {
+        self.places.query.as_deref().filter(|_| self.withholds_token())
+    }
+
     pub fn withheld_cookie(&self) -> Option<&'c str> {
-        self.token_rule.token_cookie.as_deref().filter(|_| self.withholds_token)
+        self.places.cookie.as_deref().filter(|_| self.withholds_token())
+    }
+
+    /// What shadow mode lets through may hold the service's own credential in the same place.
+    fn withholds_from_named_place(&self, token: &[u8]) -> bool {
+        let is_ours =
+            !matches!(self.basis, Basis::ShadowMode) || credential::is_unmistakable(token);
+        is_ours && self.withholds_token() || credential::may_hold_private_key(token)
+    }
+
+    fn withholds_token(&self) -> bool {
+        !self.policy.forward_token
+            || self.caller().is_some_and(|caller| caller.issuer().format.may_hold_private_key)
     }
 }

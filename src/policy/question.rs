@@ -3,6 +3,7 @@
 //! A proxy passes its client's headers on in the question. So a header is believed only if the
 //! proxy is known to overwrite it.
 
+use http::header::HOST;
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, Method, Uri};
 use serde::Deserialize;
@@ -13,6 +14,7 @@ use crate::denial::{Denial, Reason};
 
 const FORWARDED_METHOD: HeaderName = HeaderName::from_static("x-forwarded-method");
 const FORWARDED_URI: HeaderName = HeaderName::from_static("x-forwarded-uri");
+const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 const ORIGINAL_METHOD: HeaderName = HeaderName::from_static("x-original-method");
 const ORIGINAL_URL: HeaderName = HeaderName::from_static("x-original-url");
 const ORIGINAL_URI: &str = "x-original-uri";
@@ -99,6 +101,20 @@ impl Settings {
                 Ok(())
             }
         }
+    }
+
+    /// Gives `head` the host of the request that is asked about, for routes that go by host.
+    pub fn adopt_host(self, head: &mut Parts) -> Result<(), Denial> {
+        if self.proxy == Some(Proxy::Envoy) {
+            return Ok(());
+        }
+        let host = one_value(&head.headers, &FORWARDED_HOST)?.cloned().ok_or_else(|| {
+            Reason::BadRequest
+                .because("the proxy did not send x-forwarded-host")
+                .caused_by("routes go by host; in nginx, set X-Forwarded-Host to $host")
+        })?;
+        head.headers.insert(HOST, host);
+        Ok(())
     }
 
     pub fn body(self, headers: &HeaderMap) -> Body {

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::header::HOST;
 use http::request::Parts;
-use http::{Method, Request, Uri};
+use http::{HeaderValue, Method, Request, Uri};
 
 use super::coverage::{Coverage, Facts};
 use super::judge::path_to_route;
 use super::route::{Access, Route};
-use super::router::no_route;
 use super::{Findings, Judge, Permit, Policy};
 use crate::denial::{Denial, Reason};
 use crate::support::json::Object;
@@ -20,6 +20,7 @@ use crate::trust::Caller;
 pub struct Admission {
     method: Method,
     target: Uri,
+    host: Option<HeaderValue>,
     caller: Option<Arc<Caller>>,
     lasts: Lasts,
     /// A header such as `Destination` needed the token, whatever the request's own route says.
@@ -57,6 +58,7 @@ impl Admission {
         Self {
             method: head.method.clone(),
             target: head.uri.clone(),
+            host: head.headers.get(HOST).cloned(),
             caller: caller.cloned(),
             lasts: lasts.unwrap_or(Lasts::WithoutToken),
             names_enforced_path,
@@ -96,12 +98,13 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
     }
 
     /// After a reload or a change of keys. The headers and the body are gone by now, so this
-    /// judges the method, the target and the token.
+    /// judges the method, the host, the target and the token.
     #[cold]
     fn admit_again(&self, admission: &mut Admission) -> Result<(), Denial> {
         let (mut head, ()) = Request::new(()).into_parts();
         head.method = admission.method.clone();
         head.uri = admission.target.clone();
+        head.headers.extend(admission.host.clone().map(|host| (HOST, host)));
         let names_enforced_path = admission.names_enforced_path;
         let mut findings = Findings { names_enforced_path, ..Findings::default() };
         match self.judge_again(&head, admission.caller.as_ref(), &mut findings) {
@@ -116,7 +119,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         Ok(())
     }
 
-    /// Judges the request under the current rules. `None` if its route is now public.
+    /// Judges the request under the current rules. `None` if it now needs no token.
     fn judge_again(
         &self,
         head: &Parts,
@@ -124,13 +127,15 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         findings: &mut Findings<'c>,
     ) -> Result<Option<(&'c Route, Arc<Caller>)>, Denial> {
         let path = path_to_route(head);
-        let matched = self.policy.router.resolve(&head.method, path)?;
+        let routes = self.policy.router.for_host(&head.headers)?;
+        let matched = routes.resolve(&head.method, path)?;
         let route = *findings.route.insert(matched.route);
         if !route.is_configured() {
-            return Err(no_route(&head.method, path));
+            return Err(routes.no_route(&head.method, path));
         }
         let is_public = matches!(route.rule.access, Access::Public);
-        if is_public && !findings.names_enforced_path {
+        let passes_as_nobody = is_public || route.rule.optional && caller.is_none();
+        if passes_as_nobody && !findings.names_enforced_path {
             return Ok(None);
         }
         let caller =

@@ -5,38 +5,56 @@ use std::time::Duration;
 
 use http::Method;
 
+use super::credential::Places;
+use super::host::HostPattern;
 use super::pattern::Pattern;
+use super::rewrite::Rewrite;
 use super::template::Template;
+use super::upstream_headers::UpstreamHeaders;
 use crate::budget::RouteRate;
 use crate::token::Issuer;
+use crate::trust::derived::RateKeyId;
 
 pub struct Route {
-    /// How logs and metrics call it: the path, after the methods if there are any.
+    /// How logs and metrics call it: the path, after the methods and hosts if there are any.
     pub name: Arc<str>,
     /// As the configuration writes it.
     pub path: String,
     pub pattern: Pattern,
+    /// Empty means every host.
+    pub hosts: Vec<HostPattern>,
     /// Empty means every method.
     pub methods: Vec<Method>,
     pub rule: Rule,
     pub timeout: Option<Duration>,
     /// Its own upstream, as an index into the proxy's list of those.
     pub upstream: Option<usize>,
+    /// `None` if the upstream gets the path and the host as they came.
+    pub rewrite: Option<Rewrite>,
     pub cut_at_expiry: bool,
 }
 
-/// All that decides who gets through. Routes with equal rules may stand in for each other.
+/// All that decides who gets through, and as whom. Routes with equal rules may stand in for each other.
 #[derive(PartialEq)]
 pub struct Rule {
     pub access: Access,
     /// The issuers whose tokens are accepted. `None` means every issuer.
     pub issuers: Option<Vec<String>>,
     pub subject: Option<Template>,
-    pub rate: Option<RouteRate>,
-    pub token_query: Option<String>,
-    pub token_cookie: Option<String>,
+    pub rate: Option<RateLimit>,
+    pub places: Places,
+    /// A request with no token passes, as from nobody.
+    pub optional: bool,
+    pub upstream_headers: UpstreamHeaders,
     /// A request that fails is forwarded all the same.
     pub shadow: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub struct RateLimit {
+    pub rate: RouteRate,
+    /// What the tokens that share it have in common. `None` if each token has its own.
+    pub by: Option<RateKeyId>,
 }
 
 #[derive(PartialEq)]
@@ -61,14 +79,19 @@ pub(super) enum Fit {
 impl Route {
     /// Shadow mode's catch-all. It is a real route so that the router still refuses a path that
     /// could be read as another route's.
-    pub fn for_the_unrouted() -> anyhow::Result<Self> {
+    pub fn for_the_unrouted(
+        places: Places,
+        upstream_headers: UpstreamHeaders,
+        rewrite: Option<Rewrite>,
+    ) -> anyhow::Result<Self> {
         let rule = Rule {
             access: Access::Nobody,
             issuers: Some(Vec::new()),
             subject: None,
             rate: None,
-            token_query: None,
-            token_cookie: None,
+            places,
+            optional: false,
+            upstream_headers,
             shadow: true,
         };
         let pattern = Pattern::parse("/{*rest}")?;
@@ -76,10 +99,12 @@ impl Route {
             name: "(none)".into(),
             path: String::new(),
             pattern,
+            hosts: Vec::new(),
             methods: Vec::new(),
             rule,
             timeout: None,
             upstream: None,
+            rewrite,
             cut_at_expiry: false,
         })
     }
@@ -101,6 +126,20 @@ impl Route {
         }
     }
 
+    /// Whether a request to this route and one to `other` can end at the same path and method,
+    /// supposing that the two have one upstream.
+    pub fn reaches_same_as(&self, other: &Self) -> bool {
+        let [ours, theirs] = [self, other].map(|route| route.rewrite.clone().unwrap_or_default());
+        let are_set_apart =
+            ours.host.is_some() && theirs.host.is_some() && ours.host != theirs.host;
+        let share_a_method = self.methods.is_empty()
+            || other.methods.is_empty()
+            || self.methods.iter().any(|method| other.methods.contains(method));
+        !are_set_apart
+            && share_a_method
+            && ours.reach_of(&self.pattern).overlaps(&theirs.reach_of(&other.pattern))
+    }
+
     /// Whether some method fits both routes equally well.
     pub(super) fn competes_with(&self, other: &Self) -> bool {
         other.is_configured()
@@ -110,6 +149,10 @@ impl Route {
 }
 
 impl Rule {
+    pub fn needs_token(&self) -> bool {
+        !self.optional && !matches!(self.access, Access::Public)
+    }
+
     pub fn reads_body(&self) -> bool {
         let scopes = match &self.access {
             Access::Nobody | Access::Public => return false,

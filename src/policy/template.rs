@@ -1,4 +1,4 @@
-//! A scope or subject with `{name}` and `{body:/pointer}` holes, filled from the request.
+//! A scope or subject with `{name}`, `{body:/pointer}` and `{*body:/pointer}` holes, filled from the request.
 
 use std::borrow::Cow;
 
@@ -7,7 +7,7 @@ use anyhow::{Context, ensure};
 use super::pattern::Pattern;
 
 use crate::denial::{Denial, Reason};
-use crate::support::json::{Json, Object};
+use crate::support::json::{Json, Object, Pointer};
 use crate::token::scope::Needed;
 
 /// Beyond this, a parser that holds numbers as doubles reads a neighbouring one.
@@ -24,8 +24,9 @@ pub struct Template {
 enum Part {
     Text(String),
     FromPath(String),
-    /// A JSON Pointer (RFC 6901), as written.
-    FromBody(String),
+    FromBody(Pointer),
+    /// The last part, whose value may have several segments.
+    TailFromBody(Pointer),
 }
 
 /// What a request has to fill a template's holes with.
@@ -52,6 +53,10 @@ impl Template {
                     (Part::Text(text.to_owned()), after)
                 }
             };
+            ensure!(
+                after.is_empty() || !matches!(part, Part::TailFromBody(_)),
+                "{{*body:…}} must come last; elsewhere write {{body:…}}"
+            );
             parts.push(part);
             rest = after;
         }
@@ -68,7 +73,7 @@ impl Template {
     }
 
     pub(super) fn reads_body(&self) -> bool {
-        self.parts.iter().any(|part| matches!(part, Part::FromBody(_)))
+        self.parts.iter().any(|part| matches!(part, Part::FromBody(_) | Part::TailFromBody(_)))
     }
 
     pub(super) fn fill(&self, values: &impl Values) -> Result<Cow<'_, Needed>, Denial> {
@@ -82,7 +87,7 @@ impl Template {
     pub(super) fn try_fill(
         &self,
         values: &impl Values,
-    ) -> Result<Result<Cow<'_, Needed>, &str>, Denial> {
+    ) -> Result<Result<Cow<'_, Needed>, &Pointer>, Denial> {
         if let Some(constant) = &self.constant {
             return Ok(Ok(Cow::Borrowed(constant)));
         }
@@ -90,12 +95,13 @@ impl Template {
         for part in &self.parts {
             match part {
                 Part::Text(text) => needed.push_configured(text),
-                Part::FromBody(pointer) => match follow(values.body(), pointer)? {
-                    Some(Json::Text(text)) if !text.is_empty() => needed.push_from_request(text),
-                    Some(Json::Integer(number)) if number.abs() <= LARGEST_EXACT => {
-                        needed.push_from_request(&number.to_string());
-                    }
-                    _ => return Ok(Err(pointer)),
+                Part::FromBody(pointer) => match text_at(pointer, values.body())? {
+                    Some(text) => needed.push_from_request(&text),
+                    None => return Ok(Err(pointer)),
+                },
+                Part::TailFromBody(pointer) => match text_at(pointer, values.body())? {
+                    Some(text) => needed.push_tail(&text),
+                    None => return Ok(Err(pointer)),
                 },
                 Part::FromPath(name) => {
                     needed.push_from_request(&values.path_parameter(name)?.unwrap_or_default());
@@ -107,29 +113,26 @@ impl Template {
 }
 
 fn parse_hole(hole: &str, pattern: &Pattern) -> anyhow::Result<Part> {
-    if let Some(pointer) = hole.strip_prefix("body:") {
-        let escapes_are_known = pointer.split('~').skip(1).all(|rest| rest.starts_with(['0', '1']));
-        ensure!(
-            pointer.starts_with('/') && escapes_are_known,
-            "write a JSON Pointer, as in {{body:/params/name}}"
-        );
-        return Ok(Part::FromBody(pointer.to_owned()));
-    }
     let name = hole.strip_prefix('*').unwrap_or(hole);
+    if let Some(pointer) = name.strip_prefix("body:") {
+        let pointer =
+            Pointer::parse(pointer).context("write a JSON Pointer, as in {body:/params/name}")?;
+        return Ok(if name == hole {
+            Part::FromBody(pointer)
+        } else {
+            Part::TailFromBody(pointer)
+        });
+    }
     ensure!(pattern.has(name), "the route's path has no {{{name}}}");
     Ok(Part::FromPath(name.to_owned()))
 }
 
-fn follow<'j>(body: &'j Object<'j>, pointer: &str) -> Result<Option<&'j Json<'j>>, Denial> {
-    let mut steps =
-        pointer.split('/').skip(1).map(|step| step.replace("~1", "/").replace("~0", "~"));
-    let mut value = body.get(&steps.next().unwrap_or_default())?;
-    for step in steps {
-        value = match value {
-            Some(Json::Object(object)) => object.get(&step)?,
-            Some(Json::List(items)) => step.parse().ok().and_then(|index: usize| items.get(index)),
-            _ => None,
-        };
-    }
-    Ok(value)
+fn text_at<'j>(pointer: &Pointer, body: &'j Object<'j>) -> Result<Option<Cow<'j, str>>, Denial> {
+    Ok(match pointer.follow(body)? {
+        Some(Json::Text(text)) if !text.is_empty() => Some(Cow::Borrowed(text)),
+        Some(Json::Integer(number)) if number.abs() <= LARGEST_EXACT => {
+            Some(number.to_string().into())
+        }
+        _ => None,
+    })
 }

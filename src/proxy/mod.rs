@@ -14,8 +14,9 @@ mod wire;
 
 pub use self::downstream::{Phase, start};
 pub use self::request::{
-    Cors, Dialect, Port, Proxy, RequestIds, Services, Settings, TrustedProxies, normalise,
+    Cors, Dialect, Port, Preview, Proxy, RequestIds, Services, Settings, TrustedProxies, normalise,
 };
+pub use self::transfer::hop_by_hop::is_hop_by_hop;
 pub use self::transfer::limits::Limits;
 pub use self::upstream::{ORIGINAL_DESTINATION, Upstream, UpstreamTls};
 #[cfg(any(test, fuzzing))]

@@ -31,13 +31,7 @@ struct Unchecked(Claims);
 
 impl Verifier for Unchecked {
     fn authenticate(&self, signer: &str) -> Result<Signed, Unproven> {
-        Ok(Signed {
-            claims: self.0.clone(),
-            signer: signer.into(),
-            cosigner: None,
-            key_validity: None,
-            longest_life: None,
-        })
+        Ok(Signed::by(signer.into(), self.0.clone()))
     }
 
     fn key_names(&self) -> Vec<Arc<str>> {

@@ -194,13 +194,23 @@ impl TryFrom<RateTable> for Rate {
     type Error = &'static str;
 
     fn try_from(table: RateTable) -> Result<Self, Self::Error> {
-        let (calls, per) = match (table.per_second, table.per_minute) {
+        Self::new(table.per_second, table.per_minute, table.burst)
+    }
+}
+
+impl Rate {
+    pub fn new(
+        per_second: Option<NonZeroU32>,
+        per_minute: Option<NonZeroU32>,
+        burst: Option<NonZeroU32>,
+    ) -> Result<Self, &'static str> {
+        let (calls, per) = match (per_second, per_minute) {
             (Some(calls), None) => (calls, Duration::from_secs(1)),
             (None, Some(calls)) => (calls, Duration::from_secs(60)),
             _ => return Err("a rate needs one of `per_second` and `per_minute`"),
         };
         let period = per / calls.get();
-        let burst = table.burst.unwrap_or(calls);
+        let burst = burst.unwrap_or(calls);
         let quota = Quota::with_period(period).filter(|_| period * burst.get() <= LONGEST / 100);
         quota
             .map(|quota| Self(quota.allow_burst(burst)))

@@ -98,12 +98,17 @@ fn read_text(rest: &mut &[u8]) -> Option<String> {
 }
 
 fn covers(granted: &str, needed: &Needed) -> bool {
-    let mut wanted = needed.segments();
-    granted == "*"
-        || granted
+    let has_its_segments = |needed: &Needed| {
+        let mut wanted = needed.segments();
+        granted
             .split(':')
             .all(|offered| wanted.next().is_some_and(|part| offered == "*" || offered == part))
             && wanted.next().is_none()
+    };
+    // `model:*` covers any one value, however many colons it has.
+    granted == "*"
+        || has_its_segments(needed)
+        || needed.with_tail_whole().as_ref().is_some_and(has_its_segments)
 }
 
 pub struct Agents {

@@ -181,7 +181,7 @@ impl Verifier for Broker {
         token.check_is_access_token()?;
         let kid = token.kid.as_deref().filter(|kid| !kid.is_empty());
         let signed = self.keys.authenticate(
-            &token.jws,
+            token.jws,
             token.algorithm,
             kid,
             KidRule::Thumbprint,

@@ -6,12 +6,14 @@ use std::time::Duration;
 use compact_str::CompactString;
 use smallvec::SmallVec;
 
+use super::claim::Claim;
 use super::peer::Peer;
 use super::scope::Needed;
 use super::{Claims, Format, KeyValidity, Signed, Unproven, Verifier};
 use crate::denial::TokenRecord;
 use crate::denial::{Denial, Reason};
 use crate::support::fingerprint::Fingerprint;
+use crate::support::json::{self, Object, Pointer};
 use crate::support::time::{self, Moment};
 
 /// How far ahead of us an issuer's clock may run before a token's life is counted from now.
@@ -53,6 +55,7 @@ pub struct Grant {
     cosigner: Option<Arc<str>>,
     key_validity: Option<KeyValidity>,
     issuer: Arc<Issuer>,
+    payload: Option<Vec<u8>>,
 }
 
 impl Issuer {
@@ -82,12 +85,12 @@ impl Issuer {
     }
 
     pub fn verify(self: &Arc<Self>, text: &str, now: Moment) -> Result<Grant, Unproven> {
-        let Signed { mut claims, signer, cosigner, key_validity, longest_life } =
+        let Signed { mut claims, signer, cosigner, key_validity, longest_life, payload } =
             self.verifier.authenticate(text)?;
         claims.total = claims.total.into_iter().chain(self.single_use.then_some(1)).min();
         let scopes = claims.scopes.iter().map(CompactString::new).collect();
-        let grant =
-            Grant { claims, scopes, signer, cosigner, key_validity, issuer: Arc::clone(self) };
+        let issuer = Arc::clone(self);
+        let grant = Grant { claims, scopes, signer, cosigner, key_validity, issuer, payload };
         grant.check_time(now)?;
         self.check_audience(&grant.claims).map_err(|denial| grant.named_in(denial))?;
         self.check_life(&grant.claims, longest_life, now)
@@ -143,6 +146,19 @@ impl Issuer {
 impl Grant {
     pub fn claims(&self) -> &Claims {
         &self.claims
+    }
+
+    /// Reads the claims at `pointers`, and lets go of the payload, which is too large to cache.
+    pub fn take_claims(&mut self, pointers: &[Pointer]) -> Box<[Claim]> {
+        let payload = self.payload.take();
+        if pointers.is_empty() {
+            return Box::default();
+        }
+        // A binary format has only the claims that all formats share.
+        let payload = payload.or_else(|| serde_json::to_vec(&self.claims).ok()).unwrap_or_default();
+        let object = json::parse_object(&payload);
+        let object = object.as_ref().unwrap_or(Object::EMPTY);
+        pointers.iter().map(|pointer| Claim::of(pointer.follow_exactly(object))).collect()
     }
 
     pub fn signer(&self) -> &Arc<str> {

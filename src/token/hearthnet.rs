@@ -77,6 +77,7 @@ struct Scope {
 
 struct Token<'a> {
     payload: Payload,
+    json: Vec<u8>,
     signed: &'a str,
     signature: Signature,
 }
@@ -96,7 +97,8 @@ fn parse(text: &str) -> Result<Token<'_>, Unproven> {
     if payload.jti.is_empty() || payload.sub.is_empty() {
         return Err(Unproven::Malformed("the token's jti or sub is empty"));
     }
-    Ok(Token { payload, signed: jws.signed, signature: jws.ed25519_signature()? })
+    let signature = jws.ed25519_signature()?;
+    Ok(Token { payload, json: jws.payload, signed: jws.signed, signature })
 }
 
 impl From<Payload> for Claims {
@@ -133,20 +135,22 @@ impl Verifier for Signers {
     }
 
     fn authenticate(&self, text: &str) -> Result<Signed, Unproven> {
-        let Token { mut payload, signed, signature } = parse(text)?;
+        let Token { mut payload, json, signed, signature } = parse(text)?;
         let signer = std::mem::take(&mut payload.iss);
         let vouched = self.roster.vouch(&signer, |key| {
             // A bearer token's subject must have the spelling that revocations use.
             payload.iss = key.node_id().to_string();
             key.signed(signed.as_bytes(), &signature).then(|| payload.into())
         });
-        vouched.map_err(|error| match error {
-            RosterError::NotMember if self.is_peer => Unproven::Unfederated,
-            RosterError::NotMember => {
-                Unproven::Foreign(format!("the signer {} is not trusted", quoted(&signer)).into())
-            }
-            RosterError::Other(why) => why,
-        })
+        vouched.map(|signed| Signed { payload: Some(json), ..signed }).map_err(
+            |error| match error {
+                RosterError::NotMember if self.is_peer => Unproven::Unfederated,
+                RosterError::NotMember => Unproven::Foreign(
+                    format!("the signer {} is not trusted", quoted(&signer)).into(),
+                ),
+                RosterError::Other(why) => why,
+            },
+        )
     }
 
     fn disowns(&self, iss: &str) -> bool {

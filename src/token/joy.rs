@@ -144,6 +144,7 @@ impl Verifier for Delegations {
         let delegation = delegation.ok_or(Unproven::Forged)?;
         Ok(Signed {
             cosigner: Some(delegation.binding_key.node_id().clone()),
+            payload: Some(message),
             ..Signed::by(delegation.delegator_key.node_id().clone(), token.into())
         })
     }

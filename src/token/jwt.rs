@@ -171,7 +171,7 @@ impl Verifier for Provider {
         token.check_is_access_token()?;
         let kid = token.kid.as_deref();
         self.keys.authenticate(
-            &token.jws,
+            token.jws,
             token.algorithm,
             kid,
             KidRule::AnyKeyWithoutOne,

@@ -80,7 +80,7 @@ impl KeyRing {
 
     pub(super) fn authenticate(
         &self,
-        jws: &Jws,
+        jws: Jws,
         algorithm: Algorithm,
         kid: Option<&str>,
         rule: KidRule,
@@ -114,6 +114,7 @@ impl KeyRing {
         {
             Some(trusted) => Ok(Signed {
                 key_validity: Some(trusted.key_validity.clone()),
+                payload: Some(jws.payload),
                 ..Signed::by(trusted.key.name.clone(), claims)
             }),
             None if has_source && !all().any(is_named) && (kid.is_some() || fetched.is_none()) => {

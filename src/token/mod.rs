@@ -2,6 +2,7 @@
 
 pub mod agentid;
 pub mod agentwrit;
+pub mod claim;
 pub mod continuity;
 mod fragment;
 mod grant;
@@ -113,11 +114,20 @@ pub struct Signed {
     pub key_validity: Option<KeyValidity>,
     /// A cap on the token's life that comes with the key.
     pub longest_life: Option<Duration>,
+    /// The JSON object that was signed, in a format that has one.
+    pub payload: Option<Vec<u8>>,
 }
 
 impl Signed {
-    fn by(signer: Arc<str>, claims: Claims) -> Self {
-        Self { claims, signer, cosigner: None, key_validity: None, longest_life: None }
+    pub fn by(signer: Arc<str>, claims: Claims) -> Self {
+        Self {
+            claims,
+            signer,
+            cosigner: None,
+            key_validity: None,
+            longest_life: None,
+            payload: None,
+        }
     }
 }
 

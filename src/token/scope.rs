@@ -3,11 +3,13 @@
 use std::ops::Range;
 
 /// Remembers which parts came from the request. Those are literal: no format may find a
-/// separator in them.
+/// separator in them, except for the colons of a tail.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Needed {
     text: String,
     from_request: Vec<Range<usize>>,
+    /// Where a final value from the request starts, if it may have several segments.
+    tail: Option<usize>,
 }
 
 impl Needed {
@@ -18,6 +20,20 @@ impl Needed {
     pub fn push_from_request(&mut self, text: &str) {
         self.from_request.push(self.text.len()..self.text.len() + text.len());
         self.text.push_str(text);
+    }
+
+    /// Nothing may be pushed after this.
+    pub fn push_tail(&mut self, text: &str) {
+        self.tail = Some(self.text.len());
+        self.text.push_str(text);
+    }
+
+    /// The same scope with its tail as one literal segment, if it has a tail.
+    pub fn with_tail_whole(&self) -> Option<Self> {
+        let start = self.tail?;
+        let mut whole = Self { tail: None, ..self.clone() };
+        whole.from_request.push(start..self.text.len());
+        Some(whole)
     }
 
     pub fn text(&self) -> &str {
@@ -31,7 +47,10 @@ impl Needed {
             .bytes()
             .enumerate()
             .filter_map(move |(at, byte)| (byte == separator).then_some(at));
-        positions.filter(|at| !self.from_request.iter().any(|range| range.contains(at)))
+        let literal_from = self.tail.filter(|_| separator != b':').unwrap_or(usize::MAX);
+        positions.filter(move |at| {
+            *at < literal_from && !self.from_request.iter().any(|range| range.contains(at))
+        })
     }
 
     /// The parts between the configured colons.

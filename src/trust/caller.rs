@@ -5,10 +5,12 @@ use std::sync::atomic::AtomicU8;
 
 use bytes::Bytes;
 
+use super::derived::{ClaimId, Derivations, Derived, MemoId, RateKeyId};
 use super::identity;
 use crate::budget::share::Owner;
 use crate::revocation::RevocationKeys;
 use crate::support::fingerprint::Fingerprint;
+use crate::token::claim::{Claim, Scalar};
 use crate::token::{Grant, agentid, hearthnet};
 
 pub struct Caller {
@@ -20,10 +22,12 @@ pub struct Caller {
     /// Header lines for the upstream.
     pub identity: Bytes,
     pub(super) idle_sweeps: AtomicU8,
+    derived: Option<Box<Derived>>,
 }
 
 impl Caller {
-    pub(super) fn new(token: &[u8], grant: Grant) -> Self {
+    pub(super) fn new(token: &[u8], mut grant: Grant, derivations: &Derivations) -> Self {
+        let derived = derivations.derive(&mut grant);
         // Keep both in one allocation. A request reads both, and a second would cost a cache miss.
         let mut identity = Bytes::from([token, identity::lines(&grant).as_bytes()].concat());
         let token = identity.split_to(token.len());
@@ -34,8 +38,24 @@ impl Caller {
             identity,
             token,
             idle_sweeps: AtomicU8::new(0),
+            derived,
             grant,
         }
+    }
+
+    pub fn claim(&self, id: ClaimId) -> &[Scalar] {
+        self.derived.as_ref().and_then(|derived| derived.claim(id)).map_or(&[], Claim::values)
+    }
+
+    /// Names the budget that this token shares with others, or its own if `by` is `None`.
+    pub fn account_by(&self, by: Option<RateKeyId>) -> Fingerprint {
+        by.and_then(|id| self.derived.as_ref()?.account(id)).unwrap_or(self.account)
+    }
+
+    /// What `make` returned the first time that it was called for this token.
+    pub fn memo(&self, id: MemoId, make: impl FnOnce() -> Vec<u8>) -> &[u8] {
+        let memo = self.derived.as_ref().and_then(|derived| derived.memo(id));
+        memo.map_or(&[], |memo| memo.get_or_init(|| make().into()))
     }
 
     /// Whose share of a table or of memory this token uses.
@@ -83,15 +103,7 @@ impl Caller {
 
         impl Verifier for Fixed {
             fn authenticate(&self, _: &str) -> Result<Signed, Unproven> {
-                let claims = self.0.clone();
-                let signer = "signer".into();
-                Ok(Signed {
-                    claims,
-                    signer,
-                    cosigner: None,
-                    key_validity: None,
-                    longest_life: None,
-                })
+                Ok(Signed::by("signer".into(), self.0.clone()))
             }
 
             fn key_names(&self) -> Vec<Arc<str>> {
@@ -100,6 +112,7 @@ impl Caller {
         }
 
         let issuer = Arc::new(Issuer::own(&jwt::FORMAT, Box::new(Fixed(claims)), None));
-        Self::new(b"", issuer.verify("", crate::support::time::Moment::now()).unwrap())
+        let grant = issuer.verify("", crate::support::time::Moment::now()).unwrap();
+        Self::new(b"", grant, &Derivations::default())
     }
 }

@@ -2,6 +2,7 @@
 
 mod cache;
 mod caller;
+pub mod derived;
 pub mod federation;
 pub mod identity;
 pub mod in_use;
@@ -13,6 +14,7 @@ use smallvec::SmallVec;
 
 use self::cache::TokenCache;
 pub use self::caller::Caller;
+use self::derived::Derivations;
 use self::in_use::InUse;
 use crate::denial::{Denial, Reason};
 use crate::support::time::Moment;
@@ -23,12 +25,18 @@ use crate::token::{self, Claims, Issuer, Unproven, hearthnet};
 pub struct Trust {
     issuers: Vec<Arc<Issuer>>,
     in_use: Vec<Arc<InUse>>,
+    derivations: Derivations,
     cache: Arc<TokenCache>,
 }
 
 impl Trust {
-    pub fn new(issuers: Vec<Arc<Issuer>>, in_use: Vec<Arc<InUse>>, cache_size: usize) -> Self {
-        Self { issuers, in_use, cache: Arc::new(TokenCache::new(cache_size)) }
+    pub fn new(
+        issuers: Vec<Arc<Issuer>>,
+        in_use: Vec<Arc<InUse>>,
+        derivations: Derivations,
+        cache_size: usize,
+    ) -> Self {
+        Self { issuers, in_use, derivations, cache: Arc::new(TokenCache::new(cache_size)) }
     }
 
     pub fn issuers(&self) -> &[Arc<Issuer>] {
@@ -63,7 +71,7 @@ impl Trust {
         accepted: impl Fn(&Issuer) -> bool,
         now: Moment,
     ) -> Result<Arc<Caller>, Denial> {
-        first_to_admit(&self.issuers, accepted, text, now)
+        self.first_to_admit(accepted, text, now)
     }
 
     pub fn remembered(&self, text: &[u8]) -> Option<Arc<Caller>> {
@@ -84,7 +92,7 @@ impl Trust {
                 caller
             }
             None => {
-                let caller = first_to_admit(&self.issuers, |_| true, text, now)?;
+                let caller = self.first_to_admit(|_| true, text, now)?;
                 self.note_use(&caller)?;
                 self.cache.insert(&caller);
                 caller
@@ -94,13 +102,42 @@ impl Trust {
             return Ok(caller);
         }
         // Not cached: one route's view of a token must not become every route's.
-        first_to_admit(&self.issuers, accepted, text, now)
+        self.first_to_admit(accepted, text, now)
             .map_err(|denial| {
                 let name = &caller.issuer().name;
                 let why = format!("this route does not take tokens of issuer '{name}'");
                 Reason::TokenInvalid.because(why).for_unknown_key_of(denial.unknown_key_of.clone())
             })
             .and_then(|caller| self.note_use(&caller).map(|()| caller))
+    }
+
+    #[cold]
+    fn first_to_admit(
+        &self,
+        accepted: impl Fn(&Issuer) -> bool,
+        text: &[u8],
+        now: Moment,
+    ) -> Result<Arc<Caller>, Denial> {
+        let text =
+            str::from_utf8(text).map_err(|_| Unproven::Malformed("the token is not text"))?;
+        let mut furthest: Option<Unproven> = None;
+        let mut unknown_key_of = Vec::new();
+        for issuer in candidates(&self.issuers, accepted, text) {
+            let why = match issuer.verify(text, now) {
+                Ok(grant) => {
+                    return Ok(Arc::new(Caller::new(text.as_bytes(), grant, &self.derivations)));
+                }
+                Err(why) => why,
+            };
+            if matches!(why, Unproven::UnknownKey { .. }) {
+                unknown_key_of.push(issuer.name.clone());
+            }
+            if furthest.as_ref().is_none_or(|best| best.progress() < why.progress()) {
+                furthest = Some(why);
+            }
+        }
+        Err(Denial::from(furthest.unwrap_or_else(|| no_issuer_for(text)))
+            .for_unknown_key_of(unknown_key_of))
     }
 }
 
@@ -147,32 +184,6 @@ fn candidates<'a>(
         }
     }
     found
-}
-
-#[cold]
-fn first_to_admit(
-    issuers: &[Arc<Issuer>],
-    accepted: impl Fn(&Issuer) -> bool,
-    text: &[u8],
-    now: Moment,
-) -> Result<Arc<Caller>, Denial> {
-    let text = str::from_utf8(text).map_err(|_| Unproven::Malformed("the token is not text"))?;
-    let mut furthest: Option<Unproven> = None;
-    let mut unknown_key_of = Vec::new();
-    for issuer in candidates(issuers, accepted, text) {
-        let why = match issuer.verify(text, now) {
-            Ok(grant) => return Ok(Arc::new(Caller::new(text.as_bytes(), grant))),
-            Err(why) => why,
-        };
-        if matches!(why, Unproven::UnknownKey { .. }) {
-            unknown_key_of.push(issuer.name.clone());
-        }
-        if furthest.as_ref().is_none_or(|best| best.progress() < why.progress()) {
-            furthest = Some(why);
-        }
-    }
-    Err(Denial::from(furthest.unwrap_or_else(|| no_issuer_for(text)))
-        .for_unknown_key_of(unknown_key_of))
 }
 
 fn no_issuer_for(text: &str) -> Unproven {

@@ -217,3 +217,23 @@ fn a_refused_request_leaves_no_key_and_its_id_is_still_good_once() {
     let afterwards = call.request(&sidecar, &one_shot(MEMBER)).passes(1);
     assert_eq!(racing.iter().sum::<usize>() + afterwards, 1);
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_rate_by_subject_or_claim_is_exact_across_replicas() {
+    let mut redis = Redis::new();
+    let upstream = Server::ok();
+    redis.start("");
+    let routes = crate::shared_rates::ROUTES.replace("per_minute = 3", "per_minute = 1, burst = 9");
+    let tables = format!("{}\n{routes}", redis.url());
+    let replicas = [(); 3].map(|()| site(&upstream.url(), &tables).start());
+    for path in ["/mine", "/ours"] {
+        let passed = at_once(12, |thread| {
+            let subject = if path == "/mine" { "ana".into() } else { fresh_id() };
+            let scope = if thread % 2 == 0 { json!({"max_calls_total": 50}) } else { json!({}) };
+            let token = MEMBER.token(json!({"sub": subject, "org": "acme", "scope": scope}));
+            replicas[thread % 3].get(path).token(&token).passes(6)
+        });
+        assert_eq!(passed.iter().sum::<usize>(), 9, "{path}");
+    }
+}

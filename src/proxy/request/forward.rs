@@ -5,23 +5,24 @@ use std::hint::cold_path;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 
-use http::header::{CONNECTION, HOST, TE, TRAILER, TRANSFER_ENCODING};
-use http::request::Parts;
+use http::header::{CONNECTION, HOST, SEC_WEBSOCKET_PROTOCOL, TE, TRAILER, TRANSFER_ENCODING};
 use http::{HeaderValue, Request, Response, StatusCode, Uri, Version};
 use hyper::body::{Body, Incoming};
 use tokio::time::{Instant, Sleep, sleep_until};
 
-use super::client::Client;
 use super::exchange::Exchange;
+use super::headers::Forwarding;
+use super::location::Mapping;
 use super::response_body::Content;
 use super::settings::Settings;
-use super::{framing, grpc, headers, request_id, tunnel};
+use super::{framing, grpc, request_id, tunnel};
 use crate::budget::network_of;
 use crate::budget::share::Owner;
 use crate::budget_store::Charge;
 use crate::denial::{Denial, Reason};
 use crate::policy::Permit;
 use crate::policy::route::Route;
+use crate::policy::upstream_headers::Secrets;
 use crate::proxy::transfer::hop_by_hop;
 use crate::proxy::transfer::open_requests::{OpenRequest, SWEEP_INTERVAL};
 use crate::proxy::transfer::progress::{Reply, Upload};
@@ -45,6 +46,15 @@ pub async fn forward(
     let Exchange { client, config, head, open, .. } = exchange;
     let upstream = config.upstream_of(permit.route());
     let upstream = upstream.ok_or_else(|| unreachable("no upstream is configured"))?;
+    let forwarding = Forwarding {
+        head,
+        permit,
+        config,
+        peer: client.peer,
+        peer_text: &client.peer_text,
+        is_secure: client.is_secure,
+    };
+    body.withhold_trailers(&config.policy.reserved_headers);
     let pool = client.worker.pools.of(upstream, client.destination);
     let is_grpc = grpc::is_call(&head.headers);
     // Over TLS every browser speaks HTTP/2, which says nothing about the app. A client that speaks
@@ -71,6 +81,7 @@ pub async fn forward(
     let mut reused = if is_one_shot { None } else { pool.reuse(protocol, &body) };
     let mut may_have_arrived = false;
     loop {
+        let target = forwarding.target()?;
         let is_reused = reused.is_some();
         let mut connection = match reused.take() {
             Some(connection) => connection,
@@ -90,11 +101,14 @@ pub async fn forward(
         }
         let replay = if is_reused && head.method.is_safe() { body.replay() } else { None };
         let mut request = Request::new(body);
-        fill(&mut request, client, config, permit, head);
+        *request.method_mut() = head.method.clone();
+        *request.uri_mut() = target;
+        *request.headers_mut() = client.spare_headers.take();
+        forwarding.pass_headers(request.headers_mut());
         address(&mut request, upstream, connection.is_http2());
         set_delivered(true);
         let reply = connection.send(request, &header_case, |passed, lines| {
-            headers::add_ours(lines, passed, head, permit, client);
+            forwarding.add_ours(lines, passed, Secrets::Sent);
             if let Some(name) = request_id::name_beside(passed, &open.id) {
                 lines.add(name, &open.id);
             }
@@ -105,7 +119,7 @@ pub async fn forward(
                 if needs_chunks {
                     check_chunks_were_understood(&response)?;
                 }
-                return relay(exchange, permit, response, connection);
+                return relay(exchange, permit, upstream, response, connection);
             }
             Err(failure) => failure,
         };
@@ -202,19 +216,6 @@ fn poll_stall(open: &OpenRequest, timer: &mut Pin<Box<Sleep>>, cx: &mut Context)
     }
 }
 
-fn fill(
-    request: &mut Request<RequestBody>,
-    client: &Client,
-    config: &Settings,
-    permit: &Permit,
-    head: &Parts,
-) {
-    *request.method_mut() = head.method.clone();
-    *request.uri_mut() = headers::target_for_upstream(&head.uri, permit);
-    *request.headers_mut() = client.spare_headers.take();
-    headers::for_upstream(request.headers_mut(), head, permit, client, config);
-}
-
 /// Names the host, and the body's framing, as the connection's protocol wants them.
 fn address(request: &mut Request<RequestBody>, upstream: &Upstream, is_http2: bool) {
     if is_http2 {
@@ -246,6 +247,7 @@ fn address(request: &mut Request<RequestBody>, upstream: &Upstream, is_http2: bo
 fn relay(
     exchange: &Exchange<'_>,
     permit: &Permit<'_>,
+    upstream: &Upstream,
     mut response: Response<Incoming>,
     connection: PooledConnection,
 ) -> Result<Response<Content>, Denial> {
@@ -259,6 +261,12 @@ fn relay(
         connection.pass_header_case_to(&client.connection.splicer);
     }
     if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+        // A browser that offered subprotocols hangs up unless the reply names one of them.
+        if let Ok(Some(offered)) = permit.places().subprotocol_in(&head.headers)
+            && let Ok(offered) = HeaderValue::from_bytes(offered)
+        {
+            response.headers_mut().entry(SEC_WEBSOCKET_PROTOCOL).or_insert(offered);
+        }
         let opened =
             permit.upgrade().and_then(|offered| tunnel::open(offered, response, connection, open));
         let (tunnel, response) = opened
@@ -270,6 +278,11 @@ fn relay(
     let headers = response.headers_mut();
     hop_by_hop::clean_response(headers);
     framing::state_length_once(headers);
+    if let Some(rewrite) = &permit.route().rewrite {
+        let host = head.headers.get(HOST);
+        let path = head.uri.path().as_bytes();
+        Mapping { rewrite, upstream: &upstream.authority, host, path }.apply(headers);
+    }
     if let Some(codings) = codings {
         headers.insert(TRANSFER_ENCODING, codings);
     }

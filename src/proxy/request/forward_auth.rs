@@ -5,12 +5,12 @@ use http::header::{CONNECTION, CONTENT_LENGTH, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 
 use super::exchange::Exchange;
-use super::framing;
-use super::refusal::Dialect;
+use super::{framing, refusal};
 use crate::denial::{Denial, Reason};
-use crate::policy::Permit;
 use crate::policy::body::MayBeWithheld;
 use crate::policy::question::{Body, Proxy};
+use crate::policy::upstream_headers::{ReservedHeaders, Secrets};
+use crate::policy::{Permit, Policy};
 use crate::proxy::transfer::request_body::RequestBody;
 use crate::proxy::wire::HeaderLines;
 use crate::support::headers::folds_to_prefix;
@@ -24,12 +24,17 @@ pub async fn answer(
     mut body: RequestBody,
 ) -> Result<Response<Bytes>, Denial> {
     let settings = exchange.config.asking_proxy;
-    check_identity_not_disguised(&exchange.head.headers)?;
+    let policy = &exchange.config.policy;
+    check_identity_not_disguised(&exchange.head.headers, &policy.reserved_headers)?;
     // A proxy may pass on its client's `Connection`, which must not hide a header from the decision.
     exchange.head.headers.remove(CONNECTION);
     // We cannot see whether the proxy will really upgrade, so judge this as an ordinary request.
     exchange.head.headers.remove(UPGRADE);
-    if let Err(denial) = settings.adopt_request(exchange.head) {
+    let mut adopted = settings.adopt_request(exchange.head);
+    if policy.router.goes_by_host() {
+        adopted = adopted.and_then(|()| settings.adopt_host(exchange.head));
+    }
+    if let Err(denial) = adopted {
         return waive(exchange, denial);
     }
     framing::normalise(exchange.head)?;
@@ -44,13 +49,13 @@ pub async fn answer(
     if let Some(mut charge) = charge {
         charge.set_delivered(true);
     }
-    Ok(allow(&permit))
+    Ok(allow(&permit, &exchange.config.policy))
 }
 
 /// Builds the refusal. It never takes gRPC's form, whose status 200 would tell the proxy to allow.
 pub fn refuse(exchange: &Exchange<'_>, denial: &Denial) -> Response<Bytes> {
-    let dialect = Dialect::of(exchange.head, exchange.findings.route);
-    let mut response = dialect.respond(denial, exchange.id());
+    let route = exchange.findings.route;
+    let mut response = refusal::over_http(exchange.head, route, denial, exchange.id());
     if let Some(status) = status_for_nginx(exchange, denial, response.status()) {
         adapt_refusal(&mut response, status);
     }
@@ -62,12 +67,15 @@ fn waive(exchange: &mut Exchange<'_>, denial: Denial) -> Result<Response<Bytes>,
     let judge = exchange.client.worker.proxy.judge(exchange.config);
     let Some(permit) = judge.waive(exchange.head, &exchange.findings) else { return Err(denial) };
     exchange.note_waived(&denial);
-    Ok(allow(&permit))
+    Ok(allow(&permit, &exchange.config.policy))
 }
 
 /// Refuses variant spellings of our identity headers. The asking proxy overwrites only the exact
 /// names, so it would pass a forged variant on to the service.
-fn check_identity_not_disguised(headers: &HeaderMap) -> Result<(), Denial> {
+fn check_identity_not_disguised(
+    headers: &HeaderMap,
+    reserved: &ReservedHeaders,
+) -> Result<(), Denial> {
     let is_disguised = |name: &HeaderName| {
         folds_to_prefix(name, "x-capgate-")
             && name.as_str().contains(|c: char| c != '-' && !c.is_ascii_alphanumeric())
@@ -75,18 +83,27 @@ fn check_identity_not_disguised(headers: &HeaderMap) -> Result<(), Denial> {
     if headers.keys().any(is_disguised) {
         return Err(Reason::BadRequest.because("a header could be read as one of X-Capgate-*"));
     }
+    for name in headers.keys() {
+        if let Some(ours) = reserved.find(name).filter(|it| it.name != name && !it.is_only_secret) {
+            return Err(
+                Reason::BadRequest.because(format!("a header could be read as {}", ours.name))
+            );
+        }
+    }
     Ok(())
 }
 
-/// Every identity header, empty if it has no value, so that a client's own are overwritten.
-fn allow(permit: &Permit) -> Response<Bytes> {
+/// Every identity and claim header, empty if it has no value, so that a client's own are overwritten.
+fn allow(permit: &Permit, policy: &Policy) -> Response<Bytes> {
     let mut response = Response::new(Bytes::new());
     let mut lines = HeaderLines::default();
     if let Some(caller) = permit.caller() {
         lines.add_text(&caller.identity);
     }
+    permit.write_upstream_headers(lines.text_mut(), Secrets::Withheld);
     lines.append_to(response.headers_mut());
-    for name in identity::NAMES {
+    let reserved = policy.reserved_headers.all().iter().filter(|it| !it.is_only_secret);
+    for name in identity::NAMES.into_iter().chain(reserved.map(|it| it.name.as_str())) {
         if let Ok(entry) = response.headers_mut().try_entry(name) {
             entry.or_insert(HeaderValue::from_static(""));
         }

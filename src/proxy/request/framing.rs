@@ -53,9 +53,9 @@ pub fn normalise(head: &mut Parts) -> Result<(), Denial> {
         retain(headers, |name| !named.contains(name) || name == HOST);
     }
     // RFC 9112 3.2.2: an absolute target outranks Host.
-    if let Some(authority) = head.uri.authority() {
-        let host = authority.as_str().rsplit('@').next().and_then(|host| host.parse().ok());
-        headers.extend(host.map(|host: HeaderValue| (HOST, host)));
+    let host = head.uri.authority().and_then(|it| it.as_str().rsplit('@').next()?.parse().ok());
+    if let Some(host) = host {
+        headers.insert(HOST, host);
     }
     Ok(())
 }

@@ -1,90 +1,151 @@
-//! The headers that the upstream gets.
+//! The target and the headers that the upstream gets.
 
-use http::header::{CONNECTION, COOKIE, EXPECT, HOST, TE, UPGRADE, VIA};
+use std::net::IpAddr;
+
+use http::header::{CONNECTION, COOKIE, EXPECT, HOST, SEC_WEBSOCKET_PROTOCOL, TE, UPGRADE, VIA};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Uri, Version};
 
-use super::client::Client;
 use super::settings::Settings;
 use super::trusted_proxies::FORWARDED_FOR;
-use crate::policy::Permit;
+use crate::denial::{Denial, Reason};
 use crate::policy::credential::value_if_named;
-use crate::proxy::transfer::hop_by_hop::{is_hop_by_hop, is_ours_to_set};
+use crate::policy::overrides::PATH_HEADERS;
+use crate::policy::rewrite::Rewrite;
+use crate::policy::upstream_headers::Secrets;
+use crate::policy::{Permit, other_paths, path_to_route};
+use crate::proxy::transfer::hop_by_hop::{is_hop_by_hop, is_ours_to_set, retain};
 use crate::proxy::wire::HeaderLines;
-use crate::support::headers::has;
+use crate::support::headers::{folds_to, has, items};
 
 static FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 static FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+static FORWARDED_PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
 
-/// The end-to-end headers of a request, and those of this hop.
-pub fn for_upstream(
-    headers: &mut HeaderMap,
-    head: &Parts,
-    permit: &Permit,
-    client: &Client,
-    config: &Settings,
-) {
-    let is_believed = config.trusted_proxies.include(client.peer);
-    let mut wants_trailers = false;
-    for (name, value) in &head.headers {
-        wants_trailers |= name == TE
-            && value
-                .as_bytes()
-                .split(|&byte| byte == b',')
-                .any(|it| it.trim_ascii().eq_ignore_ascii_case(b"trailers"));
-        // hyper answers Expect itself, once the upstream is there to take the body.
-        let is_dropped = permit.withholds(name, value) || is_hop_by_hop(name) || name == EXPECT;
-        if is_dropped || is_ours_to_set(name) && !(is_believed && is_plain_forwarding(name)) {
-            continue;
-        }
-        match permit.withheld_cookie().filter(|_| name == COOKIE) {
-            Some(cookie) => {
-                if let Some(rest) = without_cookie(value, cookie) {
-                    headers.append(name, rest);
-                }
-            }
-            None => _ = headers.append(name, value.clone()),
-        }
-    }
-    if head.version == Version::HTTP_2 {
-        join(headers, COOKIE, b"; ", None);
-    }
-    if wants_trailers {
-        headers.append(TE, HeaderValue::from_static("trailers"));
-    }
-    if let Some(protocols) = permit.upgrade() {
-        headers.append(UPGRADE, protocols.clone());
-        headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
-    }
-    if is_believed {
-        join(headers, FORWARDED_FOR, b", ", Some(&client.peer_text));
-    }
-    if config.via {
-        headers.append(VIA, via(head.version));
-    }
+/// A permitted request, and the connection that it came on.
+pub struct Forwarding<'a> {
+    pub head: &'a Parts,
+    pub permit: &'a Permit<'a>,
+    pub config: &'a Settings,
+    pub peer: IpAddr,
+    pub peer_text: &'a HeaderValue,
+    pub is_secure: bool,
 }
 
-/// `passed` is what [`for_upstream`] gave, which has forwarding headers only from a trusted proxy.
-pub fn add_ours(
-    lines: &mut HeaderLines,
-    passed: &HeaderMap,
-    head: &Parts,
-    permit: &Permit,
-    client: &Client,
-) {
-    static SCHEMES: [HeaderValue; 2] =
-        [HeaderValue::from_static("http"), HeaderValue::from_static("https")];
-    if !has(passed, &FORWARDED_FOR) {
-        lines.add("X-Forwarded-For", &client.peer_text);
+impl Forwarding<'_> {
+    /// The request target in origin form, without the parameter that holds the token.
+    pub fn target(&self) -> Result<Uri, Denial> {
+        let received = &self.head.uri;
+        let rewrite = self.permit.route().rewrite.as_ref();
+        let withheld = self.permit.withheld_parameter().zip(received.query());
+        if rewrite.is_none() && withheld.is_none() {
+            return Ok(received.path_and_query().cloned().map(Uri::from).unwrap_or_default());
+        }
+        let mut target = match rewrite {
+            Some(rewrite) => rewrite.to_upstream(path_to_route(self.head)),
+            None => received.path().into(),
+        };
+        let pairs = received.query().into_iter().flat_map(|query| query.split('&'));
+        let is_kept = |pair: &&str| {
+            withheld.is_none_or(|(name, _)| value_if_named(pair.as_bytes(), name).is_none())
+        };
+        for (index, pair) in pairs.filter(is_kept).enumerate() {
+            target.push(if index == 0 { b'?' } else { b'&' });
+            target.extend_from_slice(pair.as_bytes());
+        }
+        Uri::try_from(target)
+            .map_err(|_| Reason::BadRequest.because("with the base path, the target is too long"))
     }
-    if !has(passed, &FORWARDED_PROTO) {
-        lines.add("X-Forwarded-Proto", &SCHEMES[usize::from(client.is_secure)]);
+
+    /// Copies the end-to-end headers of the request, and adds those of this hop.
+    pub fn pass_headers(&self, headers: &mut HeaderMap) {
+        let Self { head, permit, config, .. } = self;
+        let is_believed = config.trusted_proxies.include(self.peer);
+        let mut wants_trailers = false;
+        for (name, value) in &head.headers {
+            wants_trailers |=
+                name == TE && items(value).any(|item| item.eq_ignore_ascii_case(b"trailers"));
+            // hyper answers Expect itself, once the upstream is there to take the body.
+            let is_dropped = permit.withholds(name, value) || is_hop_by_hop(name) || name == EXPECT;
+            if is_dropped || is_ours_to_set(name) && !(is_believed && is_plain_forwarding(name)) {
+                continue;
+            }
+            let passed = match (name, permit.withheld_cookie()) {
+                (&COOKIE, Some(cookie)) => without_cookie(value, cookie),
+                (&SEC_WEBSOCKET_PROTOCOL, _) => without_token_protocol(value, permit),
+                _ => Some(value.clone()),
+            };
+            if let Some(value) = passed {
+                headers.append(name, value);
+            }
+        }
+        if head.version == Version::HTTP_2 {
+            join(headers, COOKIE, b"; ", None);
+        }
+        if wants_trailers {
+            headers.append(TE, HeaderValue::from_static("trailers"));
+        }
+        if let Some(protocols) = permit.upgrade() {
+            headers.append(UPGRADE, protocols.clone());
+            headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
+        }
+        if is_believed {
+            join(headers, FORWARDED_FOR, b", ", Some(self.peer_text));
+        }
+        if config.via {
+            headers.append(VIA, via(head.version));
+        }
+        if let Some(rewrite) = &permit.route().rewrite {
+            self.rewrite_headers(headers, rewrite);
+        }
     }
-    if let Some(host) = head.headers.get(HOST).filter(|_| !has(passed, &FORWARDED_HOST)) {
-        lines.add("X-Forwarded-Host", host);
+
+    #[inline(never)]
+    fn rewrite_headers(&self, headers: &mut HeaderMap, rewrite: &Rewrite) {
+        // These repeat the client's path, which is not the upstream's.
+        retain(headers, |name| !PATH_HEADERS.iter().any(|known| folds_to(name, known)));
+        if let Some(upstream) = self.config.upstream_of(self.permit.route()) {
+            let scheme = upstream.scheme();
+            for (name, value) in headers.iter_mut() {
+                if let Some(moved) = other_paths::rewritten(name, value, rewrite, scheme.as_str()) {
+                    *value = moved;
+                }
+            }
+        }
+        if let Some(host) = &rewrite.host {
+            headers.insert(HOST, host.clone());
+        }
+        // A trusted proxy may have taken off a prefix of its own.
+        let outer = headers.get(&FORWARDED_PREFIX).map_or(&[][..], HeaderValue::as_bytes);
+        let prefix =
+            [outer.strip_suffix(b"/").unwrap_or(outer), rewrite.prefix.as_str().as_bytes()];
+        if let Ok(prefix) = HeaderValue::from_bytes(&prefix.concat())
+            && !self.permit.route().rule.upstream_headers.sets(&FORWARDED_PREFIX)
+        {
+            headers.insert(&FORWARDED_PREFIX, prefix);
+        }
     }
-    if let Some(caller) = permit.caller() {
-        lines.add_text(&caller.identity);
+
+    /// `passed` is what [`Self::pass_headers`] gave, which has forwarding headers only from a
+    /// trusted proxy.
+    pub fn add_ours(&self, lines: &mut HeaderLines, passed: &HeaderMap, secrets: Secrets) {
+        static SCHEMES: [HeaderValue; 2] =
+            [HeaderValue::from_static("http"), HeaderValue::from_static("https")];
+        let configured = &self.permit.route().rule.upstream_headers;
+        let lacks = |name| !has(passed, name) && !configured.sets(name);
+        if !has(passed, &FORWARDED_FOR) {
+            lines.add("X-Forwarded-For", self.peer_text);
+        }
+        if lacks(&FORWARDED_PROTO) {
+            lines.add("X-Forwarded-Proto", &SCHEMES[usize::from(self.is_secure)]);
+        }
+        if let Some(host) = self.head.headers.get(HOST).filter(|_| lacks(&FORWARDED_HOST)) {
+            lines.add("X-Forwarded-Host", host);
+        }
+        if let Some(caller) = self.permit.caller() {
+            lines.add_text(&caller.identity);
+        }
+        self.permit.write_upstream_headers(lines.text_mut(), secrets);
     }
 }
 
@@ -116,16 +177,13 @@ fn is_plain_forwarding(name: &HeaderName) -> bool {
         || name.starts_with("x-forwarded-") && !name.contains(['_', '.'])
 }
 
-/// The request target in origin form, without the parameter that holds the token.
-pub fn target_for_upstream(received: &Uri, permit: &Permit) -> Uri {
-    let Some((name, query)) = permit.withheld_parameter().zip(received.query()) else {
-        return received.path_and_query().cloned().map(Uri::from).unwrap_or_default();
-    };
-    let kept: Vec<_> =
-        query.split('&').filter(|pair| value_if_named(pair.as_bytes(), name).is_none()).collect();
-    let mark = if kept.is_empty() { "" } else { "?" };
-    // Removing a parameter leaves a valid target, so the parse cannot fail.
-    format!("{}{mark}{}", received.path(), kept.join("&")).parse().unwrap_or_default()
+#[cold]
+fn without_token_protocol(header: &HeaderValue, permit: &Permit) -> Option<HeaderValue> {
+    if !items(header).any(|protocol| permit.withholds_subprotocol(protocol)) {
+        return Some(header.clone());
+    }
+    let kept: Vec<_> = items(header).filter(|it| !permit.withholds_subprotocol(it)).collect();
+    HeaderValue::from_bytes(&kept.join(&b", "[..])).ok().filter(|rest| !rest.is_empty())
 }
 
 #[cold]

@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::grpc;
 use crate::denial::{Denial, Reason};
-use crate::policy::credential;
+use crate::policy::credential::Places;
 use crate::policy::route::{Access, Route};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -47,7 +47,8 @@ impl Dialect {
     pub fn of(head: &Parts, route: Option<&Route>) -> Self {
         let is_call =
             route.is_some_and(|route| matches!(route.rule.access, Access::CapabilityCall));
-        if is_call || credential::carries_hearthnet_token(head, route) {
+        let usual = Places::default();
+        if is_call || route.map_or(&usual, |route| &route.rule.places).has_hearthnet_token(head) {
             Self::HearthNet
         } else {
             Self::Standard
@@ -62,7 +63,7 @@ impl Dialect {
         StatusCode::from_u16(status).unwrap_or(StatusCode::FORBIDDEN)
     }
 
-    pub fn respond(self, denial: &Denial, request_id: &str) -> Response<Bytes> {
+    fn respond(self, denial: &Denial, request_id: &str) -> Response<Bytes> {
         let wire = denial.reason.wire();
         let status = self.status(denial.reason);
         let wait_ms = denial.retry_after.map(|wait| wait.as_micros().div_ceil(1000).max(1) as u64);
@@ -92,11 +93,26 @@ impl Dialect {
         // Caches may keep a 404 or 410 unasked, and would serve it to callers with good tokens.
         headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
         headers.extend(wait_ms.map(|wait_ms| (RETRY_AFTER, wait_ms.div_ceil(1000).into())));
-        headers.extend(
-            challenge(denial.reason).map(|text| (WWW_AUTHENTICATE, HeaderValue::from_static(text))),
-        );
         response
     }
+}
+
+/// A refusal over plain HTTP, with a challenge for each way in which the route takes a token.
+pub fn over_http(
+    head: &Parts,
+    route: Option<&Route>,
+    denial: &Denial,
+    request_id: &str,
+) -> Response<Bytes> {
+    let mut response = Dialect::of(head, route).respond(denial, request_id);
+    let asks_for_password = response.status() == StatusCode::UNAUTHORIZED
+        && route.is_some_and(|route| route.rule.places.basic);
+    // Basic comes first, since the clients that need it may read only one challenge.
+    let basic = asks_for_password.then_some(r#"Basic realm="capgate", charset="UTF-8""#);
+    for text in basic.into_iter().chain(challenge(denial.reason)) {
+        response.headers_mut().append(WWW_AUTHENTICATE, HeaderValue::from_static(text));
+    }
+    response
 }
 
 /// A refusal in the form that this client can read.
@@ -107,7 +123,7 @@ pub fn for_client(
     request_id: &str,
 ) -> Response<Bytes> {
     if !grpc::is_call(&head.headers) {
-        return Dialect::of(head, route).respond(denial, request_id);
+        return over_http(head, route, denial, request_id);
     }
     let mut response = Response::new(Bytes::new());
     *response.headers_mut() = grpc::status(denial);

@@ -6,10 +6,12 @@ use http::header::{
 };
 use http::{HeaderMap, HeaderName};
 
+use crate::policy::upstream_headers::ReservedHeaders;
 use crate::support::headers::{folds_to, folds_to_prefix, has};
 
-pub fn clean_trailers(trailers: &mut HeaderMap) {
-    retain(trailers, |name| !is_ours_to_set(name) && !is_hop_by_hop(name));
+pub fn clean_trailers(trailers: &mut HeaderMap, reserved: Option<&ReservedHeaders>) {
+    let is_reserved = |name: &HeaderName| reserved.is_some_and(|it| it.find(name).is_some());
+    retain(trailers, |name| !is_ours_to_set(name) && !is_hop_by_hop(name) && !is_reserved(name));
 }
 
 pub fn clean_response(headers: &mut HeaderMap) {

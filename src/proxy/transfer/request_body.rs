@@ -2,6 +2,7 @@
 
 use std::pin::Pin;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
@@ -17,6 +18,7 @@ use super::open_requests::OpenRequest;
 use super::progress::{self, Stall};
 use crate::denial::{Denial, Reason};
 use crate::policy::body::too_large;
+use crate::policy::upstream_headers::ReservedHeaders;
 
 pub type BodyError = Box<dyn std::error::Error + Send + Sync>;
 
@@ -33,6 +35,8 @@ struct Upload {
     rest: Rest,
     request: Rc<OpenRequest>,
     task: Task,
+    /// The headers that the client must not send as trailers either.
+    reserved: Option<Arc<ReservedHeaders>>,
 }
 
 /// What has not been read from the client.
@@ -66,7 +70,13 @@ impl RequestBody {
 
     fn of(buffered: Bytes, rest: Rest, request: &Rc<OpenRequest>) -> Self {
         let request = Rc::clone(request);
-        Self(Some(Box::new(Upload { buffered, rest, request, task: Task::Known })))
+        Self(Some(Box::new(Upload { buffered, rest, request, task: Task::Known, reserved: None })))
+    }
+
+    pub fn withhold_trailers(&mut self, reserved: &Arc<ReservedHeaders>) {
+        if let Some(upload) = self.0.as_mut().filter(|_| !reserved.all().is_empty()) {
+            upload.reserved = Some(Arc::clone(reserved));
+        }
     }
 
     /// Lets a cut stop the upload even while an HTTP/2 upstream is not reading it.
@@ -203,7 +213,7 @@ impl Upload {
         Poll::Ready(match ready!(Pin::new(incoming).poll_frame(cx)) {
             Some(Ok(mut frame)) => {
                 if let Some(trailers) = frame.trailers_mut() {
-                    hop_by_hop::clean_trailers(trailers);
+                    hop_by_hop::clean_trailers(trailers, self.reserved.as_deref());
                     self.rest = Rest::Nothing;
                 }
                 Some(Ok(frame))

@@ -22,6 +22,7 @@ use tokio_util::either::Either;
 
 use self::versions::Versions;
 use super::transfer::socket::{Socket, SocketHandle};
+use crate::policy::rewrite::Prefix;
 use crate::support::net::is_loopback;
 
 pub const ORIGINAL_DESTINATION: &str = "original-destination";
@@ -35,10 +36,13 @@ pub struct Upstream {
     /// `None` if it is whatever the client speaks.
     is_http2: Option<bool>,
     /// For a request that names no host.
-    pub(super) authority: Authority,
+    pub authority: Authority,
+    /// The path in its URL, which goes before every request's.
+    pub base: Prefix,
     pub(super) versions: Versions,
 }
 
+#[derive(PartialEq)]
 enum Address {
     Tcp { host: String, port: u16 },
     Unix(PathBuf),
@@ -81,7 +85,7 @@ pub struct Connected {
 impl Upstream {
     pub fn parse(
         url: &str,
-        base: &Path,
+        folder: &Path,
         tls: impl FnOnce() -> anyhow::Result<UpstreamTls>,
     ) -> anyhow::Result<Self> {
         let url = url.trim();
@@ -90,7 +94,8 @@ impl Upstream {
             let authority = Authority::from_static("localhost");
             let versions = Versions::default();
             let url = url.into();
-            return Ok(Self { url, address, tls: None, is_http2: None, authority, versions });
+            let base = Prefix::default();
+            return Ok(Self { url, address, tls: None, is_http2: None, authority, base, versions });
         }
         let (scheme, rest) = url.split_once(':').context(EXAMPLE)?;
         let (is_secure, is_http2) = match scheme {
@@ -101,12 +106,16 @@ impl Upstream {
             "h2" => (true, Some(true)),
             _ => bail!(EXAMPLE),
         };
-        let (address, authority) = if scheme.starts_with("unix") {
+        let (address, authority, base) = if scheme.starts_with("unix") {
             let path = rest.strip_prefix("//").unwrap_or(rest);
             ensure!(!path.is_empty(), "write the socket's path after {scheme}:");
-            (Address::Unix(base.join(path)), Authority::from_static("localhost"))
+            (
+                Address::Unix(folder.join(path)),
+                Authority::from_static("localhost"),
+                Prefix::default(),
+            )
         } else {
-            let authority = authority_of(url)?;
+            let (authority, base) = split(url)?;
             let host = authority.host().trim_matches(['[', ']']).to_owned();
             (
                 Address::Tcp {
@@ -114,6 +123,7 @@ impl Upstream {
                     port: authority.port_u16().unwrap_or(if is_secure { 443 } else { 80 }),
                 },
                 authority,
+                base,
             )
         };
         let tls = is_secure.then(|| Tls::new(tls()?, authority.host())).transpose()?;
@@ -123,6 +133,7 @@ impl Upstream {
             tls,
             is_http2,
             authority,
+            base,
             versions: Versions::default(),
         })
     }
@@ -140,6 +151,15 @@ impl Upstream {
             (false, Some(_)) if is_grpc => Protocol::Http2IfOffered,
             (false, _) => Protocol::Http1,
         }
+    }
+
+    pub fn is_same_server(&self, other: &Self) -> bool {
+        let local_port = |upstream: &Self| match &upstream.address {
+            Address::Tcp { host, port } if is_loopback(host) => Some(*port),
+            _ => None,
+        };
+        self.address == other.address
+            || local_port(self).is_some_and(|it| Some(it) == local_port(other))
     }
 
     pub fn is_original_destination(&self) -> bool {
@@ -208,16 +228,14 @@ impl Tls {
     }
 }
 
-fn authority_of(url: &str) -> anyhow::Result<Authority> {
+fn split(url: &str) -> anyhow::Result<(Authority, Prefix)> {
     let uri = url.parse::<Uri>().ok().context(EXAMPLE)?;
     let authority = uri.authority().context(EXAMPLE)?.clone();
     let is_plain = authority.port().is_some() || authority.as_str() == authority.host();
     ensure!(is_plain && !authority.host().is_empty() && !url.contains('@'), EXAMPLE);
-    ensure!(
-        uri.path() == "/" && uri.query().is_none(),
-        "requests keep their own path, so the upstream cannot have one"
-    );
-    Ok(authority)
+    ensure!(uri.query().is_none(), "an upstream can have a base path, but no query");
+    let base = Prefix::parse(uri.path()).context("the upstream's base path")?;
+    Ok((authority, base))
 }
 
 impl fmt::Display for Upstream {

@@ -19,6 +19,11 @@ impl HeaderLines {
         self.0.extend_from_slice(text);
     }
 
+    /// For appending whole header lines.
+    pub fn text_mut(&mut self) -> &mut Vec<u8> {
+        &mut self.0
+    }
+
     #[inline(never)]
     pub fn append_to(&self, headers: &mut HeaderMap) {
         let header = |line: &[u8]| {

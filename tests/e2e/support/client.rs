@@ -174,6 +174,17 @@ impl Request {
         self.header("Authorization", format!("Bearer {token}"))
     }
 
+    pub fn basic(self, user: &str, password: &str) -> Self {
+        self.header("Authorization", basic(user, password))
+    }
+
+    /// Replaces the usual `Host`.
+    pub fn host(mut self, host: &str) -> Self {
+        let usual = self.head.lines().find(|line| line.starts_with("Host: ")).unwrap().to_owned();
+        self.head = self.head.replacen(&usual, &format!("Host: {host}"), 1);
+        self
+    }
+
     pub fn body(self, body: impl AsRef<[u8]>) -> Self {
         let body = body.as_ref().to_vec();
         Self { body: body.clone(), ..self.header("Content-Length", body.len()) }
@@ -215,4 +226,9 @@ impl Request {
     pub fn passes(&self, tries: usize) -> usize {
         (0..tries).filter(|_| self.send().status() == 200).count()
     }
+}
+
+pub fn basic(user: &str, password: &str) -> String {
+    use base64::Engine;
+    format!("Basic {}", base64::prelude::BASE64_STANDARD.encode(format!("{user}:{password}")))
 }

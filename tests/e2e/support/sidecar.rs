@@ -60,6 +60,11 @@ impl Setup<'_> {
     }
 }
 
+/// A sidecar that trusts only the issuer `idp`, with `top` and these routes and no others.
+pub fn jwt_site(upstream: &str, top: &str, routes: &str) -> Site {
+    Site::serving(upstream, &format!("{top}\n{}\n{routes}", super::jwt_issuer()))
+}
+
 #[derive(Clone)]
 pub struct Site(Arc<tempfile::TempDir>);
 
