@@ -115,10 +115,10 @@ fn explain_shows_each_step_and_spends_nothing() {
         .map(|step| step["step"].clone())
         .collect();
     assert_eq!(steps, ["route", "signature", "validity", "revocation", "scope", "budget"]);
-    let upstream = verdict.as_object_mut().unwrap().remove("upstream").unwrap();
+    let upstream = allowed.json()["upstream"].take();
     assert_eq!([&upstream["method"], &upstream["target"]], ["POST", "/bus/v1/call"]);
     assert_eq!(
-        merged(allowed.json(), &json!({"steps": null})),
+        merged(allowed.json(), &json!({"steps": null, "upstream": null})),
         json!({"allow": true, "reason": null, "status": 200, "route": "/bus/v1/call", "issuer": "home", "subject": "alice", "token_id": "t-1"})
     );
     let refused = explain(r#"{"capability": "llm.chat"}"#);
