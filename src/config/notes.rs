@@ -46,14 +46,8 @@ impl Config {
     }
 
     fn is_second_way_to(&self, route: &Route, other: &Route) -> bool {
-        let paths = |route: &Route| {
-            let rewrite = route.rewrite.clone().unwrap_or_default();
-            (rewrite.prefix, rewrite.base)
-        };
-        // Between routes that agree in all of this, the router gives each request to only one.
-        let compete = route.hosts == other.hosts && paths(route) == paths(other);
         let upstreams = self.proxy.upstream_of(route).zip(self.proxy.upstream_of(other));
-        !compete
+        !route.competes_for_paths(other)
             && upstreams.is_some_and(|(ours, theirs)| ours.is_same_server(theirs))
             && route.rule != other.rule
             && route.reaches_same_as(other)

@@ -34,8 +34,10 @@ impl PlaceKeys<'_> {
             names.iter().map(|name| scheme(name)).collect()
         })?;
         let subprotocol = source.at_optional(self.subprotocol, |start| plain_name(start))?;
+        let header = source.at_optional(self.header, |name| header(name))?;
         Ok(Places {
-            header: source.at_optional(self.header, |name| header(name))?.or(inherited.header),
+            replaced_header: header.as_ref().and(inherited.header.clone()),
+            header: header.or(inherited.header),
             schemes: schemes.unwrap_or(inherited.schemes),
             basic: self.basic.unwrap_or(inherited.basic),
             subprotocol: subprotocol.or(inherited.subprotocol),

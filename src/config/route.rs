@@ -99,7 +99,14 @@ pub fn router(
     if context.mode == Mode::Shadow {
         let headers = parts.headers.combine(&[], context.headers.iter(), &mut parts.derivations);
         let rewrite = context.rewrite.rewrite(context.upstream, source)?;
-        routes.push(Route::for_the_unrouted(context.places.clone(), headers, rewrite)?);
+        let unrouted = Route::for_the_unrouted(context.places.clone(), headers, rewrite)?;
+        // Under another host or prefix, a request with no route could reach an enforced one's paths.
+        let has_second_way = |route: &Route| {
+            !route.rule.shadow && (route.strips_prefix() || !route.competes_for_paths(&unrouted))
+        };
+        if !routes.iter().any(has_second_way) {
+            routes.push(unrouted);
+        }
     }
     Router::new(routes).map_err(|Clash { earlier, later }| {
         let line = source.line(&tables[earlier].path.span());

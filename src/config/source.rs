@@ -45,9 +45,12 @@ impl Source {
         environment: impl Iterator<Item = (String, String)>,
     ) -> Self {
         let overrides = environment.filter(|(name, _)| {
-            name.starts_with(ENV_PREFIX) && !OTHER_VARIABLES.contains(&&**name)
+            name.starts_with(ENV_PREFIX)
+                && !OTHER_VARIABLES.contains(&&**name)
+                && !text.contains(&format!("{{env:{name}}}"))
         });
-        Self { path: path.to_owned(), text, overrides: overrides.collect() }
+        let overrides = overrides.collect();
+        Self { path: path.to_owned(), text, overrides }
     }
 
     /// The folder that paths in the file are relative to.

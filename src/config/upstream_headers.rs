@@ -115,9 +115,11 @@ impl BasicTable {
 fn settable_name(spelling: &str) -> anyhow::Result<HeaderName> {
     let name = spelling.parse::<HeaderName>().ok();
     let name = name.with_context(|| format!("\"{spelling}\" is not a header's name"))?;
+    let folded =
+        spelling.replace(|c: char| !c.is_ascii_alphanumeric(), "-").parse::<HeaderName>()?;
     ensure!(name != HOST, "set Host with `rewrite_host`");
     ensure!(
-        !is_hop_by_hop(&name) && ![CONTENT_LENGTH, EXPECT, TRAILER].contains(&name),
+        !is_hop_by_hop(&folded) && ![CONTENT_LENGTH, EXPECT, TRAILER].contains(&folded),
         "{spelling} belongs to one connection or frames the body, so it cannot be set"
     );
     ensure!(

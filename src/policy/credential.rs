@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::percent_decode;
 
 use crate::denial::{Denial, Reason};
-use crate::support::headers::items;
+use crate::support::headers::{fold_together, items};
 use crate::token::{FORMATS, hearthnet};
 
 pub const HEARTHNET_TOKEN: HeaderName = HeaderName::from_static("x-hearthnet-token");
@@ -18,6 +18,8 @@ pub const HEARTHNET_TOKEN: HeaderName = HeaderName::from_static("x-hearthnet-tok
 pub struct Places {
     pub query: Option<String>,
     pub header: Option<HeaderName>,
+    /// The top level's header, if the route names another. It is only removed.
+    pub replaced_header: Option<HeaderName>,
     /// What the WebSocket subprotocol that holds the token starts with.
     pub subprotocol: Option<String>,
     pub schemes: Vec<String>,
@@ -37,20 +39,35 @@ impl Places {
     pub fn find<'h>(&self, head: &'h Parts) -> Result<Option<Credential<'h>>, Denial> {
         let headers = &head.headers;
         let authorization = one_value(headers, &AUTHORIZATION)?;
-        let (token, header) = if let Some(value) = one_value(headers, &HEARTHNET_TOKEN)? {
-            (value.as_bytes().into(), Some(HEARTHNET_TOKEN))
-        } else if let Some(token) = self.in_query(head)? {
-            (token, None)
-        } else if let Some(value) = self.in_own_header(headers)? {
-            (value.as_bytes().into(), self.header.clone())
-        } else if let Some(protocol) = self.subprotocol_in(headers)? {
-            (self.in_subprotocol(protocol).unwrap_or_default(), None)
-        } else if let Some(token) = authorization.and_then(|value| self.in_authorization(value)) {
-            (token, Some(AUTHORIZATION))
-        } else {
-            (self.in_cookie(headers)?.unwrap_or_default(), None)
+        // An empty place counts for nothing, or it could hide a bad token in a later one.
+        let found = |token: Option<Cow<'h, [u8]>>, header: Option<&HeaderName>| {
+            Some(Credential { token: token.filter(|it| !it.is_empty())?, header: header.cloned() })
         };
-        Ok((!token.is_empty()).then_some(Credential { token, header }))
+        let whole = |name: Option<&HeaderName>| -> Result<_, Denial> {
+            let value = name.map(|name| one_value(headers, name)).transpose()?.flatten();
+            Ok(found(value.map(|value| value.as_bytes().into()), name))
+        };
+        let mut credential = whole(Some(&HEARTHNET_TOKEN))?;
+        if credential.is_none() {
+            credential = found(self.in_query(head)?, None);
+        }
+        if credential.is_none() {
+            credential = whole(self.own_header())?;
+        }
+        if credential.is_none() {
+            let protocol = self.subprotocol_in(headers)?;
+            credential =
+                found(protocol.and_then(|it| self.in_subprotocol(it)), None).or_else(|| {
+                    found(
+                        authorization.and_then(|it| self.in_authorization(it)),
+                        Some(&AUTHORIZATION),
+                    )
+                });
+        }
+        if credential.is_none() {
+            credential = found(self.in_cookie(headers)?, None);
+        }
+        Ok(credential)
     }
 
     /// The refusal for a request with no token.
@@ -73,13 +90,24 @@ impl Places {
     }
 
     /// `token_header`, unless it is `Authorization`, where the schemes come first.
-    pub(super) fn own_header(&self) -> Option<&HeaderName> {
+    fn own_header(&self) -> Option<&HeaderName> {
         self.header.as_ref().filter(|name| *name != AUTHORIZATION)
     }
 
-    fn in_own_header<'h>(&self, headers: &'h HeaderMap) -> Result<Option<&'h HeaderValue>, Denial> {
-        let Some(name) = self.own_header() else { return Ok(None) };
-        Ok(one_value(headers, name)?.filter(|value| !value.is_empty()))
+    /// Whether the configuration has set this header, or its scheme, aside for tokens.
+    pub(super) fn names(&self, name: &HeaderName, value: &HeaderValue) -> bool {
+        if name != AUTHORIZATION {
+            return self
+                .header
+                .iter()
+                .chain(&self.replaced_header)
+                .any(|it| fold_together(name, it));
+        }
+        split_scheme(value).is_some_and(|(scheme, _)| {
+            let mut named =
+                self.schemes.iter().map(String::as_str).chain(self.basic.then_some("basic"));
+            named.any(|named| scheme.eq_ignore_ascii_case(named.as_bytes()))
+        })
     }
 
     fn in_query<'h>(&self, head: &'h Parts) -> Result<Option<Cow<'h, [u8]>>, Denial> {
@@ -128,10 +156,10 @@ impl Places {
         value: &'h HeaderValue,
     ) -> Option<Cow<'h, [u8]>> {
         if name == AUTHORIZATION {
-            return self.in_authorization(value);
+            self.in_authorization(value)
+        } else {
+            Some(value.as_bytes().into())
         }
-        (name == HEARTHNET_TOKEN || self.header.as_ref() == Some(name))
-            .then(|| value.as_bytes().into())
     }
 
     /// Whether the client knows that it sends a HearthNet token. One that sends it as a password

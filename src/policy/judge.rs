@@ -171,8 +171,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         let route = findings.route.or_else(unrouted).filter(|route| route.rule.shadow)?;
         // What lies outside the base path was never open, so a trial run does not open it.
         let stays_within = route.rewrite.as_ref().is_none_or(|rewrite| {
-            rewrite.check(path_to_route(head)).is_ok()
-                && other_paths::stay_within(&head.headers, rewrite)
+            rewrite.check(path_to_route(head)).is_ok() && other_paths::stay_within(head, rewrite)
         });
         stays_within.then(|| self.permit(head, route, Basis::ShadowMode))
     }

@@ -3,6 +3,7 @@
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
+use super::overrides::{self, may_name_second_path};
 use super::rewrite::Rewrite;
 use super::route::{Access, Route};
 use super::router::{HostRoutes, Matched};
@@ -29,9 +30,14 @@ pub(super) struct OtherRoute<'r, 'p> {
     pub matched: Matched<'r, 'p>,
 }
 
-/// Whether a request with this method may name a second path.
-pub(super) fn may_name_second_path(method: &Method) -> bool {
-    matches!(method.as_str(), "MOVE" | "COPY" | "BMOVE" | "BCOPY" | "PUT")
+/// Whether the service may take this header of the request for a path.
+fn names_path(head: &Parts, name: &HeaderName) -> bool {
+    let is_read_by = |is_put: bool| {
+        overrides::methods(head)
+            .any(|it| may_name_second_path(&it) && (it == Method::PUT) == is_put)
+    };
+    folds_to(name, DESTINATION) && is_read_by(false)
+        || folds_to(name, COPY_SOURCE) && is_read_by(true)
 }
 
 /// Empty for an ordinary request. `overrides` are the methods that the service may run instead.
@@ -91,12 +97,13 @@ fn path_in(value: &[u8]) -> Vec<u8> {
 /// If this header names a second path, the value that leads there at the upstream. `scheme` is the
 /// upstream's.
 pub fn rewritten(
+    head: &Parts,
     name: &HeaderName,
     value: &HeaderValue,
     rewrite: &Rewrite,
     scheme: &str,
 ) -> Option<HeaderValue> {
-    if !folds_to(name, DESTINATION) && !folds_to(name, COPY_SOURCE) {
+    if !names_path(head, name) {
         return None;
     }
     let value = value.as_bytes();
@@ -108,11 +115,10 @@ pub fn rewritten(
     HeaderValue::from_bytes(&[origin, rewrite.to_upstream(&path_in(value))].concat()).ok()
 }
 
-/// Whether the paths that these headers name stay under the base path, whatever the method.
-pub(super) fn stay_within(headers: &HeaderMap, rewrite: &Rewrite) -> bool {
-    let named =
-        headers.iter().filter(|it| folds_to(it.0, DESTINATION) || folds_to(it.0, COPY_SOURCE));
-    named.into_iter().all(|(_, value)| rewrite.check(&path_in(value.as_bytes())).is_ok())
+/// Whether the paths that the request's headers name stay under the base path.
+pub(super) fn stay_within(head: &Parts, rewrite: &Rewrite) -> bool {
+    let mut named = head.headers.iter().filter(|(name, _)| names_path(head, name));
+    named.all(|(_, value)| rewrite.check(&path_in(value.as_bytes())).is_ok())
 }
 
 /// The header's one value. Even identical repeats are refused, since a server may join them.

@@ -10,7 +10,6 @@ use super::credential::{self, HEARTHNET_TOKEN, Places};
 use super::route::{Access, Route};
 use super::signature::Nonce;
 use super::upstream_headers::Secrets;
-use crate::support::headers::fold_together;
 use crate::trust::Caller;
 
 /// Proof that a request may be forwarded, budgets allowing. Only a [`Judge`](super::Judge) makes one.
@@ -84,20 +83,25 @@ impl<'c> Permit<'c> {
         let is_shadowed = matches!(self.basis, Basis::ShadowMode);
         // In a trial run, a client that still has the service's password goes on using it.
         if let Some(reserved) = self.policy.reserved_headers.find(name)
-            && !(is_shadowed && reserved.is_only_secret && reserved.name == name)
+            && !(is_shadowed && reserved.is_only_secret() && reserved.name == name)
         {
             return true;
         }
-        if self.places.own_header().is_some_and(|ours| fold_together(name, ours)) {
-            return self.withholds_from_named_place(value.as_bytes());
+        let token = || self.places.in_header(name, value);
+        if self.places.names(name, value) {
+            return self.withholds_from_named_place(&token().unwrap_or_default());
         }
         if name != AUTHORIZATION && name != HEARTHNET_TOKEN {
             return false;
         }
-        let holds =
-            |is: fn(&[u8]) -> bool| self.places.in_header(name, value).is_some_and(|it| is(&it));
+        let holds = |is: fn(&[u8]) -> bool| token().is_some_and(|token| is(&token));
         let is_ours = match &self.basis {
-            Basis::Token { header, .. } => header.as_ref() == Some(name),
+            // Beside X-HearthNet-Token, Authorization is the service's, whatever it holds.
+            Basis::Token { caller, header } => {
+                header.as_ref() == Some(name)
+                    || *header != Some(HEARTHNET_TOKEN)
+                        && token().as_deref() == Some(caller.token())
+            }
             _ => name == HEARTHNET_TOKEN || holds(credential::is_unmistakable),
         };
         is_ours && self.withholds_token() || holds(credential::may_hold_private_key)

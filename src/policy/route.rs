@@ -126,6 +126,17 @@ impl Route {
         }
     }
 
+    pub fn strips_prefix(&self) -> bool {
+        self.rewrite.as_ref().is_some_and(|rewrite| !rewrite.prefix.is_empty())
+    }
+
+    /// Whether the two take the same hosts and map paths alike. The router then gives each of the
+    /// upstream's paths to only one of them.
+    pub fn competes_for_paths(&self, other: &Self) -> bool {
+        let [ours, theirs] = [self, other].map(|route| route.rewrite.clone().unwrap_or_default());
+        self.hosts == other.hosts && (ours.prefix, ours.base) == (theirs.prefix, theirs.base)
+    }
+
     /// Whether a request to this route and one to `other` can end at the same path and method,
     /// supposing that the two have one upstream.
     pub fn reaches_same_as(&self, other: &Self) -> bool {

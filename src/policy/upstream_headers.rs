@@ -50,8 +50,15 @@ pub struct ReservedHeaders(Vec<Reserved>);
 
 pub struct Reserved {
     pub name: HeaderName,
-    /// It says nothing about the caller, so a client's own copy could only be a password.
-    pub is_only_secret: bool,
+    holds_secret: bool,
+    holds_more: bool,
+}
+
+impl Reserved {
+    /// Whether it says nothing about the caller, so that a client's own copy could only be a password.
+    pub fn is_only_secret(&self) -> bool {
+        self.holds_secret && !self.holds_more
+    }
 }
 
 impl Header {
@@ -161,11 +168,14 @@ impl UpstreamHeaders {
 
 impl ReservedHeaders {
     pub fn add(&mut self, header: &Header) {
-        let is_only_secret = header.holds_secret() && !header.needs_token();
+        let holds_secret = header.holds_secret();
+        let holds_more = header.needs_token() || !holds_secret && !header.parts.is_empty();
         match self.0.iter_mut().find(|known| known.name == header.name) {
-            Some(_) if header.parts.is_empty() => {}
-            Some(known) => known.is_only_secret &= is_only_secret,
-            None => self.0.push(Reserved { name: header.name.clone(), is_only_secret }),
+            Some(known) => {
+                known.holds_secret |= holds_secret;
+                known.holds_more |= holds_more;
+            }
+            None => self.0.push(Reserved { name: header.name.clone(), holds_secret, holds_more }),
         }
     }
 

@@ -71,6 +71,9 @@ fn a_location_that_points_at_the_upstream_is_mapped_back() {
         let reply = sidecar.get(path).host("public.example").header("X-Go", given).send();
         assert_eq!(reply.header("location"), Some(mapped), "{path} {given}");
     }
+    let as_nginx = format!("http://public.example:{}/app/d/", upstream.address.port());
+    let reply = sidecar.get("/d").host("public.example:8080").header("X-Go", as_nginx).send();
+    assert_eq!(reply.header("location"), Some("/d/"));
     let reply = sidecar.get("/wiki/a").send();
     assert_eq!(reply.all("set-cookie"), ["a=1; Path=/wiki; Secure", "b=2; Path=/"]);
 }
@@ -90,6 +93,17 @@ fn no_path_leaves_the_base_path_even_in_shadow_mode() {
     assert!(upstream.seen().is_empty());
     assert_eq!(sidecar.get("/unrouted").verdict(), "200");
     assert_eq!(upstream.last().target(), "/app/unrouted");
+}
+
+#[test]
+fn shadow_mode_opens_no_second_way_to_an_enforced_route() {
+    for route in
+        ["path = '/wiki/admin'\nstrip_prefix = '/wiki'", "path = '/admin'\nhost = 'a.example'"]
+    {
+        let route = format!("[[route]]\nscope = 'admin'\nmode = 'enforce'\n{route}");
+        let sidecar = jwt_site(&Server::ok().url(), "mode = 'shadow'", &route).start();
+        assert_eq!(sidecar.get("/admin").verdict(), "404 no_route");
+    }
 }
 
 #[test]
@@ -114,6 +128,8 @@ fn a_destination_is_mapped_as_the_path_is() {
         assert_eq!(moving(to).verdict(), "200");
         assert_eq!(upstream.last().header("destination"), Some(mapped));
     }
+    sidecar.request("POST", "/other").header("Destination", "Paris").send();
+    assert_eq!(upstream.last().header("destination"), Some("Paris"));
     for to in ["/other", "http://b.example/wiki/b"] {
         assert_eq!(moving(to).verdict(), "400 bad_request");
     }

@@ -40,10 +40,8 @@ fn a_token_may_be_the_password_or_a_user_name_that_has_none() {
     let forbidden = sidecar.get("/a").basic("x", &jwt(json!({"scope": "other"}))).send();
     assert_eq!((forbidden.status(), forbidden.all("www-authenticate").len()), (403, 1));
 
-    sidecar.get("/public/a").basic("x", &token()).send();
+    assert_eq!(sidecar.get("/public/a").basic("x", &jwt(json!({}))).verdict(), "200");
     assert_eq!(upstream.last().header("authorization"), None);
-    sidecar.get("/public/a").basic("x", "hunter2").send();
-    assert_eq!(upstream.last().header("authorization"), Some(&*basic("x", "hunter2")));
 }
 
 #[test]
@@ -77,6 +75,13 @@ fn a_route_takes_the_schemes_and_the_header_that_it_or_the_top_level_names() {
         assert_eq!(seen.header("cf_access_jwt_assertion"), None);
         assert_eq!(seen.header("authorization"), Some("Bearer the service's"));
     }
+    for value in [format!("Bearer {token}"), "token other".into()] {
+        let request = sidecar.get("/a").header("Cf-Access-Jwt-Assertion", &token);
+        assert_eq!(request.header("Authorization", value).verdict(), "200");
+        assert_eq!(upstream.last().header("authorization"), None);
+    }
+    sidecar.get("/raw").bearer(&token).header("Cf-Access-Jwt-Assertion", &token).send();
+    assert_eq!(upstream.last().header("cf-access-jwt-assertion"), None);
     let twice = sidecar.get("/a").header("Cf-Access-Jwt-Assertion", &token);
     assert_eq!(twice.header("Cf-Access-Jwt-Assertion", "other").verdict(), "400 bad_request");
 }
@@ -127,6 +132,8 @@ fn an_optional_route_passes_no_token_as_nobody_and_refuses_a_bad_one() {
     ] {
         assert_eq!(sidecar.get("/feed").bearer(&token).verdict(), verdict);
     }
+    let hidden = sidecar.get("/feed").header("X-HearthNet-Token", "").bearer("junk");
+    assert_eq!(hidden.verdict(), "400 token_malformed");
     let moving = sidecar.request("MOVE", "/feed/a").header("Destination", "/guarded");
     assert_eq!(moving.verdict(), "401 token_missing");
 }

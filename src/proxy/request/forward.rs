@@ -11,7 +11,7 @@ use hyper::body::{Body, Incoming};
 use tokio::time::{Instant, Sleep, sleep_until};
 
 use super::exchange::Exchange;
-use super::headers::Forwarding;
+use super::headers::{FORWARDED_HOST, Forwarding};
 use super::location::Mapping;
 use super::response_body::Content;
 use super::settings::Settings;
@@ -279,9 +279,15 @@ fn relay(
     hop_by_hop::clean_response(headers);
     framing::state_length_once(headers);
     if let Some(rewrite) = &permit.route().rewrite {
-        let host = head.headers.get(HOST);
-        let path = head.uri.path().as_bytes();
-        Mapping { rewrite, upstream: &upstream.authority, host, path }.apply(headers);
+        let is_believed = exchange.config.trusted_proxies.include(client.peer);
+        let mapping = Mapping {
+            rewrite,
+            upstream: &upstream.authority,
+            host: head.headers.get(HOST),
+            forwarded_host: head.headers.get(&FORWARDED_HOST).filter(|_| is_believed),
+            path: head.uri.path().as_bytes(),
+        };
+        mapping.apply(headers);
     }
     if let Some(codings) = codings {
         headers.insert(TRANSFER_ENCODING, codings);

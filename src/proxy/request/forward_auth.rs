@@ -84,7 +84,8 @@ fn check_identity_not_disguised(
         return Err(Reason::BadRequest.because("a header could be read as one of X-Capgate-*"));
     }
     for name in headers.keys() {
-        if let Some(ours) = reserved.find(name).filter(|it| it.name != name && !it.is_only_secret) {
+        if let Some(ours) = reserved.find(name).filter(|it| it.name != name && !it.is_only_secret())
+        {
             return Err(
                 Reason::BadRequest.because(format!("a header could be read as {}", ours.name))
             );
@@ -102,7 +103,7 @@ fn allow(permit: &Permit, policy: &Policy) -> Response<Bytes> {
     }
     permit.write_upstream_headers(lines.text_mut(), Secrets::Withheld);
     lines.append_to(response.headers_mut());
-    let reserved = policy.reserved_headers.all().iter().filter(|it| !it.is_only_secret);
+    let reserved = policy.reserved_headers.all().iter().filter(|it| !it.is_only_secret());
     for name in identity::NAMES.into_iter().chain(reserved.map(|it| it.name.as_str())) {
         if let Ok(entry) = response.headers_mut().try_entry(name) {
             entry.or_insert(HeaderValue::from_static(""));

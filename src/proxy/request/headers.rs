@@ -19,7 +19,7 @@ use crate::proxy::wire::HeaderLines;
 use crate::support::headers::{folds_to, has, items};
 
 static FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
-static FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+pub static FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 static FORWARDED_PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
 
 /// A permitted request, and the connection that it came on.
@@ -107,7 +107,9 @@ impl Forwarding<'_> {
         if let Some(upstream) = self.config.upstream_of(self.permit.route()) {
             let scheme = upstream.scheme();
             for (name, value) in headers.iter_mut() {
-                if let Some(moved) = other_paths::rewritten(name, value, rewrite, scheme.as_str()) {
+                if let Some(moved) =
+                    other_paths::rewritten(self.head, name, value, rewrite, scheme.as_str())
+                {
                     *value = moved;
                 }
             }

@@ -10,8 +10,9 @@ use crate::policy::rewrite::Rewrite;
 pub struct Mapping<'a> {
     pub rewrite: &'a Rewrite,
     pub upstream: &'a Authority,
-    /// The `Host` and the path that the client sent.
+    /// The `Host` that the client sent, and the `X-Forwarded-Host` of a trusted proxy.
     pub host: Option<&'a HeaderValue>,
+    pub forwarded_host: Option<&'a HeaderValue>,
     pub path: &'a [u8],
 }
 
@@ -34,15 +35,24 @@ impl Mapping<'_> {
     fn url(&self, url: &[u8]) -> Option<Vec<u8>> {
         let (origin, authority, rest) = split_origin(url)?;
         let (path, query) = rest.split_at(memchr::memchr2(b'?', b'#', rest).unwrap_or(rest.len()));
-        let is_ours = |host: &[u8]| {
+        let is_named = |host: &[u8]| {
             without_default_port(host).eq_ignore_ascii_case(without_default_port(authority))
         };
+        let is_clients =
+            self.host.iter().chain(&self.forwarded_host).any(|it| is_named(it.as_bytes()));
+        let sent = self.rewrite.host.as_ref().or(self.host).map(HeaderValue::as_bytes);
+        // nginx makes its URLs from the host that it was sent and the port that it listens on.
+        let with_own_port = || {
+            let sent = Authority::try_from(sent?).ok()?;
+            Some(format!("{}:{}", sent.host(), self.upstream.port()?))
+        };
         let is_upstreams = || {
-            is_ours(self.upstream.as_str().as_bytes())
-                || self.rewrite.host.as_ref().is_some_and(|host| is_ours(host.as_bytes()))
+            is_named(self.upstream.as_str().as_bytes())
+                || sent.is_some_and(is_named)
+                || with_own_port().is_some_and(|host| is_named(host.as_bytes()))
         };
         // Only the client knows its own scheme for sure, so the upstream's origin is left out.
-        let origin = if origin.is_empty() || self.host.is_some_and(|it| is_ours(it.as_bytes())) {
+        let origin = if origin.is_empty() || is_clients {
             origin
         } else {
             is_upstreams().then_some(&[][..])?
