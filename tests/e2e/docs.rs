@@ -42,13 +42,14 @@ fn the_sample_table_of_cases_passes() {
 }
 
 #[test]
-#[ignore = "needs bash, curl and openssl"]
+#[ignore = "needs root, iproute2, bash, curl, openssl, git, prometheus, chromium-headless-shell and .ci/requirements.txt"]
 fn every_example_runs() {
     let is_shared = |path: &Path| path.ends_with("common.sh") || path.ends_with("agent.sh");
     for example in files_in("examples", "sh").iter().filter(|path| !is_shared(path)) {
         let site = Site::empty();
-        let ports = Ports::reserve();
-        finish(bash(&site).arg(example).env("FIRST_PORT", ports.nth(0).to_string()), "").ok();
+        // With only loopback, no program in an example can reach another host, whatever its defaults.
+        let isolated = r#"unshare --net bash -c 'ip link set lo up && bash "$0"' "$0""#;
+        finish(bash(&site).args(["-c", isolated]).arg(example), "").ok();
     }
 }
 
