@@ -111,7 +111,10 @@ impl Reason {
             message: message.into(),
             retry_after: None,
             cause: None,
+            mismatch: None,
             unknown_key_of: Vec::new(),
+            to_introspect: None,
+            wants_dpop: false,
             token: None,
             revocation: None,
         }))
@@ -130,12 +133,30 @@ pub struct DenialDetails {
     pub retry_after: Option<Duration>,
     /// What went wrong on our side. For the log only.
     pub cause: Option<Box<str>>,
+    /// What the token has, and what was expected. For the operator only.
+    pub mismatch: Option<Box<str>>,
     /// The issuers whose published keys, fetched again, might change the answer.
     pub unknown_key_of: Vec<Arc<str>>,
+    /// Set if the token's issuer has yet to be asked about it.
+    pub to_introspect: Option<OpaqueToken>,
+    /// The challenge is to ask for a DPoP proof.
+    pub wants_dpop: bool,
     /// Set if the token was correctly signed but refused all the same, so that logs can name it.
     pub token: Option<TokenRecord>,
     /// The id of the revocation that is behind it.
     pub revocation: Option<Fingerprint>,
+}
+
+#[derive(Clone)]
+pub struct OpaqueToken {
+    pub issuer: Arc<str>,
+    pub text: String,
+}
+
+impl fmt::Debug for OpaqueToken {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "a token of {}", self.issuer)
+    }
 }
 
 /// What logs and the audit log say of a token. Nothing here lets anyone use it.
@@ -156,6 +177,24 @@ impl Denial {
     pub fn caused_by(mut self, cause: impl fmt::Display) -> Self {
         self.cause = Some(format!("{cause:#}").into());
         self
+    }
+
+    pub fn with_mismatch(mut self, mismatch: String) -> Self {
+        self.mismatch = Some(mismatch.into());
+        self
+    }
+
+    /// What the operator is told besides the message.
+    pub fn for_operator(&self) -> Option<&str> {
+        self.cause.as_deref().or(self.mismatch.as_deref())
+    }
+
+    /// The message, and what the operator is told besides.
+    pub fn in_full(&self) -> String {
+        match self.for_operator() {
+            Some(more) => format!("{} ({more})", self.message),
+            None => self.message.to_string(),
+        }
     }
 
     pub fn for_unknown_key_of(mut self, issuers: Vec<Arc<str>>) -> Self {

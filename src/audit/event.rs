@@ -142,7 +142,7 @@ impl Event {
     pub fn denial(self, denial: &Denial) -> Self {
         self.text("reason", denial.reason.name())
             .text("detail", &*denial.message)
-            .text("cause", denial.cause.as_deref())
+            .text("cause", denial.for_operator())
             .text("revocation_id", denial.revocation.map(|id| id.to_string()).as_deref())
     }
 

@@ -62,6 +62,7 @@ impl Reloadable for Reloader {
 /// The service judges its tokens by the clock that issued them, so it allows no skew.
 pub fn revocation_settings(settings: &Settings) -> RevocationSettings<'_> {
     RevocationSettings {
+        issuers: &[],
         gossip: settings.gossip.as_ref(),
         restore_keys: &settings.restore_keys,
         clock_skew: Duration::ZERO,

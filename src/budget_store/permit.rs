@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use super::{Budgets, Charge};
 use crate::budget::Demand;
 use crate::denial::{Denial, Reason};
-use crate::policy::Permit;
 use crate::policy::route::Route;
+use crate::policy::{Permit, dpop};
 use crate::trust::Caller;
 
 impl Budgets {
@@ -70,7 +70,9 @@ impl Budgets {
         let mut shared_charge = None;
         let outcome = async {
             if let Some(nonce) = nonce {
-                id_charge = Some(self.charge(nonce, Some(caller)).await.map_err(about_id)?);
+                id_charge = Some(
+                    self.charge(nonce, Some(caller)).await.map_err(|it| about_id(it, caller))?,
+                );
             }
             if let Some(own) = own {
                 token_charge = Some(self.charge(own, Some(caller)).await?);
@@ -96,8 +98,11 @@ impl Budgets {
     }
 }
 
-fn about_id(denial: Denial) -> Denial {
+fn about_id(denial: Denial, caller: &Caller) -> Denial {
     match denial.reason {
+        Reason::TokenSpent if caller.claims().key_bound => {
+            dpop::invalid("the DPoP proof has been used")
+        }
         Reason::TokenSpent => Reason::InvalidSignature.because("the request id has been used"),
         _ => denial,
     }

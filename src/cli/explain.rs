@@ -11,7 +11,7 @@ use crate::support::{files, store};
 ///
 /// Also shows the request as the upstream would get it, with secrets hidden.
 /// Sees the revocations and totals under state_dir. Spends no budget. Goes online only to
-/// fetch the keys or the manifest of an issuer that publishes them.
+/// fetch an issuer's keys or manifest, or to ask it about an opaque token.
 #[derive(Args)]
 #[command(after_help = "\
 Example:
@@ -50,7 +50,8 @@ impl Explain {
         if let Some(argument) = self.token.as_deref().filter(|it| input::names_token_file(it)) {
             return Err(input::missing_at_sign(argument));
         }
-        let token = self.token.as_deref().map(input::token).transpose()?;
+        let token = self.token.as_deref().map(input::text).transpose()?;
+        let token = token.map(|pasted| config.trust().pasted_token(&pasted));
         let head = offline::head(&self.method, &self.path, headers, token).map_err(usage)?;
         let body = Bytes::from(match self.body.strip_prefix('@') {
             Some(path) => files::read_bytes(path.as_ref()).map_err(Failure::Usage)?.to_vec(),
@@ -72,8 +73,9 @@ impl Explain {
         let status = verdict.status;
         let passed =
             findings.steps.iter().flatten().map(|(step, detail)| (*step, true, detail.as_str()));
+        let failed = denial.map(|denial| (denial.reason.name(), denial.in_full()));
         let steps =
-            passed.chain(denial.map(|denial| (denial.reason.name(), false, &*denial.message)));
+            passed.chain(failed.as_ref().map(|(step, detail)| (*step, false, detail.as_str())));
         if self.json {
             let caller = findings.caller.as_deref();
             let steps =

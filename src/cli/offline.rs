@@ -14,6 +14,7 @@ use crate::budget::Demand;
 use crate::budget_store::ledger;
 use crate::config::Config;
 use crate::denial::Denial;
+use crate::policy::binding::DPOP;
 use crate::policy::credential::HEARTHNET_TOKEN;
 use crate::policy::{Findings, Judge, Permit};
 use crate::proxy::{self, Dialect, Preview};
@@ -59,7 +60,8 @@ pub fn head<'h>(
         let (name, value) = if head.headers.contains_key(AUTHORIZATION) {
             (HEARTHNET_TOKEN, token)
         } else {
-            (AUTHORIZATION, format!("Bearer {token}"))
+            let scheme = if head.headers.contains_key(DPOP) { "DPoP" } else { "Bearer" };
+            (AUTHORIZATION, format!("{scheme} {token}"))
         };
         head.headers.append(name, value.parse().map_err(|_| "the token must be one line of text")?);
     }
@@ -111,6 +113,13 @@ impl Evaluator {
                     Err(error) => note(format_args!("cannot fetch keys from {url}: {error:#}")),
                 }
             }
+            permit = judge.decide(&head, &mut body, &mut findings).await;
+        }
+        if permit.as_ref().is_err_and(|denial| denial.to_introspect.is_some())
+            && config.proxy.key_sources.learn_more(&mut permit, None).await
+        {
+            findings.steps = Some(Vec::new());
+            findings.passed("introspect", || "the token's issuer has answered".into());
             permit = judge.decide(&head, &mut body, &mut findings).await;
         }
         let denial = match &permit {

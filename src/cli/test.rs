@@ -133,9 +133,10 @@ impl Test {
 
 impl Token {
     fn text(&self, base: &Path, evaluator: &Evaluator) -> anyhow::Result<String> {
+        let trust = evaluator.config.trust();
         match self {
-            Self::Text(text) => Ok(pasted::token_text(text)),
-            Self::File(path) => Ok(pasted::token_text(&files::read_text(&base.join(path))?)),
+            Self::Text(text) => Ok(trust.pasted_token(text)),
+            Self::File(path) => Ok(trust.pasted_token(&files::read_text(&base.join(path))?)),
             Self::Mint(line) => {
                 let words = shlex::split(line).context("a quote is not closed")?;
                 let line = MintLine::try_parse_from(words).map_err(|error| {
@@ -192,9 +193,10 @@ impl Case {
         let expected = self.expect.get_ref();
         let (is_right, got) = match &verdict.denial {
             None => (expected == "allow", "allow".to_owned()),
-            Some(denial) => {
-                (["deny", denial.reason.name()].contains(&&**expected), denial.to_string())
-            }
+            Some(denial) => (
+                ["deny", denial.reason.name()].contains(&&**expected),
+                format!("{}: {}", denial.reason.name(), denial.in_full()),
+            ),
         };
         let subject = verdict.findings.caller.as_ref().map(|caller| &*caller.claims().subject);
         let [wanted_status, status] =

@@ -1,6 +1,8 @@
 //! The configuration file to a validated, immutable snapshot.
 
 pub mod authority;
+mod braces;
+mod conditions;
 mod fleet;
 mod issuer;
 mod limits;
@@ -42,11 +44,11 @@ use self::telemetry::{AuditTable, TracingTable};
 use self::upstream_headers::{BasicTable, HeadersTable};
 use crate::feeds::Feed;
 use crate::key::PublicKey;
-use crate::key_sources::KeySources;
 use crate::key_sources::membership::Membership;
 use crate::policy::Policy;
 use crate::policy::constraints::{MustState, Requirement};
 use crate::policy::credential::Places;
+use crate::policy::public_url::PublicUrl;
 use crate::probe::{Probe, Prober};
 use crate::proxy::{self, Limits, Upstream};
 use crate::support::units::{Interval, Listen, Span, Texts};
@@ -76,6 +78,8 @@ pub struct Config {
     pub secret_fingerprints: Vec<(Arc<str>, Arc<str>)>,
     /// Things that are allowed but probably not meant.
     pub warnings: Vec<String>,
+    /// Part of [`Self::notes`], which takes the file to work out.
+    notes_on_issuers: Vec<String>,
 }
 
 /// The settings that commands need to reach a running sidecar and its state.
@@ -90,6 +94,7 @@ pub struct Admin {
 struct File {
     listen: Option<Listen>,
     upstream: Option<Spanned<String>>,
+    public_url: Option<Spanned<String>>,
     strip_prefix: Option<Spanned<String>>,
     rewrite_host: Option<Spanned<toml::Value>>,
     #[serde(default)]
@@ -225,6 +230,8 @@ impl Config {
         let context =
             file.route_context(&issuers.issuers, upstream.as_deref(), &mut parts, source)?;
         let router = route::router(&file.route, &context, &mut parts)?;
+        issuer::check_opaque_apart(&file.issuer, &issuers.issuers, &router, source)?;
+        let notes_on_issuers = issuer::never_reached(&file.issuer, &issuers.issuers, &router);
         let must_state = file.must_state.into_iter().map(|table| Requirement {
             capability: table.capability,
             except: table.except.0,
@@ -249,6 +256,10 @@ impl Config {
                 "there is no `upstream`; add upstream = \"http://127.0.0.1:7080\" at the top",
             ));
         }
+        if !is_proxy && !issuers.event_receivers.is_empty() {
+            let why = "logouts and events arrive at the traffic port; set `listen` and `upstream`";
+            return Err(source.error(None, why));
+        }
         if router.routes().iter().any(|route| route.rule.shadow) {
             warnings.push("in shadow mode, requests that would be refused are forwarded".into());
         }
@@ -264,13 +275,15 @@ impl Config {
                 file.limits.token_cache,
             ),
             must_state: MustState::with(must_state),
+            public_url: source.at_optional(&file.public_url, |url| PublicUrl::parse(url))?,
             forward_token: file.forward_token,
             reserved_headers: Arc::new(parts.headers.reserved),
             body_limit: file.limits.inspected_body,
         };
         let proxy = proxy::Settings {
             policy,
-            key_sources: KeySources(issuers.key_sources),
+            key_sources: issuers.key_sources,
+            event_receivers: issuers.event_receivers,
             asking_proxy: asking_proxy.unwrap_or_default(),
             upstream,
             route_upstreams: parts.upstreams,
@@ -307,6 +320,7 @@ impl Config {
             audit_size: telemetry::audit_size(&file.audit.max_size, source)?,
             secret_fingerprints: issuers.secret_fingerprints,
             warnings,
+            notes_on_issuers,
         })
     }
 }

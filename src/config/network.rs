@@ -26,6 +26,7 @@ pub struct TlsTable {
     cert_file: Spanned<PathBuf>,
     key_file: Spanned<PathBuf>,
     client_ca_file: Option<Spanned<PathBuf>>,
+    client_certificate: Option<Spanned<tls::ClientCertificate>>,
 }
 
 impl TlsTable {
@@ -33,6 +34,9 @@ impl TlsTable {
     /// itself.
     pub fn files(&self, source: &Source) -> anyhow::Result<tls::Files> {
         self.acceptor(source)?;
+        source.at_optional(&self.client_certificate, |_| -> anyhow::Result<()> {
+            bail!("`client_certificate` is for a sidecar's traffic port; set `client_ca_file` here")
+        })?;
         let path = |setting: &Spanned<PathBuf>| source.base().join(setting.get_ref());
         Ok(tls::Files {
             chain: path(&self.cert_file),
@@ -46,7 +50,9 @@ impl TlsTable {
         let clients = source.at_optional(&self.client_ca_file, |path| {
             tls::roots(Some(&source.base().join(path)))
         })?;
-        source.at(&self.key_file, |_| Ok(Arc::new(tls::server(chain, key, clients)?).into()))
+        let wanted = self.client_certificate.as_ref().map(|wanted| *wanted.get_ref());
+        source
+            .at(&self.key_file, |_| Ok(Arc::new(tls::server(chain, key, clients, wanted)?).into()))
     }
 }
 

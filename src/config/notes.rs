@@ -6,7 +6,14 @@ use crate::policy::upstream_headers::Header;
 
 impl Config {
     pub fn notes(&self) -> Vec<String> {
-        let mut notes = Vec::new();
+        let mut notes = self.notes_on_issuers.clone();
+        let mut providers =
+            self.trust().issuers().iter().filter_map(|issuer| issuer.oauth.as_ref());
+        if self.policy().public_url.is_none()
+            && providers.any(|it| it.require_binding && !it.allow_unproven_binding)
+        {
+            notes.push("set `public_url`, or tokens that are bound by DPoP are all refused".into());
+        }
         if self.forward_auth.is_some() && self.proxy.asking_proxy.proxy.is_none() {
             notes.push(
                 "set `proxy` under [forward_auth], so that only your proxy's way of naming a \

@@ -29,6 +29,9 @@ impl PlaceKeys<'_> {
 
     /// `inherited`, with each key that is set here in place of its own.
     pub fn over(&self, inherited: &Places, source: &Source) -> anyhow::Result<Places> {
+        let replaces = self.header.is_some() || self.scheme.is_some() || self.subprotocol.is_some();
+        // With `token_basic = false`, a route leaves passwords to its service.
+        let replaced = replaces.then(|| Places { basic: false, ..inherited.clone() }.into());
         let inherited = inherited.clone();
         let schemes = source.at_optional(self.scheme, |Texts(names)| {
             names.iter().map(|name| scheme(name)).collect()
@@ -36,7 +39,7 @@ impl PlaceKeys<'_> {
         let subprotocol = source.at_optional(self.subprotocol, |start| plain_name(start))?;
         let header = source.at_optional(self.header, |name| header(name))?;
         Ok(Places {
-            replaced_header: header.as_ref().and(inherited.header.clone()),
+            replaced,
             header: header.or(inherited.header),
             schemes: schemes.unwrap_or(inherited.schemes),
             basic: self.basic.unwrap_or(inherited.basic),

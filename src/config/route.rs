@@ -8,6 +8,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::Mode;
+use super::conditions::{self, ConditionsTable};
 use super::network::UpstreamTlsTable;
 use super::places::{PlaceKeys, plain_name};
 use super::rate_limit::RateSetting;
@@ -42,6 +43,8 @@ pub struct RouteTable {
     any_scope: Option<Spanned<Texts>>,
     issuers: Option<Spanned<Texts>>,
     subject: Option<Spanned<String>>,
+    #[serde(default)]
+    claims: ConditionsTable,
     #[serde(default)]
     optional: bool,
     rate_limit: Option<RateSetting>,
@@ -100,9 +103,14 @@ pub fn router(
         let headers = parts.headers.combine(&[], context.headers.iter(), &mut parts.derivations);
         let rewrite = context.rewrite.rewrite(context.upstream, source)?;
         let unrouted = Route::for_the_unrouted(context.places.clone(), headers, rewrite)?;
-        // Under another host or prefix, a request with no route could reach an enforced one's paths.
+        // Under another host or prefix, or with none, a request that has no route could reach an
+        // enforced route's paths.
         let has_second_way = |route: &Route| {
-            !route.rule.shadow && (route.strips_prefix() || !route.competes_for_paths(&unrouted))
+            let own = route.upstream.and_then(|index| parts.upstreams.get(index));
+            !route.rule.shadow
+                && route.rule.access != Access::Public
+                && own.zip(context.upstream).is_none_or(|(own, usual)| own.is_same_server(usual))
+                && (route.strips_prefix() || !route.competes_for_paths(&unrouted))
         };
         if !routes.iter().any(has_second_way) {
             routes.push(unrouted);
@@ -133,6 +141,7 @@ impl RouteTable {
             issuers: source
                 .at_optional(&self.issuers, |names| known_issuers(names, context.issuers))?,
             subject: source.at_optional(&self.subject, |text| Template::parse(text, &pattern))?,
+            claims: conditions::on_claims(&self.claims, &pattern, &mut parts.derivations, source)?,
             rate: self.rate_limit.as_ref().map(|rate| rate.limit(name, &mut parts.derivations)),
             shadow: self.mode.unwrap_or(context.mode) == Mode::Shadow,
             places: Places {
@@ -216,6 +225,7 @@ impl RouteTable {
     fn has_token_settings(&self) -> bool {
         self.optional
             || self.issuers.is_some()
+            || !self.claims.is_empty()
             || self.place_keys().is_any_set()
             || self.rate_limit.as_ref().is_some_and(RateSetting::is_shared)
             || [&self.subject, &self.token_query, &self.token_cookie].iter().any(|it| it.is_some())

@@ -45,12 +45,9 @@ impl Source {
         environment: impl Iterator<Item = (String, String)>,
     ) -> Self {
         let overrides = environment.filter(|(name, _)| {
-            name.starts_with(ENV_PREFIX)
-                && !OTHER_VARIABLES.contains(&&**name)
-                && !text.contains(&format!("{{env:{name}}}"))
+            name.starts_with(ENV_PREFIX) && !OTHER_VARIABLES.contains(&&**name)
         });
-        let overrides = overrides.collect();
-        Self { path: path.to_owned(), text, overrides }
+        Self { path: path.to_owned(), text, overrides: overrides.collect() }
     }
 
     /// The folder that paths in the file are relative to.
@@ -75,7 +72,10 @@ impl Source {
             };
             // Kubernetes sets CAPGATE_PORT and the like for any Service named capgate.
             if !key.contains("__") && !has_key::<T>(&key) {
-                ignored.push(name.as_str());
+                // A header may take its secret from one.
+                ignored.extend(
+                    (!self.text.contains(&format!("{{env:{name}}}"))).then_some(name.as_str()),
+                );
                 continue;
             }
             let at = self.text.len() + 1 + index;

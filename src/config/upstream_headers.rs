@@ -12,6 +12,7 @@ use serde::Deserialize;
 use toml::Spanned;
 use zeroize::Zeroizing;
 
+use super::braces;
 use super::source::Source;
 use crate::policy::upstream_headers::{Header, Part, ReservedHeaders, UpstreamHeaders};
 use crate::proxy::is_hop_by_hop;
@@ -136,27 +137,11 @@ fn parse_value(
     folder: &Path,
 ) -> anyhow::Result<Vec<Part>> {
     ensure!(!text.contains(char::is_control), "it has a line break or another control character");
-    let mut parts = Vec::new();
-    let mut rest = text.trim();
-    while !rest.is_empty() {
-        let (part, after) = if let Some(after) = rest.strip_prefix("{{").or(rest.strip_prefix("}}"))
-        {
-            (Part::Text(rest[..1].to_owned()), after)
-        } else if let Some(open) = rest.strip_prefix('{') {
-            let (hole, after) = open.split_once('}').context("a { is not closed")?;
-            (parse_hole(hole, derivations, folder)?, after)
-        } else {
-            let (text, after) = rest.split_at(rest.find(['{', '}']).unwrap_or(rest.len()));
-            ensure!(
-                !text.is_empty(),
-                "a }} has no {{ before it; write }}}} for a brace of its own"
-            );
-            (Part::Text(text.to_owned()), after)
-        };
-        parts.push(part);
-        rest = after;
-    }
-    Ok(parts)
+    let part = |part| match part {
+        braces::Part::Text(text) => Ok(Part::Text(text)),
+        braces::Part::Hole(hole) => parse_hole(hole, derivations, folder),
+    };
+    braces::split(text.trim())?.into_iter().map(part).collect()
 }
 
 fn parse_hole(hole: &str, derivations: &mut Derivations, folder: &Path) -> anyhow::Result<Part> {
@@ -182,7 +167,7 @@ fn parse_hole(hole: &str, derivations: &mut Derivations, folder: &Path) -> anyho
     })
 }
 
-fn secret_in(path: &Path) -> anyhow::Result<Zeroizing<String>> {
+pub fn secret_in(path: &Path) -> anyhow::Result<Zeroizing<String>> {
     one_line(&files::read_text(path)?).with_context(|| path.display().to_string())
 }
 

@@ -24,6 +24,7 @@ use arc_swap::ArcSwap;
 use libp2p::PeerId;
 use libp2p::request_response::ResponseChannel;
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep_until, timeout};
 use tracing::{info, warn};
@@ -37,6 +38,7 @@ use crate::key_files;
 use crate::revocation::Operators;
 use crate::revocation_store::Revocations;
 use crate::support::store::Store;
+use crate::token::Issuer;
 
 /// An ordinary start ends within this time of `join_timeout`, and needs no explaining.
 const LOG_DELAY: Duration = Duration::from_millis(500);
@@ -69,6 +71,9 @@ pub struct Gossip {
     commands: mpsc::UnboundedSender<Command>,
     progress: watch::Sender<Progress>,
     operators: ArcSwap<Operators>,
+    /// Those whose events can be checked here.
+    issuers: ArcSwap<Vec<Arc<Issuer>>>,
+    lacks_key: Notify,
     links: Mutex<Links>,
     refused: AtomicU64,
 }
@@ -89,7 +94,7 @@ enum Command {
     Learn(PeerId, Vec<SocketAddr>),
     Answered(PeerId, u64, anyhow::Result<sync::Answer>),
     Seeds(Vec<SocketAddr>),
-    OperatorsChanged,
+    SignersChanged,
 }
 
 pub fn read_secrets(path: &Path) -> anyhow::Result<Vec<Secret>> {
@@ -105,6 +110,7 @@ pub fn read_secrets(path: &Path) -> anyhow::Result<Vec<Secret>> {
 impl Gossip {
     pub fn start(
         settings: Settings,
+        issuers: &[Arc<Issuer>],
         revocations: Arc<Revocations>,
         store: Store,
     ) -> anyhow::Result<Arc<Self>> {
@@ -113,6 +119,8 @@ impl Gossip {
         let (commands, inbox) = mpsc::unbounded_channel();
         let gossip = Arc::new(Self {
             operators: ArcSwap::from_pointee(settings.operators.clone()),
+            issuers: ArcSwap::from_pointee(issuers.to_vec()),
+            lacks_key: Notify::new(),
             settings,
             address,
             revocations,
@@ -136,10 +144,21 @@ impl Gossip {
         self.operators.load_full()
     }
 
-    pub fn set_operators(&self, operators: &Operators) {
-        if *self.operators.swap(Arc::new(operators.clone())) != *operators {
-            _ = self.commands.send(Command::OperatorsChanged);
+    pub fn set_signers(&self, operators: &Operators, issuers: &[Arc<Issuer>]) {
+        self.issuers.store(Arc::new(issuers.to_vec()));
+        let has_changed = *self.operators.swap(Arc::new(operators.clone())) != *operators;
+        if has_changed || !operators.0.is_empty() && self.refused.load(Relaxed) > 0 {
+            self.reconsider_refused();
         }
+    }
+
+    /// Returns when a provider's event has been refused for a key that has not been fetched.
+    pub async fn lacks_key(&self) {
+        self.lacks_key.notified().await;
+    }
+
+    pub fn reconsider_refused(&self) {
+        _ = self.commands.send(Command::SignersChanged);
     }
 
     fn advertised(&self) -> SocketAddr {

@@ -9,12 +9,16 @@ use super::protocol::{KEYS_PER_PAGE, RECORDS_PER_PAGE, Request, Response, Summar
 use super::reconciler::{Ask, PageOutcome};
 use super::{Command, Gossip};
 use crate::revocation::Record;
+use crate::revocation::logout::Event;
 use crate::revocation::summary::View;
 use crate::support::fingerprint::Fingerprint;
 use crate::support::store::StoreError;
+use crate::token::Issuer;
 
-/// With operator keys, these are the only records that the fleet secret alone can add.
+/// With operator keys, the fleet secret alone can add only records that have no effect here. These
+/// two limits keep it from filling the set with those.
 const MOST_UNLISTED_RESTORES: usize = 1000;
+const MOST_WITH_UNCHECKED_EVENTS: usize = 1_000_000;
 
 pub enum Answer {
     Summary(Summary),
@@ -91,7 +95,44 @@ impl Gossip {
                 "too many restores are signed by keys that are not among restore_keys"
             );
         }
-        operators.check(record)
+        operators.check(record)?;
+        match record {
+            // Without operator keys a peer could leave the proof out, so the signature adds nothing.
+            Record::Revocation(revocation) if !operators.0.is_empty() => {
+                revocation.event().map_or(Ok(()), |event| self.check_event(&event?))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn check_event(&self, event: &Event) -> anyhow::Result<()> {
+        let issuers = self.issuers.load();
+        let has_keys = |issuer: &Issuer| issuer.oauth.as_ref().is_some_and(|it| it.keys.is_some());
+        let mut refusal = None;
+        for issuer in issuers.iter().filter(|issuer| event.is_of(issuer)) {
+            match event.check_signature(issuer) {
+                Ok(_) => return Ok(()),
+                Err(denial) if has_keys(issuer) => {
+                    if !denial.unknown_key_of.is_empty() {
+                        self.lacks_key.notify_one();
+                    }
+                    refusal = Some(denial.message.to_string());
+                }
+                Err(_) => {
+                    refusal = refusal.or(Some(format!("issuer '{}' has no keys", issuer.name)))
+                }
+            }
+        }
+        if let Some(why) = refusal {
+            bail!("a provider's event cannot be verified: {why}");
+        }
+        // It reaches no token here. It is kept for the peers that can check it.
+        let records = self.revocations.set().records();
+        ensure!(
+            records < MOST_WITH_UNCHECKED_EVENTS,
+            "too many events are of providers unknown here"
+        );
+        Ok(())
     }
 
     async fn ask(&self, peer: PeerId, request: Request) -> anyhow::Result<Response> {

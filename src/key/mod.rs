@@ -1,5 +1,6 @@
 //! Ed25519 keys, and the ways people write them down.
 
+pub mod algorithm;
 pub mod encoding;
 pub mod jose;
 pub mod secret;

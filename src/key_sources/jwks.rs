@@ -1,10 +1,10 @@
 //! Keeps an issuer's published keys fresh: on a timer, and when a token names one we lack.
 
-use std::path::PathBuf;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::{bail, ensure};
 use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::Value;
@@ -12,10 +12,10 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tracing::warn;
 
+use super::provider::Document;
 use crate::key::jose::JoseKey;
-use crate::support::http_client::Remote;
-use crate::support::text::quoted;
 use crate::telemetry::health::FeedHealth;
+use crate::token::iss::Iss;
 use crate::token::keyring::KeyRing;
 
 /// A token without a `kid` is tried against every key, so their number is bounded too.
@@ -26,13 +26,9 @@ const RETRY: Duration = Duration::from_secs(2);
 const LONGEST_WAIT_OF_A_REQUEST: Duration = Duration::from_secs(3);
 
 pub enum Location {
-    Jwks(Remote),
-    /// An OpenID Connect discovery document, which must be that of `iss`.
-    Discovery {
-        document: Remote,
-        iss: Option<String>,
-        ca_file: Option<PathBuf>,
-    },
+    Jwks(Document),
+    /// An OpenID Connect discovery document, which must be that of this `iss`.
+    Discovery(Document, Iss),
 }
 
 #[derive(Clone, Copy)]
@@ -61,9 +57,9 @@ struct Asked {
 
 impl KeySource {
     pub fn new(issuer: Arc<str>, location: Location, timing: Timing, ring: Arc<KeyRing>) -> Self {
-        let (Location::Jwks(remote) | Location::Discovery { document: remote, .. }) = &location;
+        let (Location::Jwks(document) | Location::Discovery(document, _)) = &location;
         Self {
-            health: FeedHealth::new("key source", issuer, remote.url().to_owned()),
+            health: FeedHealth::new("key source", issuer, document.remote.url().to_owned()),
             location,
             timing,
             ring,
@@ -152,13 +148,9 @@ impl KeySource {
 
     pub async fn fetch_once(&self) -> anyhow::Result<()> {
         let reply = match &self.location {
-            Location::Jwks(remote) => remote.get("").success().await?,
-            Location::Discovery { document, iss, ca_file } => {
-                let url =
-                    jwks_uri(&document.get("").success().await?, document.url(), iss.as_deref())?;
-                let fetch =
-                    async { Remote::new(&url, ca_file.as_deref())?.get("").success().await };
-                fetch.await.with_context(|| format!("its jwks_uri {}", quoted(&url)))?
+            Location::Jwks(document) => document.fetch().await?,
+            Location::Discovery(document, iss) => {
+                document.fetch_keys_of(&document.discover(iss).await?).await?
             }
         };
         let (keys, first_unusable) = read_keys(&reply)?;
@@ -168,39 +160,38 @@ impl KeySource {
     }
 }
 
-fn jwks_uri(reply: &[u8], document_url: &str, iss: Option<&str>) -> anyhow::Result<String> {
-    #[derive(Deserialize)]
-    struct Document {
-        issuer: String,
-        jwks_uri: String,
-    }
-    let Document { issuer, jwks_uri } =
-        serde_json::from_slice(reply).ok().context("the reply is not a discovery document")?;
-    ensure!(
-        iss.is_none_or(|iss| iss == issuer),
-        "the discovery document is that of {}, not of `iss`",
-        quoted(&issuer)
-    );
-    ensure!(
-        jwks_uri.starts_with("https://") || document_url.starts_with("http://"),
-        "the discovery document's jwks_uri is not https"
-    );
-    Ok(jwks_uri)
-}
-
 /// Keys that are for something else, of a kind unknown here, or published with their private half
 /// are left out. Also returns why the first of those was.
 fn read_keys(reply: &[u8]) -> anyhow::Result<(Vec<JoseKey>, Option<anyhow::Error>)> {
     #[derive(Deserialize)]
-    struct Jwks {
-        keys: Vec<Value>,
+    #[serde(untagged)]
+    enum Published {
+        Jwks {
+            keys: Vec<Value>,
+        },
+        /// Google's form: PEM by `kid`.
+        Certificates(BTreeMap<String, String>),
     }
-    let Jwks { keys } = serde_json::from_slice(reply).ok().context("the reply is not a JWKS")?;
-    ensure!(keys.len() <= MOST_KEYS, "the JWKS has more than {MOST_KEYS} keys");
-    let read = |jwk: &Value| {
+    let from_jwk = |jwk: &Value| {
         ensure!(jwk.get("d").is_none(), "a key is published with its private half");
         JoseKey::from_jwk(jwk)
     };
-    let (usable, unusable): (Vec<_>, Vec<_>) = keys.iter().map(read).partition(Result::is_ok);
+    let from_pem = |(kid, pem): (&String, &String)| {
+        let mut key = JoseKey::from_published_pem(pem.trim())?;
+        key.kid = Some(kid.clone());
+        Ok(key)
+    };
+    let is_pem = |text: &String| text.trim_start().starts_with("-----BEGIN");
+    let published = serde_json::from_slice(reply).ok();
+    let keys: Vec<_> = match &published {
+        Some(Published::Jwks { keys }) => keys.iter().take(MOST_KEYS + 1).map(from_jwk).collect(),
+        // Any other object, such as an error message, must not pass for an empty list of keys.
+        Some(Published::Certificates(map)) if map.values().any(is_pem) => {
+            map.iter().take(MOST_KEYS + 1).map(from_pem).collect()
+        }
+        _ => bail!("the reply is not a JWKS"),
+    };
+    ensure!(keys.len() <= MOST_KEYS, "the JWKS has more than {MOST_KEYS} keys");
+    let (usable, unusable): (Vec<_>, Vec<_>) = keys.into_iter().partition(Result::is_ok);
     Ok((usable.into_iter().flatten().collect(), unusable.into_iter().find_map(Result::err)))
 }

@@ -1,17 +1,27 @@
-//! Keeps trusted keys up to date from where their issuers publish them.
+//! What is fetched from issuers so that their tokens can be verified: keys, manifests, and answers
+//! about opaque tokens.
 
+pub mod introspection;
 pub mod jwks;
 pub mod membership;
+pub mod provider;
 
+use std::net::Ipv6Addr;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
 
+use self::introspection::Introspector;
 use self::jwks::KeySource;
-use crate::denial::Denial;
+use crate::denial::{Denial, OpaqueToken};
+use crate::telemetry::health::FeedReport;
 
-/// The JWKS documents of one configuration.
-pub struct KeySources(pub Vec<Arc<KeySource>>);
+/// Those of one configuration.
+#[derive(Default)]
+pub struct KeySources {
+    pub published: Vec<Arc<KeySource>>,
+    pub introspectors: Vec<Arc<Introspector>>,
+}
 
 impl KeySources {
     /// The sources whose keys, fetched again, might turn this denial into a permit.
@@ -19,24 +29,51 @@ impl KeySources {
         &'a self,
         denial: &'a Denial,
     ) -> impl Iterator<Item = &'a Arc<KeySource>> {
-        self.0.iter().filter(|source| denial.unknown_key_of.contains(&source.health.issuer))
+        self.published.iter().filter(|source| denial.unknown_key_of.contains(&source.health.issuer))
     }
 
-    /// Whether `verdict` is a denial for an unknown key, and keys have been fetched since. This is
-    /// the one case in which a decision waits for a remote service, and is then made again.
-    pub async fn has_newer_keys<T>(&self, verdict: &Result<T, Denial>) -> bool {
-        let Some(denial) =
-            verdict.as_ref().err().filter(|denial| !denial.unknown_key_of.is_empty())
-        else {
-            return false;
-        };
+    /// If `verdict` is a denial for an unknown key or an opaque token, asks the issuer. True if the
+    /// decision is then to be made again. Otherwise `verdict` says why the issuer was not heard.
+    pub async fn learn_more<T>(
+        &self,
+        verdict: &mut Result<T, Denial>,
+        client: Option<Ipv6Addr>,
+    ) -> bool {
+        let Err(denial) = verdict else { return false };
+        if let Some(token) = denial.to_introspect.take()
+            && let Some(introspector) = self.introspector_of(&token)
+        {
+            return introspector
+                .ask(&token.text, client)
+                .await
+                .map_err(|why| *denial = why)
+                .is_ok();
+        }
         join_all(self.sources_to_ask(denial).map(|source| source.refetch())).await.contains(&true)
+    }
+
+    /// For the token of an open request. The answer is there for its next review.
+    pub fn ask_again(&self, token: &OpaqueToken) {
+        if let Some(introspector) = self.introspector_of(token) {
+            _ = introspector.begin(&token.text, None);
+        }
+    }
+
+    fn introspector_of(&self, token: &OpaqueToken) -> Option<&Arc<Introspector>> {
+        self.introspectors.iter().find(|introspector| introspector.health.issuer == token.issuer)
+    }
+
+    /// An issuer that has not been asked about any token yet is neither up nor down.
+    pub fn reports(&self) -> impl Iterator<Item = FeedReport> {
+        let asked = self.introspectors.iter().map(|introspector| introspector.health.report());
+        let published = self.published.iter().map(|source| source.health.report());
+        published.chain(asked.filter(|report| !report.events.is_empty()))
     }
 
     /// Takes over the keys that were fetched, so that a reload during an outage loses none.
     pub fn inherit_keys(&self, old: &Self) {
-        for source in &self.0 {
-            for old in &old.0 {
+        for source in &self.published {
+            for old in &old.published {
                 source.inherit(old);
             }
         }

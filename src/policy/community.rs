@@ -23,7 +23,9 @@ pub(super) fn check<'a>(
     };
     let known: Vec<_> = (issuers.into_iter())
         .filter(|issuer| issuer.format.name == hearthnet::FORMAT.name)
-        .flat_map(|issuer| [issuer.audience.as_deref(), issuer.community.as_deref()])
+        .flat_map(|issuer| {
+            [issuer.audiences.first().map(String::as_str), issuer.community.as_deref()]
+        })
         .flatten()
         .collect();
     if known.is_empty() || known.contains(&key::canonical(named).as_str()) {

@@ -7,6 +7,7 @@ use http::request::Parts;
 use smallvec::SmallVec;
 
 use super::call::Call;
+use super::claims::ClaimConditions;
 use super::constraints::{Constraints, MustState};
 use super::route::Access;
 use super::router::Matched;
@@ -14,8 +15,9 @@ use super::template::{Template, Values};
 use crate::denial::{Denial, Reason};
 use crate::support::json::Object;
 use crate::support::text::quoted;
+use crate::token::hearthnet;
 use crate::token::scope::Needed;
-use crate::token::{Grant, hearthnet};
+use crate::trust::Caller;
 
 pub(super) struct Facts<'a> {
     pub head: &'a Parts,
@@ -40,14 +42,14 @@ type Scopes<'a> = SmallVec<[Cow<'a, Needed>; 2]>;
 
 /// Checks one request against a token and, for a peer's token, against the peer's grant too.
 pub(super) struct Coverage<'g> {
-    grant: &'g Grant,
+    caller: &'g Caller,
     /// The last capability asked for that the peer is granted.
     pub granted: Option<&'g Arc<str>>,
 }
 
 impl<'g> Coverage<'g> {
-    pub fn of(grant: &'g Grant) -> Self {
-        Self { grant, granted: None }
+    pub fn of(caller: &'g Caller) -> Self {
+        Self { caller, granted: None }
     }
 
     /// The scopes by which the token covers the request.
@@ -57,14 +59,15 @@ impl<'g> Coverage<'g> {
         must_state: &MustState,
     ) -> Result<Scopes<'a>, Denial> {
         let covered = self.check_rule(facts, must_state);
-        if self.grant.issuer().peer.is_none() {
+        if self.caller.issuer().peer.is_none() {
             return covered;
         }
         match covered {
             Ok(scopes) if scopes.is_empty() => Err(Reason::FederationForbidden
                 .because("this route names no capability that a grant could cover")),
-            Err(denial) if denial.reason == Reason::TokenScopeInsufficient => {
-                Err(Reason::FederationForbidden.because(denial.message.clone()))
+            Err(mut denial) if denial.reason == Reason::TokenScopeInsufficient => {
+                denial.reason = Reason::FederationForbidden;
+                Err(denial)
             }
             covered => covered,
         }
@@ -112,6 +115,7 @@ impl<'g> Coverage<'g> {
         if let Some(subject) = &rule.subject {
             self.check_subject(subject, facts)?;
         }
+        self.check_claims(&rule.claims, facts.matched)?;
         Ok(scopes)
     }
 
@@ -129,6 +133,7 @@ impl<'g> Coverage<'g> {
             }
             _ => {}
         }
+        self.check_claims(&rule.claims, facts.matched)?;
         match &rule.subject {
             Some(subject) if !subject.reads_body() => self.check_subject(subject, facts),
             _ => Ok(()),
@@ -137,13 +142,13 @@ impl<'g> Coverage<'g> {
 
     fn check_subject(&self, subject: &Template, facts: &Facts) -> Result<(), Denial> {
         // A peer chooses its subjects, and could name one of ours.
-        if self.grant.issuer().peer.is_some() && facts.matched.route.rule.issuers.is_none() {
+        if self.caller.issuer().peer.is_some() && facts.matched.route.rule.issuers.is_none() {
             return Err(lacking(
                 "this route is bound to a subject, and does not name the peer".into(),
             ));
         }
         let subject = subject.fill(facts)?;
-        if subject.text().is_empty() || subject.text() != self.grant.claims().subject {
+        if subject.text().is_empty() || subject.text() != self.caller.claims().subject {
             return Err(lacking(format!(
                 "this is only for the subject {}",
                 quoted(subject.text())
@@ -152,23 +157,33 @@ impl<'g> Coverage<'g> {
         Ok(())
     }
 
+    fn check_claims(&self, conditions: &ClaimConditions, matched: &Matched) -> Result<(), Denial> {
+        // A peer chooses its own claims, and could give itself any of ours.
+        let is_unnamed_peer =
+            self.caller.issuer().peer.is_some() && matched.route.rule.issuers.is_none();
+        if !conditions.0.is_empty() && is_unnamed_peer {
+            return Err(lacking("this route goes by claims, and does not name the peer".into()));
+        }
+        conditions.check(self.caller, |name| matched.param(name))
+    }
+
     fn constraints(&self) -> impl Iterator<Item = Constraints<'g>> + use<'g> {
         let of_token =
-            Constraints { set_by: "the token", allowed: &self.grant.claims().constraints };
-        let peer = self.grant.issuer().peer.as_ref();
+            Constraints { set_by: "the token", allowed: &self.caller.claims().constraints };
+        let peer = self.caller.issuer().peer.as_ref();
         let of_grant = peer.map(|peer| Constraints { set_by: "the grant", allowed: &peer.params });
         of_grant.into_iter().chain([of_token]).filter(|constraints| !constraints.allowed.is_empty())
     }
 
     /// Names whichever of the token and the peer's grant does not cover `scope`. `None` if both do.
     fn not_covered_by(&mut self, scope: &Needed) -> Option<&'static str> {
-        if let Some(peer) = &self.grant.issuer().peer {
+        if let Some(peer) = &self.caller.issuer().peer {
             self.granted = peer.granting(scope);
             if self.granted.is_none() {
                 return Some("the grant");
             }
         }
-        (!self.grant.covers(scope)).then_some("the token")
+        (!self.caller.covers(scope)).then_some("the token")
     }
 
     fn require<'a>(&mut self, scope: Cow<'a, Needed>) -> Result<Cow<'a, Needed>, Denial> {

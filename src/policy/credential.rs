@@ -18,13 +18,13 @@ pub const HEARTHNET_TOKEN: HeaderName = HeaderName::from_static("x-hearthnet-tok
 pub struct Places {
     pub query: Option<String>,
     pub header: Option<HeaderName>,
-    /// The top level's header, if the route names another. It is only removed.
-    pub replaced_header: Option<HeaderName>,
     /// What the WebSocket subprotocol that holds the token starts with.
     pub subprotocol: Option<String>,
     pub schemes: Vec<String>,
     pub basic: bool,
     pub cookie: Option<String>,
+    /// The top level's places, if the route has replaced any. They are only emptied.
+    pub replaced: Option<Box<Places>>,
 }
 
 pub struct Credential<'h> {
@@ -96,18 +96,16 @@ impl Places {
 
     /// Whether the configuration has set this header, or its scheme, aside for tokens.
     pub(super) fn names(&self, name: &HeaderName, value: &HeaderValue) -> bool {
-        if name != AUTHORIZATION {
-            return self
-                .header
-                .iter()
-                .chain(&self.replaced_header)
-                .any(|it| fold_together(name, it));
-        }
-        split_scheme(value).is_some_and(|(scheme, _)| {
+        let has_named_scheme = || {
             let mut named =
                 self.schemes.iter().map(String::as_str).chain(self.basic.then_some("basic"));
-            named.any(|named| scheme.eq_ignore_ascii_case(named.as_bytes()))
-        })
+            split_scheme(value).is_some_and(|(scheme, _)| {
+                named.any(|it| scheme.eq_ignore_ascii_case(it.as_bytes()))
+            })
+        };
+        self.header.as_ref().is_some_and(|header| fold_together(name, header))
+            || name == AUTHORIZATION && has_named_scheme()
+            || self.replaced.as_ref().is_some_and(|replaced| replaced.names(name, value))
     }
 
     fn in_query<'h>(&self, head: &'h Parts) -> Result<Option<Cow<'h, [u8]>>, Denial> {
@@ -141,7 +139,11 @@ impl Places {
     fn in_authorization<'h>(&self, value: &'h HeaderValue) -> Option<Cow<'h, [u8]>> {
         let by_scheme = split_scheme(value).and_then(|(scheme, rest)| {
             let is = |name: &str| scheme.eq_ignore_ascii_case(name.as_bytes());
-            if is("bearer") || is("agentid") || self.schemes.iter().any(|name| is(name)) {
+            if is("bearer")
+                || is("agentid")
+                || is("dpop")
+                || self.schemes.iter().any(|name| is(name))
+            {
                 return Some(rest.into());
             }
             (self.basic && is("basic")).then(|| in_basic(rest).map_or(rest.into(), Cow::Owned))
@@ -149,7 +151,7 @@ impl Places {
         by_scheme.or_else(|| (self.header == Some(AUTHORIZATION)).then(|| value.as_bytes().into()))
     }
 
-    /// The token in a header that holds nothing else.
+    /// What would be the token, if this header were one of the places.
     pub(super) fn in_header<'h>(
         &self,
         name: &HeaderName,
@@ -234,6 +236,11 @@ pub fn one_value<'h>(
         );
     }
     Ok(first)
+}
+
+pub fn has_dpop_scheme(headers: &HeaderMap) -> bool {
+    let scheme = headers.get(AUTHORIZATION).and_then(|value| value.as_bytes().get(..5));
+    scheme.is_some_and(|scheme| scheme.trim_ascii_end().eq_ignore_ascii_case(b"dpop"))
 }
 
 fn split_scheme(value: &HeaderValue) -> Option<(&[u8], &[u8])> {

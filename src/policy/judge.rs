@@ -6,12 +6,11 @@ use http::{HeaderValue, Method};
 
 use super::body::{self, BodySource};
 use super::coverage::{self, Coverage, Facts};
-use super::credential::Credential;
 use super::other_paths::{self, OtherRoute};
 use super::permit::Basis;
 use super::route::{Access, Route};
 use super::router::{HostRoutes, Matched};
-use super::{Findings, Permit, Policy, overrides, signature, upgrade};
+use super::{Findings, Permit, Policy, binding, dpop, overrides, signature, upgrade};
 use crate::denial::{Denial, Reason};
 use crate::revocation::RevocationSet;
 use crate::support::json::Object;
@@ -56,14 +55,21 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
             }
         };
 
-        let Some(Credential { token, header }) = token_rule.places.find(head)? else {
+        let Some(credential) = token_rule.places.find(head)? else {
             if route.rule.needs_token() || others.iter().any(|it| it.route().rule.needs_token()) {
                 return Err(token_rule.places.missing());
             }
             findings.passed("access", || "there is no token, and the route needs none".into());
             return Ok(without_token());
         };
-        let mut caller = self.identify_on(token_rule, &others, head, &token, findings)?;
+        let token = &credential.token;
+        let mut caller = self.identify_on(token_rule, &others, head, token, findings)?;
+        let public_url = self.policy.public_url.as_ref();
+        let request = binding::Request { head, route, credential: &credential, public_url };
+        let mut nonce = request.check(&caller, &self.clock)?.map(Box::new);
+        if caller.binding_to_prove().is_some() {
+            findings.passed("binding", || "the client holds what the token is bound to".into());
+        }
 
         let is_signed = signature::is_due(&head.headers, &caller)?;
         let others_read_body = others.iter().any(|other| other.route().rule.reads_body());
@@ -73,13 +79,17 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
             body::check_not_withheld(head, &whole_body, is_signed)?;
             // The caller can make the read take long, so the token may have ended meanwhile.
             if !caller.is_key_trusted() {
-                caller = self.identify_on(token_rule, &others, head, &token, findings)?;
+                caller = self.identify_on(token_rule, &others, head, token, findings)?;
             }
             self.check_still_good(&caller)?;
+            // A stale proof's id may have been forgotten, so a replay would not be noticed.
+            if nonce.as_ref().is_some_and(|proof| proof.stale_at < (self.clock)()) {
+                return Err(dpop::invalid("the DPoP proof grew stale while the body was arriving"));
+            }
         }
-        let mut nonce = None;
         if is_signed {
-            nonce = signature::check(head, &whole_body, &caller, (self.clock)())?.map(Box::new);
+            let request_id = signature::check(head, &whole_body, &caller, (self.clock)())?;
+            nonce = nonce.or(request_id.map(Box::new));
             findings.passed("request", || "signed by the key in X-HearthNet-From".into());
         }
         let upgrade =
@@ -89,7 +99,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
             policy: self.policy,
             route,
             places: &token_rule.places,
-            basis: Basis::Token { caller, header },
+            basis: Basis::Token { caller, header: credential.header },
             may_be_echoed,
             upgrade: upgrade.cloned(),
             nonce,

@@ -1,13 +1,16 @@
 //! The one decision: request facts in, a [`Permit`] or a [`Denial`](crate::denial::Denial) out.
 //! No I/O.
 
+pub mod binding;
 pub mod body;
 pub mod call;
+pub mod claims;
 mod community;
 pub mod constraints;
 mod coverage;
 pub mod credential;
 mod demand;
+pub mod dpop;
 mod findings;
 pub mod host;
 mod identify;
@@ -16,6 +19,7 @@ pub mod other_paths;
 pub mod overrides;
 pub mod pattern;
 mod permit;
+pub mod public_url;
 mod query;
 pub mod question;
 mod review;
@@ -37,6 +41,7 @@ use self::constraints::MustState;
 pub use self::findings::Findings;
 pub use self::judge::{Judge, path_to_route};
 pub use self::permit::Permit;
+use self::public_url::PublicUrl;
 pub use self::review::Admission;
 use self::router::Router;
 use self::upstream_headers::ReservedHeaders;
@@ -49,6 +54,7 @@ pub struct Policy {
     pub router: Router,
     pub trust: Trust,
     pub must_state: MustState,
+    pub public_url: Option<PublicUrl>,
     pub forward_token: bool,
     pub reserved_headers: Arc<ReservedHeaders>,
     /// The largest body that a decision reads.

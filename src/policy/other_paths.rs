@@ -30,25 +30,30 @@ pub(super) struct OtherRoute<'r, 'p> {
     pub matched: Matched<'r, 'p>,
 }
 
+/// The header in which a request with this method may name a second path.
+fn header_of(method: &Method) -> Option<&'static str> {
+    may_name_second_path(method).then_some(if method == Method::PUT {
+        COPY_SOURCE
+    } else {
+        DESTINATION
+    })
+}
+
 /// Whether the service may take this header of the request for a path.
 fn names_path(head: &Parts, name: &HeaderName) -> bool {
-    let is_read_by = |is_put: bool| {
-        overrides::methods(head)
-            .any(|it| may_name_second_path(&it) && (it == Method::PUT) == is_put)
-    };
-    folds_to(name, DESTINATION) && is_read_by(false)
-        || folds_to(name, COPY_SOURCE) && is_read_by(true)
+    (folds_to(name, DESTINATION) || folds_to(name, COPY_SOURCE))
+        && overrides::methods(head).filter_map(|it| header_of(&it)).any(|it| folds_to(name, it))
 }
 
 /// Empty for an ordinary request. `overrides` are the methods that the service may run instead.
 pub(super) fn named_by(head: &Parts, overrides: &[Method]) -> Result<Vec<OtherPath>, Denial> {
     let mut paths = Vec::new();
     for method in overrides.iter().chain([&head.method]) {
-        if method == Method::PUT {
-            paths.extend(copy_source(&head.headers)?);
-        } else if may_name_second_path(method) {
-            paths.extend(destination(&head.headers, method)?);
-        }
+        paths.extend(match header_of(method) {
+            Some(COPY_SOURCE) => copy_source(&head.headers)?,
+            Some(_) => destination(&head.headers, method)?,
+            None => None,
+        });
     }
     Ok(paths)
 }
@@ -175,7 +180,7 @@ impl OtherPath {
             return Err(Reason::BadRequest.because("the URL is on another host"));
         }
         let matched = routes.resolve(method, &self.path)?;
-        if matched.route.is_configured() && matched.route.rewrite != own.rewrite {
+        if matched.route.rewrite != own.rewrite {
             return Err(Reason::BadRequest.because("the path is under another prefix or base path"));
         }
         Ok(matched)

@@ -6,6 +6,7 @@ use http::header::AUTHORIZATION;
 use http::{HeaderName, HeaderValue};
 
 use super::Policy;
+use super::binding::DPOP;
 use super::credential::{self, HEARTHNET_TOKEN, Places};
 use super::route::{Access, Route};
 use super::signature::Nonce;
@@ -88,19 +89,22 @@ impl<'c> Permit<'c> {
             return true;
         }
         let token = || self.places.in_header(name, value);
-        if self.places.names(name, value) {
+        // Beside X-HearthNet-Token, Authorization is the service's.
+        let is_services = name == AUTHORIZATION
+            && matches!(&self.basis, Basis::Token { header: Some(judged), .. } if judged == HEARTHNET_TOKEN);
+        if !is_services && self.places.names(name, value) {
             return self.withholds_from_named_place(&token().unwrap_or_default());
         }
         if name != AUTHORIZATION && name != HEARTHNET_TOKEN {
-            return false;
+            // A proof goes with its token.
+            let is_bound = || self.caller().is_some_and(|caller| caller.claims().key_bound);
+            return name == DPOP && is_bound() && self.withholds_token();
         }
         let holds = |is: fn(&[u8]) -> bool| token().is_some_and(|token| is(&token));
         let is_ours = match &self.basis {
-            // Beside X-HearthNet-Token, Authorization is the service's, whatever it holds.
             Basis::Token { caller, header } => {
                 header.as_ref() == Some(name)
-                    || *header != Some(HEARTHNET_TOKEN)
-                        && token().as_deref() == Some(caller.token())
+                    || !is_services && token().as_deref() == Some(caller.token())
             }
             _ => name == HEARTHNET_TOKEN || holds(credential::is_unmistakable),
         };
@@ -108,7 +112,8 @@ impl<'c> Permit<'c> {
     }
 
     pub fn withholds_subprotocol(&self, protocol: &[u8]) -> bool {
-        let token = self.places.in_subprotocol(protocol);
+        let replaced = || self.places.replaced.as_ref()?.in_subprotocol(protocol);
+        let token = self.places.in_subprotocol(protocol).or_else(replaced);
         token.is_some_and(|token| self.withholds_from_named_place(&token))
     }
 

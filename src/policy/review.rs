@@ -11,10 +11,13 @@ use super::coverage::{Coverage, Facts};
 use super::judge::path_to_route;
 use super::route::{Access, Route};
 use super::{Findings, Judge, Permit, Policy};
-use crate::denial::{Denial, Reason};
+use crate::denial::{Denial, OpaqueToken, Reason};
 use crate::support::json::Object;
 use crate::support::time::Moment;
 use crate::trust::Caller;
+
+/// How long an open request goes on while the issuer of its opaque token gives no new answer.
+const ANSWER_GRACE: Duration = Duration::from_secs(6);
 
 /// Why a request was allowed, kept so that it can be checked again while it stays open.
 pub struct Admission {
@@ -84,20 +87,38 @@ impl Lasts {
 }
 
 impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
-    pub fn review(&self, admission: &mut Admission) -> Result<(), Denial> {
-        let has_lost_key = !matches!(admission.lasts, Lasts::WithoutToken)
-            && admission.caller.as_ref().is_some_and(|caller| !caller.is_key_trusted());
-        if has_lost_key || admission.judged_under != self.policy.serial {
-            self.admit_again(admission)?;
+    /// Returns an opaque token about which its issuer should be asked again.
+    pub fn review(&self, admission: &mut Admission) -> Result<Option<OpaqueToken>, Denial> {
+        let guarded_by =
+            admission.caller.as_ref().filter(|_| !matches!(admission.lasts, Lasts::WithoutToken));
+        let has_lost_key = guarded_by.is_some_and(|caller| !caller.is_key_trusted());
+        let overdue = guarded_by.and_then(|caller| self.answer_overdue_by(caller));
+        let mut to_introspect = None;
+        if (has_lost_key || overdue.is_some() || admission.judged_under != self.policy.serial)
+            && let Err(mut denial) = self.admit_again(admission)
+        {
+            to_introspect = denial.to_introspect.take().filter(|_| overdue < Some(ANSWER_GRACE));
+            if to_introspect.is_none() {
+                return Err(denial);
+            }
         }
         match (admission.lasts, &admission.caller) {
-            (Lasts::UntilExpiry, Some(caller)) => self.check_still_good(caller),
-            (Lasts::UntilWithdrawn, Some(caller)) => self.check_not_withdrawn(caller),
-            _ => Ok(()),
+            (Lasts::UntilExpiry, Some(caller)) => self.check_still_good(caller)?,
+            (Lasts::UntilWithdrawn, Some(caller)) => self.check_not_withdrawn(caller)?,
+            _ => {}
         }
+        Ok(to_introspect)
     }
 
-    /// After a reload or a change of keys. The headers and the body are gone by now, so this
+    /// `None` also once the token has expired, since its issuer can then say only that.
+    fn answer_overdue_by(&self, caller: &Caller) -> Option<Duration> {
+        let due = caller.answered_until()?;
+        let now = (self.clock)();
+        (due <= now && caller.claims().expires_at.is_none_or(|end| now < end))
+            .then(|| now.since(due))
+    }
+
+    /// After a reload, or a change of keys or answers. The headers and the body are gone by now, so this
     /// judges the method, the host, the target and the token.
     #[cold]
     fn admit_again(&self, admission: &mut Admission) -> Result<(), Denial> {
@@ -143,7 +164,11 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         // Verify as of a moment before expiry, since whether expiry ends the request is decided
         // later.
         let last_moment = caller.claims().expires_at.map(|end| end - Duration::from_nanos(1));
-        let at = last_moment.into_iter().fold((self.clock)(), Moment::min);
+        // Any answer that is newer than the one it had will do, though that may be stale by now too.
+        let at = last_moment
+            .into_iter()
+            .chain(caller.answered_until())
+            .fold((self.clock)(), Moment::min);
         // Another issuer may trust the same key, but the upstream was told this one's name, and
         // revocations may be limited to it.
         let name = &caller.issuer().name;

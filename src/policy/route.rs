@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use http::Method;
 
+use super::claims::ClaimConditions;
 use super::credential::Places;
 use super::host::HostPattern;
 use super::pattern::Pattern;
@@ -41,6 +42,7 @@ pub struct Rule {
     /// The issuers whose tokens are accepted. `None` means every issuer.
     pub issuers: Option<Vec<String>>,
     pub subject: Option<Template>,
+    pub claims: ClaimConditions,
     pub rate: Option<RateLimit>,
     pub places: Places,
     /// A request with no token passes, as from nobody.
@@ -88,6 +90,7 @@ impl Route {
             access: Access::Nobody,
             issuers: Some(Vec::new()),
             subject: None,
+            claims: ClaimConditions::default(),
             rate: None,
             places,
             optional: false,

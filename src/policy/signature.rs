@@ -22,7 +22,7 @@ pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-hearthnet-request-
 const TIMESTAMP: HeaderName = HeaderName::from_static("x-hearthnet-timestamp");
 
 /// How far from now, either way, a signed timestamp may be.
-const FRESH_FOR: Duration = Duration::from_secs(60);
+pub(super) const FRESH_FOR: Duration = Duration::from_secs(60);
 
 /// The headers that the contract's signature covers.
 pub struct Envelope<'a> {
@@ -34,7 +34,7 @@ pub struct Envelope<'a> {
     pub timestamp: &'a str,
 }
 
-/// A request id that may be used once. It must be remembered until its timestamp is stale.
+/// The id of a signed request or a DPoP proof, which may be used once. It must be remembered until its timestamp is stale.
 pub struct Nonce {
     pub id: Fingerprint,
     pub stale_at: Moment,

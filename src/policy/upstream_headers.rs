@@ -51,6 +51,7 @@ pub struct ReservedHeaders(Vec<Reserved>);
 pub struct Reserved {
     pub name: HeaderName,
     holds_secret: bool,
+    /// Some route fills it from the token, or with plain text.
     holds_more: bool,
 }
 

@@ -194,7 +194,7 @@ impl Community {
                 Reach::All => true,
                 Reach::Issuer(name) => *name == self.name,
                 Reach::Community(id) => id == self.root.node_id(),
-                Reach::Signer(_) => false,
+                Reach::Signer(_) | Reach::Provider(_) => false,
             })
     }
 }

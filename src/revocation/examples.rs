@@ -30,7 +30,7 @@ pub fn at(seconds: i64) -> Moment {
 struct Unchecked(Claims);
 
 impl Verifier for Unchecked {
-    fn authenticate(&self, signer: &str) -> Result<Signed, Unproven> {
+    fn authenticate(&self, signer: &str, _: Moment) -> Result<Signed, Unproven> {
         Ok(Signed::by(signer.into(), self.0.clone()))
     }
 

@@ -8,6 +8,7 @@ pub mod examples;
 mod index;
 mod keys;
 mod level;
+pub mod logout;
 mod operators;
 mod proof;
 mod reach;

@@ -15,7 +15,8 @@ impl Operators {
         if self.0.is_empty() { Selection::All } else { Selection::Signed }
     }
 
-    /// A restore is kept whoever signed it, because its key may be listed later.
+    /// A restore is kept whoever signed it, because its key may be listed later. A provider's event
+    /// stands in for an operator's signature, and the caller must check who signed it.
     pub fn check(&self, record: &Record) -> anyhow::Result<()> {
         let revocation = match record {
             Record::Revocation(revocation) => revocation,
@@ -23,6 +24,7 @@ impl Operators {
         };
         match revocation.signed_by() {
             _ if self.0.is_empty() => {}
+            Some(_) if revocation.proof.as_ref().is_some_and(|it| it.event().is_some()) => {}
             Some(signer) => ensure!(
                 self.0.iter().any(|key| **key.node_id() == *signer),
                 "{} is not among operator_keys",

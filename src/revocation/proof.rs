@@ -1,4 +1,4 @@
-//! An operator's signature on a revocation, for fleets in which a sidecar's word is not enough.
+//! An operator's signature on a revocation, or the provider's event behind it, for fleets in which a sidecar's word is not enough.
 
 use anyhow::{Context, ensure};
 use ed25519_dalek::SigningKey;
@@ -6,11 +6,15 @@ use serde::{Deserialize, Serialize};
 
 use crate::key::{self, PublicKey};
 
+/// Stands for the key in a proof that is a provider's event.
+const PROVIDER: &str = "provider";
+const LONGEST_EVENT: usize = 4096;
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Proof {
-    /// A node id.
+    /// A node id, or [`PROVIDER`].
     pub key: String,
-    /// Covers what the revocation does.
+    /// Covers what the revocation does. From a provider, it is the whole event.
     pub signature: String,
     /// Covers its nonce too, so that a proof cannot be used again after a restore. It is a second
     /// signature because sidecars of format version 1 can check only the first.
@@ -23,6 +27,17 @@ fn with_nonce(text: &str, nonce: u64) -> String {
 }
 
 impl Proof {
+    /// `None` if the event is too long to pass on.
+    pub(super) fn of_event(event: &str) -> Option<Self> {
+        let proof =
+            || Self { key: PROVIDER.into(), signature: event.into(), nonce_signature: None };
+        (event.len() <= LONGEST_EVENT).then(proof)
+    }
+
+    pub fn event(&self) -> Option<&str> {
+        (self.key == PROVIDER).then_some(&self.signature)
+    }
+
     pub(super) fn sign(text: &str, nonce: u64, key: &SigningKey) -> Self {
         let sign = |text: &str| key::sign_tagged(key, text.as_bytes());
         Self {
@@ -41,8 +56,11 @@ impl Proof {
         check_signature("revocation", &self.key, &with_nonce(text, nonce), signature)
     }
 
+    /// All but an event, which has a limit of its own.
     pub(super) fn texts(&self) -> impl Iterator<Item = &String> {
-        [&self.key, &self.signature].into_iter().chain(&self.nonce_signature)
+        let is_event = self.event().is_some_and(|event| event.len() <= LONGEST_EVENT);
+        let signature = Some(&self.signature).filter(|_| !is_event);
+        [&self.key].into_iter().chain(signature).chain(&self.nonce_signature)
     }
 }
 

@@ -19,6 +19,8 @@ pub enum Reach {
     Community(Arc<str>),
     /// Only what this key signed.
     Signer(Arc<str>),
+    /// The jwt and opaque issuers with this `iss`, whatever each sidecar calls them.
+    Provider(Arc<str>),
 }
 
 impl Reach {
@@ -29,9 +31,13 @@ impl Reach {
             Self::Community(id) => {
                 let issuer = grant.issuer();
                 issuer.community.as_ref() == Some(id)
-                    || issuer.peer.is_some() && issuer.audience.as_deref() == Some(id)
+                    || issuer.peer.is_some() && issuer.audiences.iter().any(|it| **it == **id)
             }
             Self::Signer(key) => key == grant.signer(),
+            // One provider may have several names, but each tenant of one is on its own.
+            Self::Provider(iss) => grant.issuer().oauth.as_ref().is_some_and(|oauth| {
+                oauth.iss.admits(iss, None) || grant.claims().issued_by.as_deref() == Some(iss)
+            }),
         }
     }
 }
@@ -43,6 +49,7 @@ impl fmt::Display for Reach {
             Self::Issuer(name) => write!(f, "issuer:{name}"),
             Self::Community(id) => write!(f, "community:{id}"),
             Self::Signer(key) => write!(f, "signer:{key}"),
+            Self::Provider(iss) => write!(f, "iss:{iss}"),
         }
     }
 }
@@ -56,6 +63,7 @@ impl FromStr for Reach {
             Some(("issuer", name)) => Ok(Self::Issuer(name.into())),
             Some(("community", id)) => Ok(Self::Community(id.into())),
             Some(("signer", key)) => Ok(Self::Signer(key.into())),
+            Some(("iss", iss)) => Ok(Self::Provider(iss.into())),
             _ => Err("unknown reach"),
         }
     }

@@ -1,13 +1,16 @@
 //! The two kinds of record that a fleet shares: a revocation, and a restore that lifts some.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
+use anyhow::Context;
 use ed25519_dalek::SigningKey;
 use serde::{Deserialize, Serialize};
 
 use super::conditions::Conditions;
 use super::keys::targets;
 use super::level::Level;
+use super::logout::{Event, Kind};
 use super::proof::{self, Proof};
 use super::reach::Reach;
 use super::summary::View;
@@ -92,6 +95,33 @@ impl Revocation {
         Self { level, target, reach, conditions, reason: None, source, revoked_at, proof: None }
     }
 
+    /// What a provider's verified event ends. `longest_life` is as in [`Event::conditions`].
+    pub fn all_of(event: &Event, longest_life: Duration, now: Moment) -> Vec<Self> {
+        let source = if event.kind == Kind::Logout { "logout" } else { "security event" };
+        let revocation = |(level, target): &(Level, String)| Self {
+            conditions: event.conditions(longest_life),
+            proof: Proof::of_event(event.text),
+            ..Self::new(*level, target.clone(), event.reach(), source.into(), now)
+        };
+        event.targets.iter().map(revocation).collect()
+    }
+
+    /// The provider's event that is its proof, if that says what this revocation does.
+    pub fn event(&self) -> Option<anyhow::Result<Event<'_>>> {
+        let event = Event::parse(self.proof.as_ref()?.event()?).ok().filter(|event| {
+            // Each sidecar knows only its own `max_ttl`, so any end will do.
+            let until = self.conditions.until.filter(|until| *until > event.issued_before());
+            until.is_some()
+                && self.conditions == Conditions { until, ..event.conditions(Duration::ZERO) }
+                && self.reach == event.reach()
+                && event
+                    .targets
+                    .iter()
+                    .any(|(level, it)| (*level, it) == (self.level, &self.target))
+        });
+        Some(event.context("the revocation does not follow from the event that it quotes"))
+    }
+
     pub fn terms(&self) -> Terms {
         Terms {
             reach: self.reach.clone(),
@@ -121,8 +151,12 @@ impl Revocation {
         self
     }
 
-    /// A signature that is present must be right, whether or not one is needed.
+    /// A signature that is present must be right, whether or not one is needed. That of a
+    /// provider's event takes the provider's keys, and is left to the caller.
     pub fn check_proof(&self) -> anyhow::Result<()> {
+        if let Some(event) = self.event() {
+            return event.map(drop);
+        }
         let Some(proof) = &self.proof else { return Ok(()) };
         proof.check(&self.signed_text(), self.conditions.nonce)
     }

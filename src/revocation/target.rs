@@ -30,7 +30,7 @@ impl Target {
         }
         match pasted::read(text) {
             Pasted::Token(token) => {
-                let target = Self::of_claim(level, claim(level, &token.claims)?)?;
+                let target = Self::of_token(level, &token.claims)?;
                 Ok(Self { token: Some(token), ..target })
             }
             Pasted::Damaged(why) => bail!(
@@ -43,6 +43,10 @@ impl Target {
                 Self::of_claim(level, text.trim_matches(['\r', '\n']))
             }
         }
+    }
+
+    pub fn of_token(level: Level, claims: &Claims) -> anyhow::Result<Self> {
+        Self::of_claim(level, claim(level, claims)?)
     }
 
     pub fn given(level: Level, text: &str, is_exact: bool) -> anyhow::Result<Self> {

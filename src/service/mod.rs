@@ -23,6 +23,7 @@ use crate::revocation_store::{self, Revocations};
 use crate::support::net;
 use crate::support::store::{StateLock, Store};
 use crate::support::time::Moment;
+use crate::token::Issuer;
 
 const DROP_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -51,6 +52,8 @@ pub struct Service {
 pub struct RevocationSettings<'a> {
     pub gossip: Option<&'a gossip::Settings>,
     pub restore_keys: &'a [PublicKey],
+    /// Those whose logout events a peer may pass on.
+    pub issuers: &'a [Arc<Issuer>],
     pub clock_skew: Duration,
 }
 
@@ -95,9 +98,9 @@ impl StateDir {
         let audit = Audit::open(&path, audit_size)?;
         settings.apply_to(&revoked);
         let revocations = Arc::new(Revocations::new(revoked, store.clone(), audit.clone()));
-        let gossip = settings
-            .gossip
-            .map(|it| Gossip::start(it.clone(), Arc::clone(&revocations), store.clone()));
+        let gossip = settings.gossip.map(|it| {
+            Gossip::start(it.clone(), settings.issuers, Arc::clone(&revocations), store.clone())
+        });
         let gossip = audit.close_if_failed(gossip.transpose()).await?;
         tokio::spawn(drop_ended_revocations(Arc::clone(&revocations)));
         Ok(Service {
@@ -116,8 +119,8 @@ impl Service {
     /// Applies what a reload can change: the keys that may revoke and restore, and the clock skew.
     pub fn reconfigure(&self, settings: RevocationSettings<'_>) {
         settings.apply_to(self.revocations.set());
-        if let Some((gossip, settings)) = self.gossip.as_ref().zip(settings.gossip) {
-            gossip.set_operators(&settings.operators);
+        if let Some((gossip, fleet)) = self.gossip.as_ref().zip(settings.gossip) {
+            gossip.set_signers(&fleet.operators, settings.issuers);
         }
     }
 

@@ -1,7 +1,11 @@
-//! Writes an audit record whenever the trusted keys change, whether by a reload or by a fetch.
+//! Follows the trusted keys: records their changes, and fetches those that gossip lacks.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::time::sleep;
 
 use super::Sidecar;
 use crate::audit::{Event, Kind, Outcome};
@@ -12,6 +16,7 @@ const MOST_NAMED: usize = 32;
 
 type Keys = BTreeMap<Arc<str>, BTreeSet<Arc<str>>>;
 
+/// Writes an audit record whenever they change, whether by a reload or by a fetch.
 pub async fn record_changes(sidecar: Arc<Sidecar>) {
     let mut before = Keys::new();
     let none = BTreeSet::new();
@@ -32,6 +37,19 @@ pub async fn record_changes(sidecar: Arc<Sidecar>) {
         }
         before = now;
         sidecar.keys_changed.notified().await;
+    }
+}
+
+/// A peer may pass on a logout that is signed by a key which no token has shown here yet.
+pub async fn fetch_for_gossip(sidecar: Arc<Sidecar>) {
+    const PAUSE: Duration = Duration::from_millis(500);
+    let Some(gossip) = &sidecar.service.gossip else { return };
+    loop {
+        gossip.lacks_key().await;
+        let config = Arc::clone(&sidecar.config());
+        join_all(config.proxy.key_sources.published.iter().map(|source| source.refetch())).await;
+        gossip.reconsider_refused();
+        sleep(PAUSE).await;
     }
 }
 

@@ -63,6 +63,7 @@ pub fn revocation_settings(config: &Config) -> RevocationSettings<'_> {
     RevocationSettings {
         gossip: config.gossip.as_ref(),
         restore_keys: &config.restore_keys,
+        issuers: config.trust().issuers(),
         clock_skew: config.clock_skew,
     }
 }
@@ -119,6 +120,7 @@ impl Sidecar {
         )?;
         tokio::spawn(admin::serve(Arc::clone(&sidecar), admin));
         tokio::spawn(keys::record_changes(Arc::clone(&sidecar)));
+        tokio::spawn(keys::fetch_for_gossip(Arc::clone(&sidecar)));
         tokio::spawn(housekeeping::run(Arc::clone(&sidecar)));
         *sidecar.reload_state.lock().await = Some(ReloadState::first(&sidecar, file));
         tokio::spawn(service::reload::run(Arc::clone(&sidecar), hangup));

@@ -125,7 +125,7 @@ impl Sidecar {
             };
             followers.spawn(async move { membership.follow(&store, on_change).await });
         }
-        for source in &config.proxy.key_sources.0 {
+        for source in &config.proxy.key_sources.published {
             let source = Arc::clone(source);
             let changed = Arc::clone(&self.keys_changed);
             followers.spawn(async move { source.follow(&changed).await });

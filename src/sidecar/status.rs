@@ -94,9 +94,7 @@ impl Sidecar {
             key_sources: config
                 .proxy
                 .key_sources
-                .0
-                .iter()
-                .map(|source| source.health.report())
+                .reports()
                 .chain(config.memberships.iter().map(|membership| membership.health.report()))
                 .collect(),
             revocations: self.service.revocations.report(),

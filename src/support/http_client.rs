@@ -6,12 +6,13 @@ use std::time::Duration;
 use anyhow::{Context, anyhow, bail, ensure};
 use bytes::Bytes;
 use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE, USER_AGENT};
-use http::{Method, Request, Response, Uri};
+use http::{HeaderValue, Method, Request, Response, Uri};
 use http_body_util::{BodyExt, LengthLimitError, Limited};
-use reqwest::{Client, redirect, retry};
+use reqwest::{Client, NoProxy, Proxy, redirect, retry};
 use serde::Serialize;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
+const PROXY_TIMEOUT: Duration = Duration::from_secs(3);
 const USUAL_LIMIT: usize = 1 << 20;
 
 /// A server at a base URL.
@@ -19,6 +20,8 @@ const USUAL_LIMIT: usize = 1 << 20;
 pub struct Remote {
     base: String,
     client: Client,
+    /// Tried first, if there is one.
+    proxied: Option<Client>,
 }
 
 pub struct Pending<'a> {
@@ -31,6 +34,20 @@ pub struct Pending<'a> {
 
 impl Remote {
     pub fn new(url: &str, ca_file: Option<&Path>) -> anyhow::Result<Self> {
+        Self::build(url, ca_file, None)
+    }
+
+    /// For a server that may be out on the internet. An https one is reached through `HTTPS_PROXY`
+    /// if that is set and lets us through, and otherwise directly.
+    pub fn public(url: &str, ca_file: Option<&Path>) -> anyhow::Result<Self> {
+        let mut named =
+            ["HTTPS_PROXY", "https_proxy"].into_iter().filter_map(|it| std::env::var(it).ok());
+        let proxy = named.find(|proxy| !proxy.is_empty()).filter(|_| url.starts_with("https:"));
+        let proxy = proxy.and_then(|proxy| Proxy::https(proxy).ok());
+        Self::build(url, ca_file, proxy.map(|proxy| proxy.no_proxy(NoProxy::from_env())))
+    }
+
+    fn build(url: &str, ca_file: Option<&Path>, proxy: Option<Proxy>) -> anyhow::Result<Self> {
         let uri =
             url.parse::<Uri>().ok().filter(|uri| uri.host().is_some_and(|host| !host.is_empty()));
         let roots = match uri.as_ref().and_then(Uri::scheme_str) {
@@ -43,18 +60,34 @@ impl Remote {
         ensure!(!has_login, "a user name or password in the URL is not supported");
         // reqwest parses each request's URL by its own rules, which refuse some that `Uri` accepts.
         reqwest::Url::parse(url).map_err(|error| anyhow!("the URL is not valid: {error}"))?;
-        let client = Client::builder()
-            .tls_backend_preconfigured(crate::support::tls::client(roots)?.with_no_client_auth())
-            // Requests carry secrets, so each goes once, and only to the server that was named.
-            .no_proxy()
-            .redirect(redirect::Policy::none())
-            .retry(retry::never())
-            // The request's own timeout, which may be long, decides when to give up.
-            .tcp_user_timeout(None)
-            // Under the 5 s after which common servers close an idle connection.
-            .pool_idle_timeout(Duration::from_secs(4))
-            .build()?;
-        Ok(Self { base: url.to_owned(), client })
+        let tls = crate::support::tls::client(roots)?.with_no_client_auth();
+        let builder = || {
+            Client::builder()
+                .tls_backend_preconfigured(tls.clone())
+                // Requests carry secrets, so each goes once, and only to the server that was named.
+                .no_proxy()
+                .redirect(redirect::Policy::none())
+                .retry(retry::never())
+                // The request's own timeout, which may be long, decides when to give up.
+                .tcp_user_timeout(None)
+                // Under the 5 s after which common servers close an idle connection.
+                .pool_idle_timeout(Duration::from_secs(4))
+        };
+        let proxied = proxy.map(|it| builder().proxy(it).connect_timeout(PROXY_TIMEOUT).build());
+        Ok(Self { base: url.to_owned(), client: builder().build()?, proxied: proxied.transpose()? })
+    }
+
+    async fn execute(&self, request: reqwest::Request) -> anyhow::Result<reqwest::Response> {
+        let mut by_proxy = String::new();
+        if let Some((proxied, copy)) = self.proxied.as_ref().zip(request.try_clone()) {
+            match proxied.execute(copy).await {
+                Err(error) if error.is_connect() => {
+                    by_proxy = format!("; and through HTTPS_PROXY: {}", root_cause(&error));
+                }
+                outcome => return outcome.map_err(|error| anyhow!(root_cause(&error))),
+            }
+        }
+        self.client.execute(request).await.map_err(|it| anyhow!("{}{by_proxy}", root_cause(&it)))
     }
 
     pub fn url(&self) -> &str {
@@ -82,14 +115,31 @@ impl Remote {
     }
 
     pub fn post_text(&self, path: &str, json: String) -> Pending<'_> {
-        let pending = self.get(path).header(CONTENT_TYPE.as_str(), "application/json");
-        Pending { request: pending.request.method(Method::POST), body: json.into(), ..pending }
+        self.post_as(path, "application/json", json)
+    }
+
+    pub fn post_form(&self, fields: &[(&str, &str)]) -> Pending<'_> {
+        let form = form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish();
+        self.post_as("", "application/x-www-form-urlencoded", form)
+    }
+
+    fn post_as(&self, path: &str, content_type: &str, body: String) -> Pending<'_> {
+        let pending = self.get(path).header(CONTENT_TYPE.as_str(), content_type);
+        Pending { request: pending.request.method(Method::POST), body: body.into(), ..pending }
     }
 }
 
 impl Pending<'_> {
     pub fn header(self, name: &str, value: &str) -> Self {
         Self { request: self.request.header(name, value), ..self }
+    }
+
+    /// Instead of JSON.
+    pub fn accept(mut self, types: &'static str) -> Self {
+        if let Some(headers) = self.request.headers_mut() {
+            headers.insert(ACCEPT, HeaderValue::from_static(types));
+        }
+        self
     }
 
     pub fn bearer(self, token: &str) -> Self {
@@ -107,8 +157,9 @@ impl Pending<'_> {
     pub async fn send(self) -> anyhow::Result<Response<Bytes>> {
         let exchange = async {
             let request = self.request.body(self.body)?;
-            let response = async { self.remote.client.execute(request.try_into()?).await };
-            let response = response.await.map_err(|error| anyhow!(root_cause(&error)))?;
+            let request =
+                reqwest::Request::try_from(request).map_err(|it| anyhow!(root_cause(&it)))?;
+            let response = self.remote.execute(request).await?;
             let (head, body) = Response::from(response).into_parts();
             let body = Limited::new(body, self.limit).collect().await.map_err(|error| {
                 if error.is::<LengthLimitError>() {

@@ -18,6 +18,24 @@ pub fn quoted(text: &str) -> String {
     format!("'{}'", shortened(text).escape_debug())
 }
 
+/// As [`quoted`], for a claim that is set beside the expected one, where the end matters too.
+#[cold]
+pub fn quoted_claim(text: &str) -> String {
+    const LONGEST: usize = 250;
+    let mark = if text.len() > LONGEST { "…" } else { "" };
+    format!("'{}{mark}'", text[..text.floor_char_boundary(LONGEST)].escape_debug())
+}
+
+/// The first few of `items`, with commas between them.
+#[cold]
+pub fn listed(items: impl IntoIterator<Item = String>) -> String {
+    const MOST: usize = 8;
+    let mut items = items.into_iter();
+    let mut shown: Vec<_> = items.by_ref().take(MOST).collect();
+    shown.extend(items.next().map(|_| "…".into()));
+    if shown.is_empty() { "absent".into() } else { shown.join(", ") }
+}
+
 /// The known name that a misspelt one was most likely meant to be.
 pub fn nearest<'k>(unknown: &str, known: impl Iterator<Item = &'k str>) -> Option<&'k str> {
     let likeness = |name: &str| strsim::jaro_winkler(&unknown.to_lowercase(), name);

@@ -150,7 +150,7 @@ impl FromStr for Listen {
 }
 
 /// A list, or one text standing for a list of one.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Texts(pub Vec<String>);
 
 impl<'de> Deserialize<'de> for Texts {

@@ -13,8 +13,10 @@ use zeroize::Zeroizing;
 use super::health::FeedHealth;
 use crate::support::http_client::Remote;
 use crate::support::random;
+use crate::support::text::quoted;
 
 const TRACEPARENT: HeaderName = HeaderName::from_static("traceparent");
+const SAMPLED: u8 = 1;
 const EXPORT_INTERVAL: Duration = Duration::from_secs(1);
 const EXPORT_TIMEOUT: Duration = Duration::from_secs(3);
 const BATCH: usize = 512;
@@ -37,7 +39,7 @@ pub struct Exporter {
 pub struct Parent {
     pub trace_id: [u8; 16],
     span_id: [u8; 8],
-    is_sampled: bool,
+    flags: u8,
 }
 
 pub struct Span {
@@ -70,8 +72,12 @@ impl Parent {
         (is_sound && trace_id != [0; 16] && span_id != [0; 8]).then_some(Self {
             trace_id,
             span_id,
-            is_sampled: flags & 1 == 1,
+            flags,
         })
+    }
+
+    fn is_sampled(&self) -> bool {
+        self.flags & SAMPLED != 0
     }
 }
 
@@ -101,20 +107,22 @@ impl Exporter {
             let draw = u32::from_ne_bytes(random::bytes().unwrap_or_default());
             draw.checked_rem(self.sample_one_in) == Some(0)
         };
-        if !parent.as_ref().map_or_else(is_drawn, |parent| parent.is_sampled) {
+        if !parent.as_ref().map_or_else(is_drawn, Parent::is_sampled) {
             return None;
         }
         if parent.is_none() {
             // `tracestate` belongs to the caller's trace, which is not being continued.
             headers.remove("tracestate");
         }
+        let flags = parent.as_ref().map_or(SAMPLED, |parent| parent.flags);
         let span = Span {
             trace_id: parent.as_ref().map_or_else(random::bytes, |it| Ok(it.trace_id)).ok()?,
             id: random::bytes().ok()?,
             parent: parent.map(|parent| parent.span_id),
             began: SystemTime::now(),
         };
-        let text = format!("00-{}-{}-01", hex::encode(span.trace_id), hex::encode(span.id));
+        let text =
+            format!("00-{}-{}-{flags:02x}", hex::encode(span.trace_id), hex::encode(span.id));
         headers.insert(TRACEPARENT, HeaderValue::try_from(text).ok()?);
         Some(Box::new(span))
     }
@@ -179,13 +187,37 @@ impl Exporter {
         let request = self.collector.post_text("", body).timeout(EXPORT_TIMEOUT);
         let request =
             self.headers.iter().fold(request, |it, (name, value)| it.header(name.as_str(), value));
-        let outcome = request.success().await;
+        let reply = request.success().await;
+        let (rejected, outcome) = match reply {
+            Ok(reply) => rejected_in(&reply),
+            Err(error) => (spans.len(), Err(error)),
+        };
         self.health.record("export", outcome.as_ref().map(drop));
-        self.count(if outcome.is_ok() { "exported" } else { "dropped" }, spans.len());
+        let rejected = rejected.min(spans.len());
+        for (fate, count) in [("exported", spans.len() - rejected), ("dropped", rejected)] {
+            if count > 0 {
+                self.count(fate, count);
+            }
+        }
     }
 
     fn count(&self, fate: &'static str, spans: usize) {
         self.health.update_events(|tally| *tally.entry(fate).or_default() += spans as u64);
+    }
+}
+
+/// A collector may answer 200 and still reject some of the spans.
+fn rejected_in(reply: &[u8]) -> (usize, anyhow::Result<()>) {
+    let reply: Value = serde_json::from_slice(reply).unwrap_or_default();
+    let Value::Object(partial) = &reply["partialSuccess"] else { return (0, Ok(())) };
+    // OTLP writes 64-bit numbers as strings, and some collectors do not.
+    let count = partial
+        .get("rejectedSpans")
+        .and_then(|it| it.as_u64().or_else(|| it.as_str()?.parse().ok()));
+    let why = quoted(partial.get("errorMessage").and_then(Value::as_str).unwrap_or_default());
+    match count {
+        None | Some(0) => (0, Ok(())),
+        Some(count) => (count as usize, Err(anyhow::anyhow!("it rejects spans: {why}"))),
     }
 }
 
@@ -212,7 +244,7 @@ mod tests {
             (format!("00-{trace}-{}-01", "0".repeat(16)), None),
             (format!("00-{trace}-{span}"), None),
         ] {
-            assert_eq!(Parent::parse(&text).map(|parent| parent.is_sampled), sampled, "{text}");
+            assert_eq!(Parent::parse(&text).map(|parent| parent.is_sampled()), sampled, "{text}");
         }
     }
 }

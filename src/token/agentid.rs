@@ -128,7 +128,7 @@ impl Verifier for Agents {
         self.keys.values().map(|(key, _)| key.node_id().clone()).collect()
     }
 
-    fn authenticate(&self, text: &str) -> Result<Signed, Unproven> {
+    fn authenticate(&self, text: &str, _: Moment) -> Result<Signed, Unproven> {
         let bytes = bytes_of(text)?;
         let token = parse(&bytes)?;
         let untrusted = Unproven::Foreign("the key in the AgentID token is not trusted".into());

@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use anyhow::{anyhow, ensure};
 use ed25519_dalek::{Signer, SigningKey};
-use jsonwebtoken::Algorithm;
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -16,10 +15,12 @@ use sha2::{Digest, Sha256};
 
 use super::jws::{self, Jws};
 use super::keyring::{KeyRing, KidRule};
+use super::oauth::ClaimNames;
 use super::scope::Needed;
 use super::{Claims, Format, Signed, Unproven, Verifier, jwt};
 use crate::denial::{Denial, Reason};
 use crate::key;
+use crate::key::algorithm::Algorithm;
 use crate::support::time::Moment;
 
 pub const MOST_HOPS: usize = 5;
@@ -77,8 +78,11 @@ fn parse<'a>(
     const SHAPE: Unproven = Unproven::Malformed(
         "an AgentWrit token needs a sub, a jti, a list of scopes and a well-formed chain",
     );
-    let mut token = jwt::parse(text, Some(scope_claim.unwrap_or("scope")))?;
-    if token.algorithm != Algorithm::EdDSA {
+    if text.contains('=') {
+        return Err(Unproven::Malformed("the token is not three parts in unpadded base64url"));
+    }
+    let mut token = jwt::parse(text, &ClaimNames::with_scopes_in(scope_claim.unwrap_or("scope")))?;
+    if token.header.algorithm != Algorithm::EdDSA {
         return Err(Unproven::Foreign("an AgentWrit token is signed with EdDSA".into()));
     }
     let Payload { jti, scope: _, task_id, orch_id, delegation_chain, chain_hash } =
@@ -165,6 +169,10 @@ impl Verifier for Broker {
         self.keys.names()
     }
 
+    fn iss(&self) -> &[String] {
+        self.iss.as_slice()
+    }
+
     fn disowns(&self, iss: &str) -> bool {
         match &self.iss {
             Some(ours) => iss != ours,
@@ -172,21 +180,16 @@ impl Verifier for Broker {
         }
     }
 
-    fn authenticate(&self, text: &str) -> Result<Signed, Unproven> {
-        let (token, delegation) = parse(text, self.scope_claim.as_deref())?;
+    fn authenticate(&self, text: &str, _: Moment) -> Result<Signed, Unproven> {
+        let (mut token, delegation) = parse(text, self.scope_claim.as_deref())?;
         let named = token.claims.issued_by.as_ref();
         if named.map_or(self.iss.is_some(), |iss| self.disowns(iss)) {
-            return Err(Unproven::Foreign("the token's iss is not a trusted issuer".into()));
+            return Err(Unproven::OtherIss(token.claims.issued_by));
         }
         token.check_is_access_token()?;
-        let kid = token.kid.as_deref().filter(|kid| !kid.is_empty());
-        let signed = self.keys.authenticate(
-            token.jws,
-            token.algorithm,
-            kid,
-            KidRule::Thumbprint,
-            token.claims,
-        )?;
+        token.header.kid.take_if(|kid| kid.is_empty());
+        let signed =
+            self.keys.authenticate(token.jws, &token.header, KidRule::Thumbprint, token.claims)?;
         self.check_chain(&delegation, &signed.claims.scopes)
             .map_err(|why| Reason::TokenInvalid.because(why))?;
         Ok(signed)

@@ -78,7 +78,7 @@ impl Verifier for Secrets {
         Vec::new()
     }
 
-    fn authenticate(&self, text: &str) -> Result<Signed, Unproven> {
+    fn authenticate(&self, text: &str, _: Moment) -> Result<Signed, Unproven> {
         let token = parse(text)?;
         let mut macs = self.secrets.iter().filter_map(|secret| mac(secret, &token.signed));
         // `verify_slice` compares in constant time.

@@ -7,13 +7,17 @@ use compact_str::CompactString;
 use smallvec::SmallVec;
 
 use super::claim::Claim;
+use super::condition::Condition;
+use super::iss::Iss;
+use super::keyring::KeyRing;
 use super::peer::Peer;
 use super::scope::Needed;
-use super::{Claims, Format, KeyValidity, Signed, Unproven, Verifier};
+use super::{Binding, Claims, Format, KeyValidity, Signed, Unproven, Verifier, opaque};
 use crate::denial::TokenRecord;
 use crate::denial::{Denial, Reason};
 use crate::support::fingerprint::Fingerprint;
 use crate::support::json::{self, Object, Pointer};
+use crate::support::text::{listed, quoted_claim};
 use crate::support::time::{self, Moment};
 
 /// How far ahead of us an issuer's clock may run before a token's life is counted from now.
@@ -27,11 +31,11 @@ pub struct Issuer {
     pub name: Arc<str>,
     pub format: &'static Format,
     pub verifier: Box<dyn Verifier>,
-    pub audience: Option<String>,
+    /// A token must name one of these.
+    pub audiences: Vec<String>,
     pub allow_missing_audience: bool,
     pub allow_bearer_tokens: bool,
-    /// Admits a token with `cnf` although nobody has proved to hold its key.
-    pub allow_unproven_binding: bool,
+    pub oauth: Option<OAuth>,
     pub single_use: bool,
     pub max_ttl: Option<Duration>,
     pub clock_skew: Duration,
@@ -46,6 +50,19 @@ pub struct Issuer {
     pub names_with_same_id: Vec<Arc<str>>,
 }
 
+/// What only jwt and opaque issuers have.
+#[derive(Default)]
+pub struct OAuth {
+    pub iss: Iss,
+    /// The keys that sign its logout and security events.
+    pub keys: Option<Arc<KeyRing>>,
+    pub conditions: Vec<Condition>,
+    /// Refuses a token that has no `cnf`.
+    pub require_binding: bool,
+    /// Admits a token with `cnf` although nobody has proved to hold its key.
+    pub allow_unproven_binding: bool,
+}
+
 /// A token that a trusted key signed for us.
 pub struct Grant {
     claims: Claims,
@@ -56,6 +73,7 @@ pub struct Grant {
     key_validity: Option<KeyValidity>,
     issuer: Arc<Issuer>,
     payload: Option<Vec<u8>>,
+    answered_until: Option<Moment>,
 }
 
 impl Issuer {
@@ -70,9 +88,9 @@ impl Issuer {
             format,
             verifier,
             allow_missing_audience: audience.is_none(),
-            audience,
+            audiences: audience.into_iter().collect(),
             allow_bearer_tokens: true,
-            allow_unproven_binding: false,
+            oauth: None,
             single_use: false,
             max_ttl: None,
             clock_skew: Duration::ZERO,
@@ -85,12 +103,28 @@ impl Issuer {
     }
 
     pub fn verify(self: &Arc<Self>, text: &str, now: Moment) -> Result<Grant, Unproven> {
-        let Signed { mut claims, signer, cosigner, key_validity, longest_life, payload } =
-            self.verifier.authenticate(text)?;
+        let Signed {
+            mut claims,
+            signer,
+            cosigner,
+            key_validity,
+            longest_life,
+            payload,
+            answered_until,
+        } = self.verifier.authenticate(text, now)?;
         claims.total = claims.total.into_iter().chain(self.single_use.then_some(1)).min();
         let scopes = claims.scopes.iter().map(CompactString::new).collect();
         let issuer = Arc::clone(self);
-        let grant = Grant { claims, scopes, signer, cosigner, key_validity, issuer, payload };
+        let grant = Grant {
+            claims,
+            scopes,
+            signer,
+            cosigner,
+            key_validity,
+            issuer,
+            payload,
+            answered_until,
+        };
         grant.check_time(now)?;
         self.check_audience(&grant.claims).map_err(|denial| grant.named_in(denial))?;
         self.check_life(&grant.claims, longest_life, now)
@@ -100,27 +134,58 @@ impl Issuer {
             return Err(grant.named_in(Reason::TokenInvalid.because(why)).into());
         }
         self.check_binding(&grant.claims).map_err(|denial| grant.named_in(denial))?;
+        self.check_conditions(grant.payload.as_deref()).map_err(|denial| grant.named_in(denial))?;
         Ok(grant)
     }
 
+    pub fn is_opaque(&self) -> bool {
+        self.format.name == opaque::FORMAT.name
+    }
+
+    /// Whether a proof is there is judged for each request.
     fn check_binding(&self, claims: &Claims) -> Result<(), Denial> {
-        if claims.key_bound && !self.allow_unproven_binding {
-            return Err(Reason::TokenInvalid.because(
-                "the token is bound to a key (cnf), and possession of that key is not proved; only \
-                 a jwt issuer with allow_unproven_binding admits such a token",
-            ));
+        let why = match (&self.oauth, claims.key_bound) {
+            (Some(oauth), false) if oauth.require_binding => {
+                "only tokens that are bound to a key or a certificate (cnf) are accepted here"
+            }
+            (Some(oauth), true) if !oauth.allow_unproven_binding && claims.binding.is_none() => {
+                "the token is bound to a key (cnf) in a way that cannot be proved here"
+            }
+            (None, true) => "the token is bound to a key (cnf), which only a jwt issuer can check",
+            _ => return Ok(()),
+        };
+        Err(Reason::TokenInvalid.because(why))
+    }
+
+    fn check_conditions(&self, payload: Option<&[u8]>) -> Result<(), Denial> {
+        let Some(oauth) = self.oauth.as_ref().filter(|it| !it.conditions.is_empty()) else {
+            return Ok(());
+        };
+        let payload = json::parse_object(payload.unwrap_or_default());
+        let payload = payload.as_ref().unwrap_or(Object::EMPTY);
+        for condition in &oauth.conditions {
+            let claim = Claim::of(condition.pointer.follow_exactly(payload));
+            if let Some(miss) = condition.miss(claim.values(), |_| Ok(None))? {
+                return Err(Reason::TokenInvalid
+                    .because("the token's claims are not accepted here")
+                    .with_mismatch(format!("for issuer '{}', {miss}", self.name)));
+            }
         }
         Ok(())
     }
 
     fn check_audience(&self, claims: &Claims) -> Result<(), Denial> {
-        let why = match &self.audience {
-            Some(ours) if claims.audiences.contains(ours) => return Ok(()),
-            _ if !claims.audiences.is_empty() => "the token is for another audience",
-            _ if self.allow_missing_audience => return Ok(()),
-            _ => "the token names no audience",
+        let why = match claims.audiences.as_slice() {
+            named if named.iter().any(|it| self.audiences.contains(it)) => return Ok(()),
+            [] if self.allow_missing_audience => return Ok(()),
+            [] => "the token names no audience",
+            _ => "the token is for another audience",
         };
-        Err(Reason::TokenAudienceMismatch.because(why))
+        let [ours, theirs] = [&self.audiences, &claims.audiences]
+            .map(|all| listed(all.iter().map(|it| quoted_claim(it))));
+        Err(Reason::TokenAudienceMismatch
+            .because(why)
+            .with_mismatch(format!("the audience must be {ours}, and is {theirs}")))
     }
 
     fn check_life(
@@ -188,6 +253,17 @@ impl Grant {
     /// anyone.
     pub fn is_key_trusted(&self) -> bool {
         !self.key_validity.as_ref().is_some_and(KeyValidity::is_withdrawn)
+    }
+
+    /// For an opaque token: when its issuer must be asked again.
+    pub fn answered_until(&self) -> Option<Moment> {
+        self.answered_until
+    }
+
+    /// What a request with this token must prove that it holds.
+    pub fn binding_to_prove(&self) -> Option<&Binding> {
+        let is_waived = || self.issuer.oauth.as_ref().is_some_and(|it| it.allow_unproven_binding);
+        self.claims.binding.as_deref().filter(|_| !is_waived())
     }
 
     pub fn issuer(&self) -> &Issuer {

@@ -134,7 +134,7 @@ impl Verifier for Signers {
         self.roster.names()
     }
 
-    fn authenticate(&self, text: &str) -> Result<Signed, Unproven> {
+    fn authenticate(&self, text: &str, _: Moment) -> Result<Signed, Unproven> {
         let Token { mut payload, json, signed, signature } = parse(text)?;
         let signer = std::mem::take(&mut payload.iss);
         let vouched = self.roster.vouch(&signer, |key| {

@@ -123,7 +123,7 @@ impl Verifier for Delegations {
         keys.map(|key| key.node_id().clone()).collect()
     }
 
-    fn authenticate(&self, text: &str) -> Result<Signed, Unproven> {
+    fn authenticate(&self, text: &str, _: Moment) -> Result<Signed, Unproven> {
         let token = parse(text)?;
         let Statement { delegated_by, ai_member, .. } = &token.claims;
         let is_named = |known: &&Delegation| {

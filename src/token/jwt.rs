@@ -8,18 +8,19 @@ use jsonwebtoken::{Algorithm, EncodingKey};
 use serde_json::{Map, Value, json};
 use sha2::{Digest, Sha256};
 
-use super::jws::{self, Jws};
+use super::iss::Iss;
+use super::jws::{self, Header, Jws};
 use super::keyring::{KeyRing, KidRule};
+use super::oauth::ClaimNames;
 use super::{Claims, Format, Signed, Unproven, Verifier, purpose, scope};
-use crate::denial::Denial;
-use crate::key::jose;
-use crate::support::json::{self, Json, Object};
+use crate::denial::{Denial, Reason};
+use crate::support::text::{listed, quoted_claim};
 use crate::support::time::Moment;
 
 pub static FORMAT: Format = Format {
     name: "jwt",
     recognises: jws::has_shape,
-    decode: |text| parse(text, None).map(|token| token.claims),
+    decode: |text| parse(text, &ClaimNames::default()).map(|token| token.claims),
     covers: scope::covers_exactly,
     default_max_ttl: None,
     expiry_grace: Duration::ZERO,
@@ -30,123 +31,48 @@ pub static FORMAT: Format = Format {
 
 pub(super) struct Token<'a> {
     pub jws: Jws<'a>,
-    pub algorithm: Algorithm,
-    pub kid: Option<String>,
-    pub typ: Option<String>,
+    pub header: Header,
     pub claims: Claims,
+    tenant: Option<String>,
     pub has_chain: bool,
-    pub has_events: bool,
+    has_events: bool,
 }
 
 impl Token<'_> {
     pub fn check_is_access_token(&self) -> Result<(), Denial> {
-        purpose::check_is_access_token(self.typ.as_deref(), self.has_events, &self.jws.payload)
+        purpose::check_is_access_token(
+            self.header.typ.as_deref(),
+            self.has_events,
+            &self.jws.payload,
+        )
     }
 }
 
-pub(super) fn parse<'a>(text: &'a str, scope_claim: Option<&str>) -> Result<Token<'a>, Unproven> {
-    let jws = Jws::split(text)?;
-    let not_json = |_| Unproven::Malformed("the token's header or payload is not unambiguous JSON");
-    let header = json::parse_object(&jws.header).map_err(not_json)?;
-    let payload = json::parse_object(&jws.payload).map_err(not_json)?;
-    let algorithm = check_header(&header)?;
-    let kid = text_claim(&header, "kid")?;
-    let typ = text_claim(&header, "typ")?;
-    let id = text_claim(&payload, "jti")?.filter(|id| !id.is_empty());
-    let claims = Claims {
-        id: id.unwrap_or_else(|| hex::encode(Sha256::digest(jws.signed))),
-        subject: text_claim(&payload, "sub")?.unwrap_or_default(),
-        issued_by: text_claim(&payload, "iss")?,
-        audiences: texts(payload.exactly("aud"), |one| vec![one.to_owned()])?,
-        issued_at: time_claim(&payload, "iat")?,
-        not_before: time_claim(&payload, "nbf")?,
-        expires_at: Some(
-            time_claim(&payload, "exp")?.ok_or(Unproven::Malformed("the token has no exp"))?,
-        ),
-        scopes: scopes(&payload, scope_claim)?,
-        task: text_claim(&payload, "task_id").unwrap_or_default(),
-        session: text_claim(&payload, "sid").unwrap_or_default().filter(|sid| !sid.is_empty()),
-        key_bound: payload.exactly("cnf").is_some(),
-        ..Claims::default()
-    };
+pub(super) fn parse<'a>(text: &'a str, names: &ClaimNames) -> Result<Token<'a>, Unproven> {
+    let jws = Jws::split_padded(text)?;
+    let (header, payload) = jws.read()?;
+    let mut claims = names.read(&payload)?;
+    if claims.expires_at.is_none() {
+        return Err(Unproven::Malformed("the token has no exp"));
+    }
+    if claims.id.is_empty() {
+        claims.id = hex::encode(Sha256::digest(jws.signed));
+    }
+    let tenant = jws::text(&payload, "tid").unwrap_or_default();
     let has_chain =
         ["delegation_chain", "chain_hash"].iter().any(|name| payload.exactly(name).is_some());
     let has_events = payload.exactly("events").is_some();
-    Ok(Token { jws, algorithm, kid, typ, claims, has_chain, has_events })
-}
-
-fn check_header(header: &Object) -> Result<Algorithm, Unproven> {
-    if ["crit", "jwk", "jku", "x5u", "x5c"].iter().any(|name| header.exactly(name).is_some()) {
-        return Err(Unproven::Malformed(
-            "the token's header has crit, or a key or key URL of its own",
-        ));
-    }
-    if text_claim(header, "typ")?.is_some_and(|kind| kind.eq_ignore_ascii_case("hntoken")) {
-        return Err(Unproven::Malformed("a HearthNet token must start with hntoken://v1/"));
-    }
-    let algorithm = text_claim(header, "alg")?.and_then(|name| jose::algorithm(&name));
-    algorithm.ok_or(Unproven::Malformed("the token's alg is missing, none, or not supported"))
-}
-
-fn text_claim(object: &Object, name: &str) -> Result<Option<String>, Unproven> {
-    match object.exactly(name) {
-        None => Ok(None),
-        Some(Json::Text(text)) => Ok(Some(text.to_string())),
-        Some(_) => {
-            Err(Unproven::Malformed("the token's alg, typ, kid, iss, sub and jti must be strings"))
-        }
-    }
-}
-
-fn time_claim(payload: &Object, name: &str) -> Result<Option<Moment>, Unproven> {
-    let moment = match payload.exactly(name) {
-        None => return Ok(None),
-        Some(Json::Integer(seconds)) => Moment::from_float(*seconds as f64),
-        Some(Json::Float(seconds)) => Moment::from_float(*seconds),
-        Some(_) => None,
-    };
-    moment
-        .map(Some)
-        .ok_or(Unproven::Malformed("the token's exp, nbf and iat must be dates in seconds"))
-}
-
-/// A list of strings, or one string that `split` makes into a list.
-fn texts(claim: Option<&Json>, split: fn(&str) -> Vec<String>) -> Result<Vec<String>, Unproven> {
-    let texts = match claim {
-        None => Some(Vec::new()),
-        Some(Json::Text(text)) => Some(split(text)),
-        Some(Json::List(items)) => {
-            items.iter().map(|item| item.as_text().map(str::to_owned)).collect()
-        }
-        Some(_) => None,
-    };
-    let texts = texts.ok_or(Unproven::Malformed(
-        "the token's aud and scopes must be a string or a list of them",
-    ))?;
-    Ok(texts.into_iter().filter(|text| !text.is_empty()).collect())
-}
-
-fn scopes(payload: &Object, scope_claim: Option<&str>) -> Result<Vec<String>, Unproven> {
-    let claim = match scope_claim {
-        // A claim's own name may have dots, as a URL does.
-        Some(name) => payload.exactly(name).or_else(|| nested(payload, name)),
-        None => payload.exactly("scope").or_else(|| payload.exactly("scp")),
-    };
-    texts(claim, |words| words.split(' ').map(str::to_owned).collect())
-}
-
-fn nested<'j, 'a>(object: &'j Object<'a>, path: &str) -> Option<&'j Json<'a>> {
-    let Some((first, rest)) = path.split_once('.') else { return object.exactly(path) };
-    match object.exactly(first)? {
-        Json::Object(inner) => nested(inner, rest),
-        _ => None,
-    }
+    drop(payload);
+    Ok(Token { jws, header, claims, tenant, has_chain, has_events })
 }
 
 pub struct Provider {
-    pub iss: String,
+    pub iss: Iss,
+    pub allow_missing_iss: bool,
     pub keys: Arc<KeyRing>,
-    pub scope_claim: Option<String>,
+    pub names: ClaimNames,
+    /// What `typ` must be, as [`jws::media_subtype`] gives it. Empty if it may be anything.
+    pub token_types: Vec<String>,
 }
 
 impl Verifier for Provider {
@@ -154,14 +80,20 @@ impl Verifier for Provider {
         self.keys.names()
     }
 
-    fn disowns(&self, iss: &str) -> bool {
-        iss != self.iss
+    fn iss(&self) -> &[String] {
+        &self.iss.0
     }
 
-    fn authenticate(&self, text: &str) -> Result<Signed, Unproven> {
-        let token = parse(text, self.scope_claim.as_deref())?;
-        if token.claims.issued_by.as_ref() != Some(&self.iss) {
-            return Err(Unproven::Foreign("the token's iss is not a trusted issuer".into()));
+    fn disowns(&self, iss: &str) -> bool {
+        !self.iss.may_admit(iss)
+    }
+
+    fn authenticate(&self, text: &str, _: Moment) -> Result<Signed, Unproven> {
+        let token = parse(text, &self.names)?;
+        let tenant = token.tenant.as_deref();
+        let iss = token.claims.issued_by.as_deref();
+        if !iss.map_or(self.allow_missing_iss, |iss| self.iss.admits(iss, tenant)) {
+            return Err(Unproven::OtherIss(token.claims.issued_by));
         }
         if token.has_chain {
             return Err(Unproven::Foreign(
@@ -169,14 +101,22 @@ impl Verifier for Provider {
             ));
         }
         token.check_is_access_token()?;
-        let kid = token.kid.as_deref();
-        self.keys.authenticate(
-            token.jws,
-            token.algorithm,
-            kid,
-            KidRule::AnyKeyWithoutOne,
-            token.claims,
-        )
+        self.check_type(token.header.typ.as_ref())?;
+        let rule = KidRule::AnyKeyWithoutOne { tenant: tenant.filter(|_| self.iss.has_tenants()) };
+        self.keys.authenticate(token.jws, &token.header, rule, token.claims)
+    }
+}
+
+impl Provider {
+    fn check_type(&self, typ: Option<&String>) -> Result<(), Denial> {
+        if self.token_types.is_empty() || typ.is_some_and(|typ| self.token_types.contains(typ)) {
+            return Ok(());
+        }
+        let [wanted, actual] = [&self.token_types[..], typ.map_or(&[], std::slice::from_ref)]
+            .map(|types| listed(types.iter().map(|it| quoted_claim(it))));
+        Err(Reason::TokenInvalid
+            .because("the token is not of a type that is accepted here")
+            .with_mismatch(format!("typ must be {wanted}, and is {actual}")))
     }
 }
 

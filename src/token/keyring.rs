@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use jsonwebtoken::Algorithm;
 use parking_lot::RwLock;
 
-use super::jws::Jws;
+use super::iss::TENANT;
+use super::jws::{Header, Jws};
 use super::{Claims, KeyValidity, Signed, Unproven};
 use crate::key::PublicKey;
+use crate::key::algorithm::Algorithm;
 use crate::key::jose::JoseKey;
 
 pub struct KeyRing {
@@ -33,8 +34,11 @@ pub struct Trusted {
 
 /// Which keys a `kid` can mean besides one published under it.
 #[derive(Clone, Copy, PartialEq)]
-pub enum KidRule {
-    AnyKeyWithoutOne,
+pub enum KidRule<'a> {
+    /// With a tenant, a key that is published for another tenant does not count.
+    AnyKeyWithoutOne {
+        tenant: Option<&'a str>,
+    },
     Thumbprint,
 }
 
@@ -54,7 +58,7 @@ impl KeyRing {
     pub(super) fn names(&self) -> Vec<Arc<str>> {
         let fixed = self.fixed.iter().map(|trusted| trusted.key.clone());
         let keys = fixed.chain(self.fetched().into_iter().flatten());
-        keys.filter(|key| key.algorithms != [Algorithm::HS256]).map(|key| key.name).collect()
+        keys.filter(|key| !key.is_secret()).map(|key| key.name).collect()
     }
 
     /// Replaces the fetched keys. Tokens that were verified by a key that is now gone stop being
@@ -64,8 +68,8 @@ impl KeyRing {
         let mut before = fetched.keys().map(|keys| keys.to_vec()).unwrap_or_default();
         let keep_standing = |key: JoseKey| {
             let is_same = |old: &Trusted| {
-                (&old.key.name, &old.key.kid, &old.key.algorithms)
-                    == (&key.name, &key.kid, &key.algorithms)
+                (&old.key.name, &old.key.kid, &old.key.issuer, &old.key.algorithms)
+                    == (&key.name, &key.kid, &key.issuer, &key.algorithms)
             };
             let known = before.iter().position(is_same);
             known.map_or_else(|| Trusted::new(key), |index| before.swap_remove(index))
@@ -78,14 +82,15 @@ impl KeyRing {
         }
     }
 
-    pub(super) fn authenticate(
+    pub fn authenticate(
         &self,
         jws: Jws,
-        algorithm: Algorithm,
-        kid: Option<&str>,
+        header: &Header,
         rule: KidRule,
         claims: Claims,
     ) -> Result<Signed, Unproven> {
+        let algorithm = header.algorithm;
+        let kid = header.kid.as_deref();
         if !self.algorithms.contains(&algorithm) {
             return Err(Unproven::Foreign(
                 format!("{algorithm:?} is not among the issuer's algorithms").into(),
@@ -101,10 +106,16 @@ impl KeyRing {
                 && (trusted.key.kid.as_deref() == kid
                     || rule == KidRule::Thumbprint && trusted.thumbprint.as_deref() == kid)
         };
-        let may_be_meant = |trusted: &&Trusted| {
-            kid.is_none()
-                || is_named(trusted)
-                || rule == KidRule::AnyKeyWithoutOne && trusted.key.kid.is_none()
+        let may_be_meant = |trusted: &&Trusted| match rule {
+            KidRule::Thumbprint => kid.is_none() || is_named(trusted),
+            KidRule::AnyKeyWithoutOne { tenant } => {
+                let is_for_tenant = Option::zip(trusted.key.issuer.as_ref(), tenant).is_none_or(
+                    |(issuer, tenant)| {
+                        issuer.contains(TENANT) || issuer.split('/').any(|it| it == tenant)
+                    },
+                );
+                is_for_tenant && (kid.is_none() || is_named(trusted) || trusted.key.kid.is_none())
+            }
         };
         let candidates = || {
             all().filter(may_be_meant).filter(|trusted| trusted.key.algorithms.contains(&algorithm))

@@ -3,15 +3,19 @@
 pub mod agentid;
 pub mod agentwrit;
 pub mod claim;
+pub mod condition;
 pub mod continuity;
 mod fragment;
 mod grant;
 pub mod hearthnet;
+pub mod iss;
 pub mod joy;
-mod jws;
+pub mod jws;
 pub mod jwt;
 mod key_validity;
 pub mod keyring;
+pub mod oauth;
+pub mod opaque;
 pub mod pasted;
 pub mod peer;
 mod purpose;
@@ -27,7 +31,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-pub use self::grant::{Grant, Issuer, SECRET_SIGNER_PREFIX};
+pub use self::grant::{Grant, Issuer, OAuth, SECRET_SIGNER_PREFIX};
 pub use self::key_validity::KeyValidity;
 use self::scope::Needed;
 use crate::denial::{Denial, Reason};
@@ -102,6 +106,23 @@ pub struct Claims {
     /// The token has `cnf` (RFC 7800), so it is meant only for whoever proves to hold a key.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub key_bound: bool,
+    /// What that proof must be for. `None` if it is of a kind that cannot be checked here.
+    #[serde(skip)]
+    pub binding: Option<Box<Binding>>,
+    /// The `jti` that its issuer gives an opaque token.
+    #[serde(rename = "jti", skip_serializing_if = "Option::is_none")]
+    pub stated_id: Option<String>,
+    /// A provider's security events may name a user by this.
+    #[serde(skip)]
+    pub email: Option<String>,
+}
+
+/// Each is a SHA-256 thumbprint in base64url.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Binding {
+    /// Of the key that signs DPoP proofs.
+    pub key: Option<String>,
+    pub certificate: Option<String>,
 }
 
 /// Claims under a good signature, and the canonical name of the trusted key that made it.
@@ -116,6 +137,8 @@ pub struct Signed {
     pub longest_life: Option<Duration>,
     /// The JSON object that was signed, in a format that has one.
     pub payload: Option<Vec<u8>>,
+    /// For an opaque token: when its issuer must be asked again.
+    pub answered_until: Option<Moment>,
 }
 
 impl Signed {
@@ -127,19 +150,30 @@ impl Signed {
             key_validity: None,
             longest_life: None,
             payload: None,
+            answered_until: None,
         }
     }
 }
 
 /// The keys of one configured issuer, and its format's way of checking a token against them.
 pub trait Verifier: Send + Sync {
-    fn authenticate(&self, text: &str) -> Result<Signed, Unproven>;
+    fn authenticate(&self, text: &str, now: Moment) -> Result<Signed, Unproven>;
 
     /// The names of the public keys that count at present.
     fn key_names(&self) -> Vec<Arc<str>>;
 
+    /// The `iss` that its tokens must have, in a format where that is configured.
+    fn iss(&self) -> &[String] {
+        &[]
+    }
+
     /// Whether a token with this `iss` is sure to be [`Unproven::Foreign`].
     fn disowns(&self, _iss: &str) -> bool {
+        false
+    }
+
+    /// Whether this text starts as the issuer's opaque tokens do.
+    fn has_prefix_of(&self, _text: &str) -> bool {
         false
     }
 
@@ -154,6 +188,8 @@ pub trait Verifier: Send + Sync {
 pub enum Unproven {
     /// The token may well be another issuer's.
     Foreign(Cow<'static, str>),
+    /// As `Foreign`, because of the `iss` that it has or lacks.
+    OtherIss(Option<String>),
     /// As `Foreign`, but at a gateway to other communities: the signer's community is not a peer.
     Unfederated,
     /// Static text only: a parser's own message could quote the token.
@@ -164,19 +200,22 @@ pub enum Unproven {
         source_is_down: bool,
     },
     Refused(Denial),
+    /// The issuer of an opaque token has not been asked about it lately.
+    Unasked,
 }
 
 impl Unproven {
     /// When several issuers refuse a token, the one that got furthest explains why.
     pub fn progress(&self) -> u8 {
         match self {
-            Self::Foreign(_) => 0,
+            Self::Foreign(_) | Self::OtherIss(_) => 0,
             Self::Unfederated => 1,
             Self::Malformed(_) => 2,
             Self::Forged => 3,
             Self::UnknownKey { .. } => 4,
             Self::Refused(denial) if denial.reason == Reason::TokenAudienceMismatch => 5,
             Self::Refused(_) => 6,
+            Self::Unasked => 7,
         }
     }
 }
@@ -191,6 +230,12 @@ impl From<Unproven> for Denial {
     fn from(unproven: Unproven) -> Self {
         match unproven {
             Unproven::Foreign(why) => Reason::TokenInvalid.because(why),
+            Unproven::OtherIss(_) => {
+                Reason::TokenInvalid.because("the token's iss is not a trusted issuer")
+            }
+            Unproven::Unasked => {
+                Reason::Unavailable.because("the token's issuer could not be asked")
+            }
             Unproven::Unfederated => Reason::NotFederated
                 .because("the token's signer is in neither this community nor a peer"),
             Unproven::Malformed(why) => Reason::TokenMalformed.because(why),

@@ -70,6 +70,18 @@ pub fn token_text(pasted: &str) -> String {
     }
 }
 
+/// As [`token_text`], for what may be an opaque token. That can hold any character, so it is left
+/// as it is unless something shows that it was quoted, wrapped or named.
+pub fn opaque_text(pasted: &str) -> String {
+    let bare = pasted.trim();
+    let is_plain = |c: char| c.is_ascii_graphic() && !is_quotation_mark(c) && !"<>=".contains(c);
+    if bare.trim_end_matches('=').chars().all(is_plain) {
+        bare.to_owned()
+    } else {
+        token_text(pasted)
+    }
+}
+
 /// Characters that show as nothing, and that editors and web pages add to long words.
 pub fn is_invisible(c: char) -> bool {
     matches!(c, '\u{ad}' | '\u{34f}' | '\u{61c}' | '\u{180e}' | '\u{feff}')
@@ -97,7 +109,11 @@ fn is_punctuation(c: char) -> bool {
 fn without_name(word: &str) -> &str {
     let Some((name, value)) = word.split_once([':', '=']) else { return word };
     let name = name.trim_end_matches(is_quotation_mark);
-    let is_name = (1..=LONGEST_NAME).contains(&name.len())
+    // An `=` may also be base64's padding, in a JWT or at the end of an opaque token.
+    let is_padding = word[name.len()..].starts_with('=')
+        && (value.starts_with(['=', '.']) || value.is_empty() && name.contains(char::is_lowercase));
+    let is_name = !is_padding
+        && (1..=LONGEST_NAME).contains(&name.len())
         && name.bytes().all(super::jws::is_base64url)
         && name != "hntoken";
     if is_name { value.trim_start_matches(is_punctuation) } else { word }

@@ -13,7 +13,7 @@ pub(super) fn check_is_access_token(
     has_events: bool,
     payload: &[u8],
 ) -> Result<(), Denial> {
-    let why = match typ.map(media_subtype).as_deref() {
+    let why = match typ {
         Some("logout+jwt") => "a logout token is not an access token",
         Some("secevent+jwt") => "a security event token is not an access token",
         Some("dpop+jwt") => "a DPoP proof is not an access token",
@@ -24,12 +24,6 @@ pub(super) fn check_is_access_token(
         _ => return Ok(()),
     };
     Err(Reason::TokenInvalid.because(why))
-}
-
-/// `typ` is a media type: its case does not matter, and `application/` may be left out.
-fn media_subtype(typ: &str) -> String {
-    let name = typ.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
-    name.strip_prefix("application/").unwrap_or(&name).to_owned()
 }
 
 /// Event types are URIs, which sets them apart from an application's own claim called `events`.

@@ -8,7 +8,7 @@ use proptest::prelude::*;
 
 use super::keyring::KeyRing;
 use super::*;
-use crate::key::jose::{ALGORITHMS, JoseKey};
+use crate::key::jose::JoseKey;
 use crate::key::{self, secret::Secret};
 
 const NOW: i64 = 1_781_000_000;
@@ -39,9 +39,12 @@ fn any_claims() -> impl Strategy<Value = Claims> {
 fn minted(format: &'static Format, claims: &Claims) -> (String, Arc<Issuer>) {
     let key = signer();
     let public = key::public(&key);
-    let shared = JoseKey::from_secret("secret".into(), &SECRET).unwrap();
-    let keys =
-        Arc::new(KeyRing::new(vec![public.clone().into(), shared], ALGORITHMS.to_vec(), false));
+    let shared = JoseKey::from_secret("secret".into(), &SECRET);
+    let keys = Arc::new(KeyRing::new(
+        vec![public.clone().into(), shared],
+        key::algorithm::Algorithm::ALL.to_vec(),
+        false,
+    ));
     let (token, verifier): (_, Box<dyn Verifier>) = match format.name {
         "hearthnet" => (
             hearthnet::mint(
@@ -96,7 +99,13 @@ fn minted(format: &'static Format, claims: &Claims) -> (String, Arc<Issuer>) {
                 kid: None,
             };
             let claims = Claims { issued_by: Some("provider".into()), ..claims.clone() };
-            let provider = jwt::Provider { iss: "provider".into(), keys, scope_claim: None };
+            let provider = jwt::Provider {
+                iss: iss::Iss(vec!["provider".into()]),
+                allow_missing_iss: false,
+                keys,
+                names: Default::default(),
+                token_types: Vec::new(),
+            };
             (jwt::mint(&claims, serde_json::Map::new(), &signer), Box::new(provider))
         }
     };
@@ -106,10 +115,10 @@ fn minted(format: &'static Format, claims: &Claims) -> (String, Arc<Issuer>) {
         names_with_same_id: Default::default(),
         format,
         verifier,
-        audience: Some("api".into()),
+        audiences: vec!["api".into()],
         allow_missing_audience: format.resumes_session,
         allow_bearer_tokens: true,
-        allow_unproven_binding: false,
+        oauth: None,
         single_use: false,
         max_ttl: format.default_max_ttl,
         clock_skew: Duration::ZERO,

@@ -102,7 +102,11 @@ impl Caller {
         struct Fixed(Claims);
 
         impl Verifier for Fixed {
-            fn authenticate(&self, _: &str) -> Result<Signed, Unproven> {
+            fn authenticate(
+                &self,
+                _: &str,
+                _: crate::support::time::Moment,
+            ) -> Result<Signed, Unproven> {
                 Ok(Signed::by("signer".into(), self.0.clone()))
             }
 

@@ -16,10 +16,11 @@ use self::cache::TokenCache;
 pub use self::caller::Caller;
 use self::derived::Derivations;
 use self::in_use::InUse;
-use crate::denial::{Denial, Reason};
+use crate::denial::{Denial, OpaqueToken, Reason};
+use crate::support::text::{listed, nearest, quoted_claim};
 use crate::support::time::Moment;
 use crate::token::roster::Affiliation;
-use crate::token::{self, Claims, Issuer, Unproven, hearthnet};
+use crate::token::{self, Claims, Issuer, Unproven, hearthnet, opaque, pasted};
 
 /// The cache lives here so that it cannot outlive the trust that filled it.
 pub struct Trust {
@@ -74,6 +75,19 @@ impl Trust {
         self.first_to_admit(accepted, text, now)
     }
 
+    /// A token as a client would send it, however an operator pasted it.
+    pub fn pasted_token(&self, pasted: &str) -> String {
+        let usual = pasted::token_text(pasted);
+        let is_opaque = |text: &String| self.may_be_opaque(text) && token::decode(&usual).is_err();
+        Some(pasted::opaque_text(pasted)).filter(is_opaque).unwrap_or(usual)
+    }
+
+    pub fn may_be_opaque(&self, text: &str) -> bool {
+        self.issuers.iter().any(|issuer| issuer.verifier.has_prefix_of(text))
+            && opaque::has_shape(text)
+            && !opaque::is_id(text)
+    }
+
     pub fn remembered(&self, text: &[u8]) -> Option<Arc<Caller>> {
         self.cache.get(text).filter(|caller| caller.is_key_trusted())
     }
@@ -86,13 +100,17 @@ impl Trust {
         accepted: impl Fn(&Issuer) -> bool,
         now: Moment,
     ) -> Result<Arc<Caller>, Denial> {
-        let caller = match remembered {
+        let is_answered =
+            |caller: &Arc<Caller>| caller.answered_until().is_none_or(|end| now < end);
+        let caller = match remembered.filter(is_answered) {
             Some(caller) => {
                 caller.check_time(now)?;
                 caller
             }
             None => {
-                let caller = self.first_to_admit(|_| true, text, now)?;
+                // A provider is asked only about what was sent to one of its own routes.
+                let may_try = |issuer: &Issuer| !issuer.is_opaque() || accepted(issuer);
+                let caller = self.first_to_admit(may_try, text, now)?;
                 self.note_use(&caller)?;
                 self.cache.insert(&caller);
                 caller
@@ -102,10 +120,16 @@ impl Trust {
             return Ok(caller);
         }
         // Not cached: one route's view of a token must not become every route's.
-        self.first_to_admit(accepted, text, now)
+        let owner = caller.issuer();
+        let may_try = |issuer: &Issuer| {
+            accepted(issuer) && (!issuer.is_opaque() || issuer.id_in_fleet == owner.id_in_fleet)
+        };
+        self.first_to_admit(may_try, text, now)
             .map_err(|denial| {
-                let name = &caller.issuer().name;
-                let why = format!("this route does not take tokens of issuer '{name}'");
+                if denial.to_introspect.is_some() {
+                    return denial;
+                }
+                let why = format!("this route does not take tokens of issuer '{}'", owner.name);
                 Reason::TokenInvalid.because(why).for_unknown_key_of(denial.unknown_key_of.clone())
             })
             .and_then(|caller| self.note_use(&caller).map(|()| caller))
@@ -122,6 +146,7 @@ impl Trust {
             str::from_utf8(text).map_err(|_| Unproven::Malformed("the token is not text"))?;
         let mut furthest: Option<Unproven> = None;
         let mut unknown_key_of = Vec::new();
+        let mut unasked = Vec::new();
         for issuer in candidates(&self.issuers, accepted, text) {
             let why = match issuer.verify(text, now) {
                 Ok(grant) => {
@@ -129,15 +154,39 @@ impl Trust {
                 }
                 Err(why) => why,
             };
-            if matches!(why, Unproven::UnknownKey { .. }) {
-                unknown_key_of.push(issuer.name.clone());
+            match why {
+                Unproven::UnknownKey { .. } => unknown_key_of.push(issuer.name.clone()),
+                Unproven::Unasked => unasked.push(issuer),
+                _ => {}
             }
             if furthest.as_ref().is_none_or(|best| best.progress() < why.progress()) {
                 furthest = Some(why);
             }
         }
-        Err(Denial::from(furthest.unwrap_or_else(|| no_issuer_for(text)))
-            .for_unknown_key_of(unknown_key_of))
+        let why = furthest.unwrap_or_else(|| no_issuer_for(text));
+        let mismatch = if let Unproven::OtherIss(iss) = &why {
+            self.iss_mismatch(iss.as_deref())
+        } else {
+            None
+        };
+        let mut denial = Denial::from(why).for_unknown_key_of(unknown_key_of);
+        denial.mismatch = mismatch.map(Into::into).or(denial.mismatch.take());
+        // If it could be either of two providers' tokens, neither may be shown it.
+        let provider = unasked
+            .first()
+            .filter(|it| unasked.iter().all(|other| other.id_in_fleet == it.id_in_fleet));
+        denial.to_introspect = provider
+            .map(|issuer| OpaqueToken { issuer: issuer.name.clone(), text: text.to_owned() });
+        Err(denial)
+    }
+
+    /// Sets a token's `iss` beside the configured one that is most like it.
+    fn iss_mismatch(&self, iss: Option<&str>) -> Option<String> {
+        let configured = self.issuers.iter().flat_map(|issuer| issuer.verifier.iss());
+        let nearest =
+            quoted_claim(nearest(iss.unwrap_or_default(), configured.map(String::as_str))?);
+        let actual = listed(iss.map(quoted_claim));
+        Some(format!("iss is {actual}, and the nearest that is configured is {nearest}"))
     }
 }
 

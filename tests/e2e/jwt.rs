@@ -25,7 +25,7 @@ fn pyjwts_tokens_verify_with_every_algorithm_and_key_form() {
     let vectors = vectors("jwt");
     let site = site("keys = ['key']");
     let mut algorithms = 0;
-    for key in vectors["keys"].as_array().unwrap() {
+    for key in vectors["keys"].as_array().unwrap().iter().chain([&vectors["es512"]]) {
         for form in [key["public_pem"].as_str().unwrap(), &key["jwk"].to_string()] {
             site.write("key", form);
             for (algorithm, token) in key["tokens"].as_object().unwrap() {
@@ -36,9 +36,19 @@ fn pyjwts_tokens_verify_with_every_algorithm_and_key_form() {
             }
         }
     }
-    assert_eq!(algorithms, 2 * 9);
+    assert_eq!(algorithms, 2 * 10);
     site.write("key", vectors["short_rsa"].as_str().unwrap());
     assert_contains(&site.run(&["check"]).fails(2), "2048");
+}
+
+#[test]
+fn a_secret_verifies_every_length_of_hmac() {
+    let vectors = vectors("jwt");
+    let site = site("secret_files = 'secret'");
+    site.write("secret", vectors["hs256"]["secret"].as_str().unwrap());
+    for token in [&vectors["hs256"]["token"], &vectors["hs384"], &vectors["hs512"]] {
+        assert_eq!(reason(&site, token), Value::Null);
+    }
 }
 
 #[test]
@@ -82,15 +92,7 @@ fn a_token_cannot_bring_its_own_rules() {
     let unsigned = MEMBER.jwt(json!({"alg": "none"}), json!({}));
     let mut tokens =
         vec![unsigned[..=unsigned.rfind('.').unwrap()].to_owned(), jwt(json!({"exp": null}))];
-    for header in [
-        json!({"crit": ["b64"]}),
-        json!({"jwk": MEMBER.jwk("k")}),
-        json!({"jku": "x"}),
-        json!({"x5u": "x"}),
-        json!({"x5c": []}),
-    ] {
-        tokens.push(MEMBER.jwt(header, json!({})));
-    }
+    tokens.push(MEMBER.jwt(json!({"crit": ["b64"]}), json!({})));
     tokens.push(MEMBER.jws(
         r#"{"alg":"EdDSA"}"#,
         &format!(r#"{{"iss":"{ISS}","aud":"x","aud":"api","exp":4102444800}}"#),
@@ -220,7 +222,7 @@ fn a_token_bound_to_a_key_is_refused_unless_its_issuer_allows_that() {
             assert_eq!(strict.verdict(&token), "401 token_invalid");
             assert_eq!(lenient.verdict(&token), "200");
         }
-        assert_eq!(strict.process.wait_for_log("allow_unproven_binding")["token_id"], "bound");
+        assert_eq!(strict.process.wait_for_log("(cnf)")["token_id"], "bound");
     }
     assert_contains(&lenient.site.run(&["check", "--strict"]).fails(1), "allow_unproven_binding");
 }

@@ -299,7 +299,7 @@ fn a_dry_run_sends_no_proof() {
         format!("revoke --level agent alice --dry-run --key restore.key --admin {}", port.url());
     assert_contains(&site.run(&words(&line)).ok(), "Would revoke");
     let proofs: Vec<_> = port.seen().iter().map(|request| request.json()["proof"].take()).collect();
-    assert_eq!(proofs, [Value::Null, Value::Null]);
+    assert_eq!(proofs, [Value::Null, Value::Null, Value::Null]);
 }
 
 #[test]

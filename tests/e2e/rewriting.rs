@@ -107,6 +107,15 @@ fn shadow_mode_opens_no_second_way_to_an_enforced_route() {
 }
 
 #[test]
+fn a_destination_in_shadow_mode_cannot_be_mapped_onto_an_enforced_route() {
+    let routes = "[[route]]\npath = '/admin/{*rest}'\nscope = 'admin'\nmode = 'enforce'\n\
+                  [[route]]\npath = '/w/files/{*rest}'\nscope = []\nstrip_prefix = '/w'";
+    let sidecar = jwt_site(&Server::ok().url(), "mode = 'shadow'", routes).start();
+    let moving = sidecar.request("MOVE", "/w/files/a").header("Destination", "/w/admin/x");
+    assert_eq!(moving.verdict(), "400 bad_request");
+}
+
+#[test]
 fn what_follows_a_prefix_cannot_name_a_host() {
     let sidecar = jwt_site(&Server::ok().url(), "", WIKI).start();
     for path in ["/wiki//host/admin", "/wiki/%2Fhost/admin", "/wiki/\\host/admin"] {

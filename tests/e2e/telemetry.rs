@@ -200,3 +200,23 @@ fn an_export_fits_otlps_own_schema() {
         "/{*rest}"
     );
 }
+
+#[test]
+fn trace_flags_are_kept_and_rejected_spans_are_not_counted_as_exported() {
+    let upstream = Server::ok();
+    let rejection = json!({"partialSuccess": {"rejectedSpans": "1", "errorMessage": "too old"}});
+    let collector = Server::answering(move |_| Some(json_reply(200, &rejection)));
+    let top = format!("tracing.otlp_endpoint = '{}'", collector.url());
+    let sidecar = Setup { top: &top, ..Setup::default() }.start(&upstream);
+    sidecar
+        .get("/notes")
+        .bearer(&token())
+        .header("traceparent", format!("00-{TRACE}-{PARENT}-03"))
+        .send();
+    let passed_on = upstream.last().header("traceparent").unwrap().to_owned();
+    assert!(passed_on.ends_with("-03") && !passed_on.contains(PARENT), "{passed_on}");
+    sidecar.process.wait_for_log("too old");
+    wait_until("the count", || {
+        sidecar.status()["trace_collector"]["events"] == json!({"dropped": 1})
+    });
+}

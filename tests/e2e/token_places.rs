@@ -82,6 +82,8 @@ fn a_route_takes_the_schemes_and_the_header_that_it_or_the_top_level_names() {
     }
     sidecar.get("/raw").bearer(&token).header("Cf-Access-Jwt-Assertion", &token).send();
     assert_eq!(upstream.last().header("cf-access-jwt-assertion"), None);
+    sidecar.get("/raw").token(&token).header("Authorization", "the service's").send();
+    assert_eq!(upstream.last().header("authorization"), Some("the service's"));
     let twice = sidecar.get("/a").header("Cf-Access-Jwt-Assertion", &token);
     assert_eq!(twice.header("Cf-Access-Jwt-Assertion", "other").verdict(), "400 bad_request");
 }

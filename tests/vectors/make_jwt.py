@@ -41,6 +41,9 @@ vectors = {
     "source": f"PyJWT {jwt.__version__}, by make_jwt.py",
     "keys": [describe(names.split(), key) for names, key in KEYS.items()],
     "hs256": {"secret": secret, "token": jwt.encode(CLAIMS, secret, "HS256")},
+    "es512": describe(["ES512"], ec.generate_private_key(ec.SECP521R1())),
+    "hs384": jwt.encode(CLAIMS, secret, "HS384"),
+    "hs512": jwt.encode(CLAIMS, secret, "HS512"),
     "short_rsa": describe(["RS256"], rsa.generate_private_key(65537, 1024))["public_pem"],
 }
 Path(__file__).with_name("jwt.json").write_text(json.dumps(vectors, indent=1) + "\n")

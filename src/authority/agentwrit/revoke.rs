@@ -14,6 +14,7 @@ use crate::authority::hearthnet::CommunityToken;
 use crate::revocation::{
     Conditions, Expiry, LONGEST_TARGET, Level, Target, WRONG_SIGNATURE, check_times,
 };
+use crate::support::time::Moment;
 use crate::token::pasted::{self, Token};
 use crate::token::{Signed, Unproven, hearthnet};
 
@@ -116,9 +117,9 @@ impl RequestContext {
     /// Only our own keys are known here. Another issuer's token passes, since a sidecar may admit it.
     fn authenticate(&self, token: &Token) -> Result<Option<IssuedToken>, Problem> {
         let verdict = if token.format.name == hearthnet::FORMAT.name {
-            self.hearthnet_issuer(None).verifier.authenticate(&token.text)
+            self.hearthnet_issuer(None).verifier.authenticate(&token.text, Moment::now())
         } else {
-            self.config.agent_issuer.verifier.authenticate(&token.text)
+            self.config.agent_issuer.verifier.authenticate(&token.text, Moment::now())
         };
         match verdict {
             Ok(Signed { claims, signer, .. }) => {

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use ed25519_dalek::SigningKey;
-use jsonwebtoken::Algorithm;
 use rusqlite::{Connection, params};
 use tracing::warn;
 
@@ -13,6 +12,7 @@ use super::rotation;
 use crate::audit::{Audit, Event, Kind, Outcome};
 use crate::config::authority::OWN_AUDIENCE;
 use crate::config::authority::Settings;
+use crate::key::algorithm::Algorithm;
 use crate::key::{self, PublicKey};
 use crate::key_files;
 use crate::key_sources::membership::{self, Membership};

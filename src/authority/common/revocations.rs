@@ -31,6 +31,7 @@ pub fn may_reach(reach: &Reach, signer: &str, communities: &[&str]) -> bool {
         Reach::All | Reach::Issuer(_) => true,
         Reach::Community(id) => communities.contains(&&**id),
         Reach::Signer(key) => **key == *signer,
+        Reach::Provider(_) => false,
     }
 }
 

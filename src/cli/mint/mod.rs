@@ -271,7 +271,7 @@ impl Mint {
             chain_root: self.delegated_by.clone(),
             holds_private_key: self.embed_binding_key,
             bearer: false,
-            key_bound: false,
+            ..Claims::default()
         })
     }
 
@@ -281,7 +281,8 @@ impl Mint {
         }
         let issuers = config.iter().flat_map(|config| config.trust().issuers());
         let issuers = issuers.filter(|issuer| issuer.format.name == self.format.name);
-        let mut audiences: Vec<_> = issuers.filter_map(|issuer| issuer.audience.clone()).collect();
+        let mut audiences: Vec<_> =
+            issuers.filter_map(|issuer| issuer.audiences.first().cloned()).collect();
         audiences.dedup();
         <[String; 1]>::try_from(audiences).map(Vec::from).map_err(|_| {
             let file = self.file.config.display();

@@ -10,7 +10,6 @@ use serde_json::Value;
 
 use super::Mint;
 use crate::cli::{Failure, input};
-use crate::key::jose;
 use crate::key_files;
 use crate::key_files::{any_private_key, private_key};
 use crate::token::{Claims, agentid, agentwrit, continuity, hearthnet, joy, jwt};
@@ -64,7 +63,7 @@ impl Mint {
                 any_private_key(given(&self.key, "--key")?).map(|(key, usual, _)| (key, usual))?
             }
         };
-        let algorithm = self.algorithm.as_deref().map_or(Some(usual), jose::algorithm);
+        let algorithm = self.algorithm.as_deref().map_or(Some(usual), |name| name.parse().ok());
         let algorithm = algorithm.filter(|algorithm| algorithm.family() == key.family());
         let algorithm = algorithm
             .with_context(|| format!("--algorithm does not fit this key, which signs {usual:?}"))?;

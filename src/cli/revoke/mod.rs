@@ -9,6 +9,7 @@ use std::time::Duration;
 use anyhow::anyhow;
 use clap::Args;
 use futures_util::future::join_all;
+use serde_json::json;
 use tokio::time::{sleep, timeout};
 
 use super::admin_port::AdminPort;
@@ -19,7 +20,7 @@ use crate::revocation::{Conditions, Level, Reach, Revocation, Target, check_time
 use crate::sidecar::admin::revoke_request::{self, ProofWithNonce, RevokeRequest};
 use crate::support::http_client::Remote;
 use crate::support::time::Moment;
-use crate::token::{self, pasted};
+use crate::token::{self, opaque, pasted};
 
 /// Short, because the token stays valid while its issuer's keys are awaited.
 const KEY_FETCH_TIMEOUT: Duration = Duration::from_secs(1);
@@ -107,7 +108,11 @@ impl Revoke {
             };
             revoke_request::check_issuer(name, is_configured).map_err(Failure::Usage)?;
         }
-        let target = self.target()?;
+        let text = self.text()?;
+        let target = match self.opaque_target(&text).await? {
+            Some(target) => return self.tell_sidecar(&target, true).await,
+            None => self.target(&text)?,
+        };
         self.check_token(&target).await?;
         if target.token.is_none() && !self.exact {
             input::warn_of_stray_characters(&target.value);
@@ -130,7 +135,7 @@ impl Revoke {
                 let reason = self.reason.as_deref();
                 publish::publish(&node, &community, &key, self.level, &target, reason).await
             }
-            _ => self.tell_sidecar(&target).await,
+            _ => self.tell_sidecar(&target, false).await,
         }
     }
 
@@ -143,11 +148,16 @@ impl Revoke {
         !self.has_times() && matches!(self.level, Level::Agent | Level::Issuer)
     }
 
-    async fn tell_sidecar(&self, target: &Target) -> Outcome {
+    /// `is_resolved` if the target is what the sidecar made of an opaque token.
+    async fn tell_sidecar(&self, target: &Target, is_resolved: bool) -> Outcome {
         let mut request = self.request(target)?;
+
         let port = self.port.connect()?;
         // A dry run shows whether the sidecar is older than this command.
-        let trial = RevokeRequest { dry_run: true, proof: None, ..request.clone() };
+        let is_claim =
+            is_resolved || self.exact || target.token.is_some() && request.target == target.value;
+        let exact = request.exact || is_claim;
+        let trial = RevokeRequest { dry_run: true, proof: None, exact, ..request.clone() };
         let is_older =
             |error: &str| error.contains("unknown field") || error.contains("unknown variant");
         let forecast = match port.post("/v1/revoke", &trial).await {
@@ -161,6 +171,8 @@ impl Revoke {
                        --for, --issued-before, --dry-run or --level session";
             return Err(anyhow!(why).into());
         }
+        // A newer sidecar must be told that a claim's value is no opaque token.
+        request.exact |= is_claim && forecast.is_some();
         // A sidecar lets the record end with the token only if it has verified the token.
         if let Some(token) = &target.token
             && forecast.is_some()
@@ -227,27 +239,54 @@ impl Revoke {
         })
     }
 
-    fn target(&self) -> Result<Target, Failure> {
+    fn text(&self) -> Result<String, Failure> {
         let argument = self.token.as_ref().or(self.target.as_ref()).map_or("", String::as_str);
         if self.exact {
-            return Target::exact(self.level, argument).map_err(Failure::Usage);
+            return Ok(argument.to_owned());
         }
         if argument.starts_with("--") && !pasted::may_hold_token(argument) {
             return Err(usage(format!("unknown option {argument}; see `capgate revoke --help`")));
         }
-        let is_file = Path::new(argument).is_file();
-        let text = match self.level {
-            Level::Token if is_file => return Err(input::missing_at_sign(argument)),
-            _ if input::names_token_file(argument) => return Err(input::missing_at_sign(argument)),
-            _ => input::text(argument)?,
-        };
+        match self.level {
+            Level::Token if Path::new(argument).is_file() => Err(input::missing_at_sign(argument)),
+            _ if input::names_token_file(argument) => Err(input::missing_at_sign(argument)),
+            _ => input::text(argument),
+        }
+    }
+
+    /// What the sidecar would revoke, if the text may be an opaque token. Only the sidecar can tell.
+    async fn opaque_target(&self, text: &str) -> Result<Option<Target>, Failure> {
+        let token = pasted::opaque_text(text);
+        if self.exact || self.level == Level::Issuer || !opaque::has_shape(&token) {
+            return Ok(None);
+        }
+        if self.publish.is_some() {
+            let is_at_risk = self.port.file.load().is_ok_and(|it| it.trust().may_be_opaque(&token));
+            let why = "the target could be an opaque token, which would be published; if it is an id, add --exact";
+            return if is_at_risk { Err(usage(why)) } else { Ok(None) };
+        }
+        let trial = json!({"level": self.level, "target": text, "dry_run": true});
+        // Whatever fails here fails again, with its own message, when the target is sent as usual.
+        let Ok(port) = self.port.connect() else { return Ok(None) };
+        let reply = port.post("/v1/revoke", &trial).await.unwrap_or_default();
+        let value = reply["target"].as_str().filter(|_| reply["opaque"] == true);
+        let value = value.map(|it| {
+            if self.level == Level::Token { opaque::id_of(&token) } else { it.to_owned() }
+        });
+        Ok(value.map(|value| Target { value, token: None }))
+    }
+
+    fn target(&self, text: &str) -> Result<Target, Failure> {
+        if self.exact {
+            return Target::exact(self.level, text).map_err(Failure::Usage);
+        }
         if self.token.is_some() {
-            token::decode(&pasted::token_text(&text)).map_err(super::bad_token)?;
+            token::decode(&pasted::token_text(text)).map_err(super::bad_token)?;
         }
-        if self.level == Level::Issuer && Path::new(&text).is_file() {
-            return Target::read(self.level, &public_key_in(&text)?).map_err(Failure::Usage);
+        if self.level == Level::Issuer && Path::new(text).is_file() {
+            return Target::read(self.level, &public_key_in(text)?).map_err(Failure::Usage);
         }
-        let target = Target::read(self.level, &text).map_err(Failure::Usage)?;
+        let target = Target::read(self.level, text).map_err(Failure::Usage)?;
         if target.token.is_none()
             && target
                 .value

@@ -26,11 +26,11 @@ impl IssuerBuilder<'_> {
     pub(super) fn hearthnet(&mut self) -> anyhow::Result<Box<dyn Verifier>> {
         let table = self.table;
         let source = self.source;
-        let ours = source.at_optional(&table.audience, |id| {
-            key_files::one_public_key(id, source.base())
+        let ours = source.at_optional(&table.audience, |ids| {
+            key_files::one_public_key(&ids.0.concat(), source.base())
                 .context("the audience of a hearthnet issuer is the community id")
         })?;
-        self.audience = ours.as_ref().map(|root| root.node_id().to_string());
+        self.audiences = ours.iter().map(|root| root.node_id().to_string()).collect();
         let theirs = source
             .at_optional(&table.community, |id| key_files::one_public_key(id, source.base()))?;
         let theirs = theirs.filter(|root| Some(root) != ours.as_ref());
@@ -65,7 +65,7 @@ impl IssuerBuilder<'_> {
     fn peer(&mut self, root: Option<&PublicKey>) -> anyhow::Result<Option<Peer>> {
         let (root, grants) = match (root, &self.table.grants) {
             (None, None) => return Ok(None),
-            (Some(root), Some(grants)) if self.audience.is_some() => (root, grants),
+            (Some(root), Some(grants)) if !self.audiences.is_empty() => (root, grants),
             _ => {
                 return Err(self.incomplete(
                     "a peer needs all of `audience` (our community's id), `community` (its own, which differs) and `grants`",
@@ -73,7 +73,7 @@ impl IssuerBuilder<'_> {
             }
         };
         let is_twin = |other: &&Issuer| {
-            other.audience == self.audience && other.community.as_ref() == Some(root.node_id())
+            other.audiences == self.audiences && other.community.as_ref() == Some(root.node_id())
         };
         if let Some(twin) = self.earlier.iter().find(is_twin) {
             return Err(self.incomplete(&format!(

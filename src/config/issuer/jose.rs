@@ -4,51 +4,58 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use jsonwebtoken::Algorithm;
 use zeroize::Zeroizing;
 
+use super::table::entries;
 use super::{IssuerBuilder, IssuerTable};
 use crate::feeds::Feed;
 use crate::feeds::broker::Broker;
-use crate::key::jose::{self, JoseKey};
+use crate::key::algorithm::Algorithm;
+use crate::key::jose::JoseKey;
 use crate::key_files;
 use crate::key_sources::jwks::{KeySource, Location, Timing};
+use crate::key_sources::provider::Document;
 use crate::support::files;
 use crate::support::http_client::Remote;
 use crate::support::units::{Interval, Texts};
 use crate::telemetry::health::FeedHealth;
 use crate::token::keyring::KeyRing;
-use crate::token::{Verifier, agentwrit, jwt};
+use crate::token::{Verifier, agentwrit, jws, jwt};
 use crate::trust::in_use::InUse;
 
 impl IssuerBuilder<'_> {
     pub(super) fn jwt(&mut self) -> anyhow::Result<Box<dyn Verifier>> {
-        let iss = self
-            .table
-            .iss()
-            .ok_or_else(|| self.incomplete("a jwt issuer needs `iss`, as its tokens state it"))?;
-        let mut keys = self.each_key(&self.table.keys, key_files::any_public_keys)?;
+        let table = self.table;
+        let allow_missing_iss = table.allow_missing_iss.unwrap_or(false);
+        if table.iss().0.is_empty() && !allow_missing_iss {
+            return Err(self.incomplete("a jwt issuer needs `iss`, as its tokens state it"));
+        }
+        let mut keys = self.each_key(&table.keys, key_files::any_public_keys)?;
         for secret in self.secrets()? {
-            keys.push(JoseKey::from_secret(self.secret_signer(), &secret)?);
+            keys.push(JoseKey::from_secret(self.secret_signer(), &secret));
         }
-        let keys = self.key_ring(keys, &jose::ALGORITHMS)?;
-        if self.table.allow_unproven_binding == Some(true) {
-            self.warn("has `allow_unproven_binding`, so a stolen token works without its key");
-        }
+        let keys = self.key_ring(keys, &Algorithm::ALL)?;
+        let token_types = self.source.at_optional(&table.token_types, |Texts(types)| {
+            ensure!(!types.is_empty(), "`token_types` is empty; leave it out to take any typ");
+            Ok(types.iter().map(|typ| jws::media_subtype(typ)).collect())
+        })?;
+        self.set_oauth(Some(Arc::clone(&keys)))?;
         Ok(Box::new(jwt::Provider {
-            iss: iss.to_owned(),
+            iss: table.iss(),
+            allow_missing_iss,
             keys,
-            scope_claim: self.table.scope_claim.clone(),
+            names: self.claim_names()?,
+            token_types: token_types.unwrap_or_default(),
         }))
     }
 
     pub(super) fn agentwrit(&mut self) -> anyhow::Result<Box<dyn Verifier>> {
-        let iss = self.table.iss();
+        let iss = self.table.iss().0.pop();
         let is_twin = |other: &IssuerTable| {
             other.format.get_ref() == "jwt"
-                && iss.is_some()
-                && other.iss() == iss
-                && other.audience == self.table.audience
+                && iss.as_ref().is_some_and(|iss| other.iss().may_admit(iss))
+                && (other.audience == self.table.audience
+                    || entries(&other.audience).iter().any(|it| self.audiences.contains(it)))
         };
         if self.all_tables.iter().any(is_twin) {
             return Err(self.incomplete(
@@ -65,15 +72,10 @@ impl IssuerBuilder<'_> {
         })?;
         self.follow_brokers()?;
         Ok(Box::new(agentwrit::Broker {
-            iss: iss.map(str::to_owned),
-            others: self
-                .all_tables
-                .iter()
-                .filter_map(IssuerTable::iss)
-                .map(str::to_owned)
-                .collect(),
+            iss,
+            others: self.all_tables.iter().flat_map(|table| table.iss().0).collect(),
             keys: self.key_ring(keys, &[Algorithm::EdDSA])?,
-            scope_claim: self.table.scope_claim.clone(),
+            scope_claim: entries(&self.table.scope_claim).pop(),
         }))
     }
 
@@ -113,7 +115,7 @@ impl IssuerBuilder<'_> {
         Ok(())
     }
 
-    fn key_ring(
+    pub(super) fn key_ring(
         &mut self,
         keys: Vec<JoseKey>,
         supported: &[Algorithm],
@@ -125,7 +127,7 @@ impl IssuerBuilder<'_> {
             );
             let known = |name: &String| {
                 let algorithm =
-                    jose::algorithm(name).filter(|algorithm| supported.contains(algorithm));
+                    Algorithm::named(name).filter(|algorithm| supported.contains(algorithm));
                 algorithm.with_context(|| format!("\"{name}\" is not one of {supported:?}"))
             };
             names.iter().map(known).collect()
@@ -153,7 +155,7 @@ impl IssuerBuilder<'_> {
                 cooldown: or(self.table.jwks_cooldown, Duration::from_secs(10)),
                 max_age,
             };
-            self.built.key_sources.push(Arc::new(KeySource::new(
+            self.built.key_sources.published.push(Arc::new(KeySource::new(
                 self.name.clone(),
                 location,
                 timing,
@@ -165,36 +167,48 @@ impl IssuerBuilder<'_> {
 
     fn key_location(&mut self) -> anyhow::Result<Option<Location>> {
         let table = self.table;
-        let source = self.source;
-        let ca_file = self.ca_file();
-        let jwks = source
-            .at_optional(&table.jwks_url, |url| Remote::new(url.trim(), ca_file.as_deref()))?;
-        let document = source.at_optional(&table.discovery_url, |url| {
-            ensure!(jwks.is_none(), "set only one of `jwks_url` and `discovery_url`");
-            let url = url.trim();
-            let is_issuer_url = !url.contains("/.well-known/")
-                && Some(url.trim_end_matches('/'))
-                    == table.iss().map(|iss| iss.trim_end_matches('/'));
-            let standard =
-                format!("{}/.well-known/openid-configuration", url.trim_end_matches('/'));
-            Remote::new(if is_issuer_url { &standard } else { url }, ca_file.as_deref())
+        let jwks = self.source.at_optional(&table.jwks_url, |url| self.document(url.trim()))?;
+        // An opaque issuer may need discovery for its introspection endpoint alone.
+        self.source.at_optional(&table.discovery_url, |_| {
+            let is_clear = jwks.is_none() || table.format.get_ref() == "opaque";
+            ensure!(is_clear, "set only one of `jwks_url` and `discovery_url`");
+            Ok(())
         })?;
-        if jwks.iter().chain(&document).any(Remote::is_exposed) {
+        let discovery = self.discovery_document()?;
+        if jwks.iter().chain(&discovery).any(|document| document.remote.is_exposed()) {
             self.warn("fetches its keys over plain http; whoever is on the way can add their own");
         }
-        let discovery = |document| Location::Discovery {
-            document,
-            iss: table.iss().map(str::to_owned),
-            ca_file,
-        };
-        Ok(jwks.map(Location::Jwks).or(document.map(discovery)))
+        self.source.at_optional(&table.jwks_token_file, |_| {
+            ensure!(
+                jwks.is_some() || discovery.is_some(),
+                "no keys are fetched, so no token is sent"
+            );
+            Ok(())
+        })?;
+        let discovery = discovery.map(|document| Location::Discovery(document, table.iss()));
+        Ok(jwks.map(Location::Jwks).or(discovery))
     }
-}
 
-impl IssuerTable {
-    /// The expected `iss`. An AgentWrit broker that has none configured writes an empty one, so
-    /// empty counts as absent.
-    fn iss(&self) -> Option<&str> {
-        self.iss.as_deref().filter(|iss| !iss.is_empty())
+    /// `discovery_url` may also be the issuer's own URL.
+    pub(super) fn discovery_document(&self) -> anyhow::Result<Option<Document>> {
+        self.source.at_optional(&self.table.discovery_url, |url| {
+            let url = url.trim();
+            let base = url.trim_end_matches('/');
+            let is_issuer_url = !url.contains("/.well-known/")
+                && self.table.iss().0.iter().any(|iss| iss.trim_end_matches('/') == base);
+            let standard = format!("{base}/.well-known/openid-configuration");
+            self.document(if is_issuer_url { &standard } else { url })
+        })
+    }
+
+    fn document(&self, url: &str) -> anyhow::Result<Document> {
+        let ca_file = self.ca_file();
+        let token_file = self.table.jwks_token_file.as_ref();
+        let token_file = token_file.map(|path| self.source.base().join(path.get_ref()));
+        // Not read here, or each new token would reload the whole configuration.
+        if let Some(path) = &token_file {
+            ensure!(path.is_file(), "`jwks_token_file` names {}, which is no file", path.display());
+        }
+        Ok(Document { remote: Remote::public(url, ca_file.as_deref())?, ca_file, token_file })
     }
 }

@@ -3,6 +3,9 @@
 mod grants;
 mod hearthnet;
 mod jose;
+mod oauth;
+mod opaque;
+mod overlap;
 mod table;
 
 use std::sync::Arc;
@@ -10,18 +13,20 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 
+pub use self::overlap::{check_opaque_apart, never_reached};
 pub use self::table::IssuerTable;
 use super::source::Source;
 use crate::feeds::Feed;
 use crate::key;
 use crate::key_files;
-use crate::key_sources::jwks::KeySource;
+use crate::key_sources::KeySources;
 use crate::key_sources::membership::Membership;
+use crate::proxy::EventReceiver;
 use crate::support::fingerprint::Fingerprint;
 use crate::support::text::nearest;
 use crate::token::SECRET_SIGNER_PREFIX;
 use crate::token::peer::Peer;
-use crate::token::{FORMATS, Format, Issuer, Verifier, agentid, continuity, joy};
+use crate::token::{FORMATS, Format, Issuer, OAuth, Verifier, agentid, continuity, joy};
 use crate::trust::in_use::InUse;
 
 #[derive(Default)]
@@ -29,7 +34,8 @@ pub struct Issuers {
     pub issuers: Vec<Arc<Issuer>>,
     pub feeds: Vec<Arc<Feed>>,
     pub in_use: Vec<Arc<InUse>>,
-    pub key_sources: Vec<Arc<KeySource>>,
+    pub key_sources: KeySources,
+    pub event_receivers: Vec<EventReceiver>,
     pub memberships: Vec<Arc<Membership>>,
     pub secret_fingerprints: Vec<(Arc<str>, Arc<str>)>,
     pub warnings: Vec<String>,
@@ -41,7 +47,8 @@ struct IssuerBuilder<'a> {
     all_tables: &'a [IssuerTable],
     earlier: &'a [Issuer],
     name: Arc<str>,
-    audience: Option<String>,
+    audiences: Vec<String>,
+    oauth: Option<OAuth>,
     community: Option<Arc<str>>,
     peer: Option<Peer>,
     source: &'a Source,
@@ -60,13 +67,13 @@ impl Issuers {
             let name = source.at(&table.name, |name| fresh_name(name, &issuers))?;
             let format = source.at(&table.format, |name| format_named(name))?;
             table.check_keys_apply(format, source)?;
-            let audience = table.audience.as_ref().map(|audience| audience.get_ref().clone());
             let builder = IssuerBuilder {
                 table,
                 all_tables: tables,
                 earlier: &issuers,
                 name,
-                audience,
+                audiences: table::entries(&table.audience),
+                oauth: None,
                 community: None,
                 peer: None,
                 source,
@@ -75,10 +82,12 @@ impl Issuers {
             issuers.push(builder.finish(format, clock_skew)?);
         }
         let ids: Vec<_> = issuers.iter().map(|it| (it.id_in_fleet, Arc::clone(&it.name))).collect();
-        for mut issuer in issuers {
+        for (mut issuer, table) in issuers.into_iter().zip(tables) {
             let same = ids.iter().filter(|(id, _)| *id == issuer.id_in_fleet);
             issuer.names_with_same_id = same.map(|(_, name)| Arc::clone(name)).collect();
-            built.issuers.push(Arc::new(issuer));
+            let issuer = Arc::new(issuer);
+            table.add_receivers(&issuer, &mut built.event_receivers, source)?;
+            built.issuers.push(issuer);
         }
         Ok(built)
     }
@@ -98,8 +107,9 @@ fn fresh_name(name: &str, taken: &[Issuer]) -> anyhow::Result<Arc<str>> {
 }
 
 fn format_named(name: &str) -> anyhow::Result<&'static Format> {
-    Format::named(name).with_context(|| {
-        let known = nearest(name, FORMATS.iter().map(|format| format.name));
+    let all = || FORMATS.iter().copied().chain([&crate::token::opaque::FORMAT]);
+    all().find(|format| format.name == name).with_context(|| {
+        let known = nearest(name, all().map(|format| format.name));
         format!("unknown format \"{name}\"; the nearest is \"{}\"", known.unwrap_or_default())
     })
 }
@@ -109,7 +119,7 @@ impl IssuerBuilder<'_> {
         let table = self.table;
         let allow_missing_audience =
             format.resumes_session || table.allow_missing_audience.unwrap_or(false);
-        if self.audience.as_deref().is_none_or(str::is_empty) && !allow_missing_audience {
+        if self.audiences.is_empty() && !allow_missing_audience {
             return Err(self.incomplete(
                 "this issuer has no `audience`; set it to what tokens must name as theirs",
             ));
@@ -120,6 +130,7 @@ impl IssuerBuilder<'_> {
             "joy" => self.joy()?,
             "continuity" => self.continuity()?,
             "agentwrit" => self.agentwrit()?,
+            "opaque" => self.opaque()?,
             _ => self.jwt()?,
         };
         Ok(Issuer {
@@ -128,10 +139,10 @@ impl IssuerBuilder<'_> {
             name: self.name,
             format,
             verifier,
-            audience: self.audience,
+            audiences: self.audiences,
             allow_missing_audience,
             allow_bearer_tokens: table.allow_bearer_tokens.unwrap_or(true),
-            allow_unproven_binding: table.allow_unproven_binding.unwrap_or(false),
+            oauth: self.oauth,
             single_use: table.single_use.unwrap_or(format.resumes_session),
             max_ttl: table.max_ttl.map_or(format.default_max_ttl, |limit| limit.0),
             clock_skew,
@@ -205,12 +216,16 @@ impl IssuerBuilder<'_> {
         Ok(secrets)
     }
 
-    /// Its community, its `iss`, or else the keys that the configuration lists for it.
+    /// Its community, its first `iss`, or else the keys or the URL that the configuration gives it.
     fn id_in_fleet(&self, format: &Format, verifier: &dyn Verifier) -> Option<Fingerprint> {
         let mut keys = verifier.key_names();
         keys.sort();
         let keys = Some(keys.join(" ")).filter(|keys| !keys.is_empty());
-        let name = self.community.as_deref().or(self.table.iss.as_deref()).or(keys.as_deref())?;
+        let iss = self.table.iss.as_ref().and_then(|names| names.get_ref().0.first());
+        let url = self.table.introspection_url.as_ref().or(self.table.discovery_url.as_ref());
+        let url = url.map(|url| url.get_ref()).filter(|_| format.name == "opaque");
+        let name =
+            self.community.as_deref().or(iss.or(url).or(keys.as_ref()).map(String::as_str))?;
         Some(Fingerprint::of(&[format.name, name]))
     }
 

@@ -125,7 +125,7 @@ impl Mesh {
             }
             Command::Learn(from, addresses) => self.learn(from, addresses),
             Command::Answered(peer, id, answer) => self.on_answer(peer, id, answer),
-            Command::OperatorsChanged => {
+            Command::SignersChanged => {
                 self.reconciler
                     .change_operators(self.gossip.operators().selection(), Instant::now());
                 self.reconcile();

@@ -17,9 +17,9 @@ use super::protocol::{Request, Response};
 use crate::revocation::Record;
 
 /// A full page of the largest records fits in it.
-pub const LARGEST_EXCHANGE: usize = 8 << 20;
+pub const LARGEST_EXCHANGE: usize = 16 << 20;
 pub const RECORDS_PER_MESSAGE: usize = 64;
-pub const LARGEST_MESSAGE: usize = 256 << 10;
+pub const LARGEST_MESSAGE: usize = 512 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Version {

@@ -20,6 +20,7 @@ use tokio_util::either::Either;
 use super::listener::Accepted;
 use super::stream::ClientStream;
 use super::{destination, linger};
+use crate::policy::binding::ClientCertificate;
 use crate::proxy::request::{self, Client, Port, Worker};
 use crate::proxy::transfer::connection_state::{ConnectionState, Protocol, Timeout, Timer};
 use crate::proxy::transfer::socket::Socket;
@@ -49,6 +50,7 @@ pub async fn serve(
         peer,
         peer_text: peer.to_string().try_into()?,
         is_secure: tls.is_some(),
+        certificate: Cell::default(),
         destination,
         connection: ConnectionState::new(stream.handle()),
         limits,
@@ -60,7 +62,7 @@ pub async fn serve(
     let mut draining = client.draining.clone();
     let (io, protocol) = tokio::select! {
         biased;
-        opened = Box::pin(open(stream, tls, &client.connection)) => opened?,
+        opened = Box::pin(open(stream, tls, &client)) => opened?,
         _ = timer.expired() => return Ok(()),
         _ = draining.changed() => return Ok(()),
     };
@@ -78,13 +80,16 @@ pub async fn serve(
 async fn open(
     stream: Socket,
     tls: Option<TlsAcceptor>,
-    state: &Rc<ConnectionState>,
+    client: &Client,
 ) -> std::io::Result<(Io, Protocol)> {
     const HTTP2_START: &[u8; 4] = b"PRI ";
+    let state = &client.connection;
     let mut watched = ClientStream::new(stream, Rc::clone(state));
     let splicer = state.splicer.clone();
     if let Some(tls) = tls {
         let secure = Box::new(tls.accept(watched).await?);
+        let certificate = secure.get_ref().1.peer_certificates().and_then(<[_]>::first);
+        client.certificate.set(certificate.map(|der| ClientCertificate::of(der)));
         let is_http2 = secure.get_ref().1.alpn_protocol() == Some(b"h2");
         let protocol = if is_http2 { Protocol::Http2 } else { Protocol::SecureHttp1 };
         return Ok((Spliced::new(Either::Right(secure), splicer, Vec::new()), protocol));

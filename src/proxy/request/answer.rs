@@ -18,7 +18,7 @@ use super::forward::forward;
 use super::response_body::{Content, ResponseBody};
 use super::settings::Settings;
 use super::worker::Worker;
-use super::{forward_auth, framing, refusal, request_id};
+use super::{forward_auth, framing, logout, refusal, request_id};
 use crate::budget::network_of;
 use crate::budget_store::Charge;
 use crate::denial::{Denial, Reason};
@@ -108,6 +108,16 @@ impl<'c> Exchange<'c> {
             self.note_allowed();
             return Ok(response.map(|()| Content::Ours(Bytes::new())));
         }
+        if let Some(receiver) =
+            config.event_receivers.iter().find(|it| it.path == self.head.uri.path())
+        {
+            return Ok(Box::pin(logout::answer(self, receiver.kind, body))
+                .await
+                .map(Content::Ours));
+        }
+        if let Some(certificate) = client.certificate.get() {
+            self.head.extensions.insert(certificate);
+        }
         let (permit, mut charge) = self.authorize(&mut body).await?;
         let result = forward(self, &permit, &mut charge, body, seen.header_case).await;
         if let (Err(_), Some(charge)) = (&result, charge) {
@@ -139,13 +149,14 @@ impl<'c> Exchange<'c> {
         let throttled_for =
             failures.and_then(|quota| proxy.throttle.wait(network_of(self.address), quota));
         let mut verdict = self.decide(body, throttled_for).await;
-        if verdict.is_err() && Box::pin(self.config.key_sources.has_newer_keys(&verdict)).await {
-            verdict = Box::pin(self.decide(body, throttled_for)).await;
+        if verdict.is_err() {
+            verdict = Box::pin(self.ask_issuer(verdict, body, throttled_for)).await;
         }
         // A caller could send its body slowly to stay under old rules, so decide again after a
         // reload.
         if !self.open.is_cut() && self.adopt_newer_config() {
             verdict = Box::pin(self.decide(body, throttled_for)).await;
+            verdict = Box::pin(self.ask_issuer(verdict, body, throttled_for)).await;
         }
         if let Some(quota) = failures.filter(|_| verdict.is_err() && self.findings.failed_to_verify)
         {
@@ -157,6 +168,19 @@ impl<'c> Exchange<'c> {
         let charge = self.while_allowed(pin!(charging)).await??;
         self.note_allowed();
         Ok((permit, charge))
+    }
+
+    /// Decides again if the token's issuer had a key or an answer that was missing.
+    async fn ask_issuer(
+        &mut self,
+        mut verdict: Result<Permit<'c>, Denial>,
+        body: &mut RequestBody,
+        throttled_for: Option<Duration>,
+    ) -> Result<Permit<'c>, Denial> {
+        if self.config.key_sources.learn_more(&mut verdict, Some(network_of(self.address))).await {
+            return self.decide(body, throttled_for).await;
+        }
+        verdict
     }
 
     async fn decide(

@@ -9,6 +9,7 @@ use tokio::sync::watch;
 
 use super::tunnel::Tunnel;
 use super::worker::Worker;
+use crate::policy::binding::ClientCertificate;
 use crate::proxy::transfer::connection_state::ConnectionState;
 use crate::proxy::transfer::limits::Limits;
 
@@ -26,6 +27,8 @@ pub struct Client {
     pub peer: IpAddr,
     pub peer_text: HeaderValue,
     pub is_secure: bool,
+    /// Set by the TLS handshake, if the client showed one.
+    pub certificate: Cell<Option<ClientCertificate>>,
     /// The connection's original destination, if it was redirected and an upstream is chosen by
     /// that.
     pub destination: Option<SocketAddr>,

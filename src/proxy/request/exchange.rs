@@ -143,7 +143,7 @@ impl<'c> Exchange<'c> {
                 $level!(
                     reason = denial.reason.name(),
                     detail = &*denial.message,
-                    cause = denial.cause.as_deref(),
+                    cause = denial.for_operator(),
                     route = self.route(),
                     issuer = token.map(|token| &*token.issuer),
                     subject = token.map(|token| &*token.subject),

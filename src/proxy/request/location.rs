@@ -5,15 +5,17 @@ use http::uri::Authority;
 use http::{HeaderMap, HeaderValue};
 
 use crate::policy::rewrite::Rewrite;
+use crate::support::headers::items;
 
 /// What is known of the request that a reply answers.
 pub struct Mapping<'a> {
     pub rewrite: &'a Rewrite,
     pub upstream: &'a Authority,
-    /// The `Host` that the client sent, and the `X-Forwarded-Host` of a trusted proxy.
+    /// The `Host` and the path that the client sent.
     pub host: Option<&'a HeaderValue>,
-    pub forwarded_host: Option<&'a HeaderValue>,
     pub path: &'a [u8],
+    /// The `X-Forwarded-Host` of a trusted proxy.
+    pub forwarded_host: Option<&'a HeaderValue>,
 }
 
 impl Mapping<'_> {
@@ -39,7 +41,7 @@ impl Mapping<'_> {
             without_default_port(host).eq_ignore_ascii_case(without_default_port(authority))
         };
         let is_clients =
-            self.host.iter().chain(&self.forwarded_host).any(|it| is_named(it.as_bytes()));
+            self.host.into_iter().chain(self.forwarded_host).flat_map(items).any(is_named);
         let sent = self.rewrite.host.as_ref().or(self.host).map(HeaderValue::as_bytes);
         // nginx makes its URLs from the host that it was sent and the port that it listens on.
         let with_own_port = || {

@@ -8,7 +8,8 @@ use serde::Serialize;
 
 use super::grpc;
 use crate::denial::{Denial, Reason};
-use crate::policy::credential::Places;
+use crate::policy::credential::{Places, has_dpop_scheme};
+use crate::policy::dpop;
 use crate::policy::route::{Access, Route};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -109,9 +110,10 @@ pub fn over_http(
         && route.is_some_and(|route| route.rule.places.basic);
     // Basic comes first, since the clients that need it may read only one challenge.
     let basic = asks_for_password.then_some(r#"Basic realm="capgate", charset="UTF-8""#);
-    for text in basic.into_iter().chain(challenge(denial.reason)) {
-        response.headers_mut().append(WWW_AUTHENTICATE, HeaderValue::from_static(text));
-    }
+    let wants_dpop = denial.wants_dpop || has_dpop_scheme(&head.headers);
+    let challenges =
+        basic.map(HeaderValue::from_static).into_iter().chain(challenge(denial, wants_dpop));
+    response.headers_mut().extend(challenges.map(|value| (WWW_AUTHENTICATE, value)));
     response
 }
 
@@ -133,14 +135,20 @@ pub fn for_client(
     response
 }
 
-fn challenge(reason: Reason) -> Option<&'static str> {
-    Some(match reason {
-        Reason::TokenMissing => r#"Bearer realm="capgate""#,
-        Reason::TokenScopeInsufficient => r#"Bearer realm="capgate", error="insufficient_scope""#,
-        Reason::BadRequest => r#"Bearer realm="capgate", error="invalid_request""#,
-        _ if reason.wire().standard_status == 401 => {
-            r#"Bearer realm="capgate", error="invalid_token""#
-        }
+fn challenge(denial: &Denial, wants_dpop: bool) -> Option<HeaderValue> {
+    let error = match denial.reason {
+        Reason::TokenMissing => None,
+        Reason::TokenScopeInsufficient => Some("insufficient_scope"),
+        Reason::BadRequest => Some("invalid_request"),
+        Reason::InvalidSignature if denial.wants_dpop => Some("invalid_dpop_proof"),
+        reason if reason.wire().standard_status == 401 => Some("invalid_token"),
         _ => return None,
-    })
+    };
+    let mut text = format!(r#"{} realm="capgate""#, if wants_dpop { "DPoP" } else { "Bearer" });
+    for (name, value) in [("error", error), ("algs", wants_dpop.then_some(dpop::ALGORITHMS))] {
+        if let Some(value) = value {
+            text.extend([", ", name, "=\"", value, "\""]);
+        }
+    }
+    text.try_into().ok()
 }

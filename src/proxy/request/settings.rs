@@ -12,11 +12,14 @@ use crate::policy::route::Route;
 use crate::policy::{Policy, question};
 use crate::proxy::transfer::limits::Limits;
 use crate::proxy::upstream::Upstream;
+use crate::revocation::logout;
 use crate::telemetry::trace::Exporter;
+use crate::token::Issuer;
 
 pub struct Settings {
     pub policy: Policy,
     pub key_sources: KeySources,
+    pub event_receivers: Vec<EventReceiver>,
     /// How to read the questions that arrive at the forward-auth port.
     pub asking_proxy: question::Settings,
     /// For routes that have none of their own.
@@ -33,6 +36,14 @@ pub struct Settings {
     pub access_log: bool,
     pub audits_allowed: bool,
     pub traces: Option<Arc<Exporter>>,
+}
+
+/// A path of the traffic port at which an issuer's logouts or security events are taken.
+pub struct EventReceiver {
+    pub path: String,
+    pub kind: logout::Kind,
+    pub issuer: Arc<Issuer>,
+    pub audience: String,
 }
 
 impl Settings {

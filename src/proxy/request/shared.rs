@@ -26,7 +26,7 @@ pub struct Services {
 
 pub struct Proxy {
     config: ArcSwap<Settings>,
-    revocations: Arc<Revocations>,
+    pub(super) revocations: Arc<Revocations>,
     pub(super) budgets: Arc<Budgets>,
     pub(super) metrics: Arc<Metrics>,
     pub(super) audit: Audit,

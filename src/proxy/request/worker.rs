@@ -110,7 +110,12 @@ impl Worker {
         let mut admission = request.admission.borrow_mut();
         let Some(admission) = &mut *admission else { return Ok(()) };
         let verdict = self.proxy.judge(config).review(admission);
-        verdict.inspect_err(|denial| self.record_cut(request, admission, denial))
+        let to_introspect =
+            verdict.inspect_err(|denial| self.record_cut(request, admission, denial))?;
+        if let Some(token) = to_introspect {
+            config.key_sources.ask_again(&token);
+        }
+        Ok(())
     }
 
     fn record_cut(&self, request: &OpenRequest, admission: &Admission, denial: &Denial) {

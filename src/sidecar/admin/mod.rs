@@ -2,6 +2,7 @@
 
 mod failure;
 pub mod listing;
+mod opaque_target;
 pub mod restore_request;
 mod revocations;
 pub mod revoke_request;
@@ -29,7 +30,6 @@ use crate::proxy::Phase;
 use crate::support::net::{self, Ends, json_reply, reply};
 use crate::support::text::shortened;
 use crate::telemetry::metrics;
-use crate::token::pasted;
 
 pub async fn serve(sidecar: Arc<Sidecar>, listener: TcpListener) {
     net::serve(listener, move |request| {
@@ -126,13 +126,13 @@ struct Introspection {
 }
 
 async fn introspect(sidecar: &Sidecar, Introspection { token }: Introspection) -> Outcome {
-    let token = pasted::token_text(&token);
     let mut findings = Findings::default();
     let config = Arc::clone(&sidecar.config());
+    let token = config.trust().pasted_token(&token);
     let judge = sidecar.proxy.judge(&config.proxy);
     let mut identify = || judge.identify(token.as_bytes(), |_| true, &mut findings).map(drop);
     let mut verdict = identify();
-    if config.proxy.key_sources.has_newer_keys(&verdict).await {
+    if config.proxy.key_sources.learn_more(&mut verdict, None).await {
         verdict = identify();
     }
     let mut body = json!({"active": false});
@@ -152,7 +152,7 @@ async fn introspect(sidecar: &Sidecar, Introspection { token }: Introspection) -
     body["active"] = verdict.is_ok().into();
     body["reason"] =
         verdict.as_ref().err().map_or(Value::Null, |denial| denial.reason.name().into());
-    body["message"] = verdict.err().map_or(Value::Null, |denial| json!(denial.message));
+    body["message"] = verdict.err().map_or(Value::Null, |denial| json!(denial.in_full()));
     Ok(json_reply(StatusCode::OK, &body))
 }
 

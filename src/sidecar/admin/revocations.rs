@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use http::StatusCode;
 use serde_json::json;
@@ -9,6 +10,7 @@ use tracing::{error, info};
 
 use super::failure::{Failure, Outcome};
 use super::listing::{Found, Listed};
+use super::opaque_target;
 use super::restore_request::{RestoreRequest, check_may_be_lifted};
 use super::revoke_request::{RevokeRequest, operators};
 use crate::revocation::{Level, MOST_TWINS, Record, Revocation, targets};
@@ -19,9 +21,14 @@ use crate::support::time::Moment;
 const LARGEST_PAGE: i64 = 1000;
 
 pub async fn revoke(sidecar: &Sidecar, request: RevokeRequest) -> Outcome {
+    let config = Arc::clone(&sidecar.config());
+    let resolved =
+        opaque_target::resolve(request.level, &request.target, request.exact, &config).await;
+    let resolved = resolved.map_err(Failure::bad_request)?;
+    let may_be_opaque = resolved.is_some();
     let now = Moment::now();
     let is_dry_run = request.dry_run;
-    let revocation = request.revocation(sidecar, now).map_err(Failure::bad_request)?;
+    let revocation = request.revocation(resolved, sidecar, now).map_err(Failure::bad_request)?;
     let Revocation { level, target, reach, conditions, .. } = &revocation;
     let set = sidecar.service.revocations.set();
     let twins = set.twins_of(&revocation);
@@ -49,6 +56,7 @@ pub async fn revoke(sidecar: &Sidecar, request: RevokeRequest) -> Outcome {
         "id": id.map(|id| id.to_string()),
         "level": level,
         "target": target,
+        "opaque": may_be_opaque,
         "reach": reach,
         "token_expires_at": conditions.expiry.as_ref().map(|it| it.token_expires_at),
         "matched": matched,

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use anyhow::{Context, bail, ensure};
 use serde::{Deserialize, Serialize};
 
+use super::opaque_target;
 use crate::denial::Reason;
 use crate::revocation::{
     Conditions, Expiry, LONGEST_REASON, Level, Operators, Proof, Reach, Revocation, Target,
@@ -15,6 +16,9 @@ use crate::support::text::quoted;
 use crate::support::time::Moment;
 use crate::token::pasted;
 use crate::trust::{Caller, Trust};
+
+const TOKEN_IN_REASON: &str =
+    "the reason looks like a token, or has one in it; leave that out, since reasons are kept";
 
 #[derive(Clone, Deserialize, Serialize)]
 // `expecting` keeps the released wording of the error for a value of the wrong type.
@@ -47,7 +51,13 @@ pub struct ProofWithNonce {
 }
 
 impl RevokeRequest {
-    pub(super) fn revocation(self, sidecar: &Sidecar, now: Moment) -> anyhow::Result<Revocation> {
+    /// `resolved` stands for the target, if that may be an opaque token.
+    pub(super) fn revocation(
+        self,
+        resolved: Option<Target>,
+        sidecar: &Sidecar,
+        now: Moment,
+    ) -> anyhow::Result<Revocation> {
         let config = sidecar.config();
         let named = |name: &str| {
             check_issuer(name, || is_issuer(name, config.trust()))?;
@@ -59,7 +69,11 @@ impl RevokeRequest {
         let too_long = self.reason.as_ref().is_some_and(|reason| reason.len() > LONGEST_REASON);
         ensure!(!too_long, "the reason is longer than {LONGEST_REASON} bytes");
         check_times(self.until, self.issued_before, now)?;
-        let target = Target::given(self.level, &self.target, self.exact)?;
+        let target =
+            resolved.map_or_else(|| Target::given(self.level, &self.target, self.exact), Ok)?;
+        let quotes_token =
+            |reason: &String| opaque_target::is_quoted_in(reason, &target.value, &config);
+        ensure!(!self.reason.as_ref().is_some_and(quotes_token), TOKEN_IN_REASON);
         let verified = check_token(&target, self.issuer.as_deref(), config.trust(), now)?;
         target.check_issue_time(self.issued_before)?;
         let one_token = verified.filter(|_| self.level == Level::Token);
@@ -113,10 +127,7 @@ fn expiry_of(token: &Caller, trust: &Trust, now: Moment) -> Option<Expiry> {
 
 /// A reason is stored, logged and sent to others, so it must not give a token away.
 pub fn check_reason(reason: Option<&str>) -> anyhow::Result<()> {
-    ensure!(
-        !reason.is_some_and(pasted::may_hold_token),
-        "the reason looks like a token, or has one in it; leave that out, since reasons are kept"
-    );
+    ensure!(!reason.is_some_and(pasted::may_hold_token), TOKEN_IN_REASON);
     Ok(())
 }
 

@@ -5,6 +5,8 @@ mod community;
 mod event_log;
 mod hosts;
 mod http2;
+mod provider;
+mod redis;
 mod sidecar;
 mod tls;
 mod token_service;
@@ -13,11 +15,13 @@ mod upstream;
 
 use std::time::{Duration, Instant, SystemTime};
 
+pub use self::redis::*;
 pub use client::*;
 pub use community::*;
 pub use event_log::*;
 pub use hosts::*;
 pub use http2::*;
+pub use provider::*;
 pub use serde_json::{Value, json};
 pub use sidecar::*;
 pub use tls::*;

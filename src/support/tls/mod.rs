@@ -1,5 +1,7 @@
 //! rustls set-up.
 
+mod any_client;
+
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -13,22 +15,39 @@ use rustls::{ClientConfig, ConfigBuilder, RootCertStore, ServerConfig};
 use tokio_rustls::TlsAcceptor;
 use tracing::warn;
 
+use self::any_client::AnyClient;
 use super::files::watch::{self, FileVersions};
 use super::files::{self};
 
 pub const MISMATCH: &str = "the key is not that of the first certificate in `cert_file`";
 
-/// With `clients`, every client must show a certificate from one of them.
+#[derive(Clone, Copy, PartialEq, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ClientCertificate {
+    Required,
+    Optional,
+}
+
+/// With `clients`, a client's certificate must be from one of them, and is required unless `wanted`
+/// says otherwise.
 pub fn server(
     chain: Vec<CertificateDer<'static>>,
     key: PrivateKeyDer<'static>,
     clients: Option<RootCertStore>,
+    wanted: Option<ClientCertificate>,
 ) -> anyhow::Result<ServerConfig> {
     let provider = Arc::new(default_provider());
+    let is_required = wanted != Some(ClientCertificate::Optional);
     let verifier = match clients {
         Some(roots) => {
-            WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()).build()?
+            let builder =
+                WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone());
+            if is_required { builder } else { builder.allow_unauthenticated() }.build()?
         }
+        None if wanted.is_some() => Arc::new(AnyClient {
+            algorithms: provider.signature_verification_algorithms,
+            is_required,
+        }),
         None => WebPkiClientVerifier::no_client_auth(),
     };
     let builder =
@@ -59,7 +78,7 @@ impl Certificate {
     pub fn load(files: Files) -> anyhow::Result<Self> {
         let (config, file_versions) = watch::files_read_by(|| {
             let clients = files.clients.as_deref().map(|path| roots(Some(path))).transpose()?;
-            server(certificates(&files.chain)?, private_key(&files.key)?, clients)
+            server(certificates(&files.chain)?, private_key(&files.key)?, clients, None)
         });
         let mut config = config?;
         config.alpn_protocols.retain(|protocol| protocol != b"h2");
