@@ -8,6 +8,7 @@ use crate::revocation::{Level, Target};
 use crate::sidecar::admin::listing::Listed;
 use crate::support::json::canonical::ascii_only;
 use crate::support::time::Moment;
+use crate::token::opaque;
 use crate::token::pasted::{self, Pasted};
 
 /// List the revocations in force that match all the filters, oldest first
@@ -81,7 +82,9 @@ fn targets_in(argument: &str) -> Result<Vec<(Level, String)>, Failure> {
     }
     let levels = <Level as clap::ValueEnum>::value_variants().iter();
     let read = |level| Target::read(level, &text).or_else(|_| Target::exact(level, &text)).ok();
-    Ok(levels.filter_map(|level| Some((*level, read(*level)?.value))).collect())
+    let hashes =
+        pasted::opaque_readings(&text).into_iter().map(|it| (Level::Token, opaque::id_of(&it)));
+    Ok(levels.filter_map(|level| Some((*level, read(*level)?.value))).chain(hashes).collect())
 }
 
 fn line(listed: &Listed) -> String {

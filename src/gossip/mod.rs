@@ -24,7 +24,6 @@ use arc_swap::ArcSwap;
 use libp2p::PeerId;
 use libp2p::request_response::ResponseChannel;
 use parking_lot::Mutex;
-use tokio::sync::Notify;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep_until, timeout};
 use tracing::{info, warn};
@@ -33,6 +32,7 @@ use self::mesh::Mesh;
 use self::protocol::{Request, Response};
 pub use self::reconciler::Relation;
 pub use self::report::{Links, PeerReport, Report, Unreachable};
+use crate::denial::Denial;
 use crate::key::secret::Secret;
 use crate::key_files;
 use crate::revocation::Operators;
@@ -42,6 +42,11 @@ use crate::token::Issuer;
 
 /// An ordinary start ends within this time of `join_timeout`, and needs no explaining.
 const LOG_DELAY: Duration = Duration::from_millis(500);
+
+const MOST_KEY_REQUESTS: usize = 256;
+
+/// Why a provider's event could not be checked, and where to say whether its keys were fetched.
+type KeyRequest = (Denial, oneshot::Sender<bool>);
 
 /// `[gossip]`, validated.
 #[derive(Clone, Debug)]
@@ -73,7 +78,8 @@ pub struct Gossip {
     operators: ArcSwap<Operators>,
     /// Those whose events can be checked here.
     issuers: ArcSwap<Vec<Arc<Issuer>>>,
-    lacks_key: Notify,
+    key_requests: mpsc::Sender<KeyRequest>,
+    key_request_inbox: Mutex<Option<mpsc::Receiver<KeyRequest>>>,
     links: Mutex<Links>,
     refused: AtomicU64,
 }
@@ -117,10 +123,12 @@ impl Gossip {
         let secrets = Arc::new(read_secrets(&settings.secret_file)?.into());
         let (swarm, address) = transport::listen(settings.listen, Arc::clone(&secrets))?;
         let (commands, inbox) = mpsc::unbounded_channel();
+        let (key_requests, key_request_inbox) = mpsc::channel(MOST_KEY_REQUESTS);
         let gossip = Arc::new(Self {
             operators: ArcSwap::from_pointee(settings.operators.clone()),
             issuers: ArcSwap::from_pointee(issuers.to_vec()),
-            lacks_key: Notify::new(),
+            key_requests,
+            key_request_inbox: Mutex::new(Some(key_request_inbox)),
             settings,
             address,
             revocations,
@@ -146,19 +154,23 @@ impl Gossip {
 
     pub fn set_signers(&self, operators: &Operators, issuers: &[Arc<Issuer>]) {
         self.issuers.store(Arc::new(issuers.to_vec()));
-        let has_changed = *self.operators.swap(Arc::new(operators.clone())) != *operators;
-        if has_changed || !operators.0.is_empty() && self.refused.load(Relaxed) > 0 {
-            self.reconsider_refused();
+        if *self.operators.swap(Arc::new(operators.clone())) != *operators {
+            _ = self.commands.send(Command::SignersChanged);
+        } else {
+            self.reconsider_events();
         }
     }
 
-    /// Returns when a provider's event has been refused for a key that has not been fetched.
-    pub async fn lacks_key(&self) {
-        self.lacks_key.notified().await;
+    /// For the one task that can fetch providers' keys.
+    pub fn take_key_requests(&self) -> Option<mpsc::Receiver<KeyRequest>> {
+        self.key_request_inbox.lock().take()
     }
 
-    pub fn reconsider_refused(&self) {
-        _ = self.commands.send(Command::SignersChanged);
+    /// Call it when the providers' keys have changed.
+    pub fn reconsider_events(&self) {
+        if !self.operators().0.is_empty() && self.refused.load(Relaxed) > 0 {
+            _ = self.commands.send(Command::SignersChanged);
+        }
     }
 
     fn advertised(&self) -> SocketAddr {

@@ -1,5 +1,10 @@
 //! Carries out the reconciler's questions, and answers a peer's request for a page.
 
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::fmt;
+use std::time::Duration;
+
 use anyhow::{anyhow, bail, ensure};
 use libp2p::PeerId;
 use tokio::sync::oneshot;
@@ -8,17 +13,45 @@ use tracing::info;
 use super::protocol::{KEYS_PER_PAGE, RECORDS_PER_PAGE, Request, Response, Summary};
 use super::reconciler::{Ask, PageOutcome};
 use super::{Command, Gossip};
-use crate::revocation::Record;
+use crate::denial::Denial;
 use crate::revocation::logout::Event;
 use crate::revocation::summary::View;
+use crate::revocation::{Record, Revocation};
 use crate::support::fingerprint::Fingerprint;
 use crate::support::store::StoreError;
+use crate::support::time::Moment;
 use crate::token::Issuer;
 
 /// With operator keys, the fleet secret alone can add only records that have no effect here. These
 /// two limits keep it from filling the set with those.
 const MOST_UNLISTED_RESTORES: usize = 1000;
 const MOST_WITH_UNCHECKED_EVENTS: usize = 1_000_000;
+
+const LONGEST_LEAD: Duration = Duration::from_mins(5);
+const LONGEST_UNCHECKED: Duration = Duration::from_hours(400 * 24);
+
+const UNVERIFIED: &str = "a provider's event cannot be verified";
+
+enum Refusal {
+    /// A provider's event is signed by a key that has not been fetched.
+    LacksKey(Denial),
+    Other(anyhow::Error),
+}
+
+impl From<anyhow::Error> for Refusal {
+    fn from(error: anyhow::Error) -> Self {
+        Self::Other(error)
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::LacksKey(denial) => write!(f, "{UNVERIFIED}: {}", denial.message),
+            Self::Other(error) => error.fmt(f),
+        }
+    }
+}
 
 pub enum Answer {
     Summary(Summary),
@@ -59,11 +92,27 @@ impl Gossip {
         };
         ensure!(through <= last, "the peer's page lies outside what was asked for");
         let mut page = PageOutcome { through, learnt: 0, refused: Vec::new() };
+        // One fetch for each issuer is enough for a page.
+        let mut fetched = BTreeMap::new();
         for record in records {
-            if !self.admits(&record) {
-                page.refused.extend(record.key_in(view));
-            } else if self.revocations.apply_from_peer(&record) {
-                page.learnt += 1;
+            let mut verdict = self.judge(&record);
+            let mut is_retired = false;
+            if let Err(Refusal::LacksKey(denial)) = &verdict {
+                is_retired = match fetched.entry(denial.unknown_key_of.clone()) {
+                    Entry::Occupied(entry) => *entry.get(),
+                    Entry::Vacant(entry) => *entry.insert(self.fetch_keys(denial.clone()).await),
+                };
+                verdict = self.judge(&record);
+            }
+            match verdict {
+                Ok(()) => page.learnt += usize::from(self.revocations.apply_from_peer(&record)),
+                // The tokens of a key that is no longer published have ended anyway. To count this
+                // as refused would make every new sidecar stale.
+                Err(why @ Refusal::LacksKey(_)) if is_retired => self.note_refusal(&why),
+                Err(why) => {
+                    self.note_refusal(&why);
+                    page.refused.extend(record.key_in(view));
+                }
             }
         }
         if page.learnt > 0 {
@@ -74,14 +123,39 @@ impl Gossip {
         Ok(page)
     }
 
-    /// Whether a peer's record is signed as this sidecar demands.
+    /// False if that failed.
+    async fn fetch_keys(&self, lacking: Denial) -> bool {
+        let (reply, is_fetched) = oneshot::channel();
+        self.key_requests.try_send((lacking, reply)).is_ok() && is_fetched.await == Ok(true)
+    }
+
+    /// Whether a record that a peer has pushed is signed as this sidecar demands.
     pub(super) fn admits(&self, record: &Record) -> bool {
+        let Err(why) = self.judge(record) else { return true };
+        self.note_refusal(&why);
+        if let Refusal::LacksKey(lacking) = why {
+            // A new key has what was refused pulled again.
+            _ = self.key_requests.try_send((lacking, oneshot::channel().0));
+        }
+        false
+    }
+
+    fn judge(&self, record: &Record) -> Result<(), Refusal> {
         let set = self.revocations.set();
         let is_made_again =
             || matches!(record, Record::Revocation(it) if set.made_again(it).is_some());
         // What is known has been checked, and needs no second signature check.
-        set.contains(record) && !is_made_again()
-            || self.check(record).inspect_err(|error| self.note_refusal(error)).is_ok()
+        if set.contains(record) && !is_made_again() {
+            return Ok(());
+        }
+        self.check(record)?;
+        match record {
+            // Without operator keys a peer could leave the proof out, so the signature adds nothing.
+            Record::Revocation(revocation) if !self.operators().0.is_empty() => {
+                revocation.event().map_or(Ok(()), |event| self.check_event(&event?, revocation))
+            }
+            _ => Ok(()),
+        }
     }
 
     fn check(&self, record: &Record) -> anyhow::Result<()> {
@@ -95,41 +169,39 @@ impl Gossip {
                 "too many restores are signed by keys that are not among restore_keys"
             );
         }
-        operators.check(record)?;
-        match record {
-            // Without operator keys a peer could leave the proof out, so the signature adds nothing.
-            Record::Revocation(revocation) if !operators.0.is_empty() => {
-                revocation.event().map_or(Ok(()), |event| self.check_event(&event?))
-            }
-            _ => Ok(()),
-        }
+        operators.check(record)
     }
 
-    fn check_event(&self, event: &Event) -> anyhow::Result<()> {
+    fn check_event(&self, event: &Event, revocation: &Revocation) -> Result<(), Refusal> {
         let issuers = self.issuers.load();
         let has_keys = |issuer: &Issuer| issuer.oauth.as_ref().is_some_and(|it| it.keys.is_some());
         let mut refusal = None;
         for issuer in issuers.iter().filter(|issuer| event.is_of(issuer)) {
-            match event.check_signature(issuer) {
+            let why = match event.check_signature(issuer) {
                 Ok(_) => return Ok(()),
-                Err(denial) if has_keys(issuer) => {
-                    if !denial.unknown_key_of.is_empty() {
-                        self.lacks_key.notify_one();
-                    }
-                    refusal = Some(denial.message.to_string());
+                Err(denial) if !denial.unknown_key_of.is_empty() => {
+                    refusal = Some(Refusal::LacksKey(denial));
+                    continue;
                 }
-                Err(_) => {
-                    refusal = refusal.or(Some(format!("issuer '{}' has no keys", issuer.name)))
-                }
-            }
+                Err(denial) if has_keys(issuer) => denial.message.to_string(),
+                Err(_) => format!("issuer '{}' has no keys", issuer.name),
+            };
+            refusal.get_or_insert_with(|| anyhow!("{UNVERIFIED}: {why}").into());
         }
-        if let Some(why) = refusal {
-            bail!("a provider's event cannot be verified: {why}");
-        }
-        // It reaches no token here. It is kept for the peers that can check it.
-        let records = self.revocations.set().records();
+        refusal.map_or_else(|| Ok(self.check_foreign_event(event, revocation)?), Err)
+    }
+
+    /// It reaches no token here, and is kept for the peers that can check it. A reload may add its
+    /// issuer, so it must not be able to end tokens that are yet to be issued.
+    fn check_foreign_event(&self, event: &Event, revocation: &Revocation) -> anyhow::Result<()> {
+        let now = Moment::now();
         ensure!(
-            records < MOST_WITH_UNCHECKED_EVENTS,
+            event.issued_before() <= (now + LONGEST_LEAD).seconds()
+                && revocation.conditions.until <= Some((now + LONGEST_UNCHECKED).seconds()),
+            "an event of a provider unknown here is dated ahead, or would last too long"
+        );
+        ensure!(
+            self.revocations.set().records() < MOST_WITH_UNCHECKED_EVENTS,
             "too many events are of providers unknown here"
         );
         Ok(())

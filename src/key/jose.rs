@@ -11,8 +11,8 @@ use ed25519_dalek::Signature;
 use ed25519_dalek::pkcs8::spki::SubjectPublicKeyInfoRef;
 use ed25519_dalek::pkcs8::spki::der::Decode;
 use ed25519_dalek::pkcs8::spki::der::asn1::UintRef;
+use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, SubjectPublicKeyInfoDer};
 use rustls::server::ParsedCertificate;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -50,7 +50,7 @@ enum Material {
 struct Jwk {
     kty: String,
     kid: Option<String>,
-    issuer: Option<String>,
+    issuer: Option<Value>,
     alg: Option<String>,
     #[serde(rename = "use")]
     purpose: Option<String>,
@@ -89,7 +89,11 @@ impl JoseKey {
                 "the key's \"alg\" is unsupported or does not fit it"
             );
         }
-        Ok(Self { kid: jwk.kid, issuer: jwk.issuer, ..key })
+        Ok(Self {
+            kid: jwk.kid,
+            issuer: jwk.issuer.as_ref().and_then(Value::as_str).map(str::to_owned),
+            ..key
+        })
     }
 
     pub fn from_pem(block: &str) -> anyhow::Result<Self> {
@@ -97,14 +101,15 @@ impl JoseKey {
             !block.starts_with("-----BEGIN CERTIFICATE"),
             "this is a certificate; `openssl x509 -pubkey -noout -in FILE` prints its key"
         );
-        let key = match SubjectPublicKeyInfoDer::from_pem_slice(block.as_bytes()) {
-            Ok(info) => Self::from_key_info(&info),
-            Err(_) => {
-                let lines =
-                    block.strip_prefix("-----BEGIN RSA PUBLIC KEY-----").unwrap_or_default();
-                let encoded: String = lines.lines().filter(|it| !it.starts_with('-')).collect();
-                super::any_base64(&encoded).and_then(|der| Self::from_pkcs1(&der))
-            }
+        // A PEM that has been through an environment variable may have lost its line breaks.
+        let body = |label: &str| {
+            let encoded = block.strip_prefix(&format!("-----BEGIN {label}-----"))?;
+            let encoded: String = encoded.split("-----").next()?.split_whitespace().collect();
+            super::any_base64(&encoded)
+        };
+        let key = match body("PUBLIC KEY") {
+            Some(info) => Self::from_key_info(&info),
+            None => body("RSA PUBLIC KEY").and_then(|der| Self::from_pkcs1(&der)),
         };
         key.with_context(|| format!("this PEM is not an {KINDS} public key"))?
     }

@@ -113,6 +113,19 @@ impl Introspector {
         }
     }
 
+    /// So that junk cannot hold back the tokens in use after a reload.
+    pub(super) fn inherit(&self, old: &Self) {
+        if self.health.issuer == old.health.issuer {
+            self.answers.inherit(&old.answers);
+        }
+    }
+
+    /// Whether the issuer calls this an active token, of whatever kind.
+    pub(super) async fn is_active(self: &Arc<Self>, text: &str) -> Result<bool, Denial> {
+        self.ask(text, None).await?;
+        Ok(self.answers.was_active(Fingerprint::of(&[text])))
+    }
+
     /// Returns once there is a fresh answer. `client` is `None` for a token that cannot be junk,
     /// because an open request or an operator has it.
     pub async fn ask(self: &Arc<Self>, text: &str, client: Option<Ipv6Addr>) -> Result<(), Denial> {

@@ -22,6 +22,8 @@ use crate::token::keyring::KeyRing;
 const MOST_KEYS: usize = 100;
 
 const JUST_NOW: Duration = Duration::from_secs(1);
+/// Events have their own allowance of fetches, since one that waits for `cooldown` may be lost.
+const PAUSE_BETWEEN_EVENTS: Duration = Duration::from_millis(500);
 const RETRY: Duration = Duration::from_secs(2);
 const LONGEST_WAIT_OF_A_REQUEST: Duration = Duration::from_secs(3);
 
@@ -48,6 +50,8 @@ pub struct KeySource {
     fetched_at: watch::Sender<Option<Instant>>,
     /// Each request for a fetch takes a ticket. This is the highest one whose fetch has finished.
     served: watch::Sender<u64>,
+    /// When the latest fetch for an event was asked for, and its ticket.
+    for_event: tokio::sync::Mutex<Option<(Instant, u64)>>,
 }
 
 struct Asked {
@@ -68,6 +72,7 @@ impl KeySource {
             wanted: Notify::new(),
             fetched_at: watch::Sender::new(None),
             served: watch::Sender::new(0),
+            for_event: tokio::sync::Mutex::default(),
         }
     }
 
@@ -144,6 +149,31 @@ impl KeySource {
         timeout(LONGEST_WAIT_OF_A_REQUEST, served.wait_for(|served| *served >= ticket))
             .await
             .is_ok()
+    }
+
+    /// True if a fetch that began after this call has succeeded.
+    pub(super) async fn fetch_for_event(&self) -> bool {
+        let arrived = Instant::now();
+        let mut served = self.served.subscribe();
+        let fetch = async {
+            let ticket = self.ticket_for_event(arrived).await;
+            served.wait_for(|served| *served >= ticket).await.is_ok()
+        };
+        timeout(LONGEST_WAIT_OF_A_REQUEST, fetch).await == Ok(true) && self.health.report().is_up()
+    }
+
+    async fn ticket_for_event(&self, arrived: Instant) -> u64 {
+        let mut latest = self.for_event.lock().await;
+        match *latest {
+            Some((at, ticket)) if at > arrived => return ticket,
+            Some((at, _)) => sleep_until(at + PAUSE_BETWEEN_EVENTS).await,
+            None => {}
+        }
+        let mut asked = self.asked.lock();
+        asked.ticket += 1;
+        *latest = Some((Instant::now(), asked.ticket));
+        self.wanted.notify_one();
+        asked.ticket
     }
 
     pub async fn fetch_once(&self) -> anyhow::Result<()> {

@@ -52,6 +52,17 @@ impl KeySources {
         join_all(self.sources_to_ask(denial).map(|source| source.refetch())).await.contains(&true)
     }
 
+    /// As [`Introspector::is_active`]. `None` if the issuer could not be asked.
+    pub async fn is_active(&self, token: &OpaqueToken) -> Option<bool> {
+        self.introspector_of(token)?.is_active(&token.text).await.ok()
+    }
+
+    /// Fetches the keys that an event was refused for lack of. False if that failed.
+    pub async fn fetch_for_event(&self, denial: &Denial) -> bool {
+        let fetches = self.sources_to_ask(denial).map(|source| source.fetch_for_event());
+        !join_all(fetches).await.contains(&false)
+    }
+
     /// For the token of an open request. The answer is there for its next review.
     pub fn ask_again(&self, token: &OpaqueToken) {
         if let Some(introspector) = self.introspector_of(token) {
@@ -70,11 +81,16 @@ impl KeySources {
         published.chain(asked.filter(|report| !report.events.is_empty()))
     }
 
-    /// Takes over the keys that were fetched, so that a reload during an outage loses none.
-    pub fn inherit_keys(&self, old: &Self) {
+    /// Takes over what was learnt, so that a reload during an outage loses no key.
+    pub fn inherit(&self, old: &Self) {
         for source in &self.published {
             for old in &old.published {
                 source.inherit(old);
+            }
+        }
+        for introspector in &self.introspectors {
+            for old in &old.introspectors {
+                introspector.inherit(old);
             }
         }
     }

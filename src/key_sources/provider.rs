@@ -71,9 +71,13 @@ impl Document {
             let (mut reply, _) =
                 self.follow(&remote, token.as_deref().filter(|_| is_same_origin)).await?;
             // Kubernetes names its API server by another address here, and wants the token there too.
+            // That address has a certificate from the operator's own authority.
+            let is_vouched_for = discovery.is_first_hand
+                && self.ca_file.is_some()
+                && remote.url().starts_with("https://");
             let wants_token =
                 matches!(reply.status(), StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN);
-            if wants_token && token.is_some() && !is_same_origin && discovery.is_first_hand {
+            if wants_token && token.is_some() && !is_same_origin && is_vouched_for {
                 (reply, _) = self.follow(&remote, token.as_deref()).await?;
             }
             body_of(reply)

@@ -64,6 +64,9 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         findings.caller = Some(Arc::clone(&caller));
         findings.passed("signature", || {
             let issuer = caller.issuer();
+            if issuer.is_opaque() {
+                return format!("opaque token that issuer '{}' calls active", issuer.name);
+            }
             format!(
                 "{} token signed by {}, trusted by issuer '{}'",
                 issuer.format.name,

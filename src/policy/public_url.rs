@@ -40,7 +40,9 @@ pub fn origin_of(url: &Uri) -> Option<String> {
         _ => return None,
     };
     let host = host::canonical(url.authority()?.as_str().as_bytes())?;
-    Some(match url.port_u16().filter(|port| *port != usual_port) {
+    let port = url.authority()?.as_str().rsplit(']').next()?.split_once(':').map(|(_, port)| port);
+    let port = port.filter(|port| !port.is_empty()).map(str::parse::<u16>).transpose().ok()?;
+    Some(match port.filter(|port| *port != usual_port) {
         Some(port) => format!("{scheme}://{host}:{port}"),
         None => format!("{scheme}://{host}"),
     })

@@ -33,6 +33,9 @@ pub fn targets(grant: &Grant) -> impl Iterator<Item = (Level, Cow<'_, str>)> {
     let by_hash = |id: &str| Some(Cow::from(opaque::id_of(id))).filter(|_| !opaque::is_id(id));
     let unnamed_session =
         || grant.issuer().oauth.as_ref().map(|_| unnamed_session_of(&claims.subject).into());
+    let by_email = claims.email.as_deref().map(user_with_email);
+    let unnamed_by_email =
+        by_email.as_deref().filter(|_| claims.session.is_none()).map(unnamed_session_of);
     let targets = [
         (Level::Issuer, peer.map(Cow::Owned)),
         (Level::Issuer, Some(Cow::from(&**grant.signer()))),
@@ -40,11 +43,12 @@ pub fn targets(grant: &Grant) -> impl Iterator<Item = (Level, Cow<'_, str>)> {
         (Level::Token, Some(Cow::from(&claims.id))),
         (Level::Token, claims.stated_id.as_ref().map(Cow::from)),
         (Level::Token, by_hash(claims.stated_id.as_ref().unwrap_or(&claims.id))),
-        (Level::Agent, claims.email.as_ref().map(|email| user_with_email(email).into())),
+        (Level::Agent, by_email.map(Cow::from)),
         (Level::Agent, Some(crate::key::canonical(&claims.subject).into())),
         (Level::Task, claims.task.as_ref().map(Cow::from)),
         (Level::Chain, claims.chain_root.as_ref().map(Cow::from)),
         (Level::Session, claims.session.as_ref().map(Cow::from).or_else(unnamed_session)),
+        (Level::Session, unnamed_by_email.map(Cow::from)),
     ];
     targets.into_iter().filter_map(|(level, target)| Some((level, target?)))
 }

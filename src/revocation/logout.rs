@@ -11,6 +11,7 @@ use crate::denial::{Denial, Reason};
 use crate::support::json::{Json, Object};
 use crate::support::text::{listed, quoted_claim};
 use crate::support::time::Moment;
+use crate::token::claim::Scalar;
 use crate::token::jws::{self, Header, Jws};
 use crate::token::keyring::KidRule;
 use crate::token::{Claims, Issuer, Unproven, oauth};
@@ -40,7 +41,6 @@ pub struct Event<'a> {
     header: Header,
     pub kind: Kind,
     pub iss: String,
-    tenant: Option<String>,
     audiences: Vec<String>,
     issued_at: Moment,
     expires_at: Option<Moment>,
@@ -95,7 +95,6 @@ impl<'a> Event<'a> {
             text,
             kind,
             iss,
-            tenant: jws::text(&payload, "tid").unwrap_or_default(),
             audiences: oauth::audiences(payload.exactly("aud"))?,
             issued_at: jws::time(&payload, "iat")?
                 .ok_or_else(|| refused("the event has no iat"))?,
@@ -122,8 +121,7 @@ impl<'a> Event<'a> {
                         quoted_claim(&self.iss)
                     ))
             })?;
-        let tenant = self.tenant.as_deref().filter(|_| oauth.iss.has_tenants());
-        let rule = KidRule::AnyKeyWithoutOne { tenant };
+        let rule = KidRule::AnyKeyWithoutOne { tenant: oauth.iss.tenant_in(&self.iss) };
         match keys.authenticate(Jws::split(self.text)?, &self.header, rule, Claims::default()) {
             Ok(signed) => Ok(signed.signer),
             Err(why @ Unproven::UnknownKey { .. }) => {
@@ -136,10 +134,21 @@ impl<'a> Event<'a> {
     /// Whether it is meant for us, and for now.
     pub fn check_delivery(
         &self,
+        issuer: &Issuer,
         audience: &str,
-        clock_skew: Duration,
         now: Moment,
     ) -> Result<(), Denial> {
+        let clock_skew = issuer.clock_skew;
+        if let Some(oauth) = &issuer.oauth
+            && let Some(tenant) = oauth.iss.tenant_in(&self.iss)
+        {
+            for condition in oauth.conditions.iter().filter(|it| it.pointer.to_string() == "/tid") {
+                if let Some(miss) = condition.miss(&[Scalar::Text(tenant.into())], |_| Ok(None))? {
+                    let why = "the event is of a tenant that is not accepted here";
+                    return Err(Reason::TokenInvalid.because(why).with_mismatch(miss));
+                }
+            }
+        }
         if !self.audiences.iter().any(|named| named == audience) {
             let named = listed(self.audiences.iter().map(|it| quoted_claim(it)));
             return Err(Reason::TokenAudienceMismatch
@@ -184,7 +193,7 @@ impl<'a> Event<'a> {
 }
 
 fn filled(object: &Object, name: &str) -> Option<String> {
-    object.exactly(name)?.as_text().filter(|text| !text.is_empty()).map(str::to_owned)
+    Some(Scalar::of(object.exactly(name)?)?.to_string()).filter(|text| !text.is_empty())
 }
 
 fn logout_targets(payload: &Object) -> Result<Vec<(Level, String)>, Denial> {
@@ -206,10 +215,10 @@ fn event_targets(
         let Some(Json::Object(event)) = events.exactly(kind) else { continue };
         // Before the Shared Signals Framework 1.0, the subject stood inside the event.
         let mut subject = Subject::default();
-        if let Some(Json::Object(named)) = payload.exactly("sub_id").or(event.exactly("subject")) {
-            subject.read(named, iss, ends_session);
+        match payload.exactly("sub_id").or(event.exactly("subject")) {
+            Some(Json::Object(named)) => subject.read(named, iss, ends_session),
+            _ => subject.users.extend(filled(payload, "sub")),
         }
-        subject.users.extend(filled(payload, "sub").filter(|_| subject.users.is_empty()));
         targets.extend(subject.targets(ends_session).ok_or_else(|| {
             refused("the event names no user or session of its issuer as iss_sub, opaque or email")
         })?);
@@ -233,22 +242,23 @@ impl Subject {
             Some(Json::Object(member)) => Some(member),
             _ => None,
         };
-        self.sessions.extend(member("session").and_then(|session| filled(session, "id")));
-        match (member("user"), filled(named, "id")) {
-            (Some(user), _) => self.read_user(user, iss),
-            (None, Some(id)) if may_be_session => self.either.push(id),
-            (None, _) => self.read_user(named, iss),
+        let id_of = |session| filled(session, "id").or_else(|| filled(session, "sub"));
+        self.sessions.extend(member("session").and_then(id_of));
+        match member("user") {
+            Some(user) => self.read_user(user, iss, false),
+            None => self.read_user(named, iss, may_be_session),
         }
     }
 
-    fn read_user(&mut self, named: &Object, iss: &str) {
+    fn read_user(&mut self, named: &Object, iss: &str, may_be_session: bool) {
         let is_ours = filled(named, "iss").is_none_or(|theirs| theirs == iss);
-        self.users.extend(filled(named, "sub").filter(|_| is_ours).or_else(|| filled(named, "id")));
+        self.users.extend(filled(named, "sub").filter(|_| is_ours));
+        if may_be_session { &mut self.either } else { &mut self.users }.extend(filled(named, "id"));
         self.emails.extend(filled(named, "email"));
         if let Some(Json::List(aliases)) = named.exactly("identifiers") {
             for alias in aliases {
                 if let Json::Object(alias) = alias {
-                    self.read_user(alias, iss);
+                    self.read_user(alias, iss, may_be_session);
                 }
             }
         }
@@ -259,12 +269,12 @@ impl Subject {
         let Self { sessions, users, emails, either } = self;
         let names_user = !users.is_empty() || !emails.is_empty();
         let users = users.into_iter().chain(emails.clone());
+        let by_email = emails.iter().map(|email| user_with_email(email));
         let mut targets: Vec<_> = if !sessions.is_empty() && (ends_session || !names_user) {
-            let unnamed = users.map(|user| unnamed_session_of(&user));
+            let unnamed = users.chain(by_email).map(|user| unnamed_session_of(&user));
             sessions.into_iter().chain(unnamed).map(|session| (Level::Session, session)).collect()
         } else {
             let users = users.map(|user| crate::key::canonical(&user));
-            let by_email = emails.iter().map(|email| user_with_email(email));
             users.chain(by_email).map(|user| (Level::Agent, user)).collect()
         };
         targets.extend(

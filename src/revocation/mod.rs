@@ -33,5 +33,5 @@ pub use self::record::{
 };
 pub use self::retention::Dropped;
 pub use self::set::RevocationSet;
-pub use self::target::{Target, WRONG_SIGNATURE};
+pub use self::target::{Target, WRONG_SIGNATURE, check_issued_before};
 pub use self::terms::Terms;

@@ -36,7 +36,8 @@ impl Reach {
             Self::Signer(key) => key == grant.signer(),
             // One provider may have several names, but each tenant of one is on its own.
             Self::Provider(iss) => grant.issuer().oauth.as_ref().is_some_and(|oauth| {
-                oauth.iss.admits(iss, None) || grant.claims().issued_by.as_deref() == Some(iss)
+                let named = grant.claims().issued_by.as_deref().unwrap_or(iss);
+                oauth.iss.admits(iss, oauth.iss.tenant_in(named))
             }),
         }
     }

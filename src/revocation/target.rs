@@ -5,6 +5,7 @@ use anyhow::{Context, bail, ensure};
 use super::{LONGEST_TARGET, Level};
 use crate::denial::Denial;
 use crate::key::{self, jose};
+use crate::support::time::Moment;
 use crate::token::pasted::{self, Pasted, Token};
 use crate::token::{Claims, peer};
 
@@ -63,16 +64,8 @@ impl Target {
         Self::of_claim(level, text)
     }
 
-    /// Refuses a time that would spare the very token that was given.
     pub fn check_issue_time(&self, issued_before: Option<i64>) -> anyhow::Result<()> {
-        let issued_at = self.token.as_ref().and_then(|token| token.claims.issued_at);
-        if let Some((issued_at, before)) = issued_at.zip(issued_before) {
-            ensure!(
-                issued_at.seconds() < before,
-                "that token was issued at {issued_at}, so it would stay valid; give a later time"
-            );
-        }
-        Ok(())
+        check_issued_before(self.token.as_ref().and_then(|it| it.claims.issued_at), issued_before)
     }
 
     fn of_claim(level: Level, text: &str) -> anyhow::Result<Self> {
@@ -87,6 +80,17 @@ impl Target {
         );
         Ok(Self { value, token: None })
     }
+}
+
+/// Refuses a time that would spare the very token that was given.
+pub fn check_issued_before(issued_at: Option<Moment>, before: Option<i64>) -> anyhow::Result<()> {
+    if let Some((issued_at, before)) = issued_at.zip(before) {
+        ensure!(
+            issued_at.seconds() < before,
+            "that token was issued at {issued_at}, so it would stay valid; give a later time"
+        );
+    }
+    Ok(())
 }
 
 fn claim(level: Level, claims: &Claims) -> anyhow::Result<&str> {

@@ -2,10 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::Duration;
-
-use futures_util::future::join_all;
-use tokio::time::sleep;
 
 use super::Sidecar;
 use crate::audit::{Event, Kind, Outcome};
@@ -35,6 +31,9 @@ pub async fn record_changes(sidecar: Arc<Sidecar>) {
                 sidecar.service.audit.record(event.value("count", new.len()));
             }
         }
+        if let Some(gossip) = sidecar.service.gossip.as_ref().filter(|_| before != now) {
+            gossip.reconsider_events();
+        }
         before = now;
         sidecar.keys_changed.notified().await;
     }
@@ -42,14 +41,11 @@ pub async fn record_changes(sidecar: Arc<Sidecar>) {
 
 /// A peer may pass on a logout that is signed by a key which no token has shown here yet.
 pub async fn fetch_for_gossip(sidecar: Arc<Sidecar>) {
-    const PAUSE: Duration = Duration::from_millis(500);
-    let Some(gossip) = &sidecar.service.gossip else { return };
-    loop {
-        gossip.lacks_key().await;
-        let config = Arc::clone(&sidecar.config());
-        join_all(config.proxy.key_sources.published.iter().map(|source| source.refetch())).await;
-        gossip.reconsider_refused();
-        sleep(PAUSE).await;
+    let requests = sidecar.service.gossip.as_ref().and_then(|gossip| gossip.take_key_requests());
+    let Some(mut requests) = requests else { return };
+    while let Some((lacking, reply)) = requests.recv().await {
+        let config = Arc::clone(&sidecar.config().proxy);
+        tokio::spawn(async move { reply.send(config.key_sources.fetch_for_event(&lacking).await) });
     }
 }
 

@@ -72,7 +72,7 @@ impl Sidecar {
             }
         };
         let old = self.config();
-        config.proxy.key_sources.inherit_keys(&old.proxy.key_sources);
+        config.proxy.key_sources.inherit(&old.proxy.key_sources);
         membership::recall_all(&config.memberships, &self.service.store).await?;
         let followers = self.follow(&config);
         // Wait for the new feeds, so that no key is trusted before its revocations are known. A

@@ -18,11 +18,21 @@ impl Iss {
         })
     }
 
+    /// The tenant that `iss` names, if it fits a name with [`TENANT`].
+    pub fn tenant_in<'i>(&self, iss: &'i str) -> Option<&'i str> {
+        self.0.iter().find_map(|name| {
+            let mut fixed = name.split(TENANT);
+            let rest = iss.strip_prefix(fixed.next()?)?;
+            let tenant = match fixed.next()? {
+                "" => rest,
+                after => rest.split_once(after)?.0,
+            };
+            (name.replace(TENANT, tenant) == iss).then_some(tenant)
+        })
+    }
+
     /// Whether [`Self::admits`] holds for some tenant.
     pub fn may_admit(&self, iss: &str) -> bool {
-        self.0.iter().any(|name| match (name.split_once(TENANT), name.rsplit_once(TENANT)) {
-            (Some((start, _)), Some((_, end))) => iss.starts_with(start) && iss.ends_with(end),
-            _ => name == iss,
-        })
+        self.admits(iss, self.tenant_in(iss))
     }
 }

@@ -11,7 +11,7 @@ use sha2::{Digest, Sha256};
 
 use super::iss::Iss;
 use super::oauth::ClaimNames;
-use super::{Claims, FORMATS, Format, Signed, Unproven, Verifier, jws, scope};
+use super::{Claims, FORMATS, Format, Signed, Unproven, Verifier, jws, pasted, scope};
 use crate::denial::Reason;
 use crate::support::fingerprint::Fingerprint;
 use crate::support::json::{self, Json, Object};
@@ -43,18 +43,31 @@ pub static FORMAT: Format = Format {
 
 /// False for a token of another format, even a damaged one, so that no provider is sent that.
 pub fn has_shape(text: &str) -> bool {
-    // A header and two more parts make a JWT. With five parts it is encrypted, and so opaque to us.
-    let is_signed_jwt = || {
-        let header = text.split('.').next().and_then(crate::key::any_base64);
-        text.split('.').count() != 5 && header.is_some_and(|it| json::parse_object(&it).is_ok())
+    let is_json = |part: &str| {
+        crate::key::any_base64(part).is_some_and(|bytes| json::parse_object(&bytes).is_ok())
     };
-    let is_of = |format: &&Format| {
-        (format.is_unmistakable)(text) || (format.recognises)(text) && (format.decode)(text).is_ok()
+    // A JWT's claims stand between dots, whatever is around it. With a header and five parts it is
+    // encrypted, and so opaque to us.
+    let holds_jwt = || {
+        let parts: Vec<_> = text.split('.').collect();
+        match parts.as_slice() {
+            [header, ..] if parts.len() != 5 && jws::has_shape(text) && is_json(header) => true,
+            [_, between @ .., _] => between.iter().copied().any(is_json),
+            _ => false,
+        }
+    };
+    let unwrapped = || Some(pasted::token_text(text)).filter(|inner| inner != text);
+    let is_of_other_format = |text: &str| {
+        FORMATS.iter().any(|format| {
+            (format.is_unmistakable)(text)
+                || (format.recognises)(text) && (format.decode)(text).is_ok()
+        })
     };
     (1..=LONGEST).contains(&text.len())
         && text.bytes().all(|byte| byte.is_ascii_graphic())
-        && !(jws::has_shape(text) && is_signed_jwt())
-        && !FORMATS.iter().any(is_of)
+        && !holds_jwt()
+        && !is_of_other_format(text)
+        && !unwrapped().is_some_and(|inner| is_of_other_format(&inner))
 }
 
 /// What logs, budgets and revocations call the token with this text.
@@ -112,6 +125,13 @@ impl Answers {
     /// Whether the last answer, however old, was that the token is active.
     pub fn was_active(&self, token: Fingerprint) -> bool {
         self.active.contains_key(&token)
+    }
+
+    /// Takes over which tokens were active, but no answer, since the issuer may be another now.
+    pub fn inherit(&self, old: &Self) {
+        for (token, _) in old.active.iter() {
+            self.active.insert(token, (Bytes::new(), Moment::from_seconds(0)));
+        }
     }
 
     pub fn is_fresh(&self, token: Fingerprint, now: Moment) -> bool {
@@ -175,7 +195,7 @@ impl Provider {
         {
             return Err(Unproven::OtherIss(claims.issued_by));
         }
-        // Some providers give the token itself as its `jti`.
+        // Some providers give the token itself as its `jti`, or as its subject.
         let jti = std::mem::replace(&mut claims.id, id_of(text));
         claims.stated_id = Some(jti).filter(|jti| !jti.is_empty() && jti != text);
         if claims.subject.is_empty() {
@@ -183,6 +203,9 @@ impl Provider {
                 .into_iter()
                 .filter_map(|it| answer.exactly(it)?.as_text());
             claims.subject = names.find(|name| !name.is_empty()).unwrap_or_default().to_owned();
+        }
+        if claims.subject == text {
+            claims.subject.clone_from(&claims.id);
         }
         Ok(claims)
     }

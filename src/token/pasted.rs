@@ -70,16 +70,18 @@ pub fn token_text(pasted: &str) -> String {
     }
 }
 
-/// As [`token_text`], for what may be an opaque token. That can hold any character, so it is left
-/// as it is unless something shows that it was quoted, wrapped or named.
-pub fn opaque_text(pasted: &str) -> String {
-    let bare = pasted.trim();
-    let is_plain = |c: char| c.is_ascii_graphic() && !is_quotation_mark(c) && !"<>=".contains(c);
-    if bare.trim_end_matches('=').chars().all(is_plain) {
-        bare.to_owned()
-    } else {
-        token_text(pasted)
-    }
+/// What a text may stand for if it is an opaque token, the most literal first. Such a token can hold
+/// any character, so only its issuer can say which is right.
+pub fn opaque_readings(pasted: &str) -> Vec<String> {
+    let literal = pasted.trim_matches(|c: char| c.is_whitespace() || is_invisible(c));
+    let is_leading = |word: &&str| {
+        word.ends_with(':') || LEADING_WORDS.iter().any(|it| word.eq_ignore_ascii_case(it))
+    };
+    let words = literal.split_whitespace().map(|word| word.trim_matches(is_quotation_mark));
+    let unwrapped: Vec<_> = words.skip_while(is_leading).collect();
+    let mut readings = vec![literal.to_owned(), unwrapped.join(" "), token_text(pasted)];
+    readings.dedup();
+    readings
 }
 
 /// Characters that show as nothing, and that editors and web pages add to long words.

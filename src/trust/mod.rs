@@ -78,8 +78,12 @@ impl Trust {
     /// A token as a client would send it, however an operator pasted it.
     pub fn pasted_token(&self, pasted: &str) -> String {
         let usual = pasted::token_text(pasted);
-        let is_opaque = |text: &String| self.may_be_opaque(text) && token::decode(&usual).is_err();
-        Some(pasted::opaque_text(pasted)).filter(is_opaque).unwrap_or(usual)
+        if token::decode(&usual).is_ok() {
+            return usual;
+        }
+        let readings = pasted::opaque_readings(pasted).into_iter();
+        let mut bare = readings.filter(|text| !text.contains(pasted::is_quotation_mark));
+        bare.find(|text| self.may_be_opaque(text)).unwrap_or(usual)
     }
 
     pub fn may_be_opaque(&self, text: &str) -> bool {
@@ -172,11 +176,17 @@ impl Trust {
         let mut denial = Denial::from(why).for_unknown_key_of(unknown_key_of);
         denial.mismatch = mismatch.map(Into::into).or(denial.mismatch.take());
         // If it could be either of two providers' tokens, neither may be shown it.
-        let provider = unasked
-            .first()
-            .filter(|it| unasked.iter().all(|other| other.id_in_fleet == it.id_in_fleet));
-        denial.to_introspect = provider
-            .map(|issuer| OpaqueToken { issuer: issuer.name.clone(), text: text.to_owned() });
+        match unasked.split_first() {
+            Some((first, rest)) if rest.iter().any(|it| it.id_in_fleet != first.id_in_fleet) => {
+                let why = "the token could be of several opaque issuers, so none was asked";
+                return Err(Reason::TokenInvalid.because(why));
+            }
+            Some((issuer, _)) => {
+                let token = OpaqueToken { issuer: issuer.name.clone(), text: text.to_owned() };
+                denial.to_introspect = Some(token);
+            }
+            None => {}
+        }
         Err(denial)
     }
 

@@ -135,6 +135,18 @@ fn a_caep_event_ends_whom_it_names_in_each_form_of_subject() {
             json!({"sub_id": {"format": "email", "email": "D@example.org"}}),
             json!({"sub": "d", "email": "d@example.org"}),
         ),
+        (
+            "session-revoked",
+            json!({}),
+            json!({"sub_id": {"user": {"email": "e@example.org"}, "session": id("v")}}),
+            json!({"sub": "e", "email": "e@example.org"}),
+        ),
+        (
+            "session-revoked",
+            json!({}),
+            json!({"sub_id": {"identifiers": [id("w")]}}),
+            json!({"sid": "w"}),
+        ),
     ];
     at_once(cases.len(), |index| {
         let (kind, event, more, claims) = cases[index].clone();
@@ -204,7 +216,7 @@ fn a_logout_is_its_own_proof_across_a_fleet_with_operator_keys() {
     assert_eq!(post(&receiver, &logout(json!({"sid": "s"}))), 200);
     assert!(client.is_reset());
     let joiner = member(&Server::ok(), &jwt_issuer(), Some(&peer));
-    joiner.wait_for_verdict(&token, "401 token_revoked");
+    assert_eq!(joiner.verdict(&token), "401 token_revoked");
 }
 
 #[test]
@@ -227,14 +239,51 @@ fn a_peer_fetches_the_new_key_that_signed_a_logout() {
     });
     let issuer = jwt_issuer()
         .replace(&format!("keys = ['{}']", MEMBER.id()), &format!("jwks_url = '{}'", jwks.url()));
+    let issuer = issuer + "jwks_cooldown = '1h'\n";
     let receiver = member(&Server::ok(), &(issuer.clone() + RECEIVES), None);
     let peer = member(&Server::ok(), &issuer, Some(&receiver));
     let token = MEMBER.jwt(json!({"kid": "old"}), json!({"iat": now() - 1}));
     assert_eq!([receiver.verdict(&token), peer.verdict(&token)], ["200"; 2]);
+    // These begin a cool-down, which must not hold the logout back.
+    let junk = STRANGER.jwt(json!({"kid": "junk"}), json!({}));
+    assert_eq!([receiver.verdict(&junk), peer.verdict(&junk)], ["401 token_invalid"; 2]);
     keys.lock().unwrap().push(STRANGER.jwk("new"));
     assert_eq!(
         post(&receiver, &logout_by(STRANGER, json!({"kid": "new"}), json!({"sub": "alice"}))),
         200
     );
     peer.wait_for_verdict(&token, "401 token_revoked");
+    assert_eq!(member(&Server::ok(), &issuer, Some(&peer)).verdict(&token), "401 token_revoked");
+}
+
+#[test]
+fn a_logout_whose_key_cannot_be_fetched_is_to_be_sent_again() {
+    let is_down = std::sync::Arc::new(std::sync::atomic::AtomicBool::new(false));
+    let flag = std::sync::Arc::clone(&is_down);
+    let jwks = Server::answering(move |_| {
+        let status = if flag.load(std::sync::atomic::Ordering::SeqCst) { 500 } else { 200 };
+        Some(json_reply(status, &json!({"keys": [MEMBER.jwk("old")]})))
+    });
+    let issuer = jwt_issuer()
+        .replace(&format!("keys = ['{}']", MEMBER.id()), &format!("jwks_url = '{}'", jwks.url()));
+    let sidecar = Site::serving(&Server::ok().url(), &(issuer + RECEIVES + ROUTE)).start();
+    let logout = logout_by(STRANGER, json!({"kid": "new"}), json!({"sub": "alice"}));
+    assert_eq!(post(&sidecar, &logout), 400);
+    is_down.store(true, std::sync::atomic::Ordering::SeqCst);
+    assert_eq!(post(&sidecar, &logout), 503);
+}
+
+#[test]
+fn a_tenants_logout_ends_its_own_tokens_under_each_name_of_the_provider() {
+    let names = "['https://id.example/{tenantid}/v2', 'https://sts.example/{tenantid}/']";
+    let issuer =
+        jwt_issuer().replace(&format!("'{ISS}'"), names) + "claims = { '/tid' = ['a', 'b'] }\n";
+    let sidecar = Site::serving(&Server::ok().url(), &(issuer + RECEIVES + ROUTE)).start();
+    let logout =
+        |tenant| logout(json!({"iss": format!("https://id.example/{tenant}/v2"), "sub": "alice"}));
+    let token =
+        |tenant| token_of(json!({"iss": format!("https://sts.example/{tenant}/"), "tid": tenant}));
+    let tokens = ["a", "b"].map(token);
+    assert_eq!(["a", "c"].map(|tenant| post(&sidecar, &logout(tenant))), [200, 400]);
+    assert_eq!(tokens.map(|token| sidecar.verdict(&token)), ["401 token_revoked", "200"]);
 }

@@ -146,6 +146,11 @@ fn revoke_ends_an_opaque_token_and_keeps_only_its_hash() {
         ("second9fJ2kQ==", "second9fJ2kQ==".into(), false),
         ("third-9fJ2kQ", "Authorization: Bearer \"third-9fJ2kQ\"\r\n".into(), false),
         (&long, long.clone(), false),
+        ("id=9fJ2kQ", "id=9fJ2kQ".into(), true),
+        ("v1:9fJ2kQ.", "Bearer v1:9fJ2kQ.".into(), false),
+        ("a%2B9fJ2kQ", "'a%2B9fJ2kQ'".into(), false),
+        ("AB4C9FJ=", "\"AB4C9FJ=\"".into(), false),
+        ("sixth-9fJ2kQ", "ACCESS_TOKEN=sixth-9fJ2kQ".into(), false),
     ] {
         provider.issue(token, json!({"jti": token}));
         assert!(!is_in_use || sidecar.verdict(token) == "200");
@@ -171,11 +176,52 @@ fn revoke_ends_an_opaque_token_and_keeps_only_its_hash() {
 }
 
 #[test]
+fn a_revocation_that_would_leave_an_opaque_token_valid_or_store_it_is_refused() {
+    let (provider, sidecar) = start("");
+    let (token, refresh) = ("unused-9fJ2kQ", "refresh-9fJ2kQ");
+    provider.issue(token, json!({"iat": now()}));
+    provider.issue(refresh, json!({"token_type": "refresh_token"}));
+    let json = json!({"access_token": token}).to_string();
+    let curl = format!("curl -H 'Authorization: Bearer {}' http://x", jwt(json!({})));
+    let (two, url) = (format!("{token}\n{refresh}"), format!("at /?access_token={token}"));
+    for (arguments, why) in [
+        (&[json.as_str()][..], "JSON"),
+        (&[&curl], "looks like a token"),
+        (&[&two], "several lines"),
+        (&["--exact", token], "stay valid"),
+        (&["--token", "mistyped"], "no token"),
+        (&[token, "--issuer", "idp"], "leave it valid"),
+        (&[token, "--issued-before", "1700000000"], "stay valid"),
+        (&[token, "--reason", &url], "reason looks like"),
+        (&["--level", "agent", token, "--reason", &url], "reason looks like"),
+        (&["--level", "agent", refresh], "refused here"),
+    ] {
+        assert_contains(&sidecar.cli(&[&["revoke"], arguments].concat()).stderr, why);
+    }
+    assert_eq!(sidecar.cli(&["revocations"]).ok(), "");
+    sidecar.cli(&["revoke", token]).ok();
+    assert_contains(&sidecar.cli(&["revocations", "--target", token]).ok(), "token sha256:");
+}
+
+#[test]
+fn a_jwt_among_other_text_is_not_sent_to_the_provider() {
+    let (provider, sidecar) = start("");
+    let jwt = jwt(json!({}));
+    for text in
+        [format!("\"{jwt}\""), format!("token={jwt}"), format!("{jwt}.a.b"), jwt[1..].into()]
+    {
+        assert_eq!(sidecar.get("/").bearer(&text).send().status(), 401);
+    }
+    assert_eq!(provider.server.connections(), 0);
+}
+
+#[test]
 fn ids_and_names_can_still_be_revoked_beside_an_opaque_issuer() {
     let (provider, sidecar) = start("");
     provider.issue("with-an-id", json!({"jti": "j-2"}));
     for (level, target, token) in [
         ("token", "j-1", jwt(json!({"jti": "j-1"}))),
+        ("token", "id=5", jwt(json!({"jti": "id=5"}))),
         ("token", "j-2", "with-an-id".into()),
         ("agent", "bo", jwt(json!({"sub": "bo"}))),
     ] {

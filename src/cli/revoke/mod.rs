@@ -14,13 +14,15 @@ use tokio::time::{sleep, timeout};
 
 use super::admin_port::AdminPort;
 use super::{Failure, Outcome, input, note, printable, usage};
+use crate::config::Config;
 use crate::key;
 use crate::key_files;
 use crate::revocation::{Conditions, Level, Reach, Revocation, Target, check_times};
 use crate::sidecar::admin::revoke_request::{self, ProofWithNonce, RevokeRequest};
 use crate::support::http_client::Remote;
 use crate::support::time::Moment;
-use crate::token::{self, opaque, pasted};
+use crate::token::pasted::{self, Pasted};
+use crate::token::{self, opaque};
 
 /// Short, because the token stays valid while its issuer's keys are awaited.
 const KEY_FETCH_TIMEOUT: Duration = Duration::from_secs(1);
@@ -256,24 +258,50 @@ impl Revoke {
 
     /// What the sidecar would revoke, if the text may be an opaque token. Only the sidecar can tell.
     async fn opaque_target(&self, text: &str) -> Result<Option<Target>, Failure> {
-        let token = pasted::opaque_text(text);
-        if self.exact || self.level == Level::Issuer || !opaque::has_shape(&token) {
+        if self.exact
+            || self.level == Level::Issuer
+            || matches!(pasted::read(text), Pasted::Token(_))
+        {
             return Ok(None);
         }
+        let readings = pasted::opaque_readings(text);
         if self.publish.is_some() {
-            let is_at_risk = self.port.file.load().is_ok_and(|it| it.trust().may_be_opaque(&token));
+            let is_at_risk =
+                |config: Config| readings.iter().any(|it| config.trust().may_be_opaque(it));
             let why = "the target could be an opaque token, which would be published; if it is an id, add --exact";
-            return if is_at_risk { Err(usage(why)) } else { Ok(None) };
+            return if self.port.file.load().is_ok_and(is_at_risk) {
+                Err(usage(why))
+            } else {
+                Ok(None)
+            };
         }
-        let trial = json!({"level": self.level, "target": text, "dry_run": true});
+        let Self { level, issuer, reason, issued_before, .. } = self;
+        let trial = json!({
+            "level": level, "target": text, "issuer": issuer, "reason": reason,
+            "issued_before": issued_before, "dry_run": true,
+        });
         // Whatever fails here fails again, with its own message, when the target is sent as usual.
         let Ok(port) = self.port.connect() else { return Ok(None) };
         let reply = port.post("/v1/revoke", &trial).await.unwrap_or_default();
-        let value = reply["target"].as_str().filter(|_| reply["opaque"] == true);
-        let value = value.map(|it| {
-            if self.level == Level::Token { opaque::id_of(&token) } else { it.to_owned() }
-        });
-        Ok(value.map(|value| Target { value, token: None }))
+        let Some(value) = reply["target"].as_str().filter(|_| reply["opaque"].is_object()) else {
+            return Ok(None);
+        };
+        // An operator's key may be about to sign this, so the sidecar's word is not enough.
+        let is_meant = |it: &String| opaque::id_of(it) == value || it.eq_ignore_ascii_case(value);
+        if *level == Level::Token && !readings.iter().any(is_meant) {
+            return Err(anyhow!("the sidecar took the target for another token").into());
+        }
+        if reply["opaque"]["active"] == false {
+            if self.token.is_some() {
+                return Err(usage(
+                    "that is no token that capgate can read, or that its issuer calls active",
+                ));
+            }
+            note(
+                "That is not an active opaque token, so it is taken for an id and stored as a hash.",
+            );
+        }
+        Ok(Some(Target { value: value.to_owned(), token: None }))
     }
 
     fn target(&self, text: &str) -> Result<Target, Failure> {

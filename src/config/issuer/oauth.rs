@@ -14,6 +14,7 @@ use crate::proxy::EventReceiver;
 use crate::revocation::logout::Kind;
 use crate::support::json::Pointer;
 use crate::token::condition::{Condition, Expected};
+use crate::token::iss::TENANT;
 use crate::token::keyring::KeyRing;
 use crate::token::oauth::ClaimNames;
 use crate::token::{Issuer, OAuth};
@@ -33,6 +34,10 @@ impl IssuerBuilder<'_> {
                 "anyone can open a tenant, so with {tenantid} in `iss`, list yours in \
                  claims = { \"/tid\" = [\"…\"] }",
             ));
+        }
+        let has_other_braces = |name: &String| name.replace(TENANT, "").contains(['{', '}']);
+        if table.claims.is_some() && table.iss().0.iter().any(has_other_braces) {
+            return Err(self.incomplete("the only placeholder in `iss` is {tenantid}"));
         }
         let allow_unproven_binding = table.allow_unproven_binding.unwrap_or(false);
         if allow_unproven_binding {
@@ -57,6 +62,9 @@ impl IssuerBuilder<'_> {
             };
             setting.map(|setting| self.source.at(setting, parse)).transpose()
         };
+        if table.audience_claim.as_deref() == Some("") {
+            return Err(self.incomplete("`audience_claim` is empty; leave it out to read `aud`"));
+        }
         let budgets = table.budget_claims.as_ref();
         Ok(ClaimNames {
             scopes: entries(&table.scope_claim),

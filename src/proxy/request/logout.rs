@@ -57,7 +57,10 @@ async fn receive(exchange: &Exchange<'_>, kind: Kind, mut body: RequestBody) -> 
     let event = Event::parse(&text)?;
 
     let mut verdict = verify(exchange, kind, &event);
-    if exchange.config.key_sources.learn_more(&mut verdict, None).await {
+    if let Some(denial) = verdict.as_ref().err().filter(|it| !it.unknown_key_of.is_empty()) {
+        if !exchange.config.key_sources.fetch_for_event(denial).await {
+            return Err(Reason::Unavailable.because("the issuer's keys could not be fetched"));
+        }
         verdict = verify(exchange, kind, &event);
     }
     verdict?;
@@ -66,7 +69,7 @@ async fn receive(exchange: &Exchange<'_>, kind: Kind, mut body: RequestBody) -> 
     for revocation in Revocation::all_of(&event, life, Moment::now()) {
         if revocation.proof.is_none() {
             warn!(
-                "an event is too long to pass on as a proof, so peers with operator_keys refuse it"
+                "an event is too long to pass on as a proof, so with operator_keys it ends tokens at this sidecar alone"
             );
         }
         let (kind, revoked) = (revocation.level.name(), revocation.target.clone());
@@ -107,7 +110,7 @@ fn verify(exchange: &Exchange<'_>, kind: Kind, event: &Event) -> Result<(), Deni
     for EventReceiver { issuer, audience, .. } in here {
         let checked = event.check_signature(issuer).and_then(|signer| {
             check_not_revoked(exchange, issuer, &signer)?;
-            event.check_delivery(audience, issuer.clock_skew, Moment::now())
+            event.check_delivery(issuer, audience, Moment::now())
         });
         match checked {
             Ok(()) => return Ok(()),

@@ -22,10 +22,9 @@ const LARGEST_PAGE: i64 = 1000;
 
 pub async fn revoke(sidecar: &Sidecar, request: RevokeRequest) -> Outcome {
     let config = Arc::clone(&sidecar.config());
-    let resolved =
-        opaque_target::resolve(request.level, &request.target, request.exact, &config).await;
-    let resolved = resolved.map_err(Failure::bad_request)?;
-    let may_be_opaque = resolved.is_some();
+    let resolved = opaque_target::resolve(&request, &config).await.map_err(Failure::bad_request)?;
+    let opaque = resolved.as_ref().map(|it| json!({"active": it.is_active}));
+    let resolved = resolved.map(|it| it.target);
     let now = Moment::now();
     let is_dry_run = request.dry_run;
     let revocation = request.revocation(resolved, sidecar, now).map_err(Failure::bad_request)?;
@@ -56,7 +55,7 @@ pub async fn revoke(sidecar: &Sidecar, request: RevokeRequest) -> Outcome {
         "id": id.map(|id| id.to_string()),
         "level": level,
         "target": target,
-        "opaque": may_be_opaque,
+        "opaque": opaque,
         "reach": reach,
         "token_expires_at": conditions.expiry.as_ref().map(|it| it.token_expires_at),
         "matched": matched,

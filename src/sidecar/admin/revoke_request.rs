@@ -17,7 +17,7 @@ use crate::support::time::Moment;
 use crate::token::pasted;
 use crate::trust::{Caller, Trust};
 
-const TOKEN_IN_REASON: &str =
+pub(super) const TOKEN_IN_REASON: &str =
     "the reason looks like a token, or has one in it; leave that out, since reasons are kept";
 
 #[derive(Clone, Deserialize, Serialize)]
@@ -72,7 +72,7 @@ impl RevokeRequest {
         let target =
             resolved.map_or_else(|| Target::given(self.level, &self.target, self.exact), Ok)?;
         let quotes_token =
-            |reason: &String| opaque_target::is_quoted_in(reason, &target.value, &config);
+            |reason: &String| opaque_target::holds_token_in_use(reason, config.trust());
         ensure!(!self.reason.as_ref().is_some_and(quotes_token), TOKEN_IN_REASON);
         let verified = check_token(&target, self.issuer.as_deref(), config.trust(), now)?;
         target.check_issue_time(self.issued_before)?;
