@@ -29,6 +29,9 @@ pub enum Reason {
     BodyTooLarge,
     HeadersTooLarge,
     NoRoute,
+    MethodNotAllowed,
+    OriginForbidden,
+    SessionUnknown,
     UpstreamUnreachable,
     UpstreamTimeout,
     Unavailable,
@@ -43,7 +46,7 @@ pub struct Wire {
 }
 
 impl Reason {
-    pub const ALL: [Self; 22] = [
+    pub const ALL: [Self; 25] = [
         Self::TokenMissing,
         Self::TokenMalformed,
         Self::TokenInvalid,
@@ -63,6 +66,9 @@ impl Reason {
         Self::BodyTooLarge,
         Self::HeadersTooLarge,
         Self::NoRoute,
+        Self::MethodNotAllowed,
+        Self::OriginForbidden,
+        Self::SessionUnknown,
         Self::UpstreamUnreachable,
         Self::UpstreamTimeout,
         Self::Unavailable,
@@ -91,6 +97,9 @@ impl Reason {
             Self::BodyTooLarge => ("body_too_large", "bad_request", 413, 413),
             Self::HeadersTooLarge => ("headers_too_large", "bad_request", 431, 431),
             Self::NoRoute => ("no_route", "not_found", 404, 404),
+            Self::MethodNotAllowed => ("method_not_allowed", "bad_request", 405, 405),
+            Self::OriginForbidden => ("origin_forbidden", "unauthorized", 403, 403),
+            Self::SessionUnknown => ("session_unknown", "not_found", 404, 404),
             Self::UpstreamUnreachable => ("upstream_unreachable", "partition", 503, 502),
             Self::UpstreamTimeout => ("upstream_timeout", "timeout", 408, 504),
             Self::Unavailable => ("unavailable", "partition", 503, 503),
@@ -115,6 +124,8 @@ impl Reason {
             unknown_key_of: Vec::new(),
             to_introspect: None,
             wants_dpop: false,
+            wanted_scopes: Vec::new(),
+            rpc_code: None,
             token: None,
             revocation: None,
         }))
@@ -141,6 +152,10 @@ pub struct DenialDetails {
     pub to_introspect: Option<OpaqueToken>,
     /// The challenge is to ask for a DPoP proof.
     pub wants_dpop: bool,
+    /// A token with these would do.
+    pub wanted_scopes: Vec<String>,
+    /// Set if MCP has an error code of its own for it.
+    pub rpc_code: Option<i32>,
     /// Set if the token was correctly signed but refused all the same, so that logs can name it.
     pub token: Option<TokenRecord>,
     /// The id of the revocation that is behind it.
@@ -181,6 +196,11 @@ impl Denial {
 
     pub fn with_mismatch(mut self, mismatch: String) -> Self {
         self.mismatch = Some(mismatch.into());
+        self
+    }
+
+    pub fn wanting<'s>(mut self, scopes: impl IntoIterator<Item = &'s str>) -> Self {
+        self.wanted_scopes = scopes.into_iter().map(str::to_owned).collect();
         self
     }
 

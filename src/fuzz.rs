@@ -19,11 +19,12 @@ use crate::feeds::event_log::Page;
 use crate::gossip::wire;
 use crate::key;
 use crate::kube::{Defaults, manifests};
+use crate::policy::mcp::EventFilter;
 use crate::policy::route::Route;
-use crate::policy::{Findings, Judge};
+use crate::policy::{Findings, Judge, Permit};
 use crate::proxy::Scan;
 use crate::revocation::event::Community;
-use crate::revocation::{Record, RevocationSet};
+use crate::revocation::{Record, RevocationSet, logout};
 use crate::support::json::canonical::{self, Style};
 use crate::support::json::{self};
 use crate::support::time::Moment;
@@ -50,6 +51,7 @@ static CONFIG: LazyLock<Config> = LazyLock::new(|| {
             {{ path = '/admin/{{*rest}}', scope = 'admin' }},
             {{ path = '/notes/{{id}}', scope = 'notes:{{id}}', token_query = 't' }},
             {{ path = '/call', capability_call = true }},
+            {{ path = '/mcp', mcp = true, tools = {{ search = 'tool:search', '*' = 'admin' }} }},
             {{ path = '/tool', scope = 'tool:{{body:/params/name}}' }},
             {{ path = '/git/{{repo}}.git/{{*rest}}', scope = 'git:{{repo}}' }},
             {{ path = '/wiki/{{*rest}}', public = true, strip_prefix = '/wiki', upstream = 'http://127.0.0.1:1/app' }},
@@ -83,16 +85,17 @@ fn allows(target: &[u8], body: &[u8]) -> bool {
 }
 
 fn route_that_allows(host: &[u8], target: &[u8], body: &[u8]) -> Option<&'static Route> {
+    Some(permit_for(host, target, body)?.route())
+}
+
+fn permit_for(host: &[u8], target: &[u8], body: &[u8]) -> Option<Permit<'static>> {
     let request = http::Request::post(target).header("host", host);
     let (head, ()) = request.header("x-hearthnet-token", &*TOKEN).body(()).ok()?.into_parts();
-    let revoked = RevocationSet::default();
+    static REVOKED: LazyLock<RevocationSet> = LazyLock::new(RevocationSet::default);
     let clock = || Moment::from_seconds(NOW);
-    let judge = Judge { policy: CONFIG.policy(), revoked: &revoked, clock, throttled_for: None };
+    let judge = Judge { policy: CONFIG.policy(), revoked: &REVOKED, clock, throttled_for: None };
     let mut body = Bytes::copy_from_slice(body);
-    let mut findings = Findings::default();
-    judge.decide(&head, &mut body, &mut findings).now_or_never().unwrap().ok()?;
-    let name = &findings.route?.name;
-    CONFIG.policy().router.routes().iter().find(|route| route.name == *name)
+    judge.decide(&head, &mut body, &mut Findings::default()).now_or_never().unwrap().ok()
 }
 
 /// The input as a token, and inside each of the encodings that tokens have. None is signed.
@@ -174,6 +177,34 @@ pub fn calls(data: &[u8]) {
     }
 }
 
+/// The input as a client's message, and as a server's event stream. Only the tool `search` may be
+/// called or listed, and it makes no difference how the stream is split into reads.
+pub fn mcp(data: &[u8]) {
+    if allows(b"/mcp", data) {
+        let message: Value = serde_json::from_slice(data).unwrap();
+        assert!(message["method"] != "tools/call" || message["params"]["name"] == "search");
+    }
+    let list =
+        permit_for(b"localhost", b"/mcp", br#"{"jsonrpc":"2.0","id":1,"method":"tools/list"}"#)
+            .unwrap();
+    let filtered = |piece: usize| {
+        let mut filter = EventFilter::new(list.mcp().unwrap().lists.clone(), false);
+        let mut out = Vec::new();
+        let fed = data.chunks(piece).try_for_each(|bytes| filter.feed(bytes, &mut out));
+        _ = fed.and_then(|()| filter.finish(&mut out));
+        out
+    };
+    let out = filtered(usize::MAX);
+    assert_eq!(out, filtered(3));
+    for event in String::from_utf8_lossy(&out).split("\n\n") {
+        let data: Vec<_> = event.lines().filter_map(|line| line.strip_prefix("data: ")).collect();
+        let message: Value = serde_json::from_str(&data.join("\n")).unwrap_or_default();
+        assert!(
+            json::items(&message["result"]["tools"]).iter().all(|tool| tool["name"] == "search")
+        );
+    }
+}
+
 /// The canonical form is JSON, is its own canonical form, and loses no member.
 pub fn canonical_json(data: &[u8]) {
     _ = json::parse_object(data);
@@ -192,13 +223,15 @@ pub fn canonical_json(data: &[u8]) {
     }
 }
 
-/// Events, pages of them and manifests. None that the root did not sign has any effect.
+/// Events, pages of them, manifests and logouts. None that the root did not sign has any effect.
 pub fn events(data: &[u8]) {
     let root = key::public(&ROOT);
     let Ok(text) = str::from_utf8(data) else { return };
     let text = text.replace("ROOT", root.node_id());
     _ = Page::read(data);
     assert!(Manifest::verify(&text, &root).is_err());
+    let (header, payload) = text.split_once('\n').unwrap_or_default();
+    _ = logout::Event::parse(&[header, payload, "x"].map(|part| BASE64URL.encode(part)).join("."));
     if let Ok(header) = serde_json::from_str(&text) {
         let roster = Roster::new([root.clone()].into_iter().collect(), Default::default(), false);
         let community = Community { name: "a".into(), root, roster };
@@ -265,10 +298,11 @@ pub fn kubernetes(data: &[u8]) {
 #[test]
 fn every_seed_and_every_finding_passes() {
     type Target = fn(&[u8]);
-    let targets: [(_, Target); 8] = [
+    let targets: [(_, Target); 9] = [
         ("tokens", tokens),
         ("paths", paths),
         ("calls", calls),
+        ("mcp", mcp),
         ("canonical_json", canonical_json),
         ("events", events),
         ("gossip", gossip),

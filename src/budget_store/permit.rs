@@ -13,9 +13,16 @@ impl Budgets {
     /// Refuses a token that is spent, or over its own, its route's or its peer's rate.
     /// It spends nothing and leaves no state, so a later charge can still be refused.
     pub async fn check_available(&self, route: &Route, caller: &Caller) -> Result<(), Denial> {
-        for demand in
-            Demand::on_route(route, caller).iter().chain(&Demand::shared_on(route, caller))
-        {
+        let demands = [Demand::on_route(route, caller, true), Demand::shared_on(route, caller)];
+        self.check_all(&demands, caller).await
+    }
+
+    async fn check_all(
+        &self,
+        demands: &[Option<Demand<'_>>],
+        caller: &Caller,
+    ) -> Result<(), Denial> {
+        for demand in demands.iter().flatten() {
             self.check(demand).await?;
         }
         if let Some(demand) = Demand::of_peer(caller.issuer()) {
@@ -33,12 +40,13 @@ impl Budgets {
         let own = Demand::of(permit, client);
         let caller = permit.caller().map(|caller| &**caller);
         let shared = caller.and_then(|caller| Demand::shared_on(permit.route(), caller));
+        let of_tool = Demand::of_tool(permit);
         if let Some(caller) = caller
             && (permit.nonce().is_some()
                 || caller.issuer().peer.is_some()
-                || own.and(shared).is_some())
+                || own.and(shared).or(of_tool).is_some())
         {
-            return Box::pin(self.charge_in_turn(permit, caller, own, shared)).await;
+            return Box::pin(self.charge_in_turn(permit, caller, own, [shared, of_tool])).await;
         }
         match own.or(shared) {
             Some(demand) => self.charge(demand, caller).await.map(Some),
@@ -46,7 +54,7 @@ impl Budgets {
         }
     }
 
-    /// Charges the request id, the token, a shared rate and the peer. In that order a replay spends
+    /// Charges the request id, the token, further rates and the peer. In that order a replay spends
     /// nothing, and a token over its own limit spends nothing of others'. The id is held from
     /// the start so that a concurrent copy is refused, and is given back only if this request is
     /// refused.
@@ -55,19 +63,21 @@ impl Budgets {
         permit: &Permit<'a>,
         caller: &Caller,
         own: Option<Demand<'a>>,
-        shared: Option<Demand<'a>>,
+        rates: [Option<Demand<'a>>; 2],
     ) -> Result<Option<Charge<'a>>, Denial> {
         let nonce = permit.nonce().map(|nonce| Demand::of_nonce(nonce, caller.issuer()));
         let peer = Demand::of_peer(caller.issuer());
         // Check first, because undoing a local charge costs two disk writes for an id and is
         // impossible for a route's rate. Redis can undo everything, and a check there would cost a
         // round trip.
-        if self.redis.is_none() && (nonce.is_some() || own.or(shared).and(peer).is_some()) {
-            self.check_available(permit.route(), caller).await?;
+        let [shared, of_tool] = rates;
+        let has_several = [own, shared, of_tool, peer].iter().flatten().count() > 1;
+        if self.redis.is_none() && (nonce.is_some() || has_several) {
+            self.check_all(&[own, shared, of_tool], caller).await?;
         }
         let mut id_charge = None;
         let mut token_charge = None;
-        let mut shared_charge = None;
+        let mut rate_charges = Vec::new();
         let outcome = async {
             if let Some(nonce) = nonce {
                 id_charge = Some(
@@ -77,8 +87,8 @@ impl Budgets {
             if let Some(own) = own {
                 token_charge = Some(self.charge(own, Some(caller)).await?);
             }
-            if let Some(shared) = shared {
-                shared_charge = Some(self.charge(shared, Some(caller)).await?);
+            for rate in rates.into_iter().flatten() {
+                rate_charges.push(self.charge(rate, Some(caller)).await?);
             }
             if let Some(peer) = peer {
                 self.charge(peer, None).await.map_err(about_peer)?.set_delivered(true);
@@ -86,12 +96,12 @@ impl Budgets {
             Ok(())
         };
         if let Err(denial) = outcome.await {
-            for charge in [shared_charge, token_charge, id_charge].into_iter().flatten() {
+            for charge in rate_charges.into_iter().chain(token_charge).chain(id_charge) {
                 charge.cancel().await;
             }
             return Err(denial);
         }
-        for mut charge in [id_charge, shared_charge].into_iter().flatten() {
+        for mut charge in rate_charges.into_iter().chain(id_charge) {
             charge.set_delivered(true);
         }
         Ok(token_charge)

@@ -8,12 +8,13 @@ use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
 use redis::{AsyncConnectionConfig, Client, Script};
 use tokio::sync::Notify;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tracing::warn;
 
 use super::Used;
 use crate::budget::{Demand, Payer, refusal};
 use crate::denial::Denial;
+use crate::key::secret::Secret;
 use crate::support::fingerprint::Fingerprint;
 use crate::support::time::Moment;
 use crate::telemetry::health::FeedHealth;
@@ -23,6 +24,7 @@ static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("cha
 /// Part of every key, so that a version with another data layout never misreads these entries.
 const FORMAT_VERSION: u8 = 1;
 const PING_INTERVAL: Duration = Duration::from_secs(1);
+const SECRET_GOOD_FOR: Duration = Duration::from_secs(10);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(200);
 
 /// How long a total outlives its token, for replicas whose clocks lag.
@@ -59,6 +61,8 @@ pub struct RedisStore {
     /// `None` during an outage, so that requests are refused at once and not each after a timeout.
     connection: Mutex<Option<MultiplexedConnection>>,
     failed: Notify,
+    /// The shared secret, and when it was read.
+    secret: Mutex<Option<(Secret, Instant)>>,
     pub health: FeedHealth,
 }
 
@@ -83,6 +87,7 @@ impl RedisStore {
             settings,
             connection: Mutex::default(),
             failed: Notify::new(),
+            secret: Mutex::default(),
             health,
         });
         tokio::spawn(Arc::clone(&store).stay_connected());
@@ -155,6 +160,31 @@ impl RedisStore {
     pub async fn used(&self, demand: &Demand<'_>) -> anyhow::Result<Used> {
         let (_, total, this_minute) = self.run("look", &self.call(demand), 0).await?;
         Ok(Used { total, this_minute })
+    }
+
+    /// A random secret that all replicas agree on. It is offered again now and then, so that they
+    /// still agree after Redis has lost its data.
+    pub async fn shared_secret(&self) -> anyhow::Result<Secret> {
+        let known = self.secret.lock().clone();
+        let offer = match &known {
+            Some((secret, at)) if at.elapsed() < SECRET_GOOD_FOR => return Ok(secret.clone()),
+            Some((secret, _)) => secret.clone(),
+            None => crate::support::random::bytes::<32>()?.to_vec().into(),
+        };
+        let secret =
+            self.agree_on(&offer).await.or_else(|error| known.map(|it| it.0).ok_or(error))?;
+        *self.secret.lock() = Some((secret.clone(), Instant::now()));
+        Ok(secret)
+    }
+
+    async fn agree_on(&self, offer: &[u8]) -> anyhow::Result<Secret> {
+        let mut connection = self.connection.lock().clone().context("Redis is not connected")?;
+        let key = format!("{}:{FORMAT_VERSION}:secret", self.settings.key_prefix);
+        let mut commands = redis::pipe();
+        commands.cmd("SET").arg(&key).arg(offer).arg("NX").ignore().cmd("GET").arg(&key);
+        let (secret,): (Vec<u8>,) = commands.query_async(&mut connection).await.map_err(plain)?;
+        anyhow::ensure!(secret.len() == offer.len(), "{key} does not hold a secret");
+        Ok(secret.into())
     }
 
     fn call(&self, demand: &Demand) -> Call {

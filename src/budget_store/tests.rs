@@ -8,7 +8,8 @@ use std::time::Duration;
 use super::*;
 use crate::budget::RouteRate;
 use crate::denial::Reason;
-use crate::policy::route::{RateLimit, Route};
+use crate::policy::rate_limit::RateLimit;
+use crate::policy::route::Route;
 use crate::support::store::StateLock;
 use crate::support::throttle::quota;
 use crate::token::Claims;
@@ -31,7 +32,7 @@ fn route(burst: Option<u32>) -> Route {
 }
 
 async fn spend(budgets: &Budgets, route: &Route, caller: &Caller) {
-    let demand = Demand::on_route(route, caller).unwrap();
+    let demand = Demand::on_route(route, caller, true).unwrap();
     budgets.charge(demand, Some(caller)).await.unwrap().set_delivered(true);
 }
 
@@ -107,7 +108,7 @@ async fn a_cancelled_charge_leaves_no_account_and_no_call_in_the_ledger() {
     let budgets = open(folder.path(), None);
     let route = route(None);
     let caller = caller("cancelled", Some(100), Some(1));
-    let demand = Demand::on_route(&route, &caller).unwrap();
+    let demand = Demand::on_route(&route, &caller, true).unwrap();
     budgets.charge(demand, Some(&caller)).await.unwrap().cancel().await;
     assert_eq!(budgets.local.tracked(), 0);
     assert_eq!(budgets.used(&demand).await.unwrap().total, 0);

@@ -160,7 +160,9 @@ fn look_at_budgets(
     findings: &mut Findings,
 ) -> anyhow::Result<Option<Denial>> {
     let shared = permit.caller().and_then(|caller| Demand::shared_on(permit.route(), caller));
-    let Some(demand) = Demand::of(permit, Ipv4Addr::LOCALHOST.into()).or(shared) else {
+    let Some(demand) =
+        Demand::of(permit, Ipv4Addr::LOCALHOST.into()).or(shared).or(Demand::of_tool(permit))
+    else {
         findings.passed("budget", || "no limits apply".into());
         return Ok(None);
     };
@@ -173,6 +175,7 @@ fn look_at_budgets(
         demand.total.map(|total| format!("{} of {total} calls left on disk", total - reserved)),
         demand.per_minute.map(|calls| format!("{calls} calls a minute")),
         permit.route().rule.rate.map(|_| "the route's rate limit".to_owned()),
+        Demand::of_tool(permit).map(|_| "the tool's rate limit".to_owned()),
     ];
     let limits: Vec<_> = limits.into_iter().flatten().collect();
     findings.passed("budget", || {

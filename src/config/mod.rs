@@ -6,6 +6,7 @@ mod conditions;
 mod fleet;
 mod issuer;
 mod limits;
+mod mcp;
 mod network;
 mod notes;
 mod places;
@@ -227,8 +228,13 @@ impl Config {
         warnings
             .extend(ignored.iter().map(|name| format!("{name} names no setting and is ignored")));
         let mut parts = RouteParts::default();
-        let context =
-            file.route_context(&issuers.issuers, upstream.as_deref(), &mut parts, source)?;
+        let public_url = source.at_optional(&file.public_url, |url| PublicUrl::parse(url))?;
+        let cors = file.cors.as_ref().map(|table| table.cors(source)).transpose()?;
+        let context = RouteContext {
+            public_url: public_url.as_ref(),
+            cors_origins: cors.as_ref().map_or(&[], |cors| &cors.origins),
+            ..file.route_context(&issuers.issuers, upstream.as_deref(), &mut parts, source)?
+        };
         let router = route::router(&file.route, &context, &mut parts)?;
         issuer::check_opaque_apart(&file.issuer, &issuers.issuers, &router, source)?;
         let notes_on_issuers = issuer::never_reached(&file.issuer, &issuers.issuers, &router);
@@ -260,6 +266,12 @@ impl Config {
             let why = "logouts and events arrive at the traffic port; set `listen` and `upstream`";
             return Err(source.error(None, why));
         }
+        if !is_proxy
+            && router.routes().iter().any(|route| route.is_mcp() || route.metadata.is_some())
+        {
+            let why = "`mcp` and `resource_metadata` work only on the traffic port; set `listen` and `upstream`";
+            return Err(source.error(None, why));
+        }
         if router.routes().iter().any(|route| route.rule.shadow) {
             warnings.push("in shadow mode, requests that would be refused are forwarded".into());
         }
@@ -275,7 +287,7 @@ impl Config {
                 file.limits.token_cache,
             ),
             must_state: MustState::with(must_state),
-            public_url: source.at_optional(&file.public_url, |url| PublicUrl::parse(url))?,
+            public_url,
             forward_token: file.forward_token,
             reserved_headers: Arc::new(parts.headers.reserved),
             body_limit: file.limits.inspected_body,
@@ -291,7 +303,7 @@ impl Config {
             trusted_proxies: source
                 .at_optional(&file.trusted_proxies, network::trusted_proxies)?
                 .unwrap_or_default(),
-            cors: file.cors.map(|table| table.cors(source)).transpose()?,
+            cors,
             via: file.via,
             timeout: file.timeout.map_or(Duration::from_secs(60), |timeout| timeout.0),
             drain_timeout: file.drain_timeout.map_or(Duration::from_secs(20), |span| span.0),
@@ -347,6 +359,8 @@ impl File {
             mode: self.mode.unwrap_or(Mode::Enforce),
             places: places.over(&Places::default(), source)?,
             upstream,
+            public_url: None,
+            cors_origins: &[],
             rewrite: RewriteKeys {
                 strip_prefix: self.strip_prefix.as_ref(),
                 rewrite_host: self.rewrite_host.as_ref(),

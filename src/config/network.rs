@@ -107,8 +107,7 @@ pub struct CorsTable {
 
 impl CorsTable {
     pub fn cors(&self, source: &Source) -> anyhow::Result<Cors> {
-        const ALWAYS_EXPOSED: &str =
-            "WWW-Authenticate, Retry-After, X-Request-Id, grpc-status, grpc-message";
+        const ALWAYS_EXPOSED: &str = "WWW-Authenticate, Retry-After, X-Request-Id, Mcp-Session-Id, grpc-status, grpc-message";
         let origin = |text: &String| {
             let uri = text
                 .parse::<Uri>()

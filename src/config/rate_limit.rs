@@ -6,7 +6,7 @@ use governor::Quota;
 use serde::Deserialize;
 
 use crate::budget::RouteRate;
-use crate::policy::route::RateLimit;
+use crate::policy::rate_limit::RateLimit;
 use crate::support::json::Pointer;
 use crate::support::units::Rate;
 use crate::trust::derived::{Derivations, RateKey};

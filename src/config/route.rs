@@ -1,5 +1,6 @@
 //! `[[route]]` tables to a router.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use anyhow::{Context, bail, ensure};
@@ -9,6 +10,7 @@ use toml::Spanned;
 
 use super::Mode;
 use super::conditions::{self, ConditionsTable};
+use super::mcp::{self, CatalogueBuilder, CatalogueTable};
 use super::network::UpstreamTlsTable;
 use super::places::{PlaceKeys, plain_name};
 use super::rate_limit::RateSetting;
@@ -17,9 +19,11 @@ use super::source::Source;
 use super::upstream_headers::{BasicTable, HeadersBuilder, HeadersTable};
 use crate::policy::credential::Places;
 use crate::policy::host::HostPattern;
+use crate::policy::mcp::{Kind, Server};
 use crate::policy::pattern::Pattern;
+use crate::policy::public_url::PublicUrl;
 use crate::policy::rewrite::Rewrite;
-use crate::policy::route::{Access, Route, Rule};
+use crate::policy::route::{Access, Metadata, Route, Rule};
 use crate::policy::router::{Clash, Router};
 use crate::policy::template::Template;
 use crate::policy::upstream_headers::{Header, UpstreamHeaders};
@@ -27,6 +31,7 @@ use crate::proxy::Upstream;
 use crate::support::text::nearest;
 use crate::support::units::{Interval, Texts};
 use crate::token::Issuer;
+use crate::token::scope::Needed;
 use crate::trust::derived::Derivations;
 
 #[derive(Deserialize)]
@@ -39,6 +44,17 @@ pub struct RouteTable {
     public: bool,
     #[serde(default)]
     capability_call: bool,
+    #[serde(default)]
+    mcp: bool,
+    origins: Option<Spanned<Texts>>,
+    #[serde(default)]
+    tools: CatalogueTable,
+    #[serde(default)]
+    prompts: CatalogueTable,
+    #[serde(default)]
+    resources: CatalogueTable,
+    resource_metadata: Option<bool>,
+    scopes_supported: Option<Texts>,
     scope: Option<Spanned<Texts>>,
     any_scope: Option<Spanned<Texts>>,
     issuers: Option<Spanned<Texts>>,
@@ -75,6 +91,8 @@ pub struct RouteContext<'a> {
     pub upstream: Option<&'a Upstream>,
     pub rewrite: RewriteKeys<'a>,
     pub headers: Vec<Header>,
+    pub public_url: Option<&'a PublicUrl>,
+    pub cors_origins: &'a [String],
 }
 
 /// What the routes of a configuration build up between them.
@@ -136,8 +154,9 @@ impl RouteTable {
         let named: Vec<_> = hosts.iter().map(HostPattern::to_string).collect();
         let name = format!("{} {}{}", listed.join(","), named.join(","), self.path.get_ref());
         let name = name.trim_start();
+        let server = self.mcp_server(name, &pattern, &hosts, context, parts)?;
         let rule = Rule {
-            access: self.access(&pattern, context)?,
+            access: self.access(&pattern, server, context)?,
             issuers: source
                 .at_optional(&self.issuers, |names| known_issuers(names, context.issuers))?,
             subject: source.at_optional(&self.subject, |text| Template::parse(text, &pattern))?,
@@ -161,6 +180,7 @@ impl RouteTable {
             parts.upstreams.len() - 1
         });
         Ok(Route {
+            metadata: source.at(&self.path, |_| self.metadata(&rule.access))?,
             name: name.into(),
             path: self.path.get_ref().clone(),
             pattern,
@@ -172,6 +192,69 @@ impl RouteTable {
             rewrite,
             cut_at_expiry: self.cut_at_expiry.unwrap_or(true),
         })
+    }
+
+    fn mcp_server(
+        &self,
+        route_name: &str,
+        pattern: &Pattern,
+        hosts: &[HostPattern],
+        context: &RouteContext,
+        parts: &mut RouteParts,
+    ) -> anyhow::Result<Option<Server>> {
+        let source = context.source;
+        let tables = [&self.tools, &self.prompts, &self.resources];
+        source.at(&self.path, |_| {
+            let has_settings = self.origins.is_some() || tables.iter().any(|it| !it.is_empty());
+            ensure!(
+                self.mcp || !has_settings,
+                "`origins`, `tools`, `prompts` and `resources` need `mcp = true`"
+            );
+            ensure!(
+                !(self.mcp && self.optional),
+                "an MCP route cannot be `optional`, since its sessions and lists go by the token"
+            );
+            Ok(())
+        })?;
+        if !self.mcp {
+            return Ok(None);
+        }
+        let mut origins = source.at_optional(&self.origins, mcp::origins)?.unwrap_or_default();
+        origins.extend_from_slice(context.cors_origins);
+        if let Some(url) = context.public_url {
+            origins.push(url.origin.clone());
+            origins.extend(hosts.iter().filter_map(|host| url.origin_at(&host.to_string())));
+        }
+        let mut builder =
+            CatalogueBuilder { route_name, pattern, derivations: &mut parts.derivations, source };
+        let catalogues = [
+            builder.catalogue(Kind::Tool, &self.tools)?,
+            builder.catalogue(Kind::Prompt, &self.prompts)?,
+            builder.catalogue(Kind::Resource, &self.resources)?,
+        ];
+        Ok(Some(Server { origins, catalogues }))
+    }
+
+    fn metadata(&self, access: &Access) -> anyhow::Result<Option<Metadata>> {
+        if !self.resource_metadata.unwrap_or(self.mcp) {
+            ensure!(
+                self.scopes_supported.is_none(),
+                "`scopes_supported` needs `resource_metadata = true`"
+            );
+            return Ok(None);
+        }
+        let stated: BTreeSet<_> = match access {
+            Access::Mcp(server) => server.stated_scopes().map(Needed::text).collect(),
+            Access::AllScopes(all) | Access::AnyScope(all) => {
+                all.iter().filter_map(Template::constant).map(Needed::text).collect()
+            }
+            Access::Nobody | Access::Public | Access::CapabilityCall => BTreeSet::new(),
+        };
+        let scopes = match &self.scopes_supported {
+            Some(Texts(scopes)) => scopes.clone(),
+            None => stated.into_iter().map(str::to_owned).collect(),
+        };
+        Ok(Some(Metadata { scopes }))
     }
 
     fn place_keys(&self) -> PlaceKeys<'_> {
@@ -224,6 +307,7 @@ impl RouteTable {
 
     fn has_token_settings(&self) -> bool {
         self.optional
+            || self.resource_metadata == Some(true)
             || self.issuers.is_some()
             || !self.claims.is_empty()
             || self.place_keys().is_any_set()
@@ -231,7 +315,12 @@ impl RouteTable {
             || [&self.subject, &self.token_query, &self.token_cookie].iter().any(|it| it.is_some())
     }
 
-    fn access(&self, pattern: &Pattern, context: &RouteContext) -> anyhow::Result<Access> {
+    fn access(
+        &self,
+        pattern: &Pattern,
+        server: Option<Server>,
+        context: &RouteContext,
+    ) -> anyhow::Result<Access> {
         let source = context.source;
         let templates = |Texts(scopes): &Texts| -> anyhow::Result<Vec<Template>> {
             let parse = |scope: &String| {
@@ -248,20 +337,21 @@ impl RouteTable {
             templates(scopes)
         })?;
         source.at(&self.path, |_| {
-            let access = match (self.public, self.capability_call, all, any) {
-                (true, false, None, None) => {
+            let access = match (self.public, self.capability_call, server, all, any) {
+                (true, false, None, None, None) => {
                     ensure!(
                         !self.has_token_settings(),
                         "a public route looks at no token; remove the settings about one, or use `scope = []`"
                     );
                     return Ok(Access::Public);
                 }
-                (false, true, None, None) => Access::CapabilityCall,
-                (false, false, Some(all), None) => Access::AllScopes(all),
-                (false, false, None, Some(any)) => Access::AnyScope(any),
+                (false, true, None, None, None) => Access::CapabilityCall,
+                (false, false, Some(server), None, None) => Access::Mcp(server.into()),
+                (false, false, None, Some(all), None) => Access::AllScopes(all),
+                (false, false, None, None, Some(any)) => Access::AnyScope(any),
                 _ => bail!(
                     "a route needs exactly one of `public = true`, `capability_call = true`, \
-                     `scope` and `any_scope`"
+                     `mcp = true`, `scope` and `any_scope`"
                 ),
             };
             ensure!(!context.issuers.is_empty(), "this route needs a token, but there is no [[issuer]]; add one");

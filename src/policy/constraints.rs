@@ -1,13 +1,14 @@
 //! Checks a token's `params_constraints` against a call, or against a path and query.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use super::call::Call;
 use super::query;
-use super::router::Matched;
 use crate::denial::{Denial, Reason};
-use crate::support::json::Json;
+use crate::support::json::{Json, Object};
 use crate::support::text::quoted;
+use crate::trust::Caller;
 
 /// Parameter names, and the values that they may take.
 #[derive(Clone, Copy)]
@@ -59,17 +60,27 @@ impl MustState {
     }
 
     pub(super) fn check_call(&self, constraints: Constraints, call: &Call) -> Result<(), Denial> {
+        self.check_parts(constraints, call.capability, call.params, call.input)
+    }
+
+    pub(super) fn check_parts(
+        &self,
+        constraints: Constraints,
+        capability: &str,
+        params: &Object,
+        input: &Object,
+    ) -> Result<(), Denial> {
         for (name, allowed) in constraints.allowed {
-            let requirements = || self.requirements(call.capability);
+            let requirements = || self.requirements(capability);
             for (place, object, required) in [
                 (
                     "params",
-                    call.params,
+                    params,
                     requirements().any(|requirement| requirement.params.contains(name)),
                 ),
                 (
                     "input",
-                    call.input,
+                    input,
                     requirements().any(|requirement| requirement.input.contains(name)),
                 ),
             ] {
@@ -86,15 +97,15 @@ impl MustState {
     }
 
     /// `capabilities` are the scopes by which the route admitted the request.
-    pub(super) fn check_target<'a>(
+    pub(super) fn check_target<'a, 'p>(
         &self,
         constraints: Constraints,
         capabilities: impl Iterator<Item = &'a str> + Clone,
-        matched: &Matched,
+        parameter: impl Fn(&str) -> Result<Option<Cow<'p, str>>, Denial>,
         query: &str,
     ) -> Result<(), Denial> {
         for (name, allowed) in constraints.allowed {
-            let in_path = matched.param(name)?;
+            let in_path = parameter(name)?;
             if in_path.as_ref().is_some_and(|value| !is_allowed(value, allowed))
                 || query::values(query, name).any(|value| !is_allowed(&value, allowed))
             {
@@ -125,7 +136,15 @@ fn is_allowed(value: &str, allowed: &[String]) -> bool {
     !value.is_empty() && allowed.iter().any(|candidate| candidate == value)
 }
 
-impl Constraints<'_> {
+impl<'a> Constraints<'a> {
+    /// Those of a peer's grant, and those of the token.
+    pub fn on(caller: &'a Caller) -> impl Iterator<Item = Self> {
+        let of_token = Self { set_by: "the token", allowed: &caller.claims().constraints };
+        let peer = caller.issuer().peer.as_ref();
+        let of_grant = peer.map(|peer| Self { set_by: "the grant", allowed: &peer.params });
+        of_grant.into_iter().chain([of_token]).filter(|constraints| !constraints.allowed.is_empty())
+    }
+
     fn outside(self, name: &str) -> Denial {
         let why = format!("{} does not allow this value of {}", self.set_by, quoted(name));
         Reason::TokenScopeInsufficient.because(why)

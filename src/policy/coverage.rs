@@ -84,10 +84,11 @@ impl<'g> Coverage<'g> {
             Access::Nobody | Access::Public => {
                 return Err(lacking("this route takes no token".into()));
             }
+            Access::Mcp(_) => return Err(lacking("this route takes only MCP messages".into())),
             Access::CapabilityCall => {
                 for call in Call::read(&facts.head.headers, facts.body)?.unwrapped()? {
                     scopes.push(self.require(Cow::Owned(call.scope()))?);
-                    for constraints in self.constraints() {
+                    for constraints in Constraints::on(self.caller) {
                         if facts.opens_socket {
                             return Err(lacking(format!(
                                 "{} constrains parameters, which cannot be checked inside a WebSocket",
@@ -99,24 +100,40 @@ impl<'g> Coverage<'g> {
                 }
             }
             Access::AllScopes(templates) => {
+                let wanting_all = |denial: Denial| {
+                    let all: Vec<_> =
+                        templates.iter().filter_map(|it| it.fill(facts).ok()).collect();
+                    denial.wanting(all.iter().map(|scope| scope.text()))
+                };
                 for template in templates {
-                    scopes.push(self.require(template.fill(facts)?)?);
+                    scopes.push(self.require(template.fill(facts)?).map_err(wanting_all)?);
                 }
             }
             Access::AnyScope(templates) => scopes.push(self.require_any(templates, facts)?),
         }
         if !matches!(rule.access, Access::CapabilityCall) {
-            for constraints in self.constraints() {
+            for constraints in Constraints::on(self.caller) {
                 let capabilities = scopes.iter().map(|scope| hearthnet::capability(scope).0);
                 let query = facts.head.uri.query().unwrap_or_default();
-                must_state.check_target(constraints, capabilities, facts.matched, query)?;
+                must_state.check_target(
+                    constraints,
+                    capabilities,
+                    |name| facts.matched.param(name),
+                    query,
+                )?;
             }
         }
+        self.check_holder(facts)?;
+        Ok(scopes)
+    }
+
+    /// The parts of a rule that are about who holds the token.
+    pub fn check_holder(&self, facts: &Facts) -> Result<(), Denial> {
+        let rule = &facts.matched.route.rule;
         if let Some(subject) = &rule.subject {
             self.check_subject(subject, facts)?;
         }
-        self.check_claims(&rule.claims, facts.matched)?;
-        Ok(scopes)
+        self.check_claims(&rule.claims, facts.matched)
     }
 
     /// The parts of a rule that need no body, for a request whose body has been forwarded.
@@ -167,14 +184,6 @@ impl<'g> Coverage<'g> {
         conditions.check(self.caller, |name| matched.param(name))
     }
 
-    fn constraints(&self) -> impl Iterator<Item = Constraints<'g>> + use<'g> {
-        let of_token =
-            Constraints { set_by: "the token", allowed: &self.caller.claims().constraints };
-        let peer = self.caller.issuer().peer.as_ref();
-        let of_grant = peer.map(|peer| Constraints { set_by: "the grant", allowed: &peer.params });
-        of_grant.into_iter().chain([of_token]).filter(|constraints| !constraints.allowed.is_empty())
-    }
-
     /// Names whichever of the token and the peer's grant does not cover `scope`. `None` if both do.
     fn not_covered_by(&mut self, scope: &Needed) -> Option<&'static str> {
         if let Some(peer) = &self.caller.issuer().peer {
@@ -212,7 +221,8 @@ impl<'g> Coverage<'g> {
         if let ([], [first, ..]) = (tried.as_slice(), templates) {
             first.fill(facts)?;
         }
-        Err(lacking(format!("the token has none of the scopes {}", listed(&tried))))
+        let denial = lacking(format!("the token has none of the scopes {}", listed(&tried)));
+        Err(denial.wanting(tried.first().map(|scope| scope.text())))
     }
 }
 

@@ -3,7 +3,8 @@
 use std::net::IpAddr;
 
 use super::Permit;
-use super::route::{RateLimit, Route};
+use super::rate_limit::RateLimit;
+use super::route::Route;
 use super::signature::Nonce;
 use crate::budget::share::Owner;
 use crate::budget::{Demand, Payer, network_of};
@@ -16,7 +17,10 @@ impl<'a> Demand<'a> {
     /// `None` if the request has no budget to count against.
     pub fn of(permit: &Permit<'a>, client: IpAddr) -> Option<Self> {
         match permit.caller() {
-            Some(caller) => Self::on_route(permit.route(), caller),
+            Some(caller) => {
+                let is_counted = permit.mcp().is_none_or(|mcp| mcp.terms.does_work);
+                Self::on_route(permit.route(), caller, is_counted)
+            }
             None => Some(Self {
                 rate: Some(&permit.route().rule.rate.as_ref()?.rate),
                 ..Self::unlimited(Fingerprint(network_of(client).octets()), Payer::Address)
@@ -25,9 +29,10 @@ impl<'a> Demand<'a> {
     }
 
     /// What counts against the token's own account. `None` if nothing does.
-    pub fn on_route(route: &'a Route, caller: &Caller) -> Option<Self> {
+    pub fn on_route(route: &'a Route, caller: &Caller, counts_in_total: bool) -> Option<Self> {
         let own_rate = route.rule.rate.as_ref().filter(|limit| limit.by.is_none());
-        let demand = Self { rate: own_rate.map(|limit| &limit.rate), ..Self::of_token(caller) };
+        let mut demand = Self { rate: own_rate.map(|limit| &limit.rate), ..Self::of_token(caller) };
+        demand.total = demand.total.filter(|_| counts_in_total);
         (demand.rate.is_some() || demand.per_minute.or(demand.total).is_some()).then_some(demand)
     }
 
@@ -35,6 +40,11 @@ impl<'a> Demand<'a> {
     pub fn shared_on(route: &'a Route, caller: &Caller) -> Option<Self> {
         let limit = route.rule.rate.as_ref().filter(|limit| limit.by.is_some())?;
         Some(Self::of_rate(limit, caller))
+    }
+
+    /// The rate of the MCP tool, prompt or resource that the request uses.
+    pub fn of_tool(permit: &Permit<'a>) -> Option<Self> {
+        Some(Self::of_rate(permit.mcp()?.terms.rate?, permit.caller()?))
     }
 
     fn of_rate(limit: &'a RateLimit, caller: &Caller) -> Self {

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
+use super::mcp;
 use super::route::Route;
+use crate::denial::{Denial, Reason};
 use crate::trust::Caller;
 
 /// What was learnt on the way to a verdict, for logs, metrics and `explain`.
@@ -15,6 +17,7 @@ pub struct Findings<'c> {
     pub scope_match: Option<bool>,
     /// For a peer's call: the capability in its grant that the call asks for.
     pub granted: Option<Arc<str>>,
+    pub mcp: Option<Box<mcp::Summary>>,
     pub was_cached: Option<bool>,
     pub failed_to_verify: bool,
     /// A header names a path under an enforced route, so shadow mode must not let it through.
@@ -24,6 +27,14 @@ pub struct Findings<'c> {
 }
 
 impl Findings<'_> {
+    pub(super) fn note_coverage(&mut self, refusal: Option<&Denial>) {
+        self.scope_match = match refusal.map(|denial| denial.reason) {
+            None => Some(true),
+            Some(Reason::TokenScopeInsufficient | Reason::FederationForbidden) => Some(false),
+            Some(_) => None,
+        };
+    }
+
     pub fn passed(&mut self, step: &'static str, detail: impl FnOnce() -> String) {
         if let Some(steps) = &mut self.steps {
             steps.push((step, detail()));

@@ -31,6 +31,13 @@ impl HostPattern {
         ensure!(under.is_none() || !is_address, "an address has no subdomains");
         Ok(if under.is_some() { Self::Under(host) } else { Self::Exactly(host) })
     }
+
+    pub fn takes(&self, host: &str) -> bool {
+        match self {
+            Self::Exactly(name) => host == name,
+            Self::Under(name) => host.strip_suffix(name).is_some_and(|rest| rest.ends_with('.')),
+        }
+    }
 }
 
 impl fmt::Display for HostPattern {

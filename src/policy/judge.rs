@@ -6,12 +6,13 @@ use http::{HeaderValue, Method};
 
 use super::body::{self, BodySource};
 use super::coverage::{self, Coverage, Facts};
+use super::mcp_request::{self, McpRequest};
 use super::other_paths::{self, OtherRoute};
 use super::permit::Basis;
 use super::route::{Access, Route};
 use super::router::{HostRoutes, Matched};
 use super::{Findings, Permit, Policy, binding, dpop, overrides, signature, upgrade};
-use crate::denial::{Denial, Reason};
+use crate::denial::Denial;
 use crate::revocation::RevocationSet;
 use crate::support::json::Object;
 use crate::support::time::Moment;
@@ -41,6 +42,9 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         let other_paths = other_paths::named_by(head, &overrides)?;
         let others = other_paths::guarding_routes(&routes, route, &other_paths)?;
         let others = check_routes(head, &routes, route, others, findings)?;
+        if let Access::Mcp(server) = &route.rule.access {
+            mcp_request::check_head(server, head)?;
+        }
         let may_be_echoed = overrides.iter().chain([&head.method]).any(overrides::echoes);
         let without_token =
             || Permit { may_be_echoed, ..self.permit(head, route, Basis::NeedsNoToken) };
@@ -92,8 +96,18 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
             nonce = nonce.or(request_id.map(Box::new));
             findings.passed("request", || "signed by the key in X-HearthNet-From".into());
         }
-        let upgrade =
-            self.check_all_covered(head, &whole_body, &matched, &others, &caller, findings)?;
+        let (upgrade, mcp) = if let Access::Mcp(server) = &route.rule.access {
+            let request = McpRequest {
+                policy: self.policy,
+                server,
+                head,
+                matched: &matched,
+                caller: &caller,
+            };
+            (None, Some(Box::new(request.check(&whole_body, findings)?)))
+        } else {
+            (self.check_all_covered(head, &whole_body, &matched, &others, &caller, findings)?, None)
+        };
 
         Ok(Permit {
             policy: self.policy,
@@ -103,6 +117,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
             may_be_echoed,
             upgrade: upgrade.cloned(),
             nonce,
+            mcp,
         })
     }
 
@@ -153,11 +168,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         let mut coverage = Coverage::of(caller);
         let covered = coverage.check(&facts, &self.policy.must_state);
         findings.granted = coverage.granted.cloned();
-        findings.scope_match = match covered.as_ref().map_err(|denial| denial.reason) {
-            Ok(_) => Some(true),
-            Err(Reason::TokenScopeInsufficient | Reason::FederationForbidden) => Some(false),
-            Err(_) => None,
-        };
+        findings.note_coverage(covered.as_ref().err());
         let covered = covered?;
         findings.passed("scope", || match covered.as_slice() {
             [] => "the route takes any valid token".into(),
@@ -196,6 +207,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
             may_be_echoed: true,
             upgrade: upgrade::offered(head).cloned(),
             nonce: None,
+            mcp: None,
         }
     }
 }

@@ -42,7 +42,11 @@ impl Pattern {
     }
 
     pub fn has(&self, name: &str) -> bool {
-        self.0.iter().any(|segment| segment.name() == Some(name))
+        self.names().any(|known| known == name)
+    }
+
+    pub(super) fn names(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().filter_map(Segment::name)
     }
 
     /// What `{name}` stands for in a path that matches, percent-decoded.

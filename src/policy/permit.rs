@@ -8,6 +8,7 @@ use http::{HeaderName, HeaderValue};
 use super::Policy;
 use super::binding::DPOP;
 use super::credential::{self, HEARTHNET_TOKEN, Places};
+use super::mcp_request::McpPermit;
 use super::route::{Access, Route};
 use super::signature::Nonce;
 use super::upstream_headers::Secrets;
@@ -24,6 +25,7 @@ pub struct Permit<'c> {
     pub(super) may_be_echoed: bool,
     pub(super) upgrade: Option<HeaderValue>,
     pub(super) nonce: Option<Box<Nonce>>,
+    pub(super) mcp: Option<Box<McpPermit<'c>>>,
 }
 
 /// Why the request may pass.
@@ -57,6 +59,11 @@ impl<'c> Permit<'c> {
     /// The request's id, if it may be used only once.
     pub fn nonce(&self) -> Option<&Nonce> {
         self.nonce.as_deref()
+    }
+
+    /// `None` also for an MCP request that only shadow mode lets through.
+    pub fn mcp(&self) -> Option<&McpPermit<'c>> {
+        self.mcp.as_deref()
     }
 
     /// The protocols that the connection may switch to.

@@ -8,13 +8,13 @@ use http::Method;
 use super::claims::ClaimConditions;
 use super::credential::Places;
 use super::host::HostPattern;
+use super::mcp;
 use super::pattern::Pattern;
+use super::rate_limit::RateLimit;
 use super::rewrite::Rewrite;
 use super::template::Template;
 use super::upstream_headers::UpstreamHeaders;
-use crate::budget::RouteRate;
 use crate::token::Issuer;
-use crate::trust::derived::RateKeyId;
 
 pub struct Route {
     /// How logs and metrics call it: the path, after the methods and hosts if there are any.
@@ -33,6 +33,13 @@ pub struct Route {
     /// `None` if the upstream gets the path and the host as they came.
     pub rewrite: Option<Rewrite>,
     pub cut_at_expiry: bool,
+    /// Set if it is published as a protected resource (RFC 9728).
+    pub metadata: Option<Metadata>,
+}
+
+pub struct Metadata {
+    /// What a client should ask its provider for.
+    pub scopes: Vec<String>,
 }
 
 /// All that decides who gets through, and as whom. Routes with equal rules may stand in for each other.
@@ -52,19 +59,13 @@ pub struct Rule {
     pub shadow: bool,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-pub struct RateLimit {
-    pub rate: RouteRate,
-    /// What the tokens that share it have in common. `None` if each token has its own.
-    pub by: Option<RateKeyId>,
-}
-
 #[derive(PartialEq)]
 pub enum Access {
     /// For the catch-all route through which shadow mode forwards requests that match no route.
     Nobody,
     Public,
     CapabilityCall,
+    Mcp(Arc<mcp::Server>),
     AllScopes(Vec<Template>),
     AnyScope(Vec<Template>),
 }
@@ -109,6 +110,7 @@ impl Route {
             upstream: None,
             rewrite,
             cut_at_expiry: false,
+            metadata: None,
         })
     }
 
@@ -127,6 +129,10 @@ impl Route {
             (method == Method::HEAD && self.methods.contains(&Method::GET))
                 .then_some(Fit::HeadAsGet)
         }
+    }
+
+    pub fn is_mcp(&self) -> bool {
+        matches!(self.rule.access, Access::Mcp(_))
     }
 
     pub fn strips_prefix(&self) -> bool {
@@ -170,7 +176,7 @@ impl Rule {
     pub fn reads_body(&self) -> bool {
         let scopes = match &self.access {
             Access::Nobody | Access::Public => return false,
-            Access::CapabilityCall => return true,
+            Access::CapabilityCall | Access::Mcp(_) => return true,
             Access::AllScopes(scopes) | Access::AnyScope(scopes) => scopes,
         };
         scopes.iter().chain(&self.subject).any(Template::reads_body)

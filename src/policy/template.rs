@@ -68,6 +68,11 @@ impl Template {
         Ok(Self { parts, constant })
     }
 
+    /// `None` if it has holes.
+    pub fn constant(&self) -> Option<&Needed> {
+        self.constant.as_ref()
+    }
+
     pub fn has_space(&self) -> bool {
         self.parts.iter().any(|part| matches!(part, Part::Text(text) if text.contains(' ')))
     }

@@ -14,8 +14,8 @@ mod wire;
 
 pub use self::downstream::{Phase, start};
 pub use self::request::{
-    Cors, Dialect, EventReceiver, Port, Preview, Proxy, RequestIds, Services, Settings,
-    TrustedProxies, normalise,
+    Cors, Dialect, EventReceiver, Port, Preview, Proxy, RequestIds, Services, SessionKeys,
+    Settings, TrustedProxies, normalise,
 };
 pub use self::transfer::hop_by_hop::is_hop_by_hop;
 pub use self::transfer::limits::Limits;

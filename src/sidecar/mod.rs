@@ -27,7 +27,7 @@ use crate::budget_store::Budgets;
 use crate::config::Config;
 use crate::key_files::admin_token::AdminToken;
 use crate::key_sources::membership;
-use crate::proxy::{self, Phase, Port, Proxy, Services};
+use crate::proxy::{self, Phase, Port, Proxy, Services, SessionKeys};
 use crate::revocation::Reach;
 use crate::service::RevocationSettings;
 use crate::service::{self, Service, StateDir};
@@ -68,6 +68,16 @@ pub fn revocation_settings(config: &Config) -> RevocationSettings<'_> {
     }
 }
 
+/// From whatever secret the replicas share. `None` if that is in Redis.
+fn session_keys(config: &Config, admin_token: &AdminToken) -> anyhow::Result<Option<SessionKeys>> {
+    let secrets = match &config.gossip {
+        Some(gossip) => crate::gossip::read_secrets(&gossip.secret_file)?,
+        None if config.shared_budgets.is_some() => return Ok(None),
+        None => vec![admin_token.hash().to_vec().into()],
+    };
+    Ok(Some(SessionKeys::derived_from(&secrets)))
+}
+
 impl Sidecar {
     /// Opens the store and the ports. Traffic waits in the backlog until the feeds have caught up.
     pub async fn start(
@@ -94,6 +104,7 @@ impl Sidecar {
             budgets: Arc::clone(&budgets),
             metrics: Arc::clone(&metrics),
             audit: service.audit.clone(),
+            session_keys: session_keys(&config, &admin_token)?,
         };
         let sidecar = Arc::new(Self {
             proxy: Arc::new(Proxy::new(Arc::clone(&config.proxy), services)),

@@ -56,7 +56,7 @@ impl Condition {
 }
 
 impl Expected {
-    fn is_among<'p>(
+    pub fn is_among<'p>(
         &self,
         actual: &[Scalar],
         parameter: &impl Fn(&str) -> Result<Option<Cow<'p, str>>, Denial>,

@@ -92,6 +92,12 @@ impl Trust {
             && !opaque::is_id(text)
     }
 
+    /// Whether this text has an opaque token in it that is in recent use.
+    pub fn is_opaque_token_in(&self, text: &str) -> bool {
+        let is_in_text = |token: &[u8]| memchr::memmem::find(text.as_bytes(), token).is_some();
+        self.cache.callers().any(|caller| caller.issuer().is_opaque() && is_in_text(caller.token()))
+    }
+
     pub fn remembered(&self, text: &[u8]) -> Option<Arc<Caller>> {
         self.cache.get(text).filter(|caller| caller.is_key_trusted())
     }

@@ -172,14 +172,11 @@ fn a_token_without_jti_is_revoked_by_its_text_and_an_rsa_key_by_its_file() {
 }
 
 #[test]
-fn the_mcp_example_admits_named_tools_and_nothing_that_hides_another() {
+fn body_pointers_admit_named_tools_and_nothing_that_hides_another() {
     let upstream = Server::ok();
-    let sample = std::fs::read_to_string(repository("examples/mcp-tools.toml")).unwrap();
-    let site = Site::serving(&upstream.url(), &sample[sample.find("[[issuer]]").unwrap()..]);
-    site.write("issuer.pub", MEMBER.id());
-    let sidecar = site.start();
-    let token =
-        jwt(json!({"aud": "mcp", "scope": "mcp:initialize mcp:tools/list mcp:tools/call:search"}));
+    let route = "[[route]]\npath = '/mcp'\nany_scope = ['mcp:{body:/method}', 'mcp:{body:/method}:{body:/params/name}']";
+    let sidecar = jwt_site(&upstream.url(), "", route).start();
+    let token = jwt(json!({"scope": "mcp:initialize mcp:tools/list mcp:tools/call:search"}));
     let verdict = |body: &str| sidecar.request("POST", "/mcp").bearer(&token).body(body).verdict();
     let search = r#"{"jsonrpc":"2.0","id":1,"method":"tools/call","params":{"name":"search"}}"#;
     assert_eq!([verdict(r#"{"method":"tools/list"}"#), verdict(search)], ["200", "200"]);

@@ -21,6 +21,7 @@ mod intercept;
 mod jwks;
 mod jwt;
 mod logout;
+mod mcp;
 mod membership;
 mod mint;
 mod mixed_fleet;

@@ -181,7 +181,7 @@ fn a_revocation_that_would_leave_an_opaque_token_valid_or_store_it_is_refused() 
     let (token, refresh) = ("unused-9fJ2kQ", "refresh-9fJ2kQ");
     provider.issue(token, json!({"iat": now()}));
     provider.issue(refresh, json!({"token_type": "refresh_token"}));
-    let json = json!({"access_token": token}).to_string();
+    let json = json!({"access_token": token, "expires_in": 60}).to_string();
     let curl = format!("curl -H 'Authorization: Bearer {}' http://x", jwt(json!({})));
     let (two, url) = (format!("{token}\n{refresh}"), format!("at /?access_token={token}"));
     for (arguments, why) in [

@@ -29,7 +29,7 @@ fn documented(provider: &str, server: &Server) -> Site {
             format!("discovery_url = '{}/.well-known/openid-configuration'", server.url())
         }
         name @ ("jwks_url" | "introspection_url") => format!("{name} = '{}/'", server.url()),
-        "ca_file" => String::new(),
+        "ca_file" => "ca_file = 'ca.crt'".into(),
         "jwks_token_file" => "jwks_token_file = 'token'".into(),
         _ => line.to_owned(),
     };
@@ -214,12 +214,14 @@ fn kubernetes() {
         };
         Some(json_reply(status, &jwks(json!({}))))
     });
-    let discovery = json!({"issuer": iss, "jwks_uri": keys.url()});
+    let authority = Authority::new();
+    let discovery = json!({"issuer": iss, "jwks_uri": authority.front(keys.address)});
     let api = Server::answering(move |it| {
         Some(json_reply(if is_signed_in(it) { 200 } else { 403 }, &discovery))
     });
     let site = documented("Kubernetes", &api);
     site.write("token", "own-token\n");
+    site.write("ca.crt", authority.pem());
     let account =
         |namespace| json!({"namespace": namespace, "serviceaccount": {"name": "web", "uid": "u"}});
     assert_statuses(

@@ -188,6 +188,13 @@ impl<'r> HostRoutes<'r> {
 }
 
 impl<'p> Matched<'_, 'p> {
+    /// Each `{name}` of the route, with its value.
+    pub fn params(&self) -> Result<Vec<(String, String)>, Denial> {
+        let pair =
+            |name: &str| Ok((name.to_owned(), self.param(name)?.unwrap_or_default().into_owned()));
+        self.route.pattern.names().map(pair).collect()
+    }
+
     /// The decoded value of the route's `{name}`, if every reading of the path agrees on it.
     pub fn param(&self, name: &str) -> Result<Option<Cow<'p, str>>, Denial> {
         let value = self.route.pattern.capture(name, self.path);

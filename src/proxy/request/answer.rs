@@ -18,7 +18,7 @@ use super::forward::forward;
 use super::response_body::{Content, ResponseBody};
 use super::settings::Settings;
 use super::worker::Worker;
-use super::{forward_auth, framing, logout, refusal, request_id};
+use super::{forward_auth, framing, logout, mcp, refusal, request_id};
 use crate::budget::network_of;
 use crate::budget_store::Charge;
 use crate::denial::{Denial, Reason};
@@ -75,7 +75,8 @@ impl BodySource for JudgedBody<'_> {
         let admission = Admission::pending(&self.config.policy, self.head, route, caller);
         self.open.admission.replace(Some(admission));
         let reading = Box::pin(async {
-            if self.body.is_arriving() {
+            // An MCP message may be one that a spent token can still send.
+            if self.body.is_arriving() && !route.is_mcp() {
                 let available = proxy.budgets.check_available(route, caller).await;
                 self.is_refused_by_budget = available.is_err();
                 available?;
@@ -115,11 +116,22 @@ impl<'c> Exchange<'c> {
                 .await
                 .map(Content::Ours));
         }
+        if let Some(response) = self.for_metadata().answer() {
+            self.note_allowed();
+            return Ok(response.map(Content::Ours));
+        }
         if let Some(certificate) = client.certificate.get() {
             self.head.extensions.insert(certificate);
         }
         let (permit, mut charge) = self.authorize(&mut body).await?;
-        let result = forward(self, &permit, &mut charge, body, seen.header_case).await;
+        let is_mcp = permit.route().is_mcp();
+        let may_get_list = is_mcp && mcp::prepare(self, &permit);
+        let result = match forward(self, &permit, &mut charge, body, seen.header_case).await {
+            Ok(response) if is_mcp => {
+                Box::pin(mcp::relay(self, &permit, may_get_list, response)).await
+            }
+            result => result,
+        };
         if let (Err(_), Some(charge)) = (&result, charge) {
             charge.settle().await;
         }
@@ -164,6 +176,9 @@ impl<'c> Exchange<'c> {
         }
         let permit = verdict?;
         self.keep_under_review(&permit);
+        if permit.mcp().is_some() {
+            Box::pin(mcp::open_session(self, &permit)).await?;
+        }
         let charging = proxy.budgets.charge_for(&permit, self.address);
         let charge = self.while_allowed(pin!(charging)).await??;
         self.note_allowed();
@@ -226,10 +241,8 @@ impl<'c> Exchange<'c> {
     fn refuse(&mut self, denial: &Denial) -> Response<Bytes> {
         self.open.begin_refusal();
         self.note_refused(denial);
-        let head = &*self.head;
-        let route = self.findings.route;
         if self.client.port == Port::Traffic {
-            return refusal::for_client(head, route, denial, self.id());
+            return refusal::for_client(self, denial);
         }
         forward_auth::refuse(self, denial)
     }

@@ -11,6 +11,7 @@ use tokio::time::Instant;
 use tracing::{info, warn};
 
 use super::client::Client;
+use super::resource_metadata::Asked;
 use super::settings::Settings;
 use super::shared::Proxy;
 use super::worker::LocalSettings;
@@ -69,6 +70,10 @@ impl<'c> Exchange<'c> {
 
     pub fn id(&self) -> &str {
         self.open.id.to_str().unwrap_or_default()
+    }
+
+    pub fn for_metadata(&self) -> Asked<'_> {
+        Asked { head: self.head, policy: &self.config.policy, is_secure: self.client.is_secure }
     }
 
     /// True if there has been a reload since the request began, and so it must be judged afresh.
@@ -145,6 +150,7 @@ impl<'c> Exchange<'c> {
                     detail = &*denial.message,
                     cause = denial.for_operator(),
                     route = self.route(),
+                    tool = self.tool(),
                     issuer = token.map(|token| &*token.issuer),
                     subject = token.map(|token| &*token.subject),
                     token_id = token.map(|token| &*token.id),
@@ -171,6 +177,16 @@ impl<'c> Exchange<'c> {
             .text("method", &*shortened(self.head.method.as_str()))
             .text("path", &*shortened(self.head.uri.path()))
             .text("route", self.route())
+            .text("mcp_method", self.mcp_method())
+            .text("tool", self.tool())
+    }
+
+    fn mcp_method(&self) -> Option<&str> {
+        self.findings.mcp.as_ref()?.method.as_deref()
+    }
+
+    fn tool(&self) -> Option<&str> {
+        self.findings.mcp.as_ref()?.tool.as_deref()
     }
 
     fn token(&self) -> Option<TokenRecord> {
@@ -205,6 +221,8 @@ impl<'c> Exchange<'c> {
                 reason,
                 milliseconds = (ended - self.began).as_micros() as f64 / 1e3,
                 route = self.route(),
+                mcp_method = self.mcp_method(),
+                tool = self.tool(),
                 issuer,
                 subject,
                 token_id,
@@ -220,6 +238,8 @@ impl<'c> Exchange<'c> {
                 ("http.route", self.findings.route.map(|route| &*route.path)),
                 ("url.path", Some(&*path)),
                 ("client.address", Some(&*self.address.to_string())),
+                ("mcp.method.name", self.mcp_method()),
+                ("gen_ai.tool.name", self.tool()),
                 ("capgate.request_id", Some(self.id())),
                 ("capgate.reason", reason),
                 ("capgate.issuer", issuer),

@@ -302,6 +302,7 @@ fn relay(
         incoming,
         connection: Some(connection),
         is_grpc,
+        events: None,
     }))
 }
 

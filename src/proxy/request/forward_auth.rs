@@ -54,8 +54,7 @@ pub async fn answer(
 
 /// Builds the refusal. It never takes gRPC's form, whose status 200 would tell the proxy to allow.
 pub fn refuse(exchange: &Exchange<'_>, denial: &Denial) -> Response<Bytes> {
-    let route = exchange.findings.route;
-    let mut response = refusal::over_http(exchange.head, route, denial, exchange.id());
+    let mut response = refusal::over_http(exchange, denial);
     if let Some(status) = status_for_nginx(exchange, denial, response.status()) {
         adapt_refusal(&mut response, status);
     }

@@ -2,7 +2,9 @@
 
 use std::net::IpAddr;
 
-use http::header::{CONNECTION, COOKIE, EXPECT, HOST, SEC_WEBSOCKET_PROTOCOL, TE, UPGRADE, VIA};
+use http::header::{
+    CONNECTION, COOKIE, EXPECT, HOST, ORIGIN, SEC_WEBSOCKET_PROTOCOL, TE, UPGRADE, VIA,
+};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Uri, Version};
 
@@ -116,6 +118,11 @@ impl Forwarding<'_> {
         }
         if let Some(host) = &rewrite.host {
             headers.insert(HOST, host.clone());
+            // An MCP server that wants its own name here wants it as the origin too, and we have
+            // checked that.
+            if self.permit.mcp().is_some() {
+                headers.remove(ORIGIN);
+            }
         }
         // A trusted proxy may have taken off a prefix of its own.
         let outer = headers.get(&FORWARDED_PREFIX).map_or(&[][..], HeaderValue::as_bytes);

@@ -9,8 +9,10 @@ use http::Version;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::time::Instant;
+use tracing::warn;
 
 use super::grpc;
+use super::list_reply::ListReply;
 use crate::proxy::transfer::connection_state::Transfer;
 use crate::proxy::transfer::open_requests::OpenRequest;
 use crate::proxy::transfer::progress::Reply;
@@ -33,9 +35,17 @@ pub enum Content {
         /// upstream learns that the client has left.
         connection: Option<PooledConnection>,
         is_grpc: bool,
+        events: Option<Box<FilteredEvents>>,
     },
     /// The upstream broke off, and the client is told once it has been sent what did arrive.
     Broken(Option<BodyError>),
+}
+
+/// An event stream that may hold MCP lists.
+pub struct FilteredEvents {
+    pub reply: ListReply,
+    /// The last event, if the stream cannot be read.
+    pub on_failure: Vec<u8>,
 }
 
 impl ResponseBody {
@@ -80,6 +90,34 @@ impl ResponseBody {
         });
     }
 
+    #[inline(never)]
+    fn poll_filtered(&mut self, cx: &mut Context<'_>) -> Poll<Next> {
+        let frame = ready!(self.poll_next(cx)).transpose()?;
+        let Content::Upstream { events: Some(events), .. } = &mut self.content else {
+            return Poll::Ready(frame.map(Ok));
+        };
+        let mut out = Vec::new();
+        let data = frame.as_ref().and_then(Frame::data_ref);
+        let outcome = match data {
+            Some(data) => events.reply.feed(data, &mut out),
+            None => events.reply.finish(&mut out),
+        };
+        if let Err(cause) = &outcome {
+            let request_id = self.request.id.to_str().ok();
+            warn!(%cause, request_id, "an MCP server's event stream cannot be read, so it is ended");
+            out.append(&mut events.on_failure);
+        }
+        if outcome.is_err() || data.is_none() {
+            self.content = Content::Ours(out.into());
+            return self.poll_next(cx);
+        }
+        if out.is_empty() {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        Poll::Ready(Some(Ok(Frame::data(out.into()))))
+    }
+
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Next> {
         if let Poll::Ready(denial) = self.request.poll_cut(cx) {
             if matches!(self.content, Content::Upstream { is_grpc: true, .. }) {
@@ -120,7 +158,10 @@ impl Body for ResponseBody {
     type Error = BodyError;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Next> {
-        let polled = self.poll_next(cx);
+        let polled = match self.content {
+            Content::Upstream { events: Some(_), .. } => self.poll_filtered(cx),
+            _ => self.poll_next(cx),
+        };
         let mut progress = self.request.progress();
         match &polled {
             Poll::Ready(Some(Ok(frame))) => {
@@ -145,16 +186,16 @@ impl Body for ResponseBody {
     fn is_end_stream(&self) -> bool {
         match &self.content {
             Content::Ours(bytes) => bytes.is_empty(),
-            Content::Upstream { incoming, .. } => incoming.is_end_stream(),
-            Content::Broken(_) => false,
+            Content::Upstream { incoming, events: None, .. } => incoming.is_end_stream(),
+            Content::Upstream { .. } | Content::Broken(_) => false,
         }
     }
 
     fn size_hint(&self) -> SizeHint {
         match &self.content {
             Content::Ours(bytes) => SizeHint::with_exact(bytes.len() as u64),
-            Content::Upstream { incoming, .. } => incoming.size_hint(),
-            Content::Broken(_) => SizeHint::default(),
+            Content::Upstream { incoming, events: None, .. } => incoming.size_hint(),
+            Content::Upstream { .. } | Content::Broken(_) => SizeHint::default(),
         }
     }
 }

@@ -1,20 +1,25 @@
 //! What the requests of all workers share.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
+use std::sync::{Arc, LazyLock};
 
 use arc_swap::{ArcSwap, Guard};
+use quick_cache::sync::Cache;
 
+use super::mcp_session::SessionKeys;
 use super::settings::Settings;
 use crate::audit::Audit;
 use crate::budget_store::Budgets;
 use crate::policy::Judge;
 use crate::proxy::transfer::inspected::Inspected;
 use crate::revocation_store::Revocations;
+use crate::support::fingerprint::Fingerprint;
 use crate::support::throttle::Throttle;
 use crate::support::time::Moment;
 use crate::telemetry::logs::RefusalLog;
 use crate::telemetry::metrics::Metrics;
+
+const MOST_LIST_REQUESTS: usize = 16_384;
 
 /// What the proxy needs of the program that runs it.
 pub struct Services {
@@ -22,6 +27,8 @@ pub struct Services {
     pub budgets: Arc<Budgets>,
     pub metrics: Arc<Metrics>,
     pub audit: Audit,
+    /// `None` if they are to come from Redis.
+    pub session_keys: Option<SessionKeys>,
 }
 
 pub struct Proxy {
@@ -33,13 +40,16 @@ pub struct Proxy {
     /// Counts bad tokens by address.
     pub(super) throttle: Throttle,
     pub(super) inspected: Inspected,
+    pub(super) session_keys: Option<SessionKeys>,
+    /// The sessions and ids of recent requests for MCP lists.
+    pub(super) list_requests: LazyLock<Cache<Fingerprint, ()>>,
     pub refusals: RefusalLog,
     pub connections: AtomicUsize,
 }
 
 impl Proxy {
     pub fn new(config: Arc<Settings>, services: Services) -> Self {
-        let Services { revocations, budgets, metrics, audit } = services;
+        let Services { revocations, budgets, metrics, audit, session_keys } = services;
         Self {
             config: ArcSwap::new(config),
             revocations,
@@ -48,6 +58,8 @@ impl Proxy {
             audit,
             throttle: Throttle::new(),
             inspected: Inspected::default(),
+            session_keys,
+            list_requests: LazyLock::new(|| Cache::new(MOST_LIST_REQUESTS)),
             refusals: RefusalLog::new(),
             connections: AtomicUsize::new(0),
         }

@@ -64,7 +64,7 @@ pub async fn resolve(request: &RevokeRequest, config: &Config) -> anyhow::Result
         return Ok(None);
     }
     ensure!(
-        !holds_token_in_use(given, trust),
+        !trust.is_opaque_token_in(given),
         "the target has an opaque token among other text; give the token and nothing else"
     );
     let is_unknown = matches!(finding, Finding::Unknown);
@@ -168,11 +168,4 @@ fn of_token(
         }
     };
     Ok(Resolved { target, is_active: Some(true) })
-}
-
-/// Whether this text has an opaque token in it that is in recent use.
-pub fn holds_token_in_use(text: &str, trust: &Trust) -> bool {
-    let is_in_text =
-        |caller: &Caller| memchr::memmem::find(text.as_bytes(), caller.token()).is_some();
-    trust.cache().callers().any(|caller| caller.issuer().is_opaque() && is_in_text(&caller))
 }

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use anyhow::{Context, bail, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::opaque_target;
 use crate::denial::Reason;
 use crate::revocation::{
     Conditions, Expiry, LONGEST_REASON, Level, Operators, Proof, Reach, Revocation, Target,
@@ -71,8 +70,7 @@ impl RevokeRequest {
         check_times(self.until, self.issued_before, now)?;
         let target =
             resolved.map_or_else(|| Target::given(self.level, &self.target, self.exact), Ok)?;
-        let quotes_token =
-            |reason: &String| opaque_target::holds_token_in_use(reason, config.trust());
+        let quotes_token = |reason: &String| config.trust().is_opaque_token_in(reason);
         ensure!(!self.reason.as_ref().is_some_and(quotes_token), TOKEN_IN_REASON);
         let verified = check_token(&target, self.issuer.as_deref(), config.trust(), now)?;
         target.check_issue_time(self.issued_before)?;

@@ -1,5 +1,6 @@
-//! Prometheus metrics. Every label value comes from the configuration or from a fixed list.
+//! Prometheus metrics. Every label has a bounded number of values.
 
+mod mcp;
 mod registry;
 
 use std::cell::RefCell;
@@ -67,6 +68,7 @@ pub struct Metrics {
     reloads: ByOneLabel,
     token_calls: Family<TokenCall, Counter>,
     federation_calls: Family<FederationCall, Counter>,
+    mcp_messages: mcp::Messages,
     cuts: ByOneLabel,
     pub open: Gauge,
 }
@@ -130,6 +132,14 @@ impl Counters {
             handles.upstream.observe(upstream.as_secs_f64());
         }
         metrics.count_if_federated(findings, outcome);
+        if let Some((summary, route)) = findings.mcp.as_ref().zip(findings.route) {
+            metrics.mcp_messages.count(
+                &route.name,
+                summary,
+                outcome.name(),
+                outcome == Outcome::Allowed,
+            );
+        }
     }
 }
 

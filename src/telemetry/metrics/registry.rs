@@ -47,6 +47,11 @@ impl Metrics {
             "Tokens shown, by whether they were remembered",
             self.cache_lookups.clone(),
         );
+        ours.register(
+            "mcp_messages",
+            "MCP messages, by route, method, tool and outcome",
+            self.mcp_messages.counts.clone(),
+        );
         let dropped = ConstCounter::new(logs::dropped_lines() as u64);
         ours.register(
             "log_lines_dropped",

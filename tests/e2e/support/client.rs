@@ -45,7 +45,11 @@ impl Message {
     pub fn verdict(&self) -> String {
         match self.status() {
             200 => "200".into(),
-            status => format!("{status} {}", self.json()["reason"].as_str().unwrap_or_default()),
+            status => {
+                let body = self.json();
+                let reason = body.get("reason").unwrap_or(&body["error"]["data"]["reason"]);
+                format!("{status} {}", reason.as_str().unwrap_or_default())
+            }
         }
     }
 }

@@ -1,0 +1,153 @@
+//! An MCP route's settings: its origins, and what it says of tools, prompts and resources.
+
+use percent_encoding::percent_decode_str;
+
+use crate::denial::{Denial, Reason};
+use crate::policy::claims::ClaimConditions;
+use crate::policy::rate_limit::RateLimit;
+use crate::support::json::fold_case;
+use crate::support::text::quoted;
+use crate::token::condition::Condition;
+use crate::token::scope::Needed;
+
+#[derive(PartialEq)]
+pub struct Server {
+    /// `*` is every origin.
+    pub origins: Vec<String>,
+    /// In the order of [`Kind`].
+    pub catalogues: [Catalogue; 3],
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    Tool,
+    Prompt,
+    Resource,
+}
+
+/// The entries of one kind, longest name first.
+#[derive(PartialEq)]
+pub struct Catalogue {
+    kind: Kind,
+    entries: Vec<Entry>,
+    /// Each entry's name, as [`Kind::loosened`] gives it.
+    loose_names: Vec<String>,
+}
+
+#[derive(PartialEq)]
+pub struct Entry {
+    pub name: String,
+    /// It stands for every name that starts with its own.
+    pub is_prefix: bool,
+    /// All of these open it. `None` if the blanket scope does.
+    pub scopes: Option<Vec<Needed>>,
+    pub claims: ClaimConditions,
+    pub arguments: Vec<Condition>,
+    pub rate: Option<RateLimit>,
+}
+
+impl Server {
+    pub(super) fn catalogue(&self, kind: Kind) -> &Catalogue {
+        &self.catalogues[kind as usize]
+    }
+
+    pub fn stated_scopes(&self) -> impl Iterator<Item = &Needed> {
+        self.catalogues.iter().flat_map(|it| &it.entries).flat_map(|it| it.scopes.iter().flatten())
+    }
+}
+
+impl Kind {
+    pub fn noun(self) -> &'static str {
+        match self {
+            Self::Tool => "tool",
+            Self::Prompt => "prompt",
+            Self::Resource => "resource",
+        }
+    }
+
+    pub(super) fn blanket_scope(self) -> &'static str {
+        match self {
+            Self::Tool => "mcp:tools/call",
+            Self::Prompt => "mcp:prompts/get",
+            Self::Resource => "mcp:resources/read",
+        }
+    }
+
+    /// The member that names one, in a request and in a list.
+    pub(super) fn member(self) -> &'static str {
+        if self == Self::Resource { "uri" } else { "name" }
+    }
+
+    /// What is left of a name once all is gone that some server ignores.
+    fn loosened(self, name: &str) -> String {
+        let name = name.split('\0').next().unwrap_or_default();
+        let is_kept = |c: &char| !c.is_whitespace() && !c.is_control();
+        if self != Self::Resource {
+            let folded = name.chars().filter(is_kept).flat_map(fold_case);
+            return folded.map(|c| if c == '-' { '_' } else { c }).collect();
+        }
+        let parsed = reqwest::Url::parse(name).map(|mut url| {
+            _ = (url.set_username(""), url.set_password(None));
+            String::from(url)
+        });
+        let uri = parsed.as_deref().unwrap_or(name).split(['?', '#']).next().unwrap_or_default();
+        let mut loose = String::new();
+        for c in
+            percent_decode_str(uri).decode_utf8_lossy().replace('\\', "/").chars().filter(is_kept)
+        {
+            if c != '/' || !loose.ends_with('/') {
+                loose.extend(fold_case(c));
+            }
+        }
+        loose
+    }
+}
+
+impl Catalogue {
+    pub fn new(kind: Kind, mut entries: Vec<Entry>) -> Self {
+        entries.sort_by_key(|entry| (std::cmp::Reverse(entry.name.len()), entry.is_prefix));
+        let loose_names = entries.iter().map(|entry| kind.loosened(&entry.name)).collect();
+        Self { kind, entries, loose_names }
+    }
+
+    /// The closest entry for a name. Refuses a name that a server could take for another entry's.
+    pub(super) fn find(&self, name: &str) -> Result<Option<&Entry>, Denial> {
+        let fits = |entry: &Entry| {
+            if entry.is_prefix { name.starts_with(&entry.name) } else { name == entry.name }
+        };
+        let found = self.entries.iter().position(fits);
+        let entry = found.and_then(|at| self.entries.get(at));
+        if self.entries.is_empty() || entry.is_some_and(|entry| !entry.is_prefix) {
+            return Ok(entry);
+        }
+        let loose = self.kind.loosened(name);
+        let fits_loosely = |(entry, known): (&Entry, &String)| match entry.is_prefix {
+            true => loose.starts_with(known),
+            false => loose.trim_end_matches('/') == known.trim_end_matches('/'),
+        };
+        let found_loosely = self.entries.iter().zip(&self.loose_names).position(fits_loosely);
+        if found_loosely != found || self.kind == Kind::Resource && has_dot_segment(name) {
+            let why = format!("the {} {} could be read as another", self.kind.noun(), quoted(name));
+            return Err(Reason::BadRequest.because(why));
+        }
+        Ok(entry)
+    }
+
+    /// The entries that a URI template could lead to.
+    pub(super) fn within(&self, template: &str) -> impl Iterator<Item = &Entry> {
+        let start = self.kind.loosened(template.split('{').next().unwrap_or_default());
+        let named = self.entries.iter().zip(&self.loose_names);
+        named
+            .filter(move |(_, name)| name.starts_with(start.trim_end_matches('/')))
+            .map(|(entry, _)| entry)
+    }
+}
+
+/// Whether a path, under any number of decodings, has a segment that moves within it.
+pub(super) fn has_dot_segment(text: &str) -> bool {
+    let mut text = text.to_owned();
+    for _ in 0..3 {
+        text = percent_decode_str(&text).decode_utf8_lossy().replace(['\t', '\r', '\n'], "");
+    }
+    text.split(['/', '\\', ';', '?', '#', '\0']).any(|segment| matches!(segment.trim(), "." | ".."))
+}

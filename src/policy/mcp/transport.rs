@@ -1,0 +1,106 @@
+//! What the Streamable HTTP transport asks of a request's head.
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use http::header::ORIGIN;
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, Method};
+
+use super::catalogue::Server;
+use super::message::{Class, Message, malformed, member};
+use crate::denial::{Denial, Reason};
+use crate::policy::call::header;
+use crate::policy::query;
+use crate::support::json::Json;
+use crate::support::text::quoted;
+
+pub static SESSION_ID: HeaderName = HeaderName::from_static("mcp-session-id");
+static VERSION: HeaderName = HeaderName::from_static("mcp-protocol-version");
+static METHOD: HeaderName = HeaderName::from_static("mcp-method");
+static NAME: HeaderName = HeaderName::from_static("mcp-name");
+
+/// The JSON-RPC code for headers that disagree with the body.
+const HEADER_MISMATCH: i32 = -32020;
+
+/// From this revision on, a request must repeat its method and name in headers.
+const MIRRORS_SINCE: &str = "2026-07-28";
+const VERSION_IN_BODY: &str = "io.modelcontextprotocol/protocolVersion";
+
+const OLD_TRANSPORT: &str = "the HTTP+SSE transport of 2024-11-05 is not supported; \
+                             use Streamable HTTP, which begins with a POST";
+
+/// The checks that need no token.
+pub fn check_head(server: &Server, head: &Parts) -> Result<(), Denial> {
+    for origin in head.headers.get_all(ORIGIN) {
+        let is_it = |known: &String| {
+            known == "*" || known.as_bytes().eq_ignore_ascii_case(origin.as_bytes())
+        };
+        if !server.origins.iter().any(is_it) {
+            let origin = quoted(&String::from_utf8_lossy(origin.as_bytes()));
+            return Err(
+                Reason::OriginForbidden.because(format!("the origin {origin} is not allowed"))
+            );
+        }
+    }
+    // Only the header is checked against the session's owner.
+    let query = head.uri.query().unwrap_or_default();
+    if ["sessionId", "session_id"].iter().any(|name| query::values(query, name).next().is_some()) {
+        return Err(malformed(OLD_TRANSPORT));
+    }
+    let has_session = header(&head.headers, &SESSION_ID)?.is_some();
+    match head.method {
+        Method::GET if !has_session && !head.headers.contains_key(&VERSION) => {
+            Err(Reason::MethodNotAllowed.because(OLD_TRANSPORT))
+        }
+        Method::POST | Method::GET | Method::DELETE => Ok(()),
+        _ => Err(Reason::MethodNotAllowed.because("an MCP endpoint takes POST, GET and DELETE")),
+    }
+}
+
+/// Proxies behind us may go by these headers, so they must say what the body does.
+pub fn check_mirrored_headers(
+    headers: &HeaderMap,
+    message: Option<&Message>,
+) -> Result<(), Denial> {
+    let mismatch = |name: &str| {
+        let mut denial =
+            malformed(format!("the {name} header is missing, or does not match the body"));
+        denial.rpc_code = Some(HEADER_MISMATCH);
+        Err(denial)
+    };
+    let (version, method, name) =
+        (header(headers, &VERSION)?, header(headers, &METHOD)?, header(headers, &NAME)?);
+    let Some(message) = message.filter(|it| it.class != Class::Reply) else {
+        return if method.or(name).is_some() { mismatch("Mcp-Method or Mcp-Name") } else { Ok(()) };
+    };
+    if let Some(stated) = member(message.params, "_meta")?.get(VERSION_IN_BODY)?
+        && (version.is_none() || stated.as_text() != version)
+    {
+        return mismatch("MCP-Protocol-Version");
+    }
+    let are_due = version.is_some_and(|it| it >= MIRRORS_SINCE)
+        && message.class != Class::Notification
+        && message.method != "initialize";
+    if method.map_or(are_due, |method| method != message.method) {
+        return mismatch("Mcp-Method");
+    }
+    let agrees = match (message.class, name.map(decoded)) {
+        (Class::Use(_), None) => !are_due,
+        (_, None) => true,
+        (_, Some(None)) => false,
+        (Class::Use(kind), Some(Some(name))) => name == message.target(kind)?.as_bytes(),
+        (_, Some(Some(name))) => ["name", "uri", "taskId"]
+            .iter()
+            .filter_map(|key| message.params.exactly(key).and_then(Json::as_text))
+            .any(|stated| stated.as_bytes() == name),
+    };
+    if agrees { Ok(()) } else { mismatch("Mcp-Name") }
+}
+
+/// A name that is not plain ASCII travels as `=?base64?…?=`.
+fn decoded(value: &str) -> Option<Vec<u8>> {
+    match value.strip_prefix("=?base64?").and_then(|rest| rest.strip_suffix("?=")) {
+        Some(encoded) => BASE64_STANDARD.decode(encoded).ok(),
+        None => Some(value.into()),
+    }
+}

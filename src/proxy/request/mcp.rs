@@ -1,0 +1,164 @@
+//! What the proxy does around an MCP request: it checks and seals the session, and filters lists.
+
+use std::borrow::Cow;
+use std::pin::pin;
+
+use http::header::{ACCEPT_ENCODING, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, ETAG, RANGE};
+use http::{HeaderValue, Method, Response};
+use http_body_util::BodyExt;
+use hyper::body::{Body, Incoming};
+use serde_json::Value;
+
+use super::client::Port;
+use super::exchange::Exchange;
+use super::list_reply::ListReply;
+use super::mcp_session::{self, SessionKeys};
+use super::refusal;
+use super::response_body::{Content, FilteredEvents};
+use crate::denial::{Denial, Reason};
+use crate::policy::mcp::SESSION_ID;
+use crate::policy::{McpPermit, Permit};
+use crate::support::fingerprint::Fingerprint;
+
+/// Checks the session's owner, and gives the request the server's own id for it.
+pub async fn open_session(exchange: &mut Exchange<'_>, permit: &Permit<'_>) -> Result<(), Denial> {
+    if exchange.client.port == Port::ForwardAuth {
+        return Err(Reason::BadRequest
+            .because("an MCP route works only on the traffic port, where lists can be filtered"));
+    }
+    if let Some(sealed) = exchange.head.headers.get(&SESSION_ID)
+        && let Some(caller) = permit.caller().filter(|_| enforced(permit).is_some())
+    {
+        let id = session_keys(exchange).await?.open(sealed, caller)?;
+        exchange.head.headers.insert(&SESSION_ID, id);
+    }
+    Ok(())
+}
+
+/// `None` in shadow mode, which changes no reply.
+fn enforced<'p, 'c>(permit: &'p Permit<'c>) -> Option<&'p McpPermit<'c>> {
+    permit.mcp().filter(|_| !permit.route().rule.shadow)
+}
+
+async fn session_keys<'e>(exchange: &'e Exchange<'_>) -> Result<Cow<'e, SessionKeys>, Denial> {
+    let proxy = &exchange.client.worker.proxy;
+    let Some(redis) = proxy.budgets.redis.as_ref().filter(|_| proxy.session_keys.is_none()) else {
+        return proxy
+            .session_keys
+            .as_ref()
+            .map(Cow::Borrowed)
+            .ok_or_else(|| no_secret("there is none"));
+    };
+    let secret = Box::pin(redis.shared_secret()).await.map_err(no_secret)?;
+    Ok(Cow::Owned(SessionKeys::derived_from(&[secret])))
+}
+
+fn no_secret(cause: impl std::fmt::Display) -> Denial {
+    Reason::Unavailable.because("the secret for MCP sessions cannot be read").caused_by(cause)
+}
+
+/// Adapts the head for the server. True if the reply may hold a list.
+pub fn prepare(exchange: &mut Exchange<'_>, permit: &Permit<'_>) -> bool {
+    let may_get_list = enforced(permit).is_some_and(|mcp| may_get_list(exchange, mcp));
+    let headers = &mut exchange.head.headers;
+    if enforced(permit).is_none()
+        && let Some(id) = headers.get(&SESSION_ID).and_then(mcp_session::unsealed)
+    {
+        headers.insert(&SESSION_ID, id);
+    }
+    if may_get_list {
+        headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        headers.remove(RANGE);
+    }
+    may_get_list
+}
+
+/// Within a session, a server sends a reply to the latest request with its id, and again on a
+/// resumed stream.
+fn may_get_list(exchange: &Exchange<'_>, mcp: &McpPermit) -> bool {
+    let list_requests = &exchange.client.worker.proxy.list_requests;
+    let key = exchange.head.headers.get(&SESSION_ID).map(|session| {
+        let id = request_id(exchange);
+        let id = id.as_str().map_or_else(|| id.to_string(), str::to_owned);
+        Fingerprint::of(&[session.to_str().unwrap_or_default(), &id])
+    });
+    if let Some(key) = key.filter(|_| mcp.terms.asks_for_list) {
+        list_requests.insert(key, ());
+    }
+    mcp.terms.asks_for_list
+        || exchange.head.method == Method::GET
+        || key.is_some_and(|key| list_requests.contains_key(&key))
+}
+
+fn request_id<'e>(exchange: &'e Exchange<'_>) -> &'e Value {
+    exchange.findings.mcp.as_ref().map_or(&Value::Null, |summary| &summary.id)
+}
+
+pub async fn relay(
+    exchange: &Exchange<'_>,
+    permit: &Permit<'_>,
+    may_get_list: bool,
+    mut response: Response<Content>,
+) -> Result<Response<Content>, Denial> {
+    let (Some(mcp), Some(caller)) = (enforced(permit), permit.caller()) else {
+        return Ok(response);
+    };
+    if let Some(id) = response.headers().get(&SESSION_ID) {
+        let sealed = session_keys(exchange).await?.seal(id, caller);
+        response.headers_mut().remove(&SESSION_ID);
+        response.headers_mut().extend(sealed.map(|sealed| (SESSION_ID.clone(), sealed)));
+    }
+    if may_get_list && response.status().is_success() {
+        return Box::pin(filter(exchange, mcp, response)).await;
+    }
+    Ok(response)
+}
+
+async fn filter(
+    exchange: &Exchange<'_>,
+    mcp: &McpPermit<'_>,
+    response: Response<Content>,
+) -> Result<Response<Content>, Denial> {
+    let (mut head, mut content) = response.into_parts();
+    let Content::Upstream { incoming, connection, events, .. } = &mut content else {
+        return Ok(Response::from_parts(head, content));
+    };
+    if incoming.is_end_stream() {
+        return Ok(Response::from_parts(head, content));
+    }
+    let mut reply = ListReply::new(&head.headers, mcp.lists.clone(), mcp.terms.asks_for_list)
+        .map_err(unreadable)?;
+    for name in [CONTENT_LENGTH, CONTENT_ENCODING, ETAG] {
+        head.headers.remove(name);
+    }
+    head.headers.insert(CACHE_CONTROL, HeaderValue::from_static("private, no-cache, no-transform"));
+    if reply.is_event_stream() {
+        let error = refusal::rpc_error(request_id(exchange), &unreadable(""), exchange.id());
+        let on_failure = format!("event: message\ndata: {error}\n\n").into();
+        *events = Some(Box::new(FilteredEvents { reply, on_failure }));
+        return Ok(Response::from_parts(head, content));
+    }
+    let filtered = exchange
+        .while_allowed(pin!(read_whole(incoming, &mut reply)))
+        .await?
+        .map_err(unreadable)?;
+    if let Some(connection) = connection.take() {
+        connection.release(&exchange.open);
+    }
+    Ok(Response::from_parts(head, Content::Ours(filtered.into())))
+}
+
+async fn read_whole(incoming: &mut Incoming, reply: &mut ListReply) -> anyhow::Result<Vec<u8>> {
+    let mut filtered = Vec::new();
+    while let Some(frame) = incoming.frame().await {
+        reply.feed(&frame?.into_data().unwrap_or_default(), &mut filtered)?;
+    }
+    reply.finish(&mut filtered)?;
+    Ok(filtered)
+}
+
+fn unreadable(cause: impl std::fmt::Display) -> Denial {
+    Reason::UpstreamUnreachable
+        .because("the MCP server's reply cannot be read, so it cannot be filtered")
+        .caused_by(cause)
+}
