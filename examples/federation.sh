@@ -52,13 +52,27 @@ mint() {
 }
 from_quay=$(mint quay "$harbour") from_harbour=$(mint harbour "$quay") from_reef=$(mint reef "$harbour")
 
-# verdict TOKEN CALL_ARGUMENT...
+# egress NAME PORT GATEWAY TOKEN: its callers need know nothing of tokens or keys.
+egress() {
+  echo "$4" >"$1.token"
+  printf 'listen = "127.0.0.1:%s"\nupstream = "%s"\ntoken_file = "%s.token"\nkey_file = "caller.key"\n' \
+    "$2" "$3" "$1" >"$1-egress.toml"
+  start capgate egress --config "$1-egress.toml"
+  wait_for 404 "http://127.0.0.1:$2"
+}
+quay_out=$((first_port + 6)) harbour_out=$((first_port + 7)) reef_out=$((first_port + 8))
+egress quay "$quay_out" "$at_harbour" "$from_quay"
+egress harbour "$harbour_out" "$at_quay" "$from_harbour"
+egress reef "$reef_out" "$at_harbour" "$from_reef"
+
+# verdict PORT CAPABILITY [CORPUS]
 verdict() {
-  capgate call --key caller.key --token "$@" >reply 2>/dev/null && echo allowed && return
-  sed -E 's/.*"reason": ?"([a-z_]+)".*/\1/' reply
+  curl --silent --noproxy '*' --header 'Content-Type: application/json' "http://127.0.0.1:$1/bus/v1/call" \
+    --data '{"capability": "'"$2"'", "params": {"corpus": "'"${3:-emergency}"'"}}' |
+    sed -E 's/.*"reason": ?"([a-z_]+)".*/\1/; s/.*"served".*/allowed/'
 }
 
-# show VERDICT LABEL TOKEN CALL_ARGUMENT...
+# show VERDICT LABEL PORT CAPABILITY [CORPUS]
 show() {
   local got
   got=$(verdict "${@:3}")
@@ -66,18 +80,18 @@ show() {
   [[ $got == "$1" ]] || { echo "expected $1" >&2; cat log >&2; exit 1; }
 }
 
-query=("$at_harbour" rag.query --param corpus=emergency)
-show allowed "the quay queries the granted corpus" "$from_quay" "${query[@]}" --request-id first
-show invalid_signature "the same request again" "$from_quay" "${query[@]}" --request-id first
-show federation_forbidden "another corpus" "$from_quay" "$at_harbour" rag.query --param corpus=private
-show federation_forbidden "another capability" "$from_quay" "$at_harbour" embed.text
-show not_federated "a third community" "$from_reef" "${query[@]}"
-show allowed "the harbour embeds text at the quay" "$from_harbour" "$at_quay" embed.text
+show allowed "the quay queries the granted corpus" "$quay_out" rag.query
+show federation_forbidden "another corpus" "$quay_out" rag.query private
+show federation_forbidden "another capability" "$quay_out" embed.text
+show not_federated "a third community" "$reef_out" rag.query
+show allowed "the harbour embeds text at the quay" "$harbour_out" embed.text
+expect 401 "the quay's token, without its key" --header "X-HearthNet-Token: $from_quay" \
+  --data '{"capability": "rag.query", "params": {"corpus": "emergency"}}' "$at_harbour/bus/v1/call"
 
 capgate revoke --config harbour.toml --level issuer "peer:$quay" \
   --publish "http://127.0.0.1:$first_port" --key harbour.key >>log 2>&1
 for _ in {1..150}; do
-  [[ $(verdict "$from_quay" "${query[@]}") == allowed ]] || break
+  [[ $(verdict "$quay_out" rag.query) == allowed ]] || break
   sleep 0.2
 done
-show not_federated "the quay, once it is removed" "$from_quay" "${query[@]}"
+show not_federated "the quay, once it is removed" "$quay_out" rag.query

@@ -229,12 +229,12 @@ pub fn events(data: &[u8]) {
     let Ok(text) = str::from_utf8(data) else { return };
     let text = text.replace("ROOT", root.node_id());
     _ = Page::read(data);
-    assert!(Manifest::verify(&text, &root).is_err());
+    assert!(Manifest::verify(&text, root.node_id(), &root).is_err());
     let (header, payload) = text.split_once('\n').unwrap_or_default();
     _ = logout::Event::parse(&[header, payload, "x"].map(|part| BASE64URL.encode(part)).join("."));
     if let Ok(header) = serde_json::from_str(&text) {
         let roster = Roster::new([root.clone()].into_iter().collect(), Default::default(), false);
-        let community = Community { name: "a".into(), root, roster };
+        let community = Community { name: "a".into(), id: root.node_id().clone(), root, roster };
         assert!(
             community
                 .judge(&header, &text, &RevocationSet::default(), Moment::from_seconds(NOW))

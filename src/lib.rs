@@ -12,6 +12,7 @@ pub mod fuzz;
 
 // Programs: start the parts, wire them together, reload and drain.
 mod authority;
+mod egress;
 mod kube;
 mod service;
 mod sidecar;

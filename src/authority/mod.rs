@@ -20,7 +20,8 @@ use tracing::{error, info};
 
 use self::common::config::ActiveConfig;
 pub use self::common::config::LoadedConfig;
-use self::common::context::Authority;
+use self::common::context::{Authority, RequestContext};
+use self::common::metrics::BrokerMetrics;
 pub use self::common::rotation::replace_key;
 use self::common::{revocations, tables};
 use self::reload::Reloader;
@@ -46,7 +47,11 @@ pub async fn run(
     let service =
         state_dir.start(settings.audit_size, reload::revocation_settings(settings)).await?;
     let config = ActiveConfig::activate(loaded, &service.store, &service.audit).await?;
+    let events =
+        service.store.run(|db| db.query_row("SELECT count(*) FROM history", [], |row| row.get(0)));
+    let metrics = BrokerMetrics::new(events.await?);
     let authority = Arc::new(Authority {
+        metrics,
         config: ArcSwap::from_pointee(config),
         service,
         secret,
@@ -81,7 +86,7 @@ pub async fn run(
     authority.service.stop().await
 }
 
-/// Forgets what has expired, and retries revocations that could not be saved.
+/// Forgets what has expired, retries revocations that could not be saved, and ends silent agents.
 async fn housekeeping(router: Arc<Router>) {
     let service = &router.authority.service;
     loop {
@@ -92,7 +97,12 @@ async fn housekeeping(router: Arc<Router>) {
         let freed_through = revocations::freed_through(service.revocations.set());
         let purged = service.store.run(move |db| tables::purge(db, now, freed_through)).await;
         if let Err(error) = purged.and(service.revocations.save().await) {
+            router.authority.metrics.store_errors.inc();
             error!(%error, "the store is failing; retrying");
+        }
+        let context = RequestContext::without_request(Arc::clone(&router.authority));
+        if let Err(problem) = context.revoke_silent_agents().await {
+            error!(error = problem.detail, "silent agents cannot be revoked; retrying");
         }
     }
 }

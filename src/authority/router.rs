@@ -28,7 +28,7 @@ use crate::telemetry::metrics;
 
 type ReplyCounts = Family<[(&'static str, String); 2], Counter>;
 
-const ROUTES: [(&str, &str); 23] = [
+const ROUTES: [(&str, &str); 27] = [
     ("/.well-known/jwks.json", "GET"),
     ("/v1/health", "GET"),
     ("/v1/metrics", "GET"),
@@ -48,6 +48,10 @@ const ROUTES: [(&str, &str); 23] = [
     ("/v1/audit/events", "GET"),
     ("/v1/handshakes", "POST"),
     ("/v1/handshakes/{id}", "GET, POST"),
+    ("/v1/discovery", "GET, PUT, DELETE"),
+    ("/v1/heartbeat", "POST"),
+    ("/health", "GET"),
+    ("/manifest", "GET"),
     ("/bus/v1/call", "POST"),
     ("/sync/v1/heads", "GET"),
     ("/sync/v1/events", "POST"),
@@ -68,6 +72,7 @@ impl Router {
 
 pub async fn answer(router: Arc<Router>, request: Request<Incoming>) -> Response<Bytes> {
     thread_local!(static IDS: RequestIds = RequestIds::default());
+    let began = std::time::Instant::now();
     let (head, body) = request.into_parts();
     let id = IDS.with(|ids| ids.of(&head.headers));
     let body = net::read_body(body, net::USUAL_BODY).await;
@@ -114,6 +119,7 @@ pub async fn answer(router: Arc<Router>, request: Request<Incoming>) -> Response
         ("status", response.status().as_str().into()),
     ];
     router.replies.get_or_create(&labels).inc();
+    context.authority.metrics.count_request(&labels[0].1, response.status(), began.elapsed());
     let headers = response.headers_mut();
     headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
@@ -135,7 +141,7 @@ impl RequestContext {
             ("/.well-known/jwks.json", _) => self.publish_keys(),
             ("/v1/health", _) => self.health().await,
             ("/v1/metrics" | "/metrics", _) => {
-                Ok(metrics::reply(&self.registry(&router.replies), &self.head.headers))
+                Ok(metrics::reply(&self.registry(&router.replies).await, &self.head.headers))
             }
             ("/v1/admin/auth", _) => self.sign_admin_in().await,
             ("/v1/admin/apps", "GET") => self.list_apps().await,
@@ -159,6 +165,12 @@ impl RequestContext {
             ("/v1/handshakes", _) => self.open_handshake(&router.handshakes).await,
             ("/v1/handshakes/{id}", "GET") => self.show_handshake(&router.handshakes, id).await,
             ("/v1/handshakes/{id}", _) => self.prove_key(&router.handshakes, id).await,
+            ("/v1/discovery", "GET") => self.look_up_agent().await,
+            ("/v1/discovery", "PUT") => self.bind_endpoint().await,
+            ("/v1/discovery", _) => self.unbind_endpoint().await,
+            ("/v1/heartbeat", _) => self.heartbeat().await,
+            ("/health", _) => self.node_health(),
+            ("/manifest", _) => self.node_manifest(),
             ("/bus/v1/call", _) => self.capability_call().await,
             ("/sync/v1/heads", _) => self.log_heads().await,
             _ => self.log_page().await,
@@ -201,9 +213,14 @@ impl RequestContext {
         }))
     }
 
-    fn registry(&self, replies: &ReplyCounts) -> Registry {
+    async fn registry(&self, replies: &ReplyCounts) -> Registry {
         let Service { revocations, gossip, audit, started, .. } = &self.authority.service;
-        let mut registry = Registry::with_prefix("capgate");
+        let agents = self
+            .in_store(|db| Ok(db.query_row("SELECT count(*) FROM agents", [], |row| row.get(0))?))
+            .await;
+        let mut all = Registry::default();
+        self.authority.metrics.register(&mut all, agents.ok());
+        let registry = all.sub_registry_with_prefix("capgate");
         registry.register("authority_requests", "Requests, by route and status", replies.clone());
         let limit = ConstGauge::new(self.settings().max_revocations as i64);
         registry.register(
@@ -211,17 +228,17 @@ impl RequestContext {
             "While this many revocation records are held, nothing is renewed or released",
             limit,
         );
-        gauges::register_revocations(&mut registry, &revocations.report());
-        gauges::register_needs_restart(&mut registry, &self.authority.needs_restart.lock());
-        gauges::register_audit(&mut registry, &audit.report());
+        gauges::register_revocations(registry, &revocations.report());
+        gauges::register_needs_restart(registry, &self.authority.needs_restart.lock());
+        gauges::register_audit(registry, &audit.report());
         if let Some(gossip) = gossip {
             gauges::register_gossip(
-                &mut registry,
+                registry,
                 &gossip.report(),
                 &gossip.links(),
                 started.elapsed().as_secs(),
             );
         }
-        registry
+        all
     }
 }

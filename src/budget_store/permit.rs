@@ -40,6 +40,7 @@ impl Budgets {
         let own = Demand::of(permit, client);
         let caller = permit.caller().map(|caller| &**caller);
         let shared = caller.and_then(|caller| Demand::shared_on(permit.route(), caller));
+        let shared = shared.map(|demand| demand.for_message_of(permit));
         let of_tool = Demand::of_tool(permit);
         if let Some(caller) = caller
             && (permit.nonce().is_some()

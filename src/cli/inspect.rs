@@ -4,7 +4,7 @@ use serde_json::json;
 use super::{Outcome, input, printable};
 use crate::denial::Denial;
 use crate::support::time::Moment;
-use crate::token::{self, Format};
+use crate::token::{self, Format, agentid};
 
 /// Decode a token without verifying it
 #[derive(Args)]
@@ -27,8 +27,14 @@ impl Inspect {
             None => token::decode(&text),
         };
         let (format, claims) = decoded.map_err(Denial::from)?;
+        let fingerprint =
+            agentid::fingerprint(&claims).filter(|_| format.name == agentid::FORMAT.name);
         if self.json {
-            say!("{:#}", json!({"verified": false, "format": format.name, "claims": claims}));
+            let mut shown = json!({"verified": false, "format": format.name, "claims": claims});
+            if let Some(fingerprint) = fingerprint {
+                shown["fingerprint"] = fingerprint.into();
+            }
+            say!("{shown:#}");
             return Ok(());
         }
         say!(
@@ -48,6 +54,7 @@ impl Inspect {
         let rows = [
             ("id", Some(claims.id.clone())),
             ("issued by", claims.issued_by.clone()),
+            ("fingerprint", fingerprint),
             ("subject", Some(subject.to_owned())),
             ("audience", list(&claims.audiences).or(Some("none".into()))),
             ("issued at", claims.issued_at.map(|at| at.to_string())),

@@ -14,6 +14,7 @@ mod authority;
 mod call;
 mod check;
 mod demo;
+mod egress;
 mod explain;
 mod federation;
 mod health;
@@ -77,6 +78,7 @@ enum Command {
     #[command(subcommand)]
     Audit(audit::Audit),
     Call(call::Call),
+    Egress(egress::Egress),
     /// Set up peer communities
     #[command(subcommand)]
     Federation(federation::Federation),
@@ -179,6 +181,7 @@ pub fn main() -> ExitCode {
         Command::Restore(restore) => block_on(restore.run()),
         Command::Status(status) => block_on(status.run()),
         Command::Call(call) => block_on(call.run()),
+        Command::Egress(egress) => block_on(egress.run()),
         Command::Federation(federation) => federation.run(),
         Command::Health(health) => block_on(health.run()),
         Command::Inject(inject) => inject.run(),

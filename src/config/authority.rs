@@ -41,6 +41,8 @@ pub struct Settings {
     pub default_ttl: Duration,
     pub max_ttl: Duration,
     pub trusted_proxies: TrustedProxies,
+    pub heartbeat_interval: Duration,
+    pub revoke_after_missed_heartbeats: Option<NonZeroU32>,
     pub max_rows: u32,
     pub max_revocations: usize,
     pub audit_size: u64,
@@ -76,6 +78,8 @@ struct File {
     default_ttl: Option<Spanned<Interval>>,
     max_ttl: Option<Spanned<Interval>>,
     trusted_proxies: Option<Spanned<Texts>>,
+    heartbeat_interval: Option<Spanned<Interval>>,
+    revoke_after_missed_heartbeats: Option<NonZeroU32>,
     max_rows: Option<NonZeroU32>,
     max_revocations: Option<usize>,
     audit_max_size: Option<Spanned<Size>>,
@@ -89,6 +93,7 @@ struct File {
 #[serde(deny_unknown_fields)]
 struct HearthNetTable {
     community: Spanned<String>,
+    root: Option<Spanned<String>>,
     capabilities: Spanned<Texts>,
     members: Option<Spanned<Texts>>,
     revokers: Option<Spanned<Texts>>,
@@ -156,6 +161,13 @@ impl Settings {
             trusted_proxies: source
                 .at_optional(&file.trusted_proxies, network::trusted_proxies)?
                 .unwrap_or_default(),
+            heartbeat_interval: life(
+                &file.heartbeat_interval,
+                Duration::from_secs(30),
+                max_ttl,
+                source,
+            )?,
+            revoke_after_missed_heartbeats: file.revoke_after_missed_heartbeats,
             max_rows: file.max_rows.map_or(200_000, Into::into),
             max_revocations: file.max_revocations.unwrap_or(2_000_000),
             audit_size: audit_size(&file.audit_max_size, source)?,
@@ -196,7 +208,21 @@ fn life(
 
 impl HearthNetTable {
     fn community(self, max_ttl: Duration, source: &Source) -> anyhow::Result<Community> {
-        let root = source.at(&self.community, |id| key_files::one_public_key(id, source.base()))?;
+        let stated =
+            source.at_optional(&self.root, |key| key_files::one_public_key(key, source.base()))?;
+        let (id, root) = source.at(&self.community, |id| {
+            match key_files::community(id, stated.is_some(), source.base())? {
+                (id, Some(root)) if stated.as_ref().is_none_or(|stated| *stated == root) => {
+                    Ok((id, root))
+                }
+                (id, named) => Ok((
+                    id,
+                    stated.clone().filter(|_| named.is_none()).context(
+                        "the community's id is a key, and so is its root; remove `root`",
+                    )?,
+                )),
+            }
+        })?;
         let keys = |setting: &Option<Spanned<Texts>>| -> anyhow::Result<Vec<PublicKey>> {
             let lists = source.at_optional(setting, |Texts(entries)| {
                 entries
@@ -213,7 +239,8 @@ impl HearthNetTable {
             let ca_file = self.ca_file.as_ref().map(|path| source.base().join(path));
             let origin = Origin::at(place, source.base(), ca_file.as_deref(), None, None)?;
             let health = FeedHealth::new("manifest", "hearthnet".into(), place.clone());
-            Membership::new(root.clone(), origin, Arc::clone(&roster), health).map(Arc::new)
+            Membership::new(id.clone(), root.clone(), origin, Arc::clone(&roster), health)
+                .map(Arc::new)
         })?;
         let capabilities = source.at(&self.capabilities, |Texts(offered)| {
             ensure!(
@@ -223,7 +250,7 @@ impl HearthNetTable {
             Ok(offered.clone())
         })?;
         Ok(Community {
-            id: root.node_id().clone(),
+            id,
             roster,
             membership,
             capabilities,

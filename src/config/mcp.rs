@@ -93,6 +93,10 @@ impl CatalogueBuilder<'_> {
                 "write a name, or the start of one and a final *"
             );
             ensure!(
+                !key.contains('{'),
+                "a template would guard nothing; write the start of the URI and a final *"
+            );
+            ensure!(
                 kind != Kind::Resource || table.arguments.is_empty(),
                 "a resource has no `arguments`"
             );

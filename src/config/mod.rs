@@ -3,6 +3,7 @@
 pub mod authority;
 mod braces;
 mod conditions;
+pub mod egress;
 mod fleet;
 mod issuer;
 mod limits;

@@ -29,7 +29,7 @@ use crate::policy::template::Template;
 use crate::policy::upstream_headers::{Header, UpstreamHeaders};
 use crate::proxy::Upstream;
 use crate::support::text::nearest;
-use crate::support::units::{Interval, Texts};
+use crate::support::units::{Interval, Size, Texts};
 use crate::token::Issuer;
 use crate::token::scope::Needed;
 use crate::trust::derived::Derivations;
@@ -72,6 +72,7 @@ pub struct RouteTable {
     token_subprotocol: Option<Spanned<String>>,
     timeout: Option<Interval>,
     cut_at_expiry: Option<bool>,
+    inspected_body: Option<Spanned<Size>>,
     upstream: Option<Spanned<String>>,
     strip_prefix: Option<Spanned<String>>,
     rewrite_host: Option<Spanned<toml::Value>>,
@@ -190,6 +191,13 @@ impl RouteTable {
             timeout,
             upstream,
             rewrite,
+            inspected_body: source.at_optional(&self.inspected_body, |&Size(bytes)| {
+                ensure!(
+                    (1..=1 << 30).contains(&bytes),
+                    "`inspected_body` must be from 1 byte to 1 GiB"
+                );
+                Ok(bytes as usize)
+            })?,
             cut_at_expiry: self.cut_at_expiry.unwrap_or(true),
         })
     }

@@ -12,18 +12,23 @@ use bytes::Bytes;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
-use tokio::time::{Instant, sleep_until, timeout_at};
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
+use crate::key;
 use crate::revocation::event::{Community, EventHeader, Skip};
 use crate::revocation_store::Revocations;
 use crate::support::http_client::Remote;
+use crate::support::text::quoted;
 use crate::support::time::Moment;
 use crate::telemetry::health::{FeedHealth, Tally};
 
 pub const EVENTS_PATH: &str = "/sync/v1/events";
+pub const MANIFEST_PATH: &str = "/manifest";
 pub const PAGE_SIZE: usize = 1000;
 const LARGEST_PAGE: usize = 64 << 20;
 const MOST_PAGES: usize = 10_000;
+const APPLIED: &str = "applied";
+const MANIFEST_INTERVAL: Duration = Duration::from_secs(60);
 
 pub struct EventLog {
     pub node: Remote,
@@ -37,7 +42,7 @@ pub struct EventLog {
 pub struct Page<'a> {
     /// Left as text, so that one unreadable event cannot hide its neighbours.
     #[serde(borrow)]
-    events: Vec<&'a RawValue>,
+    pub events: Vec<&'a RawValue>,
     #[serde(default)]
     pub new_head: Value,
     #[serde(default)]
@@ -95,14 +100,50 @@ impl EventLog {
                 }
             }
         };
-        tokio::join!(reread, tail);
+        tokio::join!(reread, tail, self.watch_community());
+    }
+
+    /// A node accepts any community's id and then serves nothing, which looks like a quiet log.
+    async fn watch_community(&self) {
+        self.health.caught_up().await;
+        loop {
+            if let Ok(reply) = self.node.get(MANIFEST_PATH).success().await {
+                let manifest: Value = serde_json::from_slice(&reply).unwrap_or_default();
+                self.health.warn_of(
+                    "manifest",
+                    self.other_community("the node", &manifest["community_id"]),
+                );
+            }
+            sleep(MANIFEST_INTERVAL).await;
+        }
+    }
+
+    fn other_community(&self, who: &str, named: &Value) -> Option<String> {
+        let ours = &*self.community.id;
+        let theirs = quoted(named.as_str().filter(|it| key::canonical(it) != ours)?);
+        Some(format!("{who} names the community {theirs}, and only revocations for {ours} count"))
+    }
+
+    fn warn_of_skipped(&self) {
+        let mut skipped = self.health.report().events;
+        skipped.retain(|outcome, count| {
+            *count > 0 && ![APPLIED, Skip::Unrelated.name()].contains(outcome)
+        });
+        let causes: Vec<_> =
+            skipped.iter().map(|(cause, count)| format!("{count} {cause}")).collect();
+        let warning =
+            || format!("revocation events were skipped, and end nothing: {}", causes.join(", "));
+        self.health.warn_of("skipped", (!causes.is_empty()).then(warning));
     }
 
     async fn read_all(&self, revocations: &Revocations) -> Option<i64> {
         let mut tally = Tally::new();
         let head = self.read(0, &mut tally, revocations).await;
         self.health.record("reread", head.as_ref().map(drop));
-        head.ok().inspect(|_| self.health.update_events(|events| *events = tally))
+        let head = head.ok()?;
+        self.health.update_events(|events| *events = tally);
+        self.warn_of_skipped();
+        Some(head)
     }
 
     async fn read_tail(&self, cursor: i64, revocations: &Revocations) -> Option<i64> {
@@ -114,6 +155,7 @@ impl EventLog {
                 *events.entry(outcome).or_default() += count;
             }
         });
+        self.warn_of_skipped();
         head.ok()
     }
 
@@ -129,7 +171,7 @@ impl EventLog {
         let mut head = cursor;
         let mut counted_at_head = if cursor > 0 { usize::MAX } else { 0 };
         for _ in 0..MOST_PAGES {
-            let reply = sync(&self.node, self.community.root.node_id(), &[], after).await?;
+            let reply = sync(&self.node, &self.community.id, &[], after).await?;
             let page = Page::read(&reply)?;
             let log_head = page.new_head.as_i64();
             if log_head.is_some_and(|log_head| log_head < cursor) && page.events.is_empty() {
@@ -137,6 +179,14 @@ impl EventLog {
                 return Ok(0);
             }
             let mut lamports = Vec::new();
+            if let Some(newest) =
+                page.events.last().and_then(|it| serde_json::from_str::<EventHeader>(it.get()).ok())
+            {
+                self.health.warn_of(
+                    "events",
+                    self.other_community("the node's log", &newest.community_id),
+                );
+            }
             for event in &page.events {
                 let (lamport, outcome) = self.apply(event.get(), revocations);
                 match lamport {
@@ -179,6 +229,6 @@ impl EventLog {
         for revocation in ordered {
             revocations.learn(revocation);
         }
-        (Some(header.lamport), "applied")
+        (Some(header.lamport), APPLIED)
     }
 }

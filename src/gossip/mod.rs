@@ -13,6 +13,7 @@ mod sync;
 mod transport;
 pub mod wire;
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -35,8 +36,9 @@ pub use self::report::{Links, PeerReport, Report, Unreachable};
 use crate::denial::Denial;
 use crate::key::secret::Secret;
 use crate::key_files;
-use crate::revocation::Operators;
+use crate::revocation::{Operators, Record};
 use crate::revocation_store::Revocations;
+use crate::support::fingerprint::Fingerprint;
 use crate::support::store::Store;
 use crate::token::Issuer;
 
@@ -80,6 +82,8 @@ pub struct Gossip {
     issuers: ArcSwap<Vec<Arc<Issuer>>>,
     key_requests: mpsc::Sender<KeyRequest>,
     key_request_inbox: Mutex<Option<mpsc::Receiver<KeyRequest>>>,
+    /// Revocations whose event is signed by a key that has not been fetched.
+    waiting: Mutex<BTreeMap<Fingerprint, Record>>,
     links: Mutex<Links>,
     refused: AtomicU64,
 }
@@ -134,11 +138,13 @@ impl Gossip {
             revocations,
             commands,
             progress: watch::Sender::default(),
+            waiting: Mutex::default(),
             links: Mutex::default(),
             refused: AtomicU64::new(0),
         });
         tokio::spawn(peers::resolve_seeds(Arc::clone(&gossip)));
         tokio::spawn(Arc::clone(&gossip).watch_staleness());
+        tokio::spawn(Arc::clone(&gossip).ask_again_for_keys());
         tokio::spawn(Mesh::new(Arc::clone(&gossip), swarm, secrets, store).run(inbox));
         Ok(gossip)
     }

@@ -3,11 +3,13 @@
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{anyhow, bail, ensure};
 use libp2p::PeerId;
 use tokio::sync::oneshot;
+use tokio::time::sleep;
 use tracing::info;
 
 use super::protocol::{KEYS_PER_PAGE, RECORDS_PER_PAGE, Request, Response, Summary};
@@ -30,6 +32,12 @@ const MOST_WITH_UNCHECKED_EVENTS: usize = 1_000_000;
 const LONGEST_LEAD: Duration = Duration::from_mins(5);
 const LONGEST_UNCHECKED: Duration = Duration::from_hours(400 * 24);
 
+const MOST_WAITING: usize = 4096;
+const KEY_RETRY: Duration = Duration::from_secs(2);
+
+/// For this long, an event's key is taken to be new and not yet published.
+const RECENT: Duration = Duration::from_mins(5);
+
 const UNVERIFIED: &str = "a provider's event cannot be verified";
 
 enum Refusal {
@@ -51,6 +59,13 @@ impl fmt::Display for Refusal {
             Self::Other(error) => error.fmt(f),
         }
     }
+}
+
+fn is_recent(record: &Record) -> bool {
+    let Record::Revocation(revocation) = record else { return false };
+    let now = Moment::now();
+    let dated = revocation.conditions.issued_before.map(Moment::from_seconds);
+    dated.is_some_and(|at| now.since(at).max(at.since(now)) < RECENT)
 }
 
 pub enum Answer {
@@ -96,9 +111,9 @@ impl Gossip {
         let mut fetched = BTreeMap::new();
         for record in records {
             let mut verdict = self.judge(&record);
-            let mut is_retired = false;
+            let mut is_fetched = false;
             if let Err(Refusal::LacksKey(denial)) = &verdict {
-                is_retired = match fetched.entry(denial.unknown_key_of.clone()) {
+                is_fetched = match fetched.entry(denial.unknown_key_of.clone()) {
                     Entry::Occupied(entry) => *entry.get(),
                     Entry::Vacant(entry) => *entry.insert(self.fetch_keys(denial.clone()).await),
                 };
@@ -106,12 +121,13 @@ impl Gossip {
             }
             match verdict {
                 Ok(()) => page.learnt += usize::from(self.revocations.apply_from_peer(&record)),
-                // The tokens of a key that is no longer published have ended anyway. To count this
-                // as refused would make every new sidecar stale.
-                Err(why @ Refusal::LacksKey(_)) if is_retired => self.note_refusal(&why),
                 Err(why) => {
-                    self.note_refusal(&why);
-                    page.refused.extend(record.key_in(view));
+                    // To count the event of a retired key as refused would make every new sidecar
+                    // stale until that revocation ends.
+                    let is_retired =
+                        is_fetched && matches!(why, Refusal::LacksKey(_)) && !is_recent(&record);
+                    page.refused.extend(record.key_in(view).filter(|_| !is_retired));
+                    self.refuse(&record, &why);
                 }
             }
         }
@@ -132,12 +148,44 @@ impl Gossip {
     /// Whether a record that a peer has pushed is signed as this sidecar demands.
     pub(super) fn admits(&self, record: &Record) -> bool {
         let Err(why) = self.judge(record) else { return true };
-        self.note_refusal(&why);
+        self.refuse(record, &why);
         if let Refusal::LacksKey(lacking) = why {
-            // A new key has what was refused pulled again.
             _ = self.key_requests.try_send((lacking, oneshot::channel().0));
         }
         false
+    }
+
+    fn refuse(&self, record: &Record, why: &Refusal) {
+        self.note_refusal(why);
+        let mut waiting = self.waiting.lock();
+        if matches!(why, Refusal::LacksKey(_)) && waiting.len() < MOST_WAITING {
+            waiting.insert(record.key(), record.clone());
+        }
+    }
+
+    /// Call it as soon as keys have been fetched, since their tokens are admitted from then on.
+    pub fn judge_waiting_events(&self) {
+        let now = Moment::now().seconds();
+        self.waiting.lock().retain(|_, record| match self.judge(record) {
+            Err(Refusal::LacksKey(_)) => record.ends_at().is_some_and(|end| now < end),
+            Err(Refusal::Other(_)) => false,
+            Ok(()) => {
+                self.revocations.apply_from_peer(record);
+                false
+            }
+        });
+    }
+
+    /// A cache between us and the provider may show a new key late.
+    pub(super) async fn ask_again_for_keys(self: Arc<Self>) {
+        loop {
+            sleep(KEY_RETRY).await;
+            let recent = self.waiting.lock().values().find(|record| is_recent(record)).cloned();
+            if let Some(Err(Refusal::LacksKey(lacking))) = recent.map(|record| self.judge(&record))
+            {
+                self.fetch_keys(lacking).await;
+            }
+        }
     }
 
     fn judge(&self, record: &Record) -> Result<(), Refusal> {
@@ -179,7 +227,10 @@ impl Gossip {
         for issuer in issuers.iter().filter(|issuer| event.is_of(issuer)) {
             let why = match event.check_signature(issuer) {
                 Ok(_) => return Ok(()),
-                Err(denial) if !denial.unknown_key_of.is_empty() => {
+                Err(mut denial) if !denial.unknown_key_of.is_empty() => {
+                    if let Some(Refusal::LacksKey(earlier)) = &mut refusal {
+                        denial.unknown_key_of.append(&mut earlier.unknown_key_of);
+                    }
                     refusal = Some(Refusal::LacksKey(denial));
                     continue;
                 }

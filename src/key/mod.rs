@@ -128,12 +128,17 @@ fn node_id_bytes(text: &str) -> Option<[u8; 32]> {
     untag(text)?.try_into().ok()
 }
 
-fn untag(text: &str) -> Option<Vec<u8>> {
+pub fn untag(text: &str) -> Option<Vec<u8>> {
     BASE64URL.decode(text.strip_prefix(PREFIX)?.trim_end_matches('=')).ok()
 }
 
 pub fn hex_key(text: &str) -> Option<[u8; 32]> {
     hex::FromHex::from_hex(text).ok()
+}
+
+/// As HearthNet's key files hold either half.
+pub fn bare_key(text: &str) -> Option<[u8; 32]> {
+    BASE64URL.decode(text.trim_end_matches('=')).ok()?.try_into().ok()
 }
 
 /// The one spelling of a node id. Any other text is returned as it is.

@@ -3,13 +3,15 @@
 pub mod admin_token;
 
 use std::path::Path;
+use std::sync::Arc;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 use ed25519_dalek::SigningKey;
 use ed25519_dalek::pkcs8::EncodePrivateKey;
 use ed25519_dalek::pkcs8::spki::der::pem::LineEnding;
 use jsonwebtoken::{Algorithm, EncodingKey};
 use serde_json::{Value, json};
+use zeroize::Zeroizing;
 
 use crate::key::encoding::{parse_private, parse_public, pem_blocks, pkcs8};
 use crate::key::jose::JoseKey;
@@ -30,7 +32,44 @@ pub fn any_public_keys(setting: &str, base: &Path) -> anyhow::Result<Vec<JoseKey
     let path = base.join(setting);
     let text = files::read_text(&path)
         .context("a key is a node id, 64 hex digits, or the path of a PEM, JWK or JWKS file")?;
+    if let Some(bytes) = key::bare_key(text.trim()) {
+        return Ok(vec![
+            bare_public_key(&bytes, &path).with_context(|| path.display().to_string())?.into(),
+        ]);
+    }
     parse_public(text.trim()).with_context(|| path.display().to_string())
+}
+
+/// HearthNet writes both halves of a key alike, so only the file's name says which one this is.
+fn bare_public_key(bytes: &[u8; 32], path: &Path) -> anyhow::Result<PublicKey> {
+    let private_half = std::fs::read_to_string(path.with_extension("ed25519")).map(Zeroizing::new);
+    ensure!(
+        is_named_public(path)
+            && !private_half.is_ok_and(|text| key::bare_key(text.trim()).as_ref() == Some(bytes)),
+        "this may be a private key, which a sidecar must not hold; HearthNet's public one is \
+         device.pub, and its name must end in .pub"
+    );
+    PublicKey::from_bytes(bytes)
+}
+
+fn is_named_public(path: &Path) -> bool {
+    path.extension().is_some_and(|it| it == "pub")
+}
+
+/// A HearthNet community's id, and its root if the id is a key. Any other id needs a root of its own.
+pub fn community(
+    setting: &str,
+    has_root: bool,
+    base: &Path,
+) -> anyhow::Result<(Arc<str>, Option<PublicKey>)> {
+    let id = setting.trim();
+    let may_be_id = (1..=200).contains(&id.len()) && id.bytes().all(|byte| byte.is_ascii_graphic());
+    match one_public_key(id, base) {
+        Ok(root) => Ok((root.node_id().clone(), Some(root))),
+        Err(_) if has_root && may_be_id && !base.join(id).exists() => Ok((id.into(), None)),
+        Err(error) if has_root => Err(error),
+        Err(error) => Err(anyhow!("{error:#}; if the id is no key, give the root key as `root`")),
+    }
 }
 
 /// As [`any_public_keys`], where only Ed25519 will do.
@@ -76,12 +115,13 @@ pub fn any_private_key(path: &Path) -> anyhow::Result<(EncodingKey, Algorithm, V
     })
 }
 
-/// A PKCS#8 PEM, a JWK with `d`, or the seed as 64 hex digits.
+/// A PKCS#8 PEM, a JWK with `d`, or the seed as 64 hex digits or in bare base64url.
 pub fn private_key(path: &Path) -> anyhow::Result<SigningKey> {
     let text = files::read_text(path)?;
-    parse_private(text.trim()).with_context(|| {
+    let seed = key::bare_key(text.trim()).filter(|_| !is_named_public(path));
+    seed.as_ref().map(SigningKey::from_bytes).or_else(|| parse_private(text.trim())).with_context(|| {
         format!(
-            "{} is not an Ed25519 private key (unencrypted PKCS#8 PEM, JWK, or a seed in hex); \
+            "{} is not an Ed25519 private key (unencrypted PKCS#8 PEM, JWK, a seed in hex, or HearthNet's device.ed25519); \
              `capgate key new FILE` makes one",
             path.display()
         )

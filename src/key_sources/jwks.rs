@@ -24,6 +24,7 @@ const MOST_KEYS: usize = 100;
 const JUST_NOW: Duration = Duration::from_secs(1);
 /// Events have their own allowance of fetches, since one that waits for `cooldown` may be lost.
 const PAUSE_BETWEEN_EVENTS: Duration = Duration::from_millis(500);
+const LONGEST_WAIT_OF_AN_EVENT: Duration = Duration::from_secs(12);
 const RETRY: Duration = Duration::from_secs(2);
 const LONGEST_WAIT_OF_A_REQUEST: Duration = Duration::from_secs(3);
 
@@ -83,7 +84,8 @@ impl KeySource {
         }
     }
 
-    pub async fn follow(&self, keys_changed: &Notify) {
+    /// `on_change` is called before any request that waits for the keys goes on.
+    pub async fn follow(&self, on_change: impl Fn()) {
         let mut fetched_at = self.fetched_at.subscribe();
         let refresh = async {
             loop {
@@ -92,7 +94,7 @@ impl KeySource {
                 self.health.record("fetch", outcome.as_ref().map(drop));
                 if outcome.is_ok() {
                     self.fetched_at.send_replace(Some(Instant::now()));
-                    keys_changed.notify_one();
+                    on_change();
                 }
                 self.served.send_replace(ticket);
                 let pause = if outcome.is_ok() {
@@ -116,7 +118,7 @@ impl KeySource {
                         _ = fetched_at.changed() => continue,
                         () = sleep_until(until) => self.ring.set_fetched(None),
                     }
-                    keys_changed.notify_one();
+                    on_change();
                     warn!(
                         issuer = &*self.health.issuer,
                         "the fetched keys are older than jwks_max_age, and no longer count"
@@ -159,7 +161,7 @@ impl KeySource {
             let ticket = self.ticket_for_event(arrived).await;
             served.wait_for(|served| *served >= ticket).await.is_ok()
         };
-        timeout(LONGEST_WAIT_OF_A_REQUEST, fetch).await == Ok(true) && self.health.report().is_up()
+        timeout(LONGEST_WAIT_OF_AN_EVENT, fetch).await == Ok(true) && self.health.report().is_up()
     }
 
     async fn ticket_for_event(&self, arrived: Instant) -> u64 {

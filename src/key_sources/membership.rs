@@ -51,6 +51,7 @@ impl Origin {
 }
 
 pub struct Membership {
+    community_id: Arc<str>,
     root: PublicKey,
     origin: Origin,
     roster: Arc<Roster>,
@@ -74,12 +75,14 @@ pub async fn recall_all(memberships: &[Arc<Membership>], store: &Store) -> anyho
 
 impl Membership {
     pub fn new(
+        community_id: Arc<str>,
         root: PublicKey,
         origin: Origin,
         roster: Arc<Roster>,
         health: FeedHealth,
     ) -> anyhow::Result<Self> {
-        let membership = Self { root, origin, roster, held: Mutex::default(), health };
+        let membership =
+            Self { community_id, root, origin, roster, held: Mutex::default(), health };
         membership.adopt_file()?;
         Ok(membership)
     }
@@ -171,7 +174,7 @@ impl Membership {
     }
 
     fn adopt(&self, received: &Received) -> anyhow::Result<()> {
-        let manifest = Manifest::verify(&received.text, &self.root)?;
+        let manifest = Manifest::verify(&received.text, &self.community_id, &self.root)?;
         let stale_at = match self.origin {
             Origin::Url { max_age, .. } => max_age.map(|age| received.at + age),
             Origin::File(_) => None,
@@ -198,6 +201,9 @@ impl Membership {
     }
 
     fn fact_name(&self) -> String {
-        format!("manifest {}", self.root.node_id())
+        match self.root.node_id() {
+            root if *root == self.community_id => format!("manifest {root}"),
+            root => format!("manifest {root} {}", self.community_id),
+        }
     }
 }

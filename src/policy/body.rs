@@ -13,19 +13,25 @@ use crate::denial::{Denial, Reason};
 use crate::support::json::{self, JsonError, Object};
 use crate::trust::Caller;
 
-/// Hands over the body, and is asked only once the token has been verified.
+/// Hands over the body. It is asked once the token has been verified, or with no caller for a
+/// member's signature, which covers the body.
 pub trait BodySource {
     /// The whole body, or `body_too_large` if it is over the limit.
     async fn read(
         &mut self,
         limit: usize,
         route: &Route,
-        caller: &Arc<Caller>,
+        caller: Option<&Arc<Caller>>,
     ) -> Result<Bytes, Denial>;
 }
 
 impl BodySource for Bytes {
-    async fn read(&mut self, limit: usize, _: &Route, _: &Arc<Caller>) -> Result<Bytes, Denial> {
+    async fn read(
+        &mut self,
+        limit: usize,
+        _: &Route,
+        _: Option<&Arc<Caller>>,
+    ) -> Result<Bytes, Denial> {
         if self.len() > limit { Err(too_large(limit)) } else { Ok(self.clone()) }
     }
 }

@@ -15,7 +15,7 @@ use super::template::{Template, Values};
 use crate::denial::{Denial, Reason};
 use crate::support::json::Object;
 use crate::support::text::quoted;
-use crate::token::hearthnet;
+use crate::token::hearthnet::{self, ISSUE_CALL};
 use crate::token::scope::Needed;
 use crate::trust::Caller;
 
@@ -58,7 +58,17 @@ impl<'g> Coverage<'g> {
         facts: &Facts<'a>,
         must_state: &MustState,
     ) -> Result<Scopes<'a>, Denial> {
-        let covered = self.check_rule(facts, must_state);
+        let covered = self.check_rule(facts, must_state).and_then(|scopes| {
+            let issues = |scope: &Cow<Needed>| {
+                scope.text().starts_with(ISSUE_CALL) && hearthnet::capability(scope).0 == ISSUE_CALL
+            };
+            if scopes.iter().any(issues) && !self.caller.is_member() {
+                return Err(lacking(format!(
+                    "no token opens {ISSUE_CALL}; sign the call as a member"
+                )));
+            }
+            Ok(scopes)
+        });
         if self.caller.issuer().peer.is_none() {
             return covered;
         }
@@ -191,6 +201,9 @@ impl<'g> Coverage<'g> {
             if self.granted.is_none() {
                 return Some("the grant");
             }
+        }
+        if self.caller.is_member() {
+            return (!self.caller.covers(scope)).then_some("a member without a token");
         }
         (!self.caller.covers(scope)).then_some("the token")
     }

@@ -20,6 +20,7 @@ impl<'a> Demand<'a> {
             Some(caller) => {
                 let is_counted = permit.mcp().is_none_or(|mcp| mcp.terms.does_work);
                 Self::on_route(permit.route(), caller, is_counted)
+                    .map(|it| it.for_message_of(permit))
             }
             None => Some(Self {
                 rate: Some(&permit.route().rule.rate.as_ref()?.rate),
@@ -40,6 +41,17 @@ impl<'a> Demand<'a> {
     pub fn shared_on(route: &'a Route, caller: &Caller) -> Option<Self> {
         let limit = route.rule.rate.as_ref().filter(|limit| limit.by.is_some())?;
         Some(Self::of_rate(limit, caller))
+    }
+
+    /// Replies and cancellations count apart, at the same rates, so that a call can be finished.
+    pub fn for_message_of(self, permit: &Permit) -> Self {
+        match permit.mcp().filter(|mcp| mcp.terms.belongs_to_call) {
+            Some(_) => Self {
+                account: Fingerprint::of(&["replies of", &self.account.to_string()]),
+                ..self
+            },
+            None => self,
+        }
     }
 
     /// The rate of the MCP tool, prompt or resource that the request uses.

@@ -7,6 +7,7 @@ use http::{HeaderValue, Method};
 use super::body::{self, BodySource};
 use super::coverage::{self, Coverage, Facts};
 use super::mcp_request::{self, McpRequest};
+use super::member::MemberCall;
 use super::other_paths::{self, OtherRoute};
 use super::permit::Basis;
 use super::route::{Access, Route};
@@ -60,6 +61,19 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         };
 
         let Some(credential) = token_rule.places.find(head)? else {
+            if let Some(member) = self.claimed_member(head, route)?.filter(|_| others.is_empty()) {
+                let admitting = Box::pin(self.admit_member(member, head, route, body, findings));
+                let MemberCall { caller, body, nonce } = admitting.await?;
+                let upgrade =
+                    self.check_covered(head, &body, &matched, &caller, findings)?.cloned();
+                let basis = Basis::Token { caller, header: None };
+                return Ok(Permit {
+                    basis,
+                    upgrade,
+                    nonce: nonce.map(Box::new),
+                    ..without_token()
+                });
+            }
             if route.rule.needs_token() || others.iter().any(|it| it.route().rule.needs_token()) {
                 return Err(token_rule.places.missing());
             }
@@ -79,7 +93,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         let others_read_body = others.iter().any(|other| other.route().rule.reads_body());
         let mut whole_body = Bytes::new();
         if is_signed || route.rule.reads_body() || others_read_body {
-            whole_body = body.read(self.policy.body_limit, route, &caller).await?;
+            whole_body = body.read(self.policy.body_limit_of(route), route, Some(&caller)).await?;
             body::check_not_withheld(head, &whole_body, is_signed)?;
             // The caller can make the read take long, so the token may have ended meanwhile.
             if !caller.is_key_trusted() {

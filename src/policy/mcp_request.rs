@@ -46,6 +46,10 @@ impl<'c> McpRequest<'c, '_> {
             }
             _ => "any valid token may send this".into(),
         });
+        if self.head.headers.contains_key(&mcp::SESSION_ID) {
+            findings
+                .passed("session", || "not looked at: only the sidecar can check its owner".into());
+        }
         Ok(permit)
     }
 
@@ -58,7 +62,7 @@ impl<'c> McpRequest<'c, '_> {
                     "a batch is not supported; send each message in a request of its own",
                 );
             }
-            Method::POST => Some(body::as_json(&head.headers, body)?),
+            Method::POST => Some(body::as_json(&head.headers, body).map_err(without_key)?),
             _ if body.is_empty() => None,
             _ => return refuse("only a POST may have a body"),
         };
@@ -81,5 +85,13 @@ impl<'c> McpRequest<'c, '_> {
         let terms = terms.transpose()?.unwrap_or_default();
         let (server, caller) = (Arc::clone(server), Arc::clone(caller));
         Ok(McpPermit { terms, lists: ListFilter { server, caller, parameters, claims_count } })
+    }
+}
+
+/// The key may be among the arguments, which are kept out of logs.
+fn without_key(denial: Denial) -> Denial {
+    match denial.message.contains("is repeated") {
+        true => Reason::BadRequest.because("the body is not unambiguous JSON: a key is repeated"),
+        false => denial,
     }
 }

@@ -17,6 +17,7 @@ mod identify;
 mod judge;
 pub mod mcp;
 mod mcp_request;
+mod member;
 pub mod other_paths;
 pub mod overrides;
 pub mod pattern;
@@ -61,6 +62,12 @@ pub struct Policy {
     pub public_url: Option<PublicUrl>,
     pub forward_token: bool,
     pub reserved_headers: Arc<ReservedHeaders>,
-    /// The largest body that a decision reads.
+    /// The largest body that a decision reads, unless its route has a limit of its own.
     pub body_limit: usize,
+}
+
+impl Policy {
+    fn body_limit_of(&self, route: &route::Route) -> usize {
+        route.inspected_body.unwrap_or(self.body_limit)
+    }
 }

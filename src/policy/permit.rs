@@ -30,7 +30,7 @@ pub struct Permit<'c> {
 
 /// Why the request may pass.
 pub(super) enum Basis {
-    /// `header` is the one that held the token and nothing else.
+    /// Or a member's signature. `header` is the one that held the token and nothing else.
     Token {
         caller: Arc<Caller>,
         header: Option<HeaderName>,

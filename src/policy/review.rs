@@ -14,6 +14,7 @@ use super::{Findings, Judge, Permit, Policy};
 use crate::denial::{Denial, OpaqueToken, Reason};
 use crate::support::json::Object;
 use crate::support::time::Moment;
+use crate::token::Issuer;
 use crate::trust::Caller;
 
 /// How long an open request goes on while the issuer of its opaque token gives no new answer.
@@ -140,6 +141,28 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         Ok(())
     }
 
+    /// The call's capability is no longer known, so the member must have lost none.
+    fn member_again(
+        &self,
+        old: &Caller,
+        route: &Route,
+        is_same: impl Fn(&Issuer) -> bool,
+    ) -> Result<Arc<Caller>, Denial> {
+        let (trust, claims) = (&self.policy.trust, old.claims());
+        let has_all = |issuer: &Issuer| {
+            issuer
+                .member_calls
+                .iter()
+                .any(|calls| claims.scopes.iter().all(|it| calls.capabilities.contains(it)))
+        };
+        match trust.issuers().iter().find(|issuer| is_same(issuer) && has_all(issuer)) {
+            Some(issuer) if route.rule.access == Access::CapabilityCall => {
+                trust.member(issuer, &claims.subject, claims.issued_at)
+            }
+            _ => Err(Reason::TokenMissing.because("the call now needs a token")),
+        }
+    }
+
     /// Judges the request under the current rules. `None` if it now needs no token.
     fn judge_again(
         &self,
@@ -172,11 +195,12 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         // Another issuer may trust the same key, but the upstream was told this one's name, and
         // revocations may be limited to it.
         let name = &caller.issuer().name;
-        let caller = self.policy.trust.verify(
-            caller.token(),
-            |issuer| issuer.name == *name && route.rule.accepts(issuer),
-            at,
-        )?;
+        let is_same = |issuer: &Issuer| issuer.name == *name && route.rule.accepts(issuer);
+        let caller = if caller.is_member() {
+            self.member_again(caller, route, is_same)?
+        } else {
+            self.policy.trust.verify(caller.token(), is_same, at)?
+        };
         if route.rule.reads_body() {
             let facts = Facts { head, matched: &matched, body: Object::EMPTY, opens_socket: false };
             Coverage::of(&caller).check_without_body(&facts)?;

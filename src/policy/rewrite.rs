@@ -76,7 +76,7 @@ impl Prefix {
 
 impl Rewrite {
     /// Refuses a path of which some reading would lead out of the base path, or to another host.
-    pub(super) fn check(&self, path: &[u8]) -> Result<(), Denial> {
+    pub fn check(&self, path: &[u8]) -> Result<(), Denial> {
         let rest = self.stripped(path);
         if rest.is_empty() || self.prefix.is_empty() && self.base.is_empty() {
             return Ok(());

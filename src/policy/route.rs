@@ -33,6 +33,7 @@ pub struct Route {
     /// `None` if the upstream gets the path and the host as they came.
     pub rewrite: Option<Rewrite>,
     pub cut_at_expiry: bool,
+    pub inspected_body: Option<usize>,
     /// Set if it is published as a protected resource (RFC 9728).
     pub metadata: Option<Metadata>,
 }
@@ -110,6 +111,7 @@ impl Route {
             upstream: None,
             rewrite,
             cut_at_expiry: false,
+            inspected_body: None,
             metadata: None,
         })
     }

@@ -107,9 +107,13 @@ impl<'a> Envelope<'a> {
     }
 }
 
+pub(super) fn is_present(headers: &HeaderMap) -> bool {
+    crate::support::headers::has(headers, &SIGNATURE)
+}
+
 /// Whether the request has a signature to check, in which case its body must be read.
 pub(super) fn is_due(headers: &HeaderMap, grant: &Grant) -> Result<bool, Denial> {
-    let is_present = crate::support::headers::has(headers, &SIGNATURE);
+    let is_present = is_present(headers);
     if !is_present && grant.issuer().require_signature {
         return Err(invalid("this issuer's tokens need X-HearthNet-Signature"));
     }

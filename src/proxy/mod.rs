@@ -17,7 +17,9 @@ pub use self::request::{
     Cors, Dialect, EventReceiver, Port, Preview, Proxy, RequestIds, Services, SessionKeys,
     Settings, TrustedProxies, normalise,
 };
-pub use self::transfer::hop_by_hop::is_hop_by_hop;
+pub use self::transfer::hop_by_hop::{
+    clean_response, connection_options, is_hop_by_hop, is_ours_to_set,
+};
 pub use self::transfer::limits::Limits;
 pub use self::upstream::{ORIGINAL_DESTINATION, Upstream, UpstreamTls};
 #[cfg(any(test, fuzzing))]

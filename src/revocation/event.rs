@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ed25519_dalek::SigningKey;
+use ed25519_dalek::{Signature, SigningKey};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -27,6 +27,7 @@ const MOST_PER_MEMBER: usize = 100_000;
 pub struct Community {
     /// The issuer's name in the configuration.
     pub name: Arc<str>,
+    pub id: Arc<str>,
     pub root: PublicKey,
     pub roster: Arc<Roster>,
 }
@@ -62,6 +63,8 @@ impl Skip {
 pub struct EventHeader {
     pub lamport: i64,
     event_type: String,
+    #[serde(default)]
+    pub community_id: Value,
 }
 
 #[derive(Deserialize)]
@@ -100,7 +103,7 @@ impl Community {
         }
         let event: Envelope = serde_json::from_str(text).map_err(|_| Skip::Malformed)?;
         let signature = event.signature.filter(|text| !text.is_empty()).ok_or(Skip::Unsigned)?;
-        if key::canonical(&event.community_id) != **self.root.node_id() {
+        if key::canonical(&event.community_id) != *self.id {
             return Err(Skip::OtherCommunity);
         }
         let (content, styles): (_, &[_]) = match (event.payload, event.data) {
@@ -163,7 +166,7 @@ impl Community {
         is_revoker: bool,
     ) -> Result<(Vec<(Level, String)>, Reach), Skip> {
         let may_revoke_any = *author == self.root || is_revoker;
-        let community = Reach::Community(self.root.node_id().clone());
+        let community = Reach::Community(self.id.clone());
         let usable = |target: &&String| (1..=LONGEST_TARGET).contains(&target.len());
         if event_type == TOKEN_REVOKED {
             let id = content.token_id.as_ref().filter(usable).ok_or(Skip::Malformed)?;
@@ -193,7 +196,7 @@ impl Community {
             && known.holds(Level::Issuer, author.node_id(), now, |reach| match reach {
                 Reach::All => true,
                 Reach::Issuer(name) => *name == self.name,
-                Reach::Community(id) => id == self.root.node_id(),
+                Reach::Community(id) => *id == self.id,
                 Reach::Signer(_) | Reach::Provider(_) => false,
             })
     }
@@ -205,10 +208,17 @@ fn check_signature(
     author: &PublicKey,
     styles: &[Style],
 ) -> Result<(), Skip> {
-    let signature = key::tagged_signature(signature).ok_or(Skip::BadSignature)?;
+    let bytes = key::untag(signature).ok_or(Skip::BadSignature)?;
+    let (signature, tail) = bytes.split_first_chunk().ok_or(Skip::BadSignature)?;
+    let signature = Signature::from_bytes(signature);
     let mut members: Members = canonical::members(text).map_err(|_| Skip::Malformed)?;
     members.remove("signature");
-    key::signs_json(&members, styles, author, &signature).then_some(()).ok_or(Skip::BadSignature)
+    // A node's own log writes the signed message after the signature.
+    let is_signed = |text: String| {
+        (tail.is_empty() || tail == text.as_bytes()) && author.signed(text.as_bytes(), &signature)
+    };
+    let mut texts = styles.iter().filter_map(|&style| canonical::object(&members, style).ok());
+    texts.any(is_signed).then_some(()).ok_or(Skip::BadSignature)
 }
 
 fn shortened(text: &str, bytes: usize) -> String {
@@ -253,6 +263,7 @@ mod tests {
         };
         let community = Community {
             name: "home".into(),
+            id: key("community_root").node_id().clone(),
             root: key("community_root"),
             roster: Roster::new(
                 ["community_root", "issuer", "subject"].map(key).into_iter().collect(),

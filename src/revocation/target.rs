@@ -27,7 +27,7 @@ impl Target {
     /// Other text loses only the line ends around it, since white space can be part of a signed claim.
     pub fn read(level: Level, text: &str) -> anyhow::Result<Self> {
         if level == Level::Issuer {
-            return Self::exact(level, text);
+            return Self::of_claim(level, text);
         }
         match pasted::read(text) {
             Pasted::Token(token) => {
@@ -61,7 +61,13 @@ impl Target {
             "the target is a whole token, which would be stored and stay valid; leave out --exact \
              (on the admin port, \"exact\"). If it is another token's claim, give that token"
         );
-        Self::of_claim(level, text)
+        // A community's id need not be a key, but a text that is none is usually a slip.
+        let is_peer = |id: &str| (1..=200).contains(&id.len()) && !pasted::may_hold_token(id);
+        let as_written = |error| match text.strip_prefix(peer::PREFIX).is_some_and(is_peer) {
+            true if level == Level::Issuer => Ok(Self { value: text.to_owned(), token: None }),
+            _ => Err(error),
+        };
+        Self::of_claim(level, text).or_else(as_written)
     }
 
     pub fn check_issue_time(&self, issued_before: Option<i64>) -> anyhow::Result<()> {

@@ -128,7 +128,14 @@ impl Sidecar {
         for source in &config.proxy.key_sources.published {
             let source = Arc::clone(source);
             let changed = Arc::clone(&self.keys_changed);
-            followers.spawn(async move { source.follow(&changed).await });
+            let gossip = self.service.gossip.clone();
+            let on_change = move || {
+                if let Some(gossip) = &gossip {
+                    gossip.judge_waiting_events();
+                }
+                changed.notify_one();
+            };
+            followers.spawn(async move { source.follow(on_change).await });
         }
         if let Some(exporter) = &config.proxy.traces {
             tokio::spawn(Arc::clone(exporter).follow());

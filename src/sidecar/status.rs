@@ -87,7 +87,12 @@ impl Sidecar {
             audit: self.service.audit.report(),
             reload_error: self.reload_error.lock().clone(),
             needs_restart: self.needs_restart.lock().clone(),
-            warnings: config.warnings.clone(),
+            warnings: config
+                .warnings
+                .iter()
+                .cloned()
+                .chain(config.awaited().flat_map(|it| it.warnings()))
+                .collect(),
             connections: self.proxy.connections.load(std::sync::atomic::Ordering::Relaxed),
             open_requests: self.metrics.open_requests(),
             feeds: config.feeds.iter().map(|feed| feed.health().report()).collect(),

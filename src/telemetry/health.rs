@@ -26,6 +26,8 @@ struct State {
     last_success: Option<Instant>,
     /// By activity, so that a working one cannot hide a failing one.
     errors: BTreeMap<&'static str, String>,
+    /// By topic. The source answers, but something in its answers is amiss.
+    warnings: BTreeMap<&'static str, String>,
     events: Tally,
 }
 
@@ -72,6 +74,21 @@ impl FeedHealth {
                 state.errors.insert(activity, error);
             }
         }
+    }
+
+    /// Sets or clears the warning on a topic, and logs it if it is new.
+    pub fn warn_of(&self, topic: &'static str, warning: Option<String>) {
+        let warnings = &mut self.state.lock().warnings;
+        let Some(warning) = warning else { return drop(warnings.remove(topic)) };
+        if warnings.get(topic) != Some(&warning) {
+            warn!(issuer = &*self.issuer, feed = self.url, "{warning}");
+            warnings.insert(topic, warning);
+        }
+    }
+
+    pub fn warnings(&self) -> Vec<String> {
+        let in_full = |warning| format!("the {} {}: {warning}", self.what, self.url);
+        self.state.lock().warnings.values().map(in_full).collect()
     }
 
     pub fn update_events(&self, update: impl FnOnce(&mut Tally)) {

@@ -92,6 +92,12 @@ fn read(bytes: &[u8]) -> Option<Token<'_>> {
     })
 }
 
+/// What AgentID's own tools call the key that a token names.
+pub fn fingerprint(claims: &Claims) -> Option<String> {
+    let key = key::hex_key(claims.issued_by.as_ref()?)?;
+    Some(format!("ag:sha256:{}", hex::encode(&<Sha256 as sha2::Digest>::digest(key)[..8])))
+}
+
 fn read_text(rest: &mut &[u8]) -> Option<String> {
     let length = rest.try_get_u8().ok()?;
     str::from_utf8(rest.split_off(..usize::from(length))?).ok().map(str::to_owned)

@@ -44,10 +44,17 @@ pub struct Issuer {
     /// Set if that community is not ours.
     pub peer: Option<Peer>,
     pub require_signature: bool,
+    pub member_calls: Option<MemberCalls>,
     /// What stands for it throughout a fleet, whatever each sidecar calls it.
     pub id_in_fleet: Option<Fingerprint>,
     /// The issuers of this configuration that have that id, and so differ only by name in a revocation.
     pub names_with_same_id: Vec<Arc<str>>,
+}
+
+/// What a community's members may call with their signature alone.
+pub struct MemberCalls {
+    pub capabilities: Vec<String>,
+    pub allow_body_signatures: bool,
 }
 
 /// What only jwt and opaque issuers have.
@@ -63,7 +70,7 @@ pub struct OAuth {
     pub allow_unproven_binding: bool,
 }
 
-/// A token that a trusted key signed for us.
+/// A token that a trusted key signed for us, or a member's standing without one.
 pub struct Grant {
     claims: Claims,
     /// An inline copy of the claims' scopes, because every request reads them.
@@ -97,34 +104,18 @@ impl Issuer {
             community: None,
             peer: None,
             require_signature: false,
+            member_calls: None,
             id_in_fleet: None,
             names_with_same_id: Vec::new(),
         }
     }
 
     pub fn verify(self: &Arc<Self>, text: &str, now: Moment) -> Result<Grant, Unproven> {
-        let Signed {
-            mut claims,
-            signer,
-            cosigner,
-            key_validity,
-            longest_life,
-            payload,
-            answered_until,
-        } = self.verifier.authenticate(text, now)?;
-        claims.total = claims.total.into_iter().chain(self.single_use.then_some(1)).min();
-        let scopes = claims.scopes.iter().map(CompactString::new).collect();
-        let issuer = Arc::clone(self);
-        let grant = Grant {
-            claims,
-            scopes,
-            signer,
-            cosigner,
-            key_validity,
-            issuer,
-            payload,
-            answered_until,
-        };
+        let mut signed = self.verifier.authenticate(text, now)?;
+        signed.claims.total =
+            signed.claims.total.into_iter().chain(self.single_use.then_some(1)).min();
+        let longest_life = signed.longest_life;
+        let grant = self.grant_of(signed);
         grant.check_time(now)?;
         self.check_audience(&grant.claims).map_err(|denial| grant.named_in(denial))?;
         self.check_life(&grant.claims, longest_life, now)
@@ -136,6 +127,32 @@ impl Issuer {
         self.check_binding(&grant.claims).map_err(|denial| grant.named_in(denial))?;
         self.check_conditions(grant.payload.as_deref()).map_err(|denial| grant.named_in(denial))?;
         Ok(grant)
+    }
+
+    /// The grant of a member whose signature has been verified. `None` if this issuer has no such
+    /// member, or gives members nothing. A call that could be a replay has no `signed_at`.
+    pub fn admit_member(
+        self: &Arc<Self>,
+        member: &str,
+        signed_at: Option<Moment>,
+    ) -> Option<Result<Grant, Unproven>> {
+        let claims = Claims {
+            id: format!("member:{member}"),
+            subject: member.to_owned(),
+            issued_by: Some(member.to_owned()),
+            audiences: self.audiences.clone(),
+            issued_at: signed_at,
+            scopes: self.member_calls.as_ref()?.capabilities.clone(),
+            ..Claims::default()
+        };
+        Some(self.verifier.vouch_for(member, claims)?.map(|signed| self.grant_of(signed)))
+    }
+
+    fn grant_of(self: &Arc<Self>, signed: Signed) -> Grant {
+        let Signed { claims, signer, cosigner, key_validity, payload, answered_until, .. } = signed;
+        let scopes = claims.scopes.iter().map(CompactString::new).collect();
+        let issuer = Arc::clone(self);
+        Grant { claims, scopes, signer, cosigner, key_validity, issuer, payload, answered_until }
     }
 
     pub fn is_opaque(&self) -> bool {

@@ -19,6 +19,9 @@ use crate::support::time::Moment;
 
 pub const CALL_PATH: &str = "/bus/v1/call";
 
+/// No token opens this capability (M16 5.7).
+pub const ISSUE_CALL: &str = "auth.token.issue";
+
 const PREFIX: &str = "hntoken://v1/";
 const ANY_HOLDER: &str = "*";
 
@@ -151,6 +154,14 @@ impl Verifier for Signers {
                 RosterError::Other(why) => why,
             },
         )
+    }
+
+    fn vouch_for(&self, member: &str, claims: Claims) -> Option<Result<Signed, Unproven>> {
+        match self.roster.vouch(member, |_| Some(claims)) {
+            Ok(signed) => Some(Ok(signed)),
+            Err(RosterError::Other(why)) => Some(Err(why)),
+            Err(RosterError::NotMember) => None,
+        }
     }
 
     fn disowns(&self, iss: &str) -> bool {

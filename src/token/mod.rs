@@ -31,7 +31,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-pub use self::grant::{Grant, Issuer, OAuth, SECRET_SIGNER_PREFIX};
+pub use self::grant::{Grant, Issuer, MemberCalls, OAuth, SECRET_SIGNER_PREFIX};
 pub use self::key_validity::KeyValidity;
 use self::scope::Needed;
 use crate::denial::{Denial, Reason};
@@ -175,6 +175,11 @@ pub trait Verifier: Send + Sync {
     /// Whether this text starts as the issuer's opaque tokens do.
     fn has_prefix_of(&self, _text: &str) -> bool {
         false
+    }
+
+    /// Vouches for a member of the issuer's community, who has signed a call and shows no token.
+    fn vouch_for(&self, _member: &str, _claims: Claims) -> Option<Result<Signed, Unproven>> {
+        None
     }
 
     /// How this key is affiliated with the issuer's community, if the issuer has one.

@@ -125,6 +125,7 @@ fn minted(format: &'static Format, claims: &Claims) -> (String, Arc<Issuer>) {
         community: None,
         peer: None,
         require_signature: false,
+        member_calls: None,
     };
     (token.unwrap(), Arc::new(issuer))
 }

@@ -77,6 +77,11 @@ impl Caller {
         Owner::subject(Fingerprint::of(&["subject of", signer, &subject])).in_group(group)
     }
 
+    /// It has shown no token, and has signed its call as a member of our community.
+    pub fn is_member(&self) -> bool {
+        self.token.is_empty() && self.issuer().member_calls.is_some()
+    }
+
     /// The token's text. Use it only to verify it again or to send it to its own issuer.
     pub fn token(&self) -> &[u8] {
         &self.token

@@ -56,7 +56,7 @@ struct Policy {
 }
 
 impl Manifest {
-    pub fn verify(text: &str, root: &PublicKey) -> anyhow::Result<Self> {
+    pub fn verify(text: &str, community_id: &str, root: &PublicKey) -> anyhow::Result<Self> {
         let mut members = canonical::members(text).context("the manifest is not a JSON object")?;
         if let Some(error) = members.get("error") {
             bail!("the node has no manifest: it answers {}", quoted(error.get()));
@@ -64,12 +64,14 @@ impl Manifest {
         let document: Document =
             serde_json::from_str(text).context("this is not a community manifest")?;
         ensure!(document.version == 1, "manifest version {} is not supported", document.version);
-        for id in [&document.community_id, &document.root_node_id] {
+        for (named, what, ours) in [
+            (&document.community_id, "id", community_id),
+            (&document.root_node_id, "root", root.node_id()),
+        ] {
             ensure!(
-                key::canonical(id) == **root.node_id(),
-                "the manifest names {} where it must name the community's root, {}",
-                quoted(id),
-                root.node_id()
+                key::canonical(named) == ours,
+                "the manifest names {} where it must name the community's {what}, {ours}",
+                quoted(named)
             );
         }
         members.remove("signature");

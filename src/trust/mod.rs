@@ -75,6 +75,20 @@ impl Trust {
         self.first_to_admit(accepted, text, now)
     }
 
+    /// As [`Issuer::admit_member`].
+    pub fn member(
+        &self,
+        issuer: &Arc<Issuer>,
+        node_id: &str,
+        signed_at: Option<Moment>,
+    ) -> Result<Arc<Caller>, Denial> {
+        let grant = issuer.admit_member(node_id, signed_at);
+        let grant = grant.ok_or_else(|| {
+            Reason::TokenMissing.because("the signer is not a member; send a token")
+        })?;
+        Ok(Arc::new(Caller::new(b"", grant?, &self.derivations)))
+    }
+
     /// A token as a client would send it, however an operator pasted it.
     pub fn pasted_token(&self, pasted: &str) -> String {
         let usual = pasted::token_text(pasted);

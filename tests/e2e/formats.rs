@@ -123,6 +123,15 @@ pub const AGENTWRIT: &str =
 pub const JOY: &str = "--format joy --key key --binding-key binding.key --embed-binding-key --delegated-by mara --subject quill --scope read:notes:7";
 
 #[test]
+fn inspect_shows_the_fingerprint_that_agentids_own_tools_do() {
+    // The key of "research-bot" in "phd-lab", whose fingerprint AgentID's documentation prints.
+    let site = Site::empty();
+    site.write("key", "6f078b30fef15a9f6043a6cf38d5d648aeb98e55a4249ab6ffbd0c3cff315a07");
+    let token = site.mint(&format!("{AGENTID} --audience lab"));
+    assert_contains(&site.run(&["token", "inspect", &token]).ok(), "ag:sha256:022a6b577d76ae03");
+}
+
+#[test]
 fn one_sidecar_takes_every_format_under_one_policy() {
     let upstream = Server::ok();
     let sidecar = all_formats(&upstream.url(), "").start();

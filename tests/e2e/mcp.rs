@@ -198,7 +198,16 @@ fn no_other_method_reaches_a_resource_that_the_token_may_not_read() {
     let blanket = format!("{methods} mcp:resources/read");
     assert_eq!(verdicts(&blanket, "notes://private/1"), [403; 4]);
     assert_eq!(verdicts(&blanket, "notes://{path}")[3], 403);
-    for disguised in ["NOTES://private/1", "notes://%70rivate/1", "notes://a/%2e%2e/private/1"] {
+    for disguised in [
+        "NOTES://private/1",
+        "notes://private:1/1",
+        "notes:private/1",
+        "notes://private./1",
+        "notes://private",
+        "notes://private;x/1",
+        "notes://%70rivate/1",
+        "notes://a/%2e%2e/private/1",
+    ] {
         assert_eq!(verdicts(&blanket, disguised), [400; 4], "{disguised}");
     }
 }
@@ -419,6 +428,35 @@ fn a_list_is_filtered_also_as_the_reply_to_another_request_with_its_id() {
             rpc(&sidecar, &with_scope(""), method, json!({})).header("Mcp-Session-Id", &session);
         assert_eq!(request.send().json()["result"]["tools"], json!([]));
     }
+}
+
+#[test]
+fn a_list_cannot_take_the_id_of_an_open_request() {
+    let upstream = Puppet::new();
+    let sidecar = start_before(&upstream.server);
+    let request = |method| rpc(&sidecar, &with_scope(""), method, json!({}));
+    let opened = relayed(&upstream, request("initialize"), "Mcp-Session-Id: s", b"{}");
+    let request =
+        |method| request(method).header("Mcp-Session-Id", opened.header("mcp-session-id").unwrap());
+    let _ping = upstream.event_stream(request("ping"));
+    assert_eq!(request("tools/list").verdict(), MALFORMED);
+}
+
+#[test]
+fn a_call_that_takes_the_last_of_a_rate_can_still_answer_the_server() {
+    let upstream = server();
+    let route = "[[route]]\npath = '/mcp'\nmcp = true\nrate_limit = { per_minute = 1 }";
+    let sidecar = jwt_site(&upstream.url(), "", route).start();
+    let token = with_scope("mcp:tools/call");
+    let reply = || {
+        sidecar
+            .request("POST", "/mcp")
+            .bearer(&token)
+            .json(&json!({"jsonrpc": "2.0", "id": 1, "result": {}}))
+    };
+    let verdicts = [call(&sidecar, &token, "a"), reply(), call(&sidecar, &token, "a"), reply()]
+        .map(|it| it.send().status());
+    assert_eq!(verdicts, [200, 200, 429, 429]);
 }
 
 #[test]

@@ -10,7 +10,7 @@ use serde_json::json;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
-use super::apps::{Sponsor, check_scopes, scopes_of};
+use super::apps::{Sponsor, check_scopes, scopes_column, scopes_of};
 use crate::authority::common::context::{HandlerResult, RequestContext, ok, required};
 use crate::authority::common::history::Entry;
 use crate::authority::common::problem::Problem;
@@ -133,7 +133,7 @@ impl RequestContext {
             let row = params![
                 hash,
                 sponsor.app_id,
-                scopes.join(" "),
+                scopes_column(&scopes),
                 max_ttl,
                 single_use.unwrap_or(true),
                 expires_at.seconds(),
@@ -239,12 +239,14 @@ impl RequestContext {
                 expires_at: claims.expires_at.min(Some(now + Duration::from_secs(max_ttl.into()))),
                 ..claims
             };
-            db.prepare_cached("INSERT INTO agents VALUES (?, ?, ?, 0, ?)")?.execute(params![
-                claims.subject,
-                sponsor.app_id,
-                key.bytes(),
-                sponsor.session_issued_at.map(Moment::seconds)
-            ])?;
+            db.prepare_cached("INSERT INTO agents VALUES (?, ?, ?, 0, ?, NULL, NULL)")?.execute(
+                params![
+                    claims.subject,
+                    sponsor.app_id,
+                    key.bytes(),
+                    sponsor.session_issued_at.map(Moment::seconds)
+                ],
+            )?;
             Agent::keep_for(db, &claims)?;
             note_issued(db, &claims, &signer)?;
             Ok((claims, sponsor.app_id))

@@ -37,12 +37,10 @@ pub struct App {
 }
 
 pub fn check_scopes(name: &str, scopes: &[String]) -> Result<(), Problem> {
-    let is_odd = |scope: &&String| {
-        !agentwrit::is_scope(scope) || scope.contains(|c: char| c.is_whitespace() || c.is_control())
-    };
+    let is_odd = |scope: &&String| !agentwrit::is_scope(scope) || scope.contains(char::is_control);
     if let Some(odd) = scopes.iter().find(is_odd) {
         return Err(Problem::invalid(format!(
-            "`{name}`: {} is not action:resource:identifier without spaces",
+            "`{name}`: {} is not action:resource:identifier",
             quoted(odd)
         )));
     }
@@ -53,8 +51,17 @@ pub fn check_scopes(name: &str, scopes: &[String]) -> Result<(), Problem> {
     }
 }
 
+/// The scopes with spaces between them, or each after a line feed if one has a space of its own.
+pub fn scopes_column(scopes: &[String]) -> String {
+    match scopes.iter().any(|scope| scope.contains(' ')) {
+        true => format!("\n{}", scopes.join("\n")),
+        false => scopes.join(" "),
+    }
+}
+
 pub fn scopes_of(column: &str) -> Vec<String> {
-    column.split(' ').map(str::to_owned).collect()
+    let scopes = column.strip_prefix('\n').map_or(column.split(' '), |lines| lines.split('\n'));
+    scopes.map(str::to_owned).collect()
 }
 
 fn check_ttl(seconds: i64) -> Result<u32, Problem> {
@@ -202,7 +209,8 @@ impl RequestContext {
             if App::count(db)? >= most {
                 return Err(Problem::unavailable(format!("there are {most} apps; deregister one")));
             }
-            let row = params![app_id, name, client_id, hash, scopes.join(" "), token_ttl, now, now];
+            let row =
+                params![app_id, name, client_id, hash, scopes_column(&scopes), token_ttl, now, now];
             match db
                 .execute("INSERT OR IGNORE INTO apps VALUES (?, ?, ?, ?, ?, ?, 1, ?, ?)", row)?
             {
@@ -222,7 +230,8 @@ impl RequestContext {
     }
 
     pub async fn list_apps(&self) -> HandlerResult {
-        self.session(MANAGER).await?;
+        let session = self.session(MANAGER).await?;
+        self.record_access(session.claims(), "/v1/admin/apps".into()).await?;
         let list = |db: &Connection| {
             let mut all = db.prepare_cached("SELECT * FROM apps ORDER BY rowid")?;
             Ok(all
@@ -235,9 +244,11 @@ impl RequestContext {
     }
 
     pub async fn show_app(&self, id: &str) -> HandlerResult {
-        self.session(MANAGER).await?;
+        let session = self.session(MANAGER).await?;
         let id = id.to_owned();
-        ok(&self.in_store(move |db| App::get(db, &id)).await?.shown())
+        let app = self.in_store(move |db| App::get(db, &id)).await?;
+        self.record_access(session.claims(), format!("/v1/admin/apps/{}", app.app_id)).await?;
+        ok(&app.shown())
     }
 
     pub async fn update_app(&self, id: &str) -> HandlerResult {
@@ -259,14 +270,20 @@ impl RequestContext {
         let token_ttl = token_ttl.map(check_ttl).transpose()?;
         let now = self.now.seconds();
         let update = move |db: &Connection| {
+            let old_ceiling = App::get(db, &id)?.scopes;
             db.execute(
                 "UPDATE apps SET scopes = coalesce(?, scopes), token_ttl = coalesce(?, token_ttl), updated_at = ? WHERE app_id = ?",
-                params![scopes.map(|scopes| scopes.join(" ")), token_ttl, now, id],
+                params![scopes.as_deref().map(scopes_column), token_ttl, now, id],
             )?;
-            App::get(db, &id)
+            Ok((old_ceiling, App::get(db, &id)?))
         };
-        let app = self.in_store(update).await?;
+        let (old_ceiling, app) = self.in_store(update).await?;
         self.record(app.entry("app_updated")).await?;
+        if app.scopes != old_ceiling {
+            let mut entry = app.entry("scopes_ceiling_updated");
+            entry.detail += &format!(" old_scopes=[{}]", old_ceiling.join(" "));
+            self.record(entry).await?;
+        }
         ok(&app.shown())
     }
 

@@ -72,6 +72,7 @@ impl RequestContext {
     }
 
     pub fn token_response(&self, token: String, claims: &Claims) -> Value {
+        self.authority.metrics.count_issued(claims);
         let expires_in = claims.expires_at.map(|end| end.since(self.now).as_secs());
         json!({"access_token": token, "expires_in": expires_in, "token_type": "Bearer"})
     }
@@ -115,7 +116,11 @@ impl RequestContext {
         let is_session = payload["aud"][0] == OWN_AUDIENCE;
         let issuer =
             if is_session { &self.config.session_issuer } else { &self.config.agent_issuer };
-        let grant = issuer.verify(text, self.now)?;
+        let grant = issuer.verify(text, self.now).map_err(Denial::from).inspect_err(|denial| {
+            if denial.reason == Reason::TokenNotYetValid {
+                self.authority.metrics.clock_skew.inc();
+            }
+        })?;
         Ok(Bearer { grant, text: text.to_owned(), payload, is_session })
     }
 

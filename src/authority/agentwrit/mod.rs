@@ -7,6 +7,7 @@ mod agents;
 mod apps;
 mod audit_events;
 mod bearer;
+mod discovery;
 mod handshake;
 mod provenance;
 mod revoke;

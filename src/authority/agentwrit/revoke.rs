@@ -70,7 +70,7 @@ impl RequestContext {
         self.revoke_claim(level, target.value, conditions).await
     }
 
-    async fn revoke_claim(
+    pub(super) async fn revoke_claim(
         &self,
         level: Level,
         target: String,

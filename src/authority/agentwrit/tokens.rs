@@ -23,7 +23,7 @@ use crate::token::{Claims, agentwrit};
 const DELEGATION_TTL: std::time::Duration = std::time::Duration::from_secs(60);
 
 impl Bearer {
-    fn hops(&self) -> usize {
+    pub(super) fn hops(&self) -> usize {
         self.payload["delegation_chain"].as_array().map_or(0, Vec::len)
     }
 
@@ -75,6 +75,7 @@ impl RequestContext {
                 return Err(Problem::unauthorized("the token has been revoked"));
             }
         }
+        self.authority.metrics.count_revoked(Level::Token);
         Ok(revocations.save().await?)
     }
 

@@ -13,6 +13,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::config::ActiveConfig;
+use super::metrics::BrokerMetrics;
 use super::problem::Problem;
 use crate::config::authority::Settings;
 use crate::service::Service;
@@ -26,6 +27,7 @@ pub type HandlerResult = Result<Response<Bytes>, Problem>;
 pub struct Authority {
     pub config: ArcSwap<ActiveConfig>,
     pub service: Service,
+    pub metrics: BrokerMetrics,
     /// The MAC key for nonces and for the admin's sessions. It is stored, and never sent anywhere.
     pub secret: [u8; 32],
     /// Limits sign-in attempts by network address.
@@ -66,6 +68,19 @@ pub fn required<const N: usize>(fields: [(&str, &str); N]) -> Result<(), Problem
 }
 
 impl RequestContext {
+    /// For what the service does of its own accord.
+    pub fn without_request(authority: Arc<Authority>) -> Self {
+        Self {
+            config: authority.config.load_full(),
+            authority,
+            head: http::Request::new(()).into_parts().0,
+            body: Bytes::new(),
+            id: String::new(),
+            client: std::net::Ipv4Addr::LOCALHOST.into(),
+            now: Moment::this_second(),
+        }
+    }
+
     pub fn settings(&self) -> &Settings {
         &self.config.settings
     }
@@ -84,6 +99,7 @@ impl RequestContext {
             Err(Problem { failure: Some(error), .. }) => Err(error),
             outcome => Ok(outcome),
         };
-        self.authority.service.store.run(job).await?
+        let outcome = self.authority.service.store.run(job).await;
+        outcome.inspect_err(|_| _ = self.authority.metrics.store_errors.inc())?
     }
 }

@@ -18,6 +18,7 @@ pub struct Entry {
     pub task_id: String,
     pub orch_id: String,
     pub token_id: String,
+    pub resource: String,
     pub depth: usize,
     pub chain_hash: String,
 }
@@ -49,15 +50,15 @@ fn append(db: &Connection, entry: &Entry, outcome: &str, max_rows: u32) -> rusql
     let at = jiff::Timestamp::from_microsecond(at.as_microsecond()).unwrap_or(at);
     let id = format!("evt-{:06}", last + 1);
     let timestamp = at.to_string();
-    let Entry { kind, detail, agent_id, task_id, orch_id, depth, chain_hash, .. } = entry;
+    let Entry { kind, detail, agent_id, task_id, orch_id, resource, depth, chain_hash, .. } = entry;
     let hashed = format!(
-        "{prev_hash}|{id}|{timestamp}|{kind}|{agent_id}|{task_id}|{orch_id}|{detail}||{outcome}|{depth}|{chain_hash}|0"
+        "{prev_hash}|{id}|{timestamp}|{kind}|{agent_id}|{task_id}|{orch_id}|{detail}|{resource}|{outcome}|{depth}|{chain_hash}|0"
     );
     let hash = hex::encode(Sha256::digest(hashed));
     let mut event = json!({
         "id": id, "timestamp": timestamp, "event_type": kind,
         "agent_id": agent_id, "task_id": task_id, "orch_id": orch_id, "detail": detail, "outcome": outcome,
-        "deleg_depth": depth, "deleg_chain_hash": chain_hash, "hash": hash, "prev_hash": prev_hash,
+        "resource": resource, "deleg_depth": depth, "deleg_chain_hash": chain_hash, "hash": hash, "prev_hash": prev_hash,
     });
     if let Some(fields) = event.as_object_mut() {
         fields.retain(|_, value| *value != "" && *value != 0);
@@ -84,6 +85,12 @@ impl RequestContext {
     pub async fn record(&self, entry: Entry) -> Result<(), Problem> {
         self.authority.service.audit.record(self.event(&entry, Outcome::Success));
         self.keep(entry, Outcome::Success).await
+    }
+
+    /// Records that a caller has read something that is not its own.
+    pub async fn record_access(&self, caller: &Claims, resource: String) -> Result<(), Problem> {
+        let entry = Entry::new("resource_accessed", format!("read {resource}")).about(caller);
+        self.record(Entry { resource, ..entry }).await
     }
 
     /// Records a refusal and returns the problem. During a flood of refusals, they are only
@@ -130,10 +137,14 @@ impl RequestContext {
                 && entry.agent_id.is_empty()
                 && db.query_row(count, [], |row| row.get::<_, u32>(0))? >= max_rows / 10
             {
-                return Ok(());
+                return Ok(false);
             }
-            Ok(append(db, &entry, outcome.name(), max_rows)?)
+            Ok(append(db, &entry, outcome.name(), max_rows).map(|()| true)?)
         };
-        self.in_store(keep).await
+        let began = std::time::Instant::now();
+        if self.in_store(keep).await? {
+            self.authority.metrics.count_audit_event(began.elapsed());
+        }
+        Ok(())
     }
 }

@@ -4,6 +4,7 @@ pub mod claims;
 pub mod config;
 pub mod context;
 pub mod history;
+pub mod metrics;
 pub mod problem;
 pub mod revocations;
 pub mod rotation;

@@ -164,6 +164,9 @@ impl RequestContext {
             let _turn = self.authority.revoking.lock();
             let twins = service.revocations.set().twins_of(&revocation);
             let id = twins.first().copied().unwrap_or_else(|| revocation.id());
+            if twins.is_empty() {
+                self.authority.metrics.count_revoked(revocation.level);
+            }
             if twins.len() < most_twins {
                 service.revocations.apply(revocation);
             }

@@ -4,6 +4,11 @@
 ALTER TABLE launch_tokens ADD COLUMN session_issued_at INTEGER;
 ALTER TABLE agents ADD COLUMN session_issued_at INTEGER;
 
+-- Where the agent says that it can be reached, and when it last said that it is alive.
+ALTER TABLE agents ADD COLUMN endpoint TEXT;
+ALTER TABLE agents ADD COLUMN heartbeat_at INTEGER;
+CREATE INDEX agents_by_heartbeat ON agents (heartbeat_at) WHERE heartbeat_at IS NOT NULL;
+
 -- When the token of the chain's first agent was issued. Null counts as long ago.
 ALTER TABLE delegations ADD COLUMN root_issued_at INTEGER;
 

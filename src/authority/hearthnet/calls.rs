@@ -1,8 +1,7 @@
 //! HearthNet's `auth.token.*` capabilities (M16), for members who sign their calls.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
 use http::StatusCode;
@@ -13,6 +12,8 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::event_log::{self, KEPT_PAST_EXPIRY};
+use super::issue_request::{IssueRequest, IssuedVia};
+use super::node;
 use crate::authority::common::context::{HandlerResult, RequestContext, ok, required};
 use crate::authority::common::history::Entry;
 use crate::authority::common::problem::Problem;
@@ -25,41 +26,23 @@ use crate::key;
 use crate::policy::credential::HEARTHNET_TOKEN;
 use crate::policy::{body, call, signature};
 use crate::revocation::{Level, Reach, Revocation, Terms};
+use crate::support::json::{Json, Object};
 use crate::support::text::quoted;
 use crate::support::time::Moment;
 use crate::support::{random, time};
 use crate::token::hearthnet::{self, Signers, Version};
 use crate::token::roster::Roster;
-use crate::token::{Claims, Issuer};
+use crate::token::{Claims, Grant, Issuer};
 
 const CLOCK_SKEW: Duration = Duration::from_secs(5);
 const LONGEST_TOKEN: usize = 8192;
+/// In seconds.
+const LONGEST_BACKDATING: i64 = 300;
 const REVOKE_CALL: &str = "auth.token.revoke";
 
 struct Member {
     node_id: Arc<str>,
     may_revoke_any: bool,
-}
-
-#[derive(Deserialize)]
-// `expecting` keeps the released wording of the error for a value of the wrong type.
-#[serde(deny_unknown_fields, expecting = "struct Wish")]
-struct IssueInput {
-    subject: String,
-    scope: Scope,
-    ttl_seconds: Option<u64>,
-    audience: Option<String>,
-}
-
-/// Unknown fields are refused, so that a mistyped limit does not yield a token without that limit.
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Scope {
-    capabilities: Vec<String>,
-    params_constraints: Option<BTreeMap<String, Vec<String>>>,
-    rate_limit_per_minute: Option<u64>,
-    max_calls_total: Option<u64>,
-    max_uses: Option<u64>,
 }
 
 fn not_allowed(why: impl std::fmt::Display) -> Problem {
@@ -101,7 +84,17 @@ impl RequestContext {
     pub async fn capability_call(&self) -> HandlerResult {
         let community = self.community()?;
         let body = body::as_json(&self.head.headers, &self.body)?;
-        let call::Call { capability, version, .. } = call::Call::read(&self.head.headers, &body)?;
+        let reply = self.answer_call(community, &body).await;
+        if body.exactly("stream") != Some(&Json::Bool(true)) {
+            return reply;
+        }
+        Ok(node::as_events(&reply.unwrap_or_else(|problem| problem.for_hearthnet(&self.id))))
+    }
+
+    async fn answer_call(&self, community: &Community, body: &Object<'_>) -> HandlerResult {
+        let began = Instant::now();
+        let call::Call { capability, version, params, input } =
+            call::Call::read(&self.head.headers, body)?;
         let member = match self.member(community).await {
             Ok(member) => member,
             Err(problem) => {
@@ -112,12 +105,21 @@ impl RequestContext {
             ("auth.token.issue", true) => self.issue(community, &member).await,
             ("auth.token.revoke", true) => self.revoke_for(&member).await,
             ("auth.token.introspect", true) => self.introspect(community, &member).await,
+            ("auth.token.verify", true) => self.verify_for_member(community),
             _ => Err(Problem::not_found(
-                "this authority offers auth.token.issue, revoke and introspect, at 1.0",
+                "this authority offers auth.token.issue, revoke, introspect and verify, at 1.0",
             )),
         };
         match output {
-            Ok(output) => ok(&json!({"output": output})),
+            Ok(output) => {
+                let has = |name| params.exactly(name).or(input.exactly(name)).is_some();
+                let is_flat =
+                    capability == "auth.token.verify" || has("capabilities") || has("jti");
+                let mut reply =
+                    if is_flat { node::in_both_shapes(&output) } else { json!({"output": output}) };
+                reply["meta"] = json!({"ms": began.elapsed().as_millis()});
+                ok(&reply)
+            }
             Err(problem) => {
                 let entry = Entry {
                     agent_id: member.node_id.to_string(),
@@ -144,7 +146,13 @@ impl RequestContext {
                     "the call is for another community",
                 ));
             }
-            Some(envelope) => Some(envelope.nonce(&signer, CLOCK_SKEW, self.now)?),
+            Some(envelope) => {
+                let nonce = envelope.nonce(&signer, CLOCK_SKEW, self.now);
+                if nonce.is_err() && !envelope.request_id.is_empty() {
+                    self.authority.metrics.clock_skew.inc();
+                }
+                Some(nonce?)
+            }
             None if community.allow_body_signatures => None,
             None => return Err(signature::replayable().into()),
         };
@@ -187,23 +195,35 @@ impl RequestContext {
                 .any(|level| revoked.holds(*level, node_id, self.now, counts))
     }
 
+    /// HearthNet's own service reads `params`, so those count if `input` is empty.
     fn input<T: DeserializeOwned>(&self) -> Result<T, Problem> {
         #[derive(Deserialize)]
-        struct Body<T> {
+        struct InInput<T> {
             input: T,
         }
+        #[derive(Deserialize)]
+        struct InParams<T> {
+            params: T,
+        }
 
-        self.json().map(|Body { input }| input)
+        let body: Value = self.json()?;
+        let is_filled = |name| body[name].as_object().is_some_and(|members| !members.is_empty());
+        if is_filled("params") && !is_filled("input") {
+            return self.json().map(|InParams { params }| params);
+        }
+        self.json().map(|InInput { input }| input)
     }
 
     /// Checks what a member asks for against the community's rules (HearthNet M16, sections 5.3 and
     /// 8), and makes the token's claims.
-    fn claims_for(&self, community: &Community, input: IssueInput) -> Result<Claims, Problem> {
-        let IssueInput { subject, scope, ttl_seconds, audience } = input;
+    fn claims_for(
+        &self,
+        community: &Community,
+        mut input: IssueRequest,
+    ) -> Result<Claims, Problem> {
+        let scope = input.take_wanted()?;
+        let IssueRequest { subject, ttl_seconds, audience, not_before_offset, .. } = input;
         required([("subject", &subject)])?;
-        if scope.capabilities.is_empty() {
-            return Err(Problem::invalid("`scope.capabilities` is empty"));
-        }
         let is_offered = |wanted: &&String| {
             community.capabilities.iter().any(|it| hearthnet::overlap(wanted, it) == Some(wanted))
         };
@@ -223,6 +243,14 @@ impl RequestContext {
                 time::span(longest)
             )));
         }
+        let offset = not_before_offset.unwrap_or(0);
+        if !(-LONGEST_BACKDATING..life.as_secs() as i64).contains(&offset) {
+            let why = format!(
+                "`not_before_offset` must be at least -{LONGEST_BACKDATING}, and less than the token's life"
+            );
+            return Err(Problem::invalid(why));
+        }
+        let audience = audience.filter(|id| !id.is_empty());
         let audience = audience.map_or_else(|| community.id.to_string(), |id| key::canonical(&id));
         let is_federated = community.peers.iter().any(|peer| **peer == audience);
         if !is_federated && audience != *community.id {
@@ -243,21 +271,28 @@ impl RequestContext {
         Ok(Claims {
             id: random::ulid()?,
             audiences: vec![audience],
-            constraints: scope.params_constraints.unwrap_or_default(),
-            per_minute: scope.rate_limit_per_minute,
-            total: scope.max_calls_total.into_iter().chain(scope.max_uses).min(),
+            not_before: Some(Moment::from_seconds(self.now.seconds() + offset)),
+            constraints: scope.constraints,
+            per_minute: scope.per_minute,
+            total: scope.total,
             ..self.new_claims(&subject, scope.capabilities, life)?
         })
     }
 
     async fn issue(&self, community: &Community, member: &Member) -> Result<Value, Problem> {
-        let claims = self.claims_for(community, self.input()?)?;
+        let input: IssueRequest = self.input()?;
+        let issued_via = input.issued_via;
+        let claims = self.claims_for(community, input)?;
         let signer = self.config.signer();
         if self.is_expelled(community, &signer) {
             return Err(Problem::unavailable("the authority's own key has been revoked"));
         }
-        let issued_via =
-            if claims.audiences[0] == *community.id { "manual" } else { "federation" }.into();
+        let usual = if claims.audiences[0] == *community.id {
+            IssuedVia::Manual
+        } else {
+            IssuedVia::Federation
+        };
+        let issued_via = issued_via.unwrap_or(usual).name().to_owned();
         let token = hearthnet::mint(
             &claims,
             hearthnet::Extras { max_uses: None, issued_via },
@@ -292,6 +327,7 @@ impl RequestContext {
         self.check_not_expelled(community, &member.node_id)?;
         let detail = format!("issued for {} with [{}]", member.node_id, claims.scopes.join(" "));
         self.record(Entry::new(event_log::TOKEN_ISSUED, detail).about(&claims)).await?;
+        self.authority.metrics.count_issued(&claims);
         Ok(json!({"token": token, "token_id": claims.id, "expires_at": claims.expires_at}))
     }
 
@@ -300,6 +336,7 @@ impl RequestContext {
     async fn revoke_for(&self, member: &Member) -> Result<Value, Problem> {
         #[derive(Deserialize)]
         struct Input {
+            #[serde(alias = "jti")]
             token_id: String,
         }
 
@@ -369,34 +406,22 @@ impl RequestContext {
         Issuer::own(&hearthnet::FORMAT, Box::new(Signers { roster, is_peer: false }), audience)
     }
 
-    /// `auth.token.introspect`. M16 calls it "self-only": only the token's subject, or whoever
-    /// asked for the token, gets an answer.
-    async fn introspect(&self, community: &Community, member: &Member) -> Result<Value, Problem> {
+    /// A HearthNet token that we signed and that is in date, and whether it is free of revocations.
+    fn examine(&self, community: &Community) -> Result<Option<(Grant, bool)>, Problem> {
         #[derive(Deserialize)]
         struct Input {
             token: String,
         }
 
         let Input { token } = self.input()?;
-        let inactive = json!({"active": false, "scope": null, "expires_at": null});
         let decoded = Some(token.trim())
             .filter(|text| hearthnet::FORMAT.fits(text))
             .map(hearthnet::FORMAT.decode);
-        let Some(Ok(claims)) = decoded else { return Ok(inactive) };
+        let Some(Ok(claims)) = decoded else { return Ok(None) };
         let issuer = self.hearthnet_issuer(claims.audiences.first().cloned());
         let issuer = Arc::new(Issuer { community: Some(community.id.clone()), ..issuer });
-        let Ok(grant) = issuer.verify(token.trim(), self.now) else { return Ok(inactive) };
+        let Ok(grant) = issuer.verify(token.trim(), self.now) else { return Ok(None) };
 
-        let id = claims.id.clone();
-        let subject = key::canonical(&claims.subject);
-        let stored = self.in_store(move |db| Ok(CommunityToken::find(db, &id)?)).await?;
-        if subject != *member.node_id
-            && stored.is_none_or(|token| token.requested_by != *member.node_id)
-        {
-            return Err(not_allowed(
-                "only a token's subject, or whoever asked for it, may ask about it",
-            ));
-        }
         // A token for a peer can also be revoked by that peer.
         let audiences = claims.audiences.iter().map(String::as_str);
         let communities: Vec<&str> = audiences.chain([&*community.id]).collect();
@@ -404,11 +429,42 @@ impl RequestContext {
         let revoked = self.authority.service.revocations.set();
         let is_active = revoked.check_counting(&grant, self.now, counts).is_ok()
             && revoked.check_not_forgotten(&grant).is_ok()
-            && ![&*subject, grant.signer()]
+            && ![&*key::canonical(&claims.subject), grant.signer()]
                 .iter()
                 .any(|node_id| self.is_expelled(community, node_id));
+        Ok(Some((grant, is_active)))
+    }
+
+    /// `auth.token.introspect`. M16 calls it "self-only": only the token's subject, or whoever
+    /// asked for the token, gets an answer.
+    async fn introspect(&self, community: &Community, member: &Member) -> Result<Value, Problem> {
+        let Some((grant, is_active)) = self.examine(community)? else {
+            return Ok(json!({"active": false, "scope": null, "expires_at": null}));
+        };
+        let claims = grant.claims();
+        let id = claims.id.clone();
+        let stored = self.in_store(move |db| Ok(CommunityToken::find(db, &id)?)).await?;
+        if key::canonical(&claims.subject) != *member.node_id
+            && stored.is_none_or(|token| token.requested_by != *member.node_id)
+        {
+            return Err(not_allowed(
+                "only a token's subject, or whoever asked for it, may ask about it",
+            ));
+        }
+        Ok(json!({"active": is_active, "scope": scope_of(claims), "expires_at": claims.expires_at}))
+    }
+
+    /// `auth.token.verify`, for any member to whom a token has been shown.
+    fn verify_for_member(&self, community: &Community) -> Result<Value, Problem> {
+        let Some((grant, is_active)) = self.examine(community)? else {
+            return Ok(
+                json!({"valid": false, "subject": null, "capabilities": [], "expires_at": 0}),
+            );
+        };
+        let claims = grant.claims();
+        let subject = if claims.bearer { "*" } else { &claims.subject };
         Ok(
-            json!({"active": is_active, "scope": scope_of(&claims), "expires_at": claims.expires_at}),
+            json!({"valid": is_active, "subject": subject, "capabilities": claims.scopes, "expires_at": claims.expires_at}),
         )
     }
 }

@@ -2,5 +2,7 @@
 
 mod calls;
 mod event_log;
+mod issue_request;
+mod node;
 
 pub use self::calls::CommunityToken;

@@ -159,7 +159,11 @@ impl Revoke {
         let is_claim =
             is_resolved || self.exact || target.token.is_some() && request.target == target.value;
         let exact = request.exact || is_claim;
-        let trial = RevokeRequest { dry_run: true, proof: None, exact, ..request.clone() };
+        let mut trial = RevokeRequest { dry_run: true, proof: None, exact, ..request.clone() };
+        // Given only its id, a sidecar would have to ask whether that is an opaque token.
+        if let Some(token) = target.token.as_ref().filter(|_| self.level == Level::Token) {
+            (trial.target, trial.exact) = (token.text.clone(), false);
+        }
         let is_older =
             |error: &str| error.contains("unknown field") || error.contains("unknown variant");
         let forecast = match port.post("/v1/revoke", &trial).await {
@@ -301,6 +305,12 @@ impl Revoke {
                 "That is not an active opaque token, so it is taken for an id and stored as a hash.",
             );
         }
+        if reply["opaque"]["active"].is_null() && !opaque::is_id(&text.trim().to_ascii_lowercase())
+        {
+            note(
+                "warning: no opaque issuer could say whether that is a token, so exactly this text is revoked",
+            );
+        }
         Ok(Some(Target { value: value.to_owned(), token: None }))
     }
 
@@ -376,6 +386,10 @@ fn public_key_in(path: &str) -> Result<String, Failure> {
     }
     match key_files::any_private_key(Path::new(path)) {
         Ok((_, _, jwk)) => Ok(jwk.to_string()),
+        Err(_) if key::bare_key(text.trim()).is_some() => {
+            let key = key_files::one_public_key(path, Path::new("")).map_err(Failure::Usage)?;
+            Ok(key.node_id().to_string())
+        }
         Err(_) => Ok(text),
     }
 }

@@ -1,7 +1,8 @@
 //! Revoking through a HearthNet node's event log.
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use ed25519_dalek::SigningKey;
+use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use crate::cli::{Outcome, note, printable, usage};
@@ -56,18 +57,30 @@ pub async fn append(
 ) -> anyhow::Result<()> {
     // Past any real log's end, so that no events come back, yet exact in every JSON parser.
     const BEYOND_THE_END: i64 = 1 << 52;
-    let sync = async |events: &[Value]| {
-        let reply = event_log::sync(node, community, events, BEYOND_THE_END).await;
+    let sync = async |events: &[Value], after| {
+        let reply = event_log::sync(node, community, events, after).await;
         reply.with_context(|| format!("cannot sync with {}", node.url()))
     };
-    let head = Page::read(&sync(&[]).await?)?.new_head.as_i64().unwrap_or(0);
-    let reply =
-        sync(&[event::sign(event_type, payload, community, head.saturating_add(1), key)?]).await?;
+    let head = Page::read(&sync(&[], BEYOND_THE_END).await?)?.new_head.as_i64().unwrap_or(0);
+    let event = event::sign(event_type, payload, community, head.saturating_add(1), key)?;
+    let reply = sync(std::slice::from_ref(&event), BEYOND_THE_END).await?;
     if let Some(rejection) = Page::read(&reply)?.rejected_reasons.get(0) {
         bail!(
             "the node refused the event ({}); revoke at a sidecar instead, without --publish",
             printable(rejection["reason"].as_str().unwrap_or("no reason given"))
         );
     }
+    // A node accepts an event of another community, and never serves it.
+    let served = sync(&[], head).await?;
+    let is_ours = |it: &&RawValue| {
+        serde_json::from_str::<Value>(it.get()).is_ok_and(|it| {
+            ["event_id", "payload", "signature"].iter().all(|member| it[member] == event[member])
+        })
+    };
+    ensure!(
+        Page::read(&served)?.events.iter().any(is_ours),
+        "the node took the event but does not serve it, so nothing is revoked; check that its \
+         community is {community}, or revoke at a sidecar, without --publish"
+    );
     Ok(())
 }

@@ -26,7 +26,9 @@ use crate::support::fingerprint::Fingerprint;
 use crate::support::text::nearest;
 use crate::token::SECRET_SIGNER_PREFIX;
 use crate::token::peer::Peer;
-use crate::token::{FORMATS, Format, Issuer, OAuth, Verifier, agentid, continuity, joy};
+use crate::token::{
+    FORMATS, Format, Issuer, MemberCalls, OAuth, Verifier, agentid, continuity, joy,
+};
 use crate::trust::in_use::InUse;
 
 #[derive(Default)]
@@ -51,6 +53,7 @@ struct IssuerBuilder<'a> {
     oauth: Option<OAuth>,
     community: Option<Arc<str>>,
     peer: Option<Peer>,
+    member_calls: Option<MemberCalls>,
     source: &'a Source,
     built: &'a mut Issuers,
 }
@@ -76,6 +79,7 @@ impl Issuers {
                 oauth: None,
                 community: None,
                 peer: None,
+                member_calls: None,
                 source,
                 built: &mut built,
             };
@@ -148,6 +152,7 @@ impl IssuerBuilder<'_> {
             clock_skew,
             community: self.community,
             peer: self.peer,
+            member_calls: self.member_calls,
             require_signature: table.require_signature.unwrap_or(false),
         })
     }

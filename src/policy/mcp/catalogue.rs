@@ -86,21 +86,30 @@ impl Kind {
             let folded = name.chars().filter(is_kept).flat_map(fold_case);
             return folded.map(|c| if c == '-' { '_' } else { c }).collect();
         }
-        let parsed = reqwest::Url::parse(name).map(|mut url| {
-            _ = (url.set_username(""), url.set_password(None));
-            String::from(url)
+        let (place, query) = name.split('#').next().unwrap_or_default().split_once('?').unzip();
+        let place = place.or(name.split('#').next()).unwrap_or_default();
+        let tidied = reqwest::Url::parse(place).map(|mut url| {
+            _ = (url.set_username(""), url.set_password(None), url.set_port(None));
+            // A server of files looks only at the path.
+            if url.scheme() == "file" { format!("file:{}", url.path()) } else { url.into() }
         });
-        let uri = parsed.as_deref().unwrap_or(name).split(['?', '#']).next().unwrap_or_default();
-        let mut loose = String::new();
-        for c in
-            percent_decode_str(uri).decode_utf8_lossy().replace('\\', "/").chars().filter(is_kept)
-        {
-            if c != '/' || !loose.ends_with('/') {
-                loose.extend(fold_case(c));
-            }
-        }
-        loose
+        let place = tidied.unwrap_or_else(|_| {
+            if place.starts_with('/') { format!("file:{place}") } else { place.into() }
+        });
+        let place = decoded(&place).replace('\\', "/").replacen(':', ":/", 1);
+        let segments = place.split('\0').next().unwrap_or_default().split('/');
+        let segments =
+            segments.map(|it| it.split(';').next().unwrap_or_default().trim_end_matches('.'));
+        let mut loose = segments.filter(|it| !it.is_empty()).collect::<Vec<_>>().join("/");
+        loose.extend(place.ends_with('/').then_some('/'));
+        loose.extend(query.map(|query| format!("?{}", decoded(query))));
+        loose.chars().filter(is_kept).flat_map(fold_case).collect()
     }
+}
+
+fn decoded(text: &str) -> String {
+    let once = |text: String, _| percent_decode_str(&text).decode_utf8_lossy().into_owned();
+    (0..3).fold(text.to_owned(), once)
 }
 
 impl Catalogue {
@@ -121,12 +130,23 @@ impl Catalogue {
             return Ok(entry);
         }
         let loose = self.kind.loosened(name);
-        let fits_loosely = |(entry, known): (&Entry, &String)| match entry.is_prefix {
-            true => loose.starts_with(known),
-            false => loose.trim_end_matches('/') == known.trim_end_matches('/'),
+        let fits_loosely = |(entry, known): &(&Entry, &String)| {
+            let loose = if known.contains('?') {
+                &loose
+            } else {
+                loose.split('?').next().unwrap_or_default()
+            };
+            entry.is_prefix && loose.starts_with(*known)
+                || loose.trim_end_matches('/') == known.trim_end_matches('/')
         };
-        let found_loosely = self.entries.iter().zip(&self.loose_names).position(fits_loosely);
-        if found_loosely != found || self.kind == Kind::Resource && has_dot_segment(name) {
+        let found_loosely = self.entries.iter().zip(&self.loose_names).find(fits_loosely);
+        let is_same = match (found_loosely, found) {
+            (Some((other, name)), Some(at)) => {
+                other.is_prefix && self.loose_names.get(at) == Some(name)
+            }
+            (other, at) => other.is_none() && at.is_none(),
+        };
+        if !is_same || self.kind == Kind::Resource && has_dot_segment(name) {
             let why = format!("the {} {} could be read as another", self.kind.noun(), quoted(name));
             return Err(Reason::BadRequest.because(why));
         }
@@ -145,9 +165,6 @@ impl Catalogue {
 
 /// Whether a path, under any number of decodings, has a segment that moves within it.
 pub(super) fn has_dot_segment(text: &str) -> bool {
-    let mut text = text.to_owned();
-    for _ in 0..3 {
-        text = percent_decode_str(&text).decode_utf8_lossy().replace(['\t', '\r', '\n'], "");
-    }
+    let text = decoded(text).replace(['\t', '\r', '\n'], "");
     text.split(['/', '\\', ';', '?', '#', '\0']).any(|segment| matches!(segment.trim(), "." | ".."))
 }

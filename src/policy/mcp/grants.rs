@@ -29,6 +29,8 @@ pub struct Terms<'s> {
     /// It counts against the token's total.
     pub does_work: bool,
     pub asks_for_list: bool,
+    /// It answers or cancels part of a call, so the rate that the call used up must not stop it.
+    pub belongs_to_call: bool,
     pub rate: Option<&'s RateLimit>,
 }
 
@@ -59,7 +61,11 @@ impl<'s> Grants<'s, '_> {
         let params = message.params;
         let mut terms = Terms::default();
         match message.class {
-            Class::Reply | Class::Notification | Class::Lifecycle => return Ok(terms),
+            Class::Reply | Class::Notification | Class::Lifecycle => {
+                let belongs_to_call =
+                    message.class == Class::Reply || message.method == "notifications/cancelled";
+                return Ok(Terms { belongs_to_call, ..terms });
+            }
             Class::List => return Ok(Terms { asks_for_list: true, ..terms }),
             Class::Use(kind) => {
                 let name = message.target(kind)?;
@@ -76,7 +82,7 @@ impl<'s> Grants<'s, '_> {
                 }
                 terms.rate = entry.and_then(|entry| entry.rate.as_ref());
             }
-            Class::Complete => self.check_completion(member(params, "ref")?)?,
+            Class::Complete => self.check_completion(params, must_state)?,
             Class::Subscribe => self.check_use(Kind::Resource, text(params, "uri")?)?,
             Class::Listen => match member(params, "notifications")?.get("resourceSubscriptions")? {
                 None | Some(Json::Null) => {}
@@ -134,9 +140,43 @@ impl<'s> Grants<'s, '_> {
         Err(self.needs(&format!("the method {}", quoted(method)), &[scope]))
     }
 
-    fn check_completion(&self, reference: &Object) -> Result<(), Denial> {
+    fn check_completion(&self, params: &Object, must_state: &MustState) -> Result<(), Denial> {
+        let reference = member(params, "ref")?;
+        let context = member(member(params, "context")?, "arguments")?;
+        let completed =
+            member(params, "argument")?.get("name")?.and_then(Json::as_text).unwrap_or_default();
+        let limited = || {
+            self.lacking(
+                "the values of this argument are limited, so it cannot be completed".into(),
+            )
+        };
+        for constraints in Constraints::on(self.caller) {
+            must_state.check_parts(
+                constraints,
+                "mcp:completion/complete",
+                context,
+                Object::EMPTY,
+            )?;
+            if constraints.allowed.keys().any(|name| name.eq_ignore_ascii_case(completed)) {
+                return Err(limited());
+            }
+        }
         match text(reference, "type")? {
-            "ref/prompt" => self.check_use(Kind::Prompt, text(reference, "name")?),
+            "ref/prompt" => {
+                let name = text(reference, "name")?;
+                let entry = self.server.catalogue(Kind::Prompt).find(name)?;
+                self.check_entry(Kind::Prompt, name, entry)?;
+                for condition in entry.iter().flat_map(|entry| &entry.arguments) {
+                    if condition.pointer.to_string().eq_ignore_ascii_case(&format!("/{completed}"))
+                    {
+                        return Err(limited());
+                    }
+                    if condition.pointer.follow(context)?.is_some() {
+                        self.check_argument(condition, context)?;
+                    }
+                }
+                Ok(())
+            }
             "ref/resource" => {
                 let template = text(reference, "uri")?;
                 self.check_use(Kind::Resource, template)?;

@@ -47,14 +47,15 @@ impl ListFilter {
         };
         let mut inner: Members =
             serde_json::from_str(result.get()).ok().context("its result is not an object")?;
-        if !LISTS.iter().any(|(list, ..)| inner.contains_key(*list)) {
+        // Some clients match a member's name in any case.
+        let list_named =
+            |name: &str| LISTS.into_iter().find(|(list, ..)| list.eq_ignore_ascii_case(name));
+        if !inner.keys().any(|name| list_named(name).is_some()) {
             return Ok(None);
         }
-        for (list, kind, key) in LISTS {
-            // Go writes an empty list as null.
-            let Some(items) = inner.get_mut(list).filter(|items| items.get() != "null") else {
-                continue;
-            };
+        // Go writes an empty list as null.
+        for (name, items) in inner.iter_mut().filter(|(_, items)| items.get() != "null") {
+            let Some((list, kind, key)) = list_named(name) else { continue };
             let all: Vec<&RawValue> = serde_json::from_str(items.get())
                 .ok()
                 .with_context(|| format!("{list} is not a list"))?;
@@ -81,6 +82,6 @@ impl ListFilter {
 }
 
 /// Whether text that is not valid JSON could be read as a list by a more lenient client.
-pub(super) fn may_hold_list(text: &[u8]) -> bool {
+pub fn may_hold_list(text: &[u8]) -> bool {
     LISTS.iter().any(|(list, ..)| memchr::memmem::find(text, list.as_bytes()).is_some())
 }

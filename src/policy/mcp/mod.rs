@@ -11,7 +11,7 @@ pub use self::catalogue::{Catalogue, Entry, Kind, Server};
 pub use self::events::EventFilter;
 pub(super) use self::grants::Grants;
 pub use self::grants::Terms;
-pub use self::list::{LARGEST_LIST, ListFilter};
+pub use self::list::{LARGEST_LIST, ListFilter, may_hold_list};
 pub(super) use self::message::Message;
 pub use self::message::Summary;
 pub use self::transport::SESSION_ID;

@@ -62,14 +62,17 @@ pub fn check_mirrored_headers(
     headers: &HeaderMap,
     message: Option<&Message>,
 ) -> Result<(), Denial> {
-    let mismatch = |name: &str| {
-        let mut denial =
-            malformed(format!("the {name} header is missing, or does not match the body"));
+    let as_mismatch = |mut denial: Denial| {
         denial.rpc_code = Some(HEADER_MISMATCH);
-        Err(denial)
+        denial
     };
-    let (version, method, name) =
-        (header(headers, &VERSION)?, header(headers, &METHOD)?, header(headers, &NAME)?);
+    let mismatch = |name: &str| {
+        Err(as_mismatch(malformed(format!(
+            "the {name} header is missing, or does not match the body"
+        ))))
+    };
+    let read = |name| header(headers, name).map_err(as_mismatch);
+    let (version, method, name) = (read(&VERSION)?, read(&METHOD)?, read(&NAME)?);
     let Some(message) = message.filter(|it| it.class != Class::Reply) else {
         return if method.or(name).is_some() { mismatch("Mcp-Method or Mcp-Name") } else { Ok(()) };
     };

@@ -2,6 +2,7 @@
 
 use std::cell::OnceCell;
 use std::convert::Infallible;
+use std::net::IpAddr;
 use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -20,11 +21,13 @@ use super::settings::Settings;
 use super::worker::Worker;
 use super::{forward_auth, framing, logout, mcp, refusal, request_id};
 use crate::budget::network_of;
+use crate::budget::share::Owner;
 use crate::budget_store::Charge;
 use crate::denial::{Denial, Reason};
 use crate::policy::body::BodySource;
 use crate::policy::route::Route;
 use crate::policy::{Admission, Judge, Permit};
+use crate::proxy::transfer::limits::Limits;
 use crate::proxy::transfer::open_requests::OpenRequest;
 use crate::proxy::transfer::request_body::RequestBody;
 use crate::proxy::wire::ScannedHead;
@@ -59,6 +62,7 @@ struct JudgedBody<'a> {
     config: &'a Settings,
     worker: &'a Worker,
     open: &'a OpenRequest,
+    address: IpAddr,
     /// The caller's budget refused the request, so the body was not read.
     is_refused_by_budget: bool,
 }
@@ -66,22 +70,25 @@ struct JudgedBody<'a> {
 impl BodySource for JudgedBody<'_> {
     async fn read(
         &mut self,
-        _: usize,
+        limit: usize,
         route: &Route,
-        caller: &Arc<Caller>,
+        caller: Option<&Arc<Caller>>,
     ) -> Result<Bytes, Denial> {
         let proxy = &self.worker.proxy;
-        let limits = &self.config.limits;
-        let admission = Admission::pending(&self.config.policy, self.head, route, caller);
-        self.open.admission.replace(Some(admission));
+        let limits = Limits { inspected_body: limit, ..self.config.limits.clone() };
+        let admission =
+            caller.map(|it| Admission::pending(&self.config.policy, self.head, route, it));
+        self.open.admission.replace(admission);
+        let owner =
+            caller.map_or_else(|| Owner::address(network_of(self.address)), |it| it.owner());
         let reading = Box::pin(async {
             // An MCP message may be one that a spent token can still send.
-            if self.body.is_arriving() && !route.is_mcp() {
+            if let Some(caller) = caller.filter(|_| self.body.is_arriving() && !route.is_mcp()) {
                 let available = proxy.budgets.check_available(route, caller).await;
                 self.is_refused_by_budget = available.is_err();
                 available?;
             }
-            self.body.read_whole(proxy.inspected.begin(caller.owner()), limits).await
+            self.body.read_whole(proxy.inspected.begin(owner), &limits).await
         });
         self.worker.while_allowed(self.open, reading).await?
     }
@@ -125,11 +132,11 @@ impl<'c> Exchange<'c> {
         }
         let (permit, mut charge) = self.authorize(&mut body).await?;
         let is_mcp = permit.route().is_mcp();
-        let may_get_list = is_mcp && mcp::prepare(self, &permit);
+        if is_mcp {
+            mcp::prepare(self, &permit);
+        }
         let result = match forward(self, &permit, &mut charge, body, seen.header_case).await {
-            Ok(response) if is_mcp => {
-                Box::pin(mcp::relay(self, &permit, may_get_list, response)).await
-            }
+            Ok(response) if is_mcp => Box::pin(mcp::relay(self, &permit, response)).await,
             result => result,
         };
         if let (Err(_), Some(charge)) = (&result, charge) {
@@ -211,6 +218,7 @@ impl<'c> Exchange<'c> {
             config: self.config,
             worker,
             open: &self.open,
+            address: self.address,
             is_refused_by_budget: false,
         };
         let verdict = judge.decide(self.head, &mut body, &mut self.findings).await;

@@ -36,6 +36,8 @@ pub struct Exchange<'c> {
     pub address: IpAddr,
     pub findings: Findings<'c>,
     pub status: Option<StatusCode>,
+    /// The reply may hold an MCP list.
+    pub may_get_list: bool,
     outcome: Option<Outcome>,
     began: Instant,
     forwarded: Option<Instant>,
@@ -60,6 +62,7 @@ impl<'c> Exchange<'c> {
             address: config.trusted_proxies.client(client.peer, &head.headers),
             findings: Findings::default(),
             status: None,
+            may_get_list: false,
             outcome: None,
             began,
             forwarded: None,

@@ -7,7 +7,7 @@ use flate2::write::{MultiGzDecoder, ZlibDecoder};
 use http::HeaderMap;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE, TRANSFER_ENCODING};
 
-use crate::policy::mcp::{EventFilter, LARGEST_LIST, ListFilter};
+use crate::policy::mcp::{EventFilter, LARGEST_LIST, ListFilter, may_hold_list};
 
 /// Deflate expands by at most about a thousand, so a piece of this size stays within a few MiB.
 const PIECE: usize = 4 << 10;
@@ -24,12 +24,12 @@ enum Decoder {
 }
 
 enum Form {
-    Json(ListFilter, Vec<u8>),
+    Json { lists: ListFilter, whole: Vec<u8>, is_strict: bool },
     Events(EventFilter),
 }
 
 impl ListReply {
-    /// `is_list` if the request asked for one. Otherwise the reply only may turn out to hold one.
+    /// `is_list` if it says that it is the list that was asked for. Otherwise the reply only may turn out to hold one.
     pub fn new(headers: &HeaderMap, lists: ListFilter, is_list: bool) -> anyhow::Result<Self> {
         let in_lower_case = |name| {
             let values: Vec<_> = headers
@@ -53,7 +53,7 @@ impl ListReply {
         };
         let form = match in_lower_case(CONTENT_TYPE).split(';').next().map(str::trim) {
             Some("text/event-stream") => Form::Events(EventFilter::new(lists, is_list)),
-            _ => Form::Json(lists, Vec::new()),
+            _ => Form::Json { lists, whole: Vec::new(), is_strict: is_list },
         };
         Ok(Self { decoder, form })
     }
@@ -67,7 +67,7 @@ impl ListReply {
         for piece in data.chunks(PIECE) {
             let plain = self.decoder.decode(piece).context("it cannot be decompressed")?;
             match &mut self.form {
-                Form::Json(_, whole) => {
+                Form::Json { whole, .. } => {
                     whole.extend(plain);
                     ensure!(whole.len() <= LARGEST_LIST, "it is larger than {LARGEST_LIST} bytes");
                 }
@@ -81,11 +81,15 @@ impl ListReply {
     }
 
     pub fn finish(&mut self, out: &mut Vec<u8>) -> anyhow::Result<()> {
+        if let Decoder::Gzip(decoder) = &mut self.decoder {
+            decoder.try_finish().context("it is cut short")?;
+        }
         match &mut self.form {
-            Form::Json(_, whole) if whole.is_empty() => {}
-            Form::Json(lists, whole) => {
-                *out = lists.apply(whole)?.unwrap_or_else(|| std::mem::take(whole))
-            }
+            Form::Json { whole, .. } if whole.is_empty() => {}
+            Form::Json { lists, whole, is_strict } => match lists.apply(whole) {
+                Err(why) if *is_strict || may_hold_list(whole) => return Err(why),
+                filtered => *out = filtered.ok().flatten().unwrap_or_else(|| std::mem::take(whole)),
+            },
             Form::Events(events) => events.finish(out)?,
         }
         Ok(())

@@ -58,10 +58,11 @@ async fn receive(exchange: &Exchange<'_>, kind: Kind, mut body: RequestBody) -> 
 
     let mut verdict = verify(exchange, kind, &event);
     if let Some(denial) = verdict.as_ref().err().filter(|it| !it.unknown_key_of.is_empty()) {
-        if !exchange.config.key_sources.fetch_for_event(denial).await {
+        let is_fetched = exchange.config.key_sources.fetch_for_event(denial).await;
+        verdict = verify(exchange, kind, &event);
+        if verdict.is_err() && !is_fetched {
             return Err(Reason::Unavailable.because("the issuer's keys could not be fetched"));
         }
-        verdict = verify(exchange, kind, &event);
     }
     verdict?;
     let issuers = exchange.config.policy.trust.issuers().iter().filter(|it| event.is_of(it));
@@ -114,7 +115,10 @@ fn verify(exchange: &Exchange<'_>, kind: Kind, event: &Event) -> Result<(), Deni
         });
         match checked {
             Ok(()) => return Ok(()),
-            Err(denial) => refusal = denial,
+            Err(mut denial) => {
+                denial.unknown_key_of.append(&mut refusal.unknown_key_of);
+                refusal = denial;
+            }
         }
     }
     Err(refusal)

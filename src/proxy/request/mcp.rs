@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::pin::pin;
 
-use http::header::{ACCEPT_ENCODING, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LENGTH, ETAG, RANGE};
+use http::header::{ACCEPT_ENCODING, CACHE_CONTROL, RANGE};
 use http::{HeaderValue, Method, Response};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
@@ -20,18 +20,43 @@ use crate::policy::mcp::SESSION_ID;
 use crate::policy::{McpPermit, Permit};
 use crate::support::fingerprint::Fingerprint;
 
+const OF_UNFILTERED_BODY: [&str; 7] = [
+    "content-length",
+    "content-encoding",
+    "content-digest",
+    "repr-digest",
+    "etag",
+    "cdn-cache-control",
+    "surrogate-control",
+];
+
 /// Checks the session's owner, and gives the request the server's own id for it.
 pub async fn open_session(exchange: &mut Exchange<'_>, permit: &Permit<'_>) -> Result<(), Denial> {
     if exchange.client.port == Port::ForwardAuth {
         return Err(Reason::BadRequest
             .because("an MCP route works only on the traffic port, where lists can be filtered"));
     }
-    if let Some(sealed) = exchange.head.headers.get(&SESSION_ID)
-        && let Some(caller) = permit.caller().filter(|_| enforced(permit).is_some())
-    {
-        let id = session_keys(exchange).await?.open(sealed, caller)?;
-        exchange.head.headers.insert(&SESSION_ID, id);
+    let (Some(mcp), Some(caller)) = (enforced(permit), permit.caller()) else { return Ok(()) };
+    exchange.may_get_list = mcp.terms.asks_for_list || exchange.head.method == Method::GET;
+    let Some(sealed) = exchange.head.headers.get(&SESSION_ID) else {
+        // A session that could not be sealed would be left open at the server.
+        if exchange.findings.mcp.as_ref().is_some_and(|it| it.method_label == Some("initialize")) {
+            session_keys(exchange).await?;
+        }
+        return Ok(());
+    };
+    let session = session_keys(exchange).await?.open(sealed, caller)?;
+    let id = request_id(exchange);
+    if !id.is_null() {
+        // Some servers take 1 and "1" for one id.
+        let id = id.as_str().map_or_else(|| id.to_string(), str::to_owned);
+        let key = Fingerprint::of(&[session.to_str().unwrap_or_default(), &id]);
+        let unfiltered =
+            exchange.client.worker.proxy.list_requests.begin(key, mcp.terms.asks_for_list)?;
+        exchange.may_get_list = unfiltered.is_none();
+        exchange.open.hold(unfiltered);
     }
+    exchange.head.headers.insert(&SESSION_ID, session);
     Ok(())
 }
 
@@ -57,37 +82,18 @@ fn no_secret(cause: impl std::fmt::Display) -> Denial {
     Reason::Unavailable.because("the secret for MCP sessions cannot be read").caused_by(cause)
 }
 
-/// Adapts the head for the server. True if the reply may hold a list.
-pub fn prepare(exchange: &mut Exchange<'_>, permit: &Permit<'_>) -> bool {
-    let may_get_list = enforced(permit).is_some_and(|mcp| may_get_list(exchange, mcp));
+/// Adapts the head for the server.
+pub fn prepare(exchange: &mut Exchange<'_>, permit: &Permit<'_>) {
     let headers = &mut exchange.head.headers;
     if enforced(permit).is_none()
         && let Some(id) = headers.get(&SESSION_ID).and_then(mcp_session::unsealed)
     {
         headers.insert(&SESSION_ID, id);
     }
-    if may_get_list {
+    if exchange.may_get_list {
         headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
         headers.remove(RANGE);
     }
-    may_get_list
-}
-
-/// Within a session, a server sends a reply to the latest request with its id, and again on a
-/// resumed stream.
-fn may_get_list(exchange: &Exchange<'_>, mcp: &McpPermit) -> bool {
-    let list_requests = &exchange.client.worker.proxy.list_requests;
-    let key = exchange.head.headers.get(&SESSION_ID).map(|session| {
-        let id = request_id(exchange);
-        let id = id.as_str().map_or_else(|| id.to_string(), str::to_owned);
-        Fingerprint::of(&[session.to_str().unwrap_or_default(), &id])
-    });
-    if let Some(key) = key.filter(|_| mcp.terms.asks_for_list) {
-        list_requests.insert(key, ());
-    }
-    mcp.terms.asks_for_list
-        || exchange.head.method == Method::GET
-        || key.is_some_and(|key| list_requests.contains_key(&key))
 }
 
 fn request_id<'e>(exchange: &'e Exchange<'_>) -> &'e Value {
@@ -97,7 +103,6 @@ fn request_id<'e>(exchange: &'e Exchange<'_>) -> &'e Value {
 pub async fn relay(
     exchange: &Exchange<'_>,
     permit: &Permit<'_>,
-    may_get_list: bool,
     mut response: Response<Content>,
 ) -> Result<Response<Content>, Denial> {
     let (Some(mcp), Some(caller)) = (enforced(permit), permit.caller()) else {
@@ -108,7 +113,7 @@ pub async fn relay(
         response.headers_mut().remove(&SESSION_ID);
         response.headers_mut().extend(sealed.map(|sealed| (SESSION_ID.clone(), sealed)));
     }
-    if may_get_list && response.status().is_success() {
+    if exchange.may_get_list {
         return Box::pin(filter(exchange, mcp, response)).await;
     }
     Ok(response)
@@ -126,9 +131,13 @@ async fn filter(
     if incoming.is_end_stream() {
         return Ok(Response::from_parts(head, content));
     }
-    let mut reply = ListReply::new(&head.headers, mcp.lists.clone(), mcp.terms.asks_for_list)
-        .map_err(unreadable)?;
-    for name in [CONTENT_LENGTH, CONTENT_ENCODING, ETAG] {
+    let mut reply = ListReply::new(
+        &head.headers,
+        mcp.lists.clone(),
+        mcp.terms.asks_for_list && head.status.is_success(),
+    )
+    .map_err(unreadable)?;
+    for name in OF_UNFILTERED_BODY {
         head.headers.remove(name);
     }
     head.headers.insert(CACHE_CONTROL, HeaderValue::from_static("private, no-cache, no-transform"));

@@ -10,6 +10,7 @@ mod framing;
 mod grpc;
 mod headers;
 mod list_reply;
+mod list_requests;
 mod location;
 mod logout;
 mod mcp;

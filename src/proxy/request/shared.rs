@@ -1,11 +1,11 @@
 //! What the requests of all workers share.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
-use std::sync::{Arc, LazyLock};
 
 use arc_swap::{ArcSwap, Guard};
-use quick_cache::sync::Cache;
 
+use super::list_requests::ListRequests;
 use super::mcp_session::SessionKeys;
 use super::settings::Settings;
 use crate::audit::Audit;
@@ -13,13 +13,10 @@ use crate::budget_store::Budgets;
 use crate::policy::Judge;
 use crate::proxy::transfer::inspected::Inspected;
 use crate::revocation_store::Revocations;
-use crate::support::fingerprint::Fingerprint;
 use crate::support::throttle::Throttle;
 use crate::support::time::Moment;
 use crate::telemetry::logs::RefusalLog;
 use crate::telemetry::metrics::Metrics;
-
-const MOST_LIST_REQUESTS: usize = 16_384;
 
 /// What the proxy needs of the program that runs it.
 pub struct Services {
@@ -41,8 +38,7 @@ pub struct Proxy {
     pub(super) throttle: Throttle,
     pub(super) inspected: Inspected,
     pub(super) session_keys: Option<SessionKeys>,
-    /// The sessions and ids of recent requests for MCP lists.
-    pub(super) list_requests: LazyLock<Cache<Fingerprint, ()>>,
+    pub(super) list_requests: Arc<ListRequests>,
     pub refusals: RefusalLog,
     pub connections: AtomicUsize,
 }
@@ -59,7 +55,7 @@ impl Proxy {
             throttle: Throttle::new(),
             inspected: Inspected::default(),
             session_keys,
-            list_requests: LazyLock::new(|| Cache::new(MOST_LIST_REQUESTS)),
+            list_requests: Arc::default(),
             refusals: RefusalLog::new(),
             connections: AtomicUsize::new(0),
         }

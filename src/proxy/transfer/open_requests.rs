@@ -1,6 +1,7 @@
 //! One worker's open requests. A sweep looks them over a few times a second, and ends those that
 //! have stalled or are no longer allowed. A short request only takes a slot and gives it back.
 
+use std::any::Any;
 use std::cell::{Cell, RefCell, RefMut};
 use std::future::poll_fn;
 use std::rc::{Rc, Weak};
@@ -33,6 +34,7 @@ pub struct OpenRequest {
     pub connection: Rc<ConnectionState>,
     pub id: HeaderValue,
     /// Why the request is allowed. `None` before the decision, and after a refusal.
+    held: Cell<Option<Box<dyn Any>>>,
     pub admission: RefCell<Option<Admission>>,
     progress: RefCell<Progress>,
     /// Kept while the upstream may still be reading the body out of the kernel's buffer.
@@ -98,6 +100,7 @@ impl OpenRequests {
             slot: self.open.borrow_mut().insert(request.clone()),
             connection,
             id,
+            held: Cell::default(),
             admission: RefCell::default(),
             progress: RefCell::new(progress),
             upstream_socket: RefCell::default(),
@@ -137,6 +140,11 @@ impl OpenRequests {
 }
 
 impl OpenRequest {
+    /// Keeps a guard until the request and its reply have ended.
+    pub fn hold(&self, guard: impl Any) {
+        self.held.set(Some(Box::new(guard)));
+    }
+
     pub fn progress(&self) -> RefMut<'_, Progress> {
         self.progress.borrow_mut()
     }

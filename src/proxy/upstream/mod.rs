@@ -16,7 +16,7 @@ use http::uri::{Authority, Scheme};
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::UnixStream;
+use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::TlsConnector;
 use tokio_util::either::Either;
 
@@ -179,6 +179,18 @@ impl Upstream {
     /// Whether its address can change.
     pub(super) fn is_named(&self) -> bool {
         matches!(&self.address, Address::Tcp { host, .. } if host.parse::<std::net::IpAddr>().is_err())
+    }
+
+    /// An ordinary connection, for a caller with no workers and a pool of its own.
+    pub async fn connect_http1(&self) -> std::io::Result<Box<dyn Duplex + Send>> {
+        let tcp = match &self.address {
+            Address::Tcp { host, port } => TcpStream::connect((host.as_str(), *port)).await?,
+            Address::Unix(path) => return Ok(Box::new(UnixStream::connect(path).await?)),
+            Address::OriginalDestination => return Err(std::io::ErrorKind::Unsupported.into()),
+        };
+        tcp.set_nodelay(true)?;
+        let Some(Tls { connectors, name }) = &self.tls else { return Ok(Box::new(tcp)) };
+        Ok(Box::new(connectors[Protocol::Http1 as usize].connect(name.clone(), tcp).await?))
     }
 
     /// Opens a connection. A host name is resolved afresh each time, so that traffic follows DNS.

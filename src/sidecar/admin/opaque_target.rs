@@ -18,6 +18,9 @@ use crate::trust::{Caller, Trust};
 const IF_A_NAME: &str =
     "if it is an id or a name, add --exact (on the admin port, \"exact\": true)";
 
+/// A shorter text may stand in a reason by chance.
+const SHORTEST_SECRET: usize = 8;
+
 /// What to revoke instead of the text that was given.
 pub struct Resolved {
     pub target: Target,
@@ -42,8 +45,10 @@ pub async fn resolve(request: &RevokeRequest, config: &Config) -> anyhow::Result
     }
     let hash =
         |value, is_active| Some(Resolved { target: Target { value, token: None }, is_active });
+    let has_it = |caller: Arc<Caller>| targets(&caller).any(|it| it == (*level, given.into()));
+    let is_claim = *exact || trust.cache().callers().any(has_it);
     let in_lower_case = given.trim().to_ascii_lowercase();
-    if *level == Level::Token && opaque::is_id(&in_lower_case) && !exact {
+    if *level == Level::Token && opaque::is_id(&in_lower_case) && !is_claim {
         return Ok(hash(in_lower_case, None));
     }
     let read = pasted::read(given);
@@ -51,12 +56,16 @@ pub async fn resolve(request: &RevokeRequest, config: &Config) -> anyhow::Result
         return Ok(None);
     }
     let mut readings = pasted::opaque_readings(given);
+    let is_wrapped = readings.len() > 1;
     let literal = readings.first().cloned().unwrap_or_default();
     readings.retain(|text| trust.may_be_opaque(text));
-    let has_it = |caller: Arc<Caller>| targets(&caller).any(|it| it == (*level, given.into()));
-    let is_claim = *exact || trust.cache().callers().any(has_it);
+    let is_for_other_format = trust
+        .issuers()
+        .iter()
+        .any(|it| Some(&*it.name) == request.issuer.as_deref() && !it.is_opaque());
     // A name is personal, so the provider is not shown what is known to be one.
-    let finding = find(&readings, request, !is_claim || *level == Level::Token, config).await;
+    let may_ask = *level == Level::Token || !is_claim && !is_for_other_format;
+    let finding = find(&readings, request, may_ask, config).await;
     if let Finding::Token(token) = finding {
         return of_token(&token, request, trust).map(Some);
     }
@@ -64,7 +73,7 @@ pub async fn resolve(request: &RevokeRequest, config: &Config) -> anyhow::Result
         return Ok(None);
     }
     ensure!(
-        !trust.is_opaque_token_in(given),
+        !trust.is_opaque_token_in(given) && !given.contains("access_token"),
         "the target has an opaque token among other text; give the token and nothing else"
     );
     let is_unknown = matches!(finding, Finding::Unknown);
@@ -81,14 +90,14 @@ pub async fn resolve(request: &RevokeRequest, config: &Config) -> anyhow::Result
     }
     let is_wrapping = |c: char| c.is_whitespace() || pasted::is_quotation_mark(c) || c == '{';
     ensure!(
-        !literal.contains(is_wrapping),
-        "the target is not one token or id; give that and nothing else, or {IF_A_NAME}"
+        !(literal.contains(is_wrapping) || is_unknown && (is_wrapped || is_for_other_format)),
+        "the target is not plainly one token or id; give that and nothing else, or {IF_A_NAME}"
     );
     if !readings.contains(&literal) {
         return Ok(None);
     }
     let is_quoted = request.reason.as_ref().is_some_and(|reason| reason.contains(&literal));
-    ensure!(!(is_unknown && is_quoted), TOKEN_IN_REASON);
+    ensure!(!(is_quoted && literal.len() >= SHORTEST_SECRET), TOKEN_IN_REASON);
     // Every token also goes by the hash of its id, so this is right whichever of the two it is.
     Ok(hash(opaque::id_of(&literal), (!is_unknown).then_some(false)))
 }

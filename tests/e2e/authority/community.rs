@@ -151,3 +151,49 @@ fn only_a_members_fresh_signature_gets_a_token() {
     service.post("/v1/revoke", &service.admin(), json!({"level": "agent", "target": MEMBER.id()}));
     assert_eq!(issue(service, MEMBER, json!({})).send().outcome(), "403 revoked");
 }
+
+#[test]
+fn the_contracts_and_the_real_services_shapes_are_taken() {
+    let service = start("");
+    let wish = json!({"client_id": "c", "scope": {"corpora": ["open"]}, "issued_via": "relay", "not_before_offset": 60});
+    let claims = payload(output(issue(&service, MEMBER, wish))["token"].as_str().unwrap());
+    assert_eq!(claims["scope"]["params_constraints"], json!({"corpus": ["open"]}));
+    assert_eq!(
+        (&claims["issued_via"], claims["nbf"].as_i64()),
+        (&json!("relay"), claims["iat"].as_i64().map(|it| it + 60))
+    );
+    for wrong in [
+        json!({"not_before_offset": 3600}),
+        json!({"issued_via": "x"}),
+        json!({"capabilities": ["read"]}),
+    ] {
+        assert_eq!(issue(&service, MEMBER, wrong).send().status(), 400);
+    }
+
+    let flat = |name: &str, params: Value, stream: bool| {
+        let capability = format!("auth.token.{name}");
+        let body = json!({"capability": capability, "params": params, "stream": stream});
+        let call = SignedCall::new(MEMBER, json!({"capability": capability, "body": body}));
+        call.onto(service.request("POST", "/bus/v1/call")).send()
+    };
+    let token = flat(
+        "issue",
+        json!({"subject": "bo", "audience": "", "capabilities": ["read"], "max_uses": 2}),
+        false,
+    )
+    .field("token");
+    assert_eq!(payload(&token)["scope"]["max_calls_total"], 2);
+    assert_eq!(flat("verify", json!({"token": token}), false).json()["valid"], true);
+    assert_eq!(
+        flat("revoke", json!({"jti": payload(&token)["jti"]}), false).json()["revoked"],
+        true
+    );
+    let events = flat("verify", json!({"token": token}), true).text();
+    assert!(
+        events.starts_with("data: {")
+            && events.contains("\"valid\":false")
+            && events.contains("event: done")
+    );
+    assert_eq!(service.get("/health", "").field("status"), "ok");
+    assert_eq!(service.get("/manifest", "").field("community_id"), ROOT.id());
+}

@@ -2,6 +2,7 @@
 
 mod agents;
 mod community;
+mod discovery;
 mod endings;
 mod handshake;
 mod operation;

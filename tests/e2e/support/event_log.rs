@@ -20,6 +20,9 @@ impl EventLog {
         let state = Arc::new(Mutex::new(State::default()));
         let shared = Arc::clone(&state);
         let server = Server::answering(move |request| {
+            if request.target() == "/manifest" {
+                return Some(json_reply(200, &json!({"community_id": ROOT.id()})));
+            }
             assert_eq!(request.first_line, "POST /sync/v1/events HTTP/1.1");
             let state = shared.lock().unwrap();
             let after = request.json()["our_head"].as_i64().unwrap();
