@@ -72,7 +72,9 @@ impl Budgets {
                 }
                 // During an outage, count locally if the operator allows it. Public routes always
                 // do, since they have no token whose budget could be overspent.
-                Err(_) if redis.settings.local_on_outage || demand.payer == Payer::Address => {}
+                Err(_) if redis.settings.local_on_outage || demand.payer == Payer::Address => {
+                    redis.count(redis_store::LOCAL_FALLBACK);
+                }
                 Err(outage) => return Err(refusal::unrecorded(outage)),
             }
         }

@@ -2,6 +2,7 @@
 
 pub mod authority;
 mod braces;
+mod budgets;
 mod conditions;
 pub mod egress;
 mod fleet;
@@ -34,7 +35,8 @@ use anyhow::ensure;
 use serde::Deserialize;
 use toml::Spanned;
 
-use self::fleet::{BudgetsTable, GossipTable};
+use self::budgets::BudgetsTable;
+use self::fleet::GossipTable;
 use self::issuer::{IssuerTable, Issuers};
 use self::limits::LimitsTable;
 use self::network::{CorsTable, ForwardAuthTable, TlsTable, UpstreamTlsTable};

@@ -7,7 +7,6 @@ use http::{HeaderValue, Method};
 use super::body::{self, BodySource};
 use super::coverage::{self, Coverage, Facts};
 use super::mcp_request::{self, McpRequest};
-use super::member::MemberCall;
 use super::other_paths::{self, OtherRoute};
 use super::permit::Basis;
 use super::route::{Access, Route};
@@ -62,17 +61,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
 
         let Some(credential) = token_rule.places.find(head)? else {
             if let Some(member) = self.claimed_member(head, route)?.filter(|_| others.is_empty()) {
-                let admitting = Box::pin(self.admit_member(member, head, route, body, findings));
-                let MemberCall { caller, body, nonce } = admitting.await?;
-                let upgrade =
-                    self.check_covered(head, &body, &matched, &caller, findings)?.cloned();
-                let basis = Basis::Token { caller, header: None };
-                return Ok(Permit {
-                    basis,
-                    upgrade,
-                    nonce: nonce.map(Box::new),
-                    ..without_token()
-                });
+                return Box::pin(self.admit_member(member, head, &matched, body, findings)).await;
             }
             if route.rule.needs_token() || others.iter().any(|it| it.route().rule.needs_token()) {
                 return Err(token_rule.places.missing());
@@ -212,7 +201,7 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
     }
 
     /// For a request that passes without a token.
-    fn permit(&self, head: &Parts, route: &'c Route, basis: Basis) -> Permit<'c> {
+    pub(super) fn permit(&self, head: &Parts, route: &'c Route, basis: Basis) -> Permit<'c> {
         Permit {
             policy: self.policy,
             route,

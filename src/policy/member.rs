@@ -2,30 +2,23 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use http::request::Parts;
 
 use super::body::{self, BodySource};
+use super::permit::Basis;
 use super::route::{Access, Route};
-use super::signature::{self, Nonce};
-use super::{Findings, Judge, community};
+use super::router::Matched;
+use super::{Findings, Judge, Permit, community, overrides, signature};
 use crate::denial::{Denial, Reason};
 use crate::key::{self, PublicKey};
 use crate::support::json;
 use crate::support::time::Moment;
 use crate::token::Issuer;
-use crate::trust::Caller;
 
 /// Whom a request says it is from. Its signature has not been checked.
 pub(super) struct ClaimedMember<'c> {
     key: PublicKey,
     issuer: &'c Arc<Issuer>,
-}
-
-pub(super) struct MemberCall {
-    pub caller: Arc<Caller>,
-    pub body: Bytes,
-    pub nonce: Option<Nonce>,
 }
 
 impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
@@ -61,10 +54,11 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         &self,
         ClaimedMember { key, issuer }: ClaimedMember<'c>,
         head: &Parts,
-        route: &Route,
+        matched: &Matched<'c, '_>,
         source: &mut impl BodySource,
         findings: &mut Findings<'c>,
-    ) -> Result<MemberCall, Denial> {
+    ) -> Result<Permit<'c>, Denial> {
+        let route = matched.route;
         if let Some(wait) = self.throttled_for {
             return Err(Reason::RateLimited
                 .because("too many bad signatures have come from this address")
@@ -97,7 +91,10 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
         });
         self.check_not_withdrawn(&caller)?;
         findings.passed("revocation", || "not revoked".into());
-        Ok(MemberCall { caller, body, nonce })
+        let upgrade = self.check_covered(head, &body, matched, &caller, findings)?.cloned();
+        let may_be_echoed = overrides::methods(head).any(|method| overrides::echoes(&method));
+        let permit = self.permit(head, route, Basis::Token { caller, header: None });
+        Ok(Permit { upgrade, may_be_echoed, nonce: nonce.map(Box::new), ..permit })
     }
 }
 

@@ -1,11 +1,12 @@
 //! The metrics that are read from the sidecar's status at the time of a scrape.
 
-use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
 
 use super::Status;
+use crate::budget_store::redis_store;
 use crate::service::gauges::{
     register_audit, register_gossip, register_needs_restart, register_revocations,
 };
@@ -31,8 +32,24 @@ pub fn registry(metrics: &Metrics, status: &Status) -> Registry {
     if let Some(store) = &status.budget_store {
         ours.register(
             "budget_store_up",
-            "1 while Redis answers",
+            "1 while a charge works in Redis",
             ConstGauge::new(i64::from(store.is_up())),
+        );
+        let count = |event| store.events.get(event).copied().unwrap_or(0);
+        let failures = Family::<_, Counter>::default();
+        for (cause, _) in redis_store::CAUSES {
+            failures.get_or_create(&[("cause", cause)]).inc_by(count(cause));
+        }
+        ours.register(
+            "budget_store_failures",
+            "Failed calls and probes of Redis, by cause",
+            failures,
+        );
+        let fallbacks = ConstCounter::new(count(redis_store::LOCAL_FALLBACK));
+        ours.register(
+            "budget_local_fallbacks",
+            "Charges made here alone, because Redis failed",
+            fallbacks,
         );
     }
     for (name, help, value) in [

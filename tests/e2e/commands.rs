@@ -33,7 +33,7 @@ fn the_demo_stays_up_with_a_token_that_works() {
 fn init_writes_a_working_start_and_overwrites_nothing() {
     let site = Site::empty();
     site.run(&["init"]).ok();
-    assert_contains(&site.run(&["check"]).ok(), "1 issuer, 4 routes");
+    assert_contains(&site.run(&["check"]).ok(), "1 issuer, 5 routes");
     assert_eq!(site.path("issuer.key").metadata().unwrap().permissions().mode() & 0o777, 0o600);
     let token = site.run(&words("token mint --key issuer.key --subject alice --scope read")).ok();
     assert_eq!(site.explain(&token, &["--path", "/x"])["allow"], true);

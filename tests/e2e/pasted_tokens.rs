@@ -120,19 +120,24 @@ fn inspect_explain_and_audit_query_take_a_pasted_token() {
 
 #[test]
 fn a_pasted_token_is_published_as_its_id() {
-    let node = EventLog::new();
+    let served = std::sync::Mutex::new(json!([]));
+    let node = Server::answering(move |request| {
+        let mut served = served.lock().unwrap();
+        if request.json()["events"] != json!([]) {
+            *served = request.json()["events"].take();
+        }
+        Some(json_reply(200, &json!({"events": *served})))
+    });
     let site = all_formats(&Server::ok().url(), "");
     let publish = |arguments: &[&str]| {
-        site.run(
-            &[&["revoke", "--publish", &node.server.url(), "--key", "key"], arguments].concat(),
-        )
+        site.run(&[&["revoke", "--publish", &node.url(), "--key", "key"], arguments].concat())
     };
     let token = token_with_id("t-1 ");
     publish(&["t-2", "--reason", &token]).fails(2);
     publish(&[&token[20..]]).fails(2);
-    assert!(node.server.seen().is_empty());
+    assert!(node.seen().is_empty());
     publish(&[&pastes(&token)[2]]).ok();
-    assert_eq!(node.server.last().json()["events"][0]["payload"]["token_id"], "t-1 ");
+    assert_eq!(node.seen()[1].json()["events"][0]["payload"]["token_id"], "t-1 ");
     assert_contains(&publish(&[&jwt(json!({}))]).stderr, "without --publish");
 }
 

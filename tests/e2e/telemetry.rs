@@ -28,7 +28,7 @@ fn every_metric() -> String {
         dead.url()
     );
     let routes = format!(
-        "[[route]]\npath = '/try'\nscope = 'x'\nmode = 'shadow'\nupstream = '{}'",
+        "[[route]]\npath = '/try'\nscope = 'x'\nmode = 'shadow'\nupstream = '{}'\n[[route]]\npath = '/mcp'\nmcp = true",
         collector.url()
     );
     let site = Setup { top: &top, issuer: &issuer, routes: &routes }.site(&puppet.server.url());
@@ -36,6 +36,8 @@ fn every_metric() -> String {
     let sidecar = site.start();
     sidecar.admin("POST", "/v1/reload").send();
     sidecar.get("/try").send();
+    let message = json!({"jsonrpc": "2.0", "id": 1, "method": "tasks/list"});
+    sidecar.request("POST", "/mcp").bearer(&token()).json(&message).send();
     sidecar.verdict(&PEER_MEMBER.token(json!({})));
     let (mut client, _server) =
         puppet.event_stream(sidecar.get("/notes").bearer(&token_with_id("t")));

@@ -173,7 +173,11 @@ fn the_contracts_and_the_real_services_shapes_are_taken() {
     let flat = |name: &str, params: Value, stream: bool| {
         let capability = format!("auth.token.{name}");
         let body = json!({"capability": capability, "params": params, "stream": stream});
-        let call = SignedCall::new(MEMBER, json!({"capability": capability, "body": body}));
+        // The usual body has a corpus, which the merging would keep.
+        let mut call = SignedCall::new(MEMBER, json!({"capability": capability}));
+        call.envelope["body"] = body;
+        call.envelope.sort_all_objects();
+        call.signature = format!("ed25519:{}", MEMBER.sign(&call.envelope.to_string()));
         call.onto(service.request("POST", "/bus/v1/call")).send()
     };
     let token = flat(
