@@ -1,6 +1,7 @@
 """Usage: django_provider.py PORT SIGNING_KEY [OLDER_KEY...].
 
-django-oauth-toolkit as the provider of openid.sh. Anyone who comes to log in is alice.
+django-oauth-toolkit as the provider of openid.sh and mcp-login.sh. Anyone who comes to log in is
+alice, and any client may register.
 """
 
 # mypy: disable-error-code="import-untyped"
@@ -33,6 +34,10 @@ def configure(port: str, signing_key: str, older_keys: list[str]) -> None:
             "django.contrib.sessions",
             "oauth2_provider",
         ],
+        TEMPLATES=[
+            {"BACKEND": "django.template.backends.django.DjangoTemplates", "APP_DIRS": True}
+        ],
+        STATIC_URL="/static/",
         MIDDLEWARE=[
             "django.contrib.sessions.middleware.SessionMiddleware",
             "django.contrib.auth.middleware.AuthenticationMiddleware",
@@ -43,7 +48,13 @@ def configure(port: str, signing_key: str, older_keys: list[str]) -> None:
             "OIDC_RSA_PRIVATE_KEY": Path(signing_key).read_text(),
             "OIDC_RSA_PRIVATE_KEYS_INACTIVE": [Path(key).read_text() for key in older_keys],
             "PKCE_REQUIRED": False,
-            "SCOPES": {"openid": "Log in", "notes:read": "Read notes"},
+            "SCOPES": {
+                "openid": "Log in",
+                "notes:read": "Read notes",
+                "notes:write": "Write notes",
+            },
+            "DCR_ENABLED": True,
+            "DCR_REGISTRATION_PERMISSION_CLASSES": ["oauth2_provider.dcr.AllowAllDCRPermission"],
         },
     )
     django.setup()

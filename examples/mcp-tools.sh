@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Limits an agent to one tool of an MCP server, with mcp-tools.toml.
+# Limits an agent to some tools and resources of an MCP server, with mcp-tools.toml.
+# Needs PyPI's mcp.
 source "$(dirname "$0")/common.sh"
 
 export CAPGATE_UPSTREAM=http://127.0.0.1:$first_port
@@ -8,23 +9,21 @@ export CAPGATE_ADMIN__LISTEN=127.0.0.1:$((first_port + 2))
 
 cp "$examples/mcp-tools.toml" capgate.toml
 capgate key new issuer.key >issuer.pub 2>/dev/null
-start capgate demo --service-only "127.0.0.1:$first_port"
 start capgate run
-wait_for 200 "$CAPGATE_UPSTREAM"
 wait_for 200 "http://$CAPGATE_ADMIN__LISTEN/readyz"
 
-token=$(capgate token mint --format jwt --key issuer.key --iss https://id.example --subject agent-7 \
-  --scope mcp:initialize --scope mcp:notifications/initialized --scope mcp:ping \
-  --scope mcp:tools/list --scope mcp:tools/call:search 2>/dev/null)
-
-rpc() {
-  expect "$1" "$2" --oauth2-bearer "$token" --header 'Content-Type: application/json' \
-    --data "$3" "http://$CAPGATE_LISTEN/mcp"
+# run_agent [--json]
+run_agent() {
+  start python3 "$examples/mcp_server.py" "$first_port" "$@"
+  wait_for 404 "$CAPGATE_UPSTREAM"
+  # The agent sends this Host too, so it gets through only by rewrite_host.
+  expect 421 "the public Host, without capgate" --header 'Host: tools.example' --json '{}' "$CAPGATE_UPSTREAM/mcp"
+  python3 "$examples/mcp_client.py" "http://$CAPGATE_LISTEN/mcp" "$@" || { cat "$work/log" >&2; exit 1; }
+  # A revoked agent cannot close its session, and the server would wait for that session's call.
+  kill -KILL "${started[-1]}"
+  wait "${started[-1]}" 2>/dev/null || true
+  unset 'started[-1]'
 }
-tool() { echo '{"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": "'"$1"'"}}'; }
 
-rpc 200 "listing the tools" '{"jsonrpc": "2.0", "id": 1, "method": "tools/list"}'
-rpc 200 "the tool search" "$(tool search)"
-rpc 403 "the tool delete_all" "$(tool delete_all)"
-rpc 400 "both in one batch" "[$(tool search), $(tool delete_all)]"
-rpc 400 "both under one key" "$(tool 'search", "name": "delete_all')"
+run_agent
+run_agent --json
