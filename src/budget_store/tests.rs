@@ -134,7 +134,11 @@ async fn a_check_in_redis_refuses_what_a_charge_would() {
     command.args(["--bind", "127.0.0.1", "--port", &port]).current_dir(folder.path());
     let redis = Redis(command.stdout(Stdio::null()).spawn().unwrap());
     let settings = redis_store::Settings {
-        client: redis::Client::open(format!("redis://127.0.0.1:{port}")).unwrap(),
+        servers: redis_store::Servers {
+            nodes: vec![format!("redis://127.0.0.1:{port}").parse().unwrap()],
+            primary: None,
+            authorities: None,
+        },
         key_prefix: "test".into(),
         timeout: Duration::from_secs(5),
         local_on_outage: false,

@@ -1,21 +1,18 @@
-//! `[gossip]` and `[budgets]`: what a sidecar shares with its replicas.
+//! `[gossip]`: how a sidecar shares revocations with its replicas.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use redis::{Client, ConnectionAddr, IntoConnectionInfo, TlsCertificates};
 use serde::Deserialize;
 use toml::Spanned;
 
 use super::source::Source;
-use crate::budget_store::redis_store;
 use crate::key::PublicKey;
 use crate::key_files;
 use crate::revocation::Operators;
 use crate::support::units::{Interval, Limit, Listen, Span, Texts};
-use crate::support::{files, tls};
 use crate::{gossip, key};
 
 #[derive(Deserialize)]
