@@ -147,10 +147,6 @@ class Agent:
         token = mint("mcp:tools/call:watch", "read")
         async with self.connect(token) as client:
             job, running = await self.watch(client)
-            if not self.streams and client.protocol_version == NEWEST:
-                # This revision cancels by hanging up. Without TLS, capgate takes that for a
-                # half-close in a request's first second, unless the reply has begun.
-                await asyncio.sleep(1.5)
             running.cancel()
             await wait_for_file(f"{job}.cancelled")
             print("the server saw the cancellation")

@@ -18,6 +18,7 @@ use crate::config::Config;
 use crate::feeds::event_log::Page;
 use crate::gossip::wire;
 use crate::key;
+use crate::kube::fleet::Additions;
 use crate::kube::{Defaults, manifests};
 use crate::policy::mcp::EventFilter;
 use crate::policy::route::Route;
@@ -289,7 +290,10 @@ pub fn kubernetes(data: &[u8]) {
         )
         .unwrap()
     });
-    let inject = |text: &str| manifests::inject(text, &DEFAULTS).map(|injected| injected.text);
+    let inject = |text: &str| {
+        manifests::inject(text, DEFAULTS.clone(), &Additions::default())
+            .map(|injected| injected.text)
+    };
     if let Ok(once) = crate::support::files::decode(data).and_then(|text| inject(&text)) {
         assert_eq!(inject(&once).unwrap(), once);
     }

@@ -43,7 +43,12 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "Redis does not answer."
+          summary: "Budgets cannot be charged in Redis. `capgate status` gives the cause."
+      - alert: CapgateBudgetsCountedLocally
+        expr: increase(capgate_budget_local_fallbacks_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Calls were counted by one sidecar alone, so tokens could exceed their budgets."
       - alert: CapgateKeySourceDown
         expr: capgate_key_source_up == 0
         for: 5m

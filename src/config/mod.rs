@@ -64,12 +64,14 @@ use crate::{budget_store, gossip};
 pub struct Config {
     /// `None` if the sidecar only answers other proxies.
     pub listen: Option<SocketAddr>,
+    pub listens_on_every_address: bool,
     pub forward_auth: Option<SocketAddr>,
     pub proxy: Arc<proxy::Settings>,
     pub reload_on_change: bool,
     pub workers: usize,
     pub clock_skew: Duration,
     pub catch_up_timeout: Duration,
+    pub pre_stop_delay: Duration,
     pub admin: Admin,
     pub feeds: Vec<Arc<Feed>>,
     pub memberships: Vec<Arc<Membership>>,
@@ -97,6 +99,8 @@ pub struct Admin {
 #[serde(deny_unknown_fields)]
 struct File {
     listen: Option<Listen>,
+    #[serde(default)]
+    listen_on_every_address: bool,
     upstream: Option<Spanned<String>>,
     public_url: Option<Spanned<String>>,
     strip_prefix: Option<Spanned<String>>,
@@ -109,6 +113,7 @@ struct File {
     token_basic: Option<bool>,
     token_subprotocol: Option<Spanned<String>>,
     state_dir: Option<PathBuf>,
+    state_subdir: Option<PathBuf>,
     workers: Option<Spanned<usize>>,
     mode: Option<Mode>,
     clock_skew: Option<Span>,
@@ -117,6 +122,7 @@ struct File {
     timeout: Option<Interval>,
     catch_up_timeout: Option<Span>,
     drain_timeout: Option<Span>,
+    pre_stop_delay: Option<Span>,
     #[serde(default)]
     admin: AdminTable,
     trusted_proxies: Option<Spanned<Texts>>,
@@ -205,7 +211,7 @@ impl Config {
         let budgets =
             self.shared_budgets.as_ref().map(budget_store::redis_store::Settings::fingerprint);
         vec![
-            ("listen", format!("{:?}", self.listen)),
+            ("listen", format!("{:?}", (self.listen, self.listens_on_every_address))),
             ("forward_auth.listen", format!("{:?}", self.forward_auth)),
             ("admin.listen", self.admin.listen.to_string()),
             ("state_dir", format!("{:?}", self.admin.state_dir)),
@@ -317,6 +323,8 @@ impl Config {
         };
         Ok(Self {
             listen: is_proxy.then(|| listen_or(file.listen, 8080)),
+            listens_on_every_address: file.listen_on_every_address,
+            pre_stop_delay: file.pre_stop_delay.map_or(Duration::ZERO, |span| span.0),
             forward_auth: file.forward_auth.map(|table| listen_or(table.listen, 8081)),
             proxy: Arc::new(proxy),
             reload_on_change: file.reload_on_change.unwrap_or(true),
@@ -330,7 +338,7 @@ impl Config {
             gossip: file.gossip.map(|table| table.settings(source, &mut warnings)).transpose()?,
             restore_keys: fleet::public_keys(&file.restore_keys, source)?,
             shared_budgets: file.budgets.settings(clock_skew, source)?,
-            admin: Admin::new(&file.admin, file.state_dir.as_deref(), source),
+            admin: Admin::new(&file.admin, file.state_dir, file.state_subdir, source),
             probes: file.probe.into_iter().map(Prober::new).collect(),
             audit_size: telemetry::audit_size(&file.audit.max_size, source)?,
             secret_fingerprints: issuers.secret_fingerprints,
@@ -385,16 +393,23 @@ impl Admin {
         #[derive(Deserialize)]
         struct Needed {
             state_dir: Option<PathBuf>,
+            state_subdir: Option<PathBuf>,
             #[serde(default)]
             admin: AdminTable,
         }
         let source = Source::read(path)?;
         let (needed, _): (Needed, _) = source.settings()?;
-        Ok(Self::new(&needed.admin, needed.state_dir.as_deref(), &source))
+        Ok(Self::new(&needed.admin, needed.state_dir, needed.state_subdir, &source))
     }
 
-    fn new(table: &AdminTable, state_dir_setting: Option<&Path>, source: &Source) -> Self {
-        let state_dir = state_dir(state_dir_setting, source);
+    fn new(
+        table: &AdminTable,
+        folder: Option<PathBuf>,
+        subdir: Option<PathBuf>,
+        source: &Source,
+    ) -> Self {
+        let mut state_dir = state_dir(folder.as_deref(), source);
+        state_dir.extend(subdir.filter(|_| !crate::support::store::exists_in(&state_dir)));
         let token_file = match &table.token_file {
             Some(path) => source.base().join(path),
             None => state_dir.join("admin.token"),

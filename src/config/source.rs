@@ -45,7 +45,9 @@ impl Source {
         environment: impl Iterator<Item = (String, String)>,
     ) -> Self {
         let overrides = environment.filter(|(name, _)| {
-            name.starts_with(ENV_PREFIX) && !OTHER_VARIABLES.contains(&&**name)
+            name.starts_with(ENV_PREFIX)
+                && !OTHER_VARIABLES.contains(&&**name)
+                && !is_service_link(name)
         });
         Self { path: path.to_owned(), text, overrides: overrides.collect() }
     }
@@ -70,7 +72,6 @@ impl Source {
                 "CAPGATE_REQUIRE_PEER" => "gossip__require_peer".into(),
                 _ => name[ENV_PREFIX.len()..].to_lowercase(),
             };
-            // Kubernetes sets CAPGATE_PORT and the like for any Service named capgate.
             if !key.contains("__") && !has_key::<T>(&key) {
                 // A header may take its secret from one.
                 ignored.extend(
@@ -139,6 +140,12 @@ impl Source {
             "settings are written key = \"value\""
         }
     }
+}
+
+/// Kubernetes sets these for each Service of the namespace, and so for any that is named capgate-….
+fn is_service_link(name: &str) -> bool {
+    !name.contains("__")
+        && (name.ends_with("_SERVICE_HOST") || name.ends_with("_PORT") || name.contains("_PORT_"))
 }
 
 fn has_key<T: DeserializeOwned>(key: &str) -> bool {

@@ -115,6 +115,8 @@ fn the_environment_overrides_the_file() {
             ("CAPGATE_FORWARD_TOKEN", "true"),
             ("CAPGATE_ADMIN__LISTEN", "0.0.0.0:1"),
             ("CAPGATE_LIMITS__HEADERS", "8KiB"),
+            ("CAPGATE_WROKERS", "2"),
+            ("CAPGATE_WEBHOOK_PORT_443_TCP_ADDR", "10.0.0.1"),
             ("CAPGATE_SERVICE_PORT", "80"),
         ],
     );
@@ -126,7 +128,7 @@ fn the_environment_overrides_the_file() {
     );
     assert_eq!(config.admin.listen.to_string(), "0.0.0.0:1");
     assert_eq!(config.admin.token_file, Path::new("etc/state/admin.token"));
-    assert_eq!(config.warnings, ["CAPGATE_SERVICE_PORT names no setting and is ignored"]);
+    assert_eq!(config.warnings, ["CAPGATE_WROKERS names no setting and is ignored"]);
 
     let error = load(&text, &[("CAPGATE_ADMIN__LISEN", "x")]).err().unwrap();
     assert_eq!(

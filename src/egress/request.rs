@@ -152,10 +152,10 @@ impl Egress {
         let is_call = head.uri.path().ends_with(CALL_PATH);
         let has_none =
             incoming.is_end_stream() && matches!(head.method, Method::GET | Method::HEAD);
-        let is_json = head
-            .headers
-            .get(CONTENT_TYPE)
-            .is_some_and(|it| it.as_bytes().starts_with(b"application/json"));
+        let media_type =
+            head.headers.get(CONTENT_TYPE).and_then(|it| it.to_str().ok()?.split(';').next());
+        let media_type = media_type.unwrap_or_default().trim().to_ascii_lowercase();
+        let is_json = media_type == "application/json" || media_type.ends_with("+json");
         let Some(key) = self.settings.key.as_ref().filter(|_| is_call || has_none || is_json)
         else {
             return Ok(Either::Right(incoming));

@@ -16,7 +16,6 @@ use tracing::{info, warn};
 
 use crate::config::egress::{Settings, TokenSource};
 use crate::feeds::event_log::MANIFEST_PATH;
-use crate::key;
 use crate::policy::signature::Envelope;
 use crate::support::files::watch::{self, FileVersions};
 use crate::support::http_client::Remote;
@@ -25,6 +24,7 @@ use crate::support::{files, random};
 use crate::telemetry::health::FeedHealth;
 use crate::token::hearthnet::{self, CALL_PATH, ISSUE_CALL};
 use crate::token::{self, Claims, pasted};
+use crate::{key, key_files};
 
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
@@ -32,7 +32,8 @@ const LONGEST_WAIT: Duration = Duration::from_secs(5);
 pub struct Token {
     pub text: HeaderValue,
     pub is_hearthnets: bool,
-    /// Empty if it is in no format that can be read here.
+    /// False for an opaque token, whose claims are then empty.
+    is_readable: bool,
     pub claims: Claims,
 }
 
@@ -46,7 +47,9 @@ pub struct Tokens {
 impl Token {
     fn read(pasted: &str) -> anyhow::Result<Self> {
         let tidied = pasted::token_text(pasted);
-        let (text, claims) = match token::decode(&tidied) {
+        let decoded = token::decode(&tidied);
+        let is_readable = decoded.is_ok();
+        let (text, claims) = match decoded {
             Ok((_, claims)) => (tidied.as_str(), claims),
             Err(_) => (pasted.trim(), Claims::default()),
         };
@@ -58,7 +61,7 @@ impl Token {
         );
         let mut text = HeaderValue::from_str(text)?;
         text.set_sensitive(true);
-        Ok(Self { text, is_hearthnets, claims })
+        Ok(Self { text, is_hearthnets, is_readable, claims })
     }
 
     fn is_in_date(&self) -> bool {
@@ -88,7 +91,20 @@ impl Tokens {
     fn read_file(&self, path: &Path, key: Option<&SigningKey>) -> anyhow::Result<()> {
         let (text, versions) = watch::files_read_by(|| files::read_text(path));
         self.file_versions.replace(versions);
-        let token = Token::read(&text?).with_context(|| path.display().to_string())?;
+        let text = text?;
+        let is_our_key = key_files::private_key(path).is_ok_and(|held| Some(&held) == key);
+        ensure!(
+            !is_our_key && !key_files::is_named_private(path),
+            "{} holds a private key, and not a token",
+            path.display()
+        );
+        let token = Token::read(&text).with_context(|| path.display().to_string())?;
+        let was_readable = self.current.borrow().as_ref().is_some_and(|last| last.is_readable);
+        ensure!(
+            token.is_readable || !was_readable,
+            "{} no longer holds a token in a known format; if that is meant, restart",
+            path.display()
+        );
         let Claims { subject, bearer, .. } = &token.claims;
         if let Some(signer) = key.map(key::public).filter(|_| !subject.is_empty() && !bearer) {
             ensure!(

@@ -32,6 +32,11 @@ pub fn any_public_keys(setting: &str, base: &Path) -> anyhow::Result<Vec<JoseKey
     let path = base.join(setting);
     let text = files::read_text(&path)
         .context("a key is a node id, 64 hex digits, or the path of a PEM, JWK or JWKS file")?;
+    ensure!(
+        !is_named_private(&path) || key::hex_key(text.trim()).is_none(),
+        "by its name, {} is a private key, which a sidecar must not hold",
+        path.display()
+    );
     if let Some(bytes) = key::bare_key(text.trim()) {
         return Ok(vec![
             bare_public_key(&bytes, &path).with_context(|| path.display().to_string())?.into(),
@@ -45,6 +50,7 @@ fn bare_public_key(bytes: &[u8; 32], path: &Path) -> anyhow::Result<PublicKey> {
     let private_half = std::fs::read_to_string(path.with_extension("ed25519")).map(Zeroizing::new);
     ensure!(
         is_named_public(path)
+            && !is_named_private(path)
             && !private_half.is_ok_and(|text| key::bare_key(text.trim()).as_ref() == Some(bytes)),
         "this may be a private key, which a sidecar must not hold; HearthNet's public one is \
          device.pub, and its name must end in .pub"
@@ -53,7 +59,14 @@ fn bare_public_key(bytes: &[u8; 32], path: &Path) -> anyhow::Result<PublicKey> {
 }
 
 fn is_named_public(path: &Path) -> bool {
-    path.extension().is_some_and(|it| it == "pub")
+    path.extension().is_some_and(|it| it.eq_ignore_ascii_case("pub"))
+}
+
+/// Whether it, or the file that it links to, is named as HearthNet names private keys.
+pub fn is_named_private(path: &Path) -> bool {
+    let says_so =
+        |path: &Path| path.extension().is_some_and(|it| it.eq_ignore_ascii_case("ed25519"));
+    says_so(path) || path.canonicalize().is_ok_and(|target| says_so(&target))
 }
 
 /// A HearthNet community's id, and its root if the id is a key. Any other id needs a root of its own.
@@ -63,7 +76,11 @@ pub fn community(
     base: &Path,
 ) -> anyhow::Result<(Arc<str>, Option<PublicKey>)> {
     let id = setting.trim();
-    let may_be_id = (1..=200).contains(&id.len()) && id.bytes().all(|byte| byte.is_ascii_graphic());
+    let looks_like_a_path =
+        id.contains('/') || [".pub", ".pem", ".json"].iter().any(|end| id.ends_with(end));
+    let may_be_id = (1..=200).contains(&id.len())
+        && id.bytes().all(|byte| byte.is_ascii_graphic())
+        && !looks_like_a_path;
     match one_public_key(id, base) {
         Ok(root) => Ok((root.node_id().clone(), Some(root))),
         Err(_) if has_root && may_be_id && !base.join(id).exists() => Ok((id.into(), None)),

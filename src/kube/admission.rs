@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use tracing::{info, warn};
 
 use super::pod::{self, Plan};
-use super::{Defaults, options, patch};
+use super::{Defaults, manifests, options, patch};
 use crate::support::net::{self, json_reply, reply};
 
 const API_VERSION: &str = "admission.k8s.io/v1";
@@ -49,7 +49,7 @@ fn review(body: &[u8], handler: Handler, defaults: &Defaults) -> anyhow::Result<
     let pod = metadata["name"].as_str().or(metadata["generateName"].as_str());
     let mut response = json!({"uid": request["uid"], "allowed": true});
     match handler(request, defaults) {
-        Ok(Some(Plan { patch, warnings })) if !patch.0.is_empty() => {
+        Ok(Some(Plan { patch, warnings, .. })) if !patch.0.is_empty() => {
             info!(namespace, pod, "injected");
             response["patchType"] = "JSONPatch".into();
             response["patch"] = BASE64_STANDARD.encode(serde_json::to_vec(&patch)?).into();
@@ -75,8 +75,12 @@ fn is_labelled(request: &Value, object: &str) -> anyhow::Result<bool> {
 /// Injects a pod when it is created, which is the only time that containers can be added.
 fn mutate(request: &Value, defaults: &Defaults) -> anyhow::Result<Option<Plan>> {
     let is_due = request["operation"] == "CREATE" && is_labelled(request, "object")?;
-    let plan = |pod| {
-        let plan = pod::plan(pod, defaults, patch::covers)?;
+    let plan = |pod: &Value| {
+        let mut plan = pod::plan(pod, defaults, patch::covers)?;
+        // A pod does not show its Deployment's strategy, so this cannot be refused as `inject` does.
+        if plan.shares_state && pod["metadata"]["labels"]["pod-template-hash"].is_string() {
+            plan.warnings.push(manifests::SHARED_STATE.into());
+        }
         pod::check_same_policy(pod, defaults).map(|()| plan)
     };
     is_due.then(|| plan(&request["object"])).transpose()

@@ -1,19 +1,40 @@
 //! Finds the pods in a file of manifests and injects them. Other documents keep their text.
 
-use anyhow::Context;
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::{Context, ensure};
 use serde_json::Value;
 
+use super::fleet::Additions;
+use super::options::LOCAL_IMAGE;
+use super::pod::Plan;
 use super::yaml::Node;
 use super::{Defaults, options, pod};
+
+pub(super) const SHARED_STATE: &str = "only one sidecar at a time can use capgate/state-volume; \
+    use a StatefulSet with a claim template, or one replica and the strategy Recreate";
 
 #[derive(Default)]
 pub struct Injected {
     pub text: String,
     pub pods: usize,
     pub warnings: Vec<String>,
+    /// How the first pod of each namespace was injected.
+    namespaces: BTreeMap<Option<String>, Defaults>,
+    seen: BTreeSet<Identity>,
 }
 
-pub fn inject(text: &str, defaults: &Defaults) -> anyhow::Result<Injected> {
+/// An object's kind, namespace and name.
+type Identity = [Option<String>; 3];
+
+fn identity(object: &Value) -> Identity {
+    let metadata = &object["metadata"];
+    [&object["kind"], &metadata["namespace"], &metadata["name"]]
+        .map(|it| it.as_str().map(str::to_owned))
+}
+
+pub fn inject(text: &str, defaults: Defaults, additions: &Additions) -> anyhow::Result<Injected> {
+    let defaults = &additions.adjust(defaults);
     let mut injected = Injected::default();
     let objects = serde_json::Deserializer::from_str(text).into_iter::<Value>();
     if let Ok(objects) = objects.collect::<Result<Vec<_>, _>>() {
@@ -22,6 +43,7 @@ pub fn inject(text: &str, defaults: &Defaults) -> anyhow::Result<Injected> {
             injected.add_to(&mut node, &object, "", None, defaults)?;
             injected.text += &format!("{:#}\n", node.to_json());
         }
+        injected.append(additions, |object| format!("{object:#}\n"));
         return Ok(injected);
     }
     let mut first_line = 1;
@@ -38,7 +60,28 @@ pub fn inject(text: &str, defaults: &Defaults) -> anyhow::Result<Injected> {
         injected.text += changed.as_deref().unwrap_or(document);
         first_line += document.lines().count();
     }
+    injected.append(additions, |object| format!("---\n{}", Node::from(object).to_yaml()));
     Ok(injected)
+}
+
+/// Whether two of this workload's pods can have the same volume at once.
+fn runs_pods_side_by_side(kind: &str, spec: &Value) -> bool {
+    let has_several = ["replicas", "parallelism"].iter().any(|it| spec[it].as_u64() > Some(1));
+    let surge = &spec["strategy"]["rollingUpdate"]["maxSurge"];
+    let replaces_in_turn = spec["strategy"]["type"] == "Recreate" || *surge == 0 || surge == "0%";
+    has_several || kind == "Deployment" && !replaces_in_turn
+}
+
+/// What will go wrong with the pod, though it is protected.
+fn advice(plan: &Plan) -> Vec<String> {
+    let general = &plan.options.general;
+    let forgets = general.gossip_peers.is_empty() && plan.options.state_volume.is_none();
+    let forgets = forgets.then(|| {
+        "a new pod will not know what was revoked with `capgate revoke`, so a rollout lets those tokens in again; add --fleet".into()
+    });
+    let is_local = (general.image == LOCAL_IMAGE)
+        .then(|| format!("no registry has the image {LOCAL_IMAGE}; name yours with --image"));
+    forgets.into_iter().chain(is_local).collect()
 }
 
 fn is_marker(line: &str) -> bool {
@@ -89,6 +132,19 @@ fn template_of(group: &str, kind: &str) -> Option<&'static str> {
 }
 
 impl Injected {
+    /// An object that the file already has is left as it is there.
+    fn append(&mut self, additions: &Additions, write: impl Fn(&Value) -> String) {
+        for (namespace, like) in &self.namespaces {
+            let objects = additions.objects(namespace.as_deref(), like);
+            for object in objects.iter().filter(|it| !self.seen.contains(&identity(it))) {
+                if !self.text.ends_with('\n') {
+                    self.text.push('\n');
+                }
+                self.text += &write(object);
+            }
+        }
+    }
+
     /// `object` is what lies at `pointer`. The items of a typed list take their kind from `list`.
     fn add_to(
         &mut self,
@@ -109,6 +165,7 @@ impl Injected {
             }
             return Ok(is_changed);
         }
+        self.seen.insert(identity(object));
         let name = format!("{kind}/{}", object["metadata"]["name"].as_str().unwrap_or("(unnamed)"));
         let Some(template) = template_of(version.rsplit_once('/').map_or("", |it| it.0), kind)
         else {
@@ -129,6 +186,10 @@ impl Injected {
         let Some(plan) = plan().with_context(|| format!("cannot inject {name}"))? else {
             return Ok(false);
         };
+        ensure!(
+            !(plan.shares_state && runs_pods_side_by_side(kind, &object["spec"])),
+            "cannot inject {name}: {SHARED_STATE}"
+        );
         for step in &plan.patch.0 {
             let applied = document.apply(&format!("{pointer}{template}"), step);
             applied.with_context(|| format!("{name} is not shaped like a pod"))?;
@@ -137,8 +198,11 @@ impl Injected {
         let misplaced =
             annotations.filter(|(key, _)| key.starts_with("capgate/") && !template.is_empty());
         let misplaced = misplaced.map(|(key, _)| format!("{key} counts only on the pod template"));
-        self.warnings
-            .extend(plan.warnings.into_iter().chain(misplaced).map(|it| format!("{name}: {it}")));
+        let advice = advice(&plan);
+        let warnings = plan.warnings.into_iter().chain(misplaced).chain(advice);
+        self.warnings.extend(warnings.map(|it| format!("{name}: {it}")));
+        let [_, namespace, _] = identity(object);
+        self.namespaces.entry(namespace).or_insert(plan.options.general);
         self.pods += 1;
         Ok(!plan.patch.0.is_empty())
     }

@@ -1,6 +1,7 @@
 //! Kubernetes: adding the sidecar to pods, and what it does for them once there.
 
 pub mod admission;
+pub mod fleet;
 pub mod intercept;
 pub mod manifests;
 mod options;

@@ -9,7 +9,10 @@ use crate::support::text::{nearest, quoted};
 const PREFIX: &str = "capgate/";
 const INJECT: &str = "capgate/inject";
 
-const ANNOTATIONS: [&str; 17] = [
+/// What the Dockerfile's instructions build. No registry has it.
+pub(super) const LOCAL_IMAGE: &str = concat!("capgate:", env!("CARGO_PKG_VERSION"));
+
+const ANNOTATIONS: [&str; 18] = [
     "inject",
     "image",
     "config-map",
@@ -21,6 +24,7 @@ const ANNOTATIONS: [&str; 17] = [
     "gossip-secret",
     "require-peer",
     "state-volume",
+    "pre-stop-delay",
     "workers",
     "log",
     "cpu-request",
@@ -34,7 +38,7 @@ const ANNOTATIONS: [&str; 17] = [
 #[command(next_help_heading = "Defaults, which a pod's capgate/… annotations override")]
 pub struct Defaults {
     /// The sidecar's image
-    #[arg(long, default_value = concat!("capgate:", env!("CARGO_PKG_VERSION")))]
+    #[arg(long, default_value = LOCAL_IMAGE)]
     pub(super) image: String,
     /// The ConfigMap that holds capgate.toml
     #[arg(long, value_name = "NAME", default_value = "capgate")]
@@ -67,6 +71,8 @@ pub(super) struct Options {
     pub excluded_ports: Vec<u16>,
     pub require_peer: bool,
     pub state_volume: Option<String>,
+    /// In seconds.
+    pub pre_stop_delay: Option<u64>,
     pub workers: u16,
     pub log: Option<String>,
     pub resources: Value,
@@ -89,6 +95,7 @@ impl Options {
             excluded_ports: Vec::new(),
             require_peer: true,
             state_volume: None,
+            pre_stop_delay: None,
             workers: 2,
             log: None,
             resources: json!({"requests": {"cpu": "50m", "memory": "32Mi"}, "limits": {"memory": "512Mi"}}),
@@ -135,6 +142,12 @@ impl Options {
             "gossip-secret" => general.gossip_secret = word()?,
             "require-peer" => self.require_peer = text.parse().ok().context("use true or false")?,
             "state-volume" => self.state_volume = Some(word()?),
+            "pre-stop-delay" => {
+                let seconds =
+                    text.strip_suffix('s').unwrap_or(text).parse().ok().filter(|it| *it <= 600);
+                self.pre_stop_delay =
+                    Some(seconds.context("write it as \"5s\", from 0 to 600 seconds")?);
+            }
             "workers" => {
                 let count = text.parse().ok().filter(|count| (1..=1024).contains(count));
                 self.workers = count.context("use a number from 1 to 1024")?;

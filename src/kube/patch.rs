@@ -23,11 +23,21 @@ impl Patch {
             if rest.is_empty() && *within == value {
                 return;
             }
-            if rest.is_empty() || !within.is_object() {
+            if rest.is_empty() || !(within.is_object() || self.has_made(&path)) {
                 let value = rest.iter().rfold(value, |value, name| json!({*name: value}));
                 return self.0.push(Step::Add { path, value });
             }
         }
+    }
+
+    /// Whether an earlier step adds what lies at `path`.
+    fn has_made(&self, path: &str) -> bool {
+        self.0.iter().any(|step| match step {
+            Step::Add { path: added, value } => {
+                path.strip_prefix(added.as_str()).and_then(|rest| value.pointer(rest)).is_some()
+            }
+            Step::Remove { .. } => false,
+        })
     }
 
     /// Makes the list at `path` start with `wanted`, each known by its name, and hold none of the

@@ -55,6 +55,7 @@ impl<'c> McpRequest<'c, '_> {
 
     fn judge(&self, body: &[u8], findings: &mut Findings) -> Result<McpPermit<'c>, Denial> {
         let Self { policy, server, head, matched, caller } = *self;
+        mcp::check_not_old_transport(head)?;
         let refuse = |why| Err(Reason::BadRequest.because(why));
         let root = match head.method {
             Method::POST if body.trim_ascii_start().starts_with(b"[") => {

@@ -98,9 +98,15 @@ impl<'c, Clock: Fn() -> Moment> Judge<'c, Clock> {
     }
 }
 
-/// The body must name the capability, or anything else that the member has signed would do.
+/// The body must name the capability, or anything else that the member has signed would do. Nor may
+/// it be an envelope: whoever got a signed call could send that as a body, free of all its limits.
 fn takes_body_signature(issuer: &Issuer, body: &[u8]) -> bool {
+    let is_a_call = |body: json::Object| {
+        let has = |name| body.exactly(name).is_some();
+        has("capability")
+            && !["request_id", "from", "community", "timestamp", "body"].into_iter().all(has)
+    };
     issuer.member_calls.as_ref().is_some_and(|calls| calls.allow_body_signatures)
         && !issuer.require_signature
-        && json::parse_object(body).is_ok_and(|body| body.exactly("capability").is_some())
+        && json::parse_object(body).is_ok_and(is_a_call)
 }

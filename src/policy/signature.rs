@@ -133,11 +133,13 @@ pub(super) fn check(
     if !claims.bearer && key::canonical(&claims.subject) != **signer.node_id() {
         return Err(invalid("X-HearthNet-From is not the token's subject"));
     }
-    match (verify(head, body, &signer)?, issuer.require_signature) {
-        (_, false) => Ok(None),
-        (envelope, true) => {
-            envelope.ok_or_else(replayable)?.nonce(&signer, issuer.clock_skew, now).map(Some)
+    match verify(head, body, &signer)? {
+        // Where members need no token, the call could otherwise be sent again without it.
+        Some(envelope) if issuer.require_signature || issuer.member_calls.is_some() => {
+            envelope.nonce(&signer, issuer.clock_skew, now).map(Some)
         }
+        None if issuer.require_signature => Err(replayable()),
+        _ => Ok(None),
     }
 }
 

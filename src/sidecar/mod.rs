@@ -78,6 +78,17 @@ fn session_keys(config: &Config, admin_token: &AdminToken) -> anyhow::Result<Opt
     Ok(Some(SessionKeys::derived_from(&secrets)))
 }
 
+fn bind_traffic_port(config: &Config) -> anyhow::Result<Vec<TcpListener>> {
+    let Some(address) = config.listen else { return Ok(Vec::new()) };
+    let first = net::bind(address, "`listen`")?;
+    let mut others = Vec::new();
+    if config.listens_on_every_address && !address.ip().is_unspecified() {
+        others = net::other_addresses(first.local_addr()?)?;
+    }
+    let others = others.into_iter().map(|address| net::bind(address, "`listen_on_every_address`"));
+    std::iter::once(Ok(first)).chain(others).collect()
+}
+
 impl Sidecar {
     /// Opens the store and the ports. Traffic waits in the backlog until the feeds have caught up.
     pub async fn start(
@@ -88,7 +99,7 @@ impl Sidecar {
         let (state_dir, ()) = StateDir::open(&config.admin.state_dir, |_, _| Ok(()))?;
         membership::recall_all(&config.memberships, &state_dir.store).await?;
         let admin_token = AdminToken::read_or_create(&config.admin.token_file)?;
-        let traffic = config.listen.map(|address| net::bind(address, "`listen`")).transpose()?;
+        let traffic = bind_traffic_port(&config)?;
         let forward_auth = config
             .forward_auth
             .map(|address| net::bind(address, "`listen` under [forward_auth]"))
@@ -111,7 +122,7 @@ impl Sidecar {
             budgets,
             metrics,
             keys_changed: Arc::default(),
-            address: traffic.as_ref().map(TcpListener::local_addr).transpose()?,
+            address: traffic.first().map(TcpListener::local_addr).transpose()?,
             forward_auth_address: forward_auth.as_ref().map(TcpListener::local_addr).transpose()?,
             admin_address: admin.local_addr()?,
             phase: watch::Sender::new(Phase::CatchingUp),
@@ -127,7 +138,10 @@ impl Sidecar {
             &sidecar.proxy,
             sidecar.config().workers,
             &sidecar.phase.subscribe(),
-            [(Port::Traffic, traffic), (Port::ForwardAuth, forward_auth)],
+            traffic
+                .into_iter()
+                .map(|it| (Port::Traffic, it))
+                .chain(forward_auth.map(|it| (Port::ForwardAuth, it))),
         )?;
         tokio::spawn(admin::serve(Arc::clone(&sidecar), admin));
         tokio::spawn(keys::record_changes(Arc::clone(&sidecar)));

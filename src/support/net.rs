@@ -1,6 +1,7 @@
 //! Listening sockets, and the small JSON servers beside the proxy.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::collections::BTreeSet;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -47,6 +48,10 @@ pub fn bind(address: SocketAddr, setting: &str) -> anyhow::Result<TcpListener> {
             }
             _ => (TcpSocket::new_v4()?, address),
         };
+        // A link-local address cannot otherwise be bound in the second after it appears.
+        if matches!(address, SocketAddr::V6(address) if address.scope_id() != 0) {
+            rustix::net::sockopt::set_ipv6_freebind(&socket, true)?;
+        }
         socket.set_reuseaddr(true)?;
         socket.bind(address)?;
         socket.listen(4096)
@@ -222,4 +227,17 @@ pub fn raise_open_file_limit() {
     use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
     _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+}
+
+/// The port of `known` at each other address of this host but loopback.
+pub fn other_addresses(known: SocketAddr) -> anyhow::Result<Vec<SocketAddr>> {
+    let interfaces = if_addrs::get_if_addrs().context("cannot list this host's addresses")?;
+    let others = interfaces.iter().filter(|it| !it.is_loopback() && it.ip() != known.ip());
+    let addresses = others.map(|interface| match interface.ip() {
+        IpAddr::V6(ip) if ip.is_unicast_link_local() => {
+            SocketAddrV6::new(ip, known.port(), 0, interface.index.unwrap_or(0)).into()
+        }
+        ip => SocketAddr::new(ip, known.port()),
+    });
+    Ok(BTreeSet::from_iter(addresses).into_iter().collect())
 }

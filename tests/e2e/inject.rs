@@ -88,8 +88,9 @@ fn a_pod_that_the_release_injected_still_runs_and_can_be_injected_again() {
 fn a_job_can_finish_and_other_sidecars_and_unknown_fields_survive() {
     let theirs =
         json!({"name": "mesh", "image": "mesh:1", "restartPolicy": "Always", "novelty": [1, null]});
-    let template =
-        pod(json!({"kind": null, "spec": {"initContainers": [theirs], "futureField": {"a": "b"}}}));
+    let template = pod(
+        json!({"kind": null, "spec": {"initContainers": [theirs], "restartPolicy": "Never", "futureField": {"a": "b"}}}),
+    );
     let job = json!({"apiVersion": "batch/v1", "kind": "Job", "spec": {"template": template}});
     let injected = inject(&job);
     let spec = &injected["spec"]["template"]["spec"];
@@ -104,7 +105,8 @@ fn a_job_can_finish_and_other_sidecars_and_unknown_fields_survive() {
 #[test]
 fn every_kind_is_injected_once_and_other_documents_keep_their_text() {
     let injected = try_inject(&sample());
-    assert_eq!(injected.stderr, "");
+    let is_advice = |line: &str| line.contains("add --fleet") || line.contains("with --image");
+    assert!(injected.stderr.lines().all(is_advice), "{}", injected.stderr);
     assert_eq!(injected.stdout.matches("restartPolicy: Always").count(), 6);
     assert!(injected.stdout.starts_with(sample().split("apiVersion: apps").next().unwrap()));
     assert_eq!(try_inject(&injected.stdout).stdout, injected.stdout);
@@ -167,9 +169,12 @@ fn injecting_again_gives_what_injecting_the_original_would() {
     };
     let before =
         with(&original, &json!({"capgate/gossip-peers": "seed:1", "capgate/cpu-limit": "1"}));
-    for after in
-        [json!({}), json!({"capgate/mode": "loopback"}), json!({"capgate/exclude-ports": "8080"})]
-    {
+    for after in [
+        json!({}),
+        json!({"capgate/mode": "loopback"}),
+        json!({"capgate/exclude-ports": "8080"}),
+        json!({"capgate/pre-stop-delay": "0s"}),
+    ] {
         assert_eq!(with(&before, &after), with(&original, &after));
     }
 }
@@ -198,6 +203,11 @@ fn what_cannot_be_protected_is_an_error_and_prints_nothing() {
             .to_string(),
             "capgate/port",
         ),
+        (
+            annotated(json!({"capgate/exclude-ports": "15006"})).to_string(),
+            "capgate/mode: loopback",
+        ),
+        (annotated(json!({"ambient.istio.io/redirection": "enabled"})).to_string(), "ztunnel"),
         (with_app(json!({"name": "capgate"})), "rename"),
         (with_app(json!({"ports": [{"containerPort": 14901}]})), "port 14901"),
         (with_app(json!({"readinessProbe": {"httpGet": {"port": "nope"}}})), "app/readiness"),
@@ -209,6 +219,105 @@ fn what_cannot_be_protected_is_an_error_and_prints_nothing() {
         assert_eq!(output.stdout, "");
         assert_contains(&output.fails(2), cause);
     }
+}
+
+fn with_fleet(text: &str, flags: &str) -> Output {
+    let line = format!("inject -f - --fleet --image mine:1 {flags}");
+    finish(Site::empty().command(BINARY).args(words(&line)), text)
+}
+
+#[test]
+fn inject_says_what_a_rollout_would_forget_and_adds_a_fleet_once() {
+    assert_contains(&try_inject(&pod(json!({})).to_string()).stderr, "add --fleet");
+    assert_contains(&try_inject("kind: Service\n").stderr, "NOTHING WAS INJECTED");
+    let once = with_fleet(&sample(), "--network-policy open");
+    assert_eq!(once.stderr, "");
+    for added in ["clusterIP: None", "kind: NetworkPolicy", "serviceName: capgate-gossip"] {
+        assert_eq!(once.stdout.matches(added).count(), 1, "{added}");
+    }
+    assert_eq!(with_fleet(&once.stdout, "--network-policy open").stdout, once.stdout);
+}
+
+#[test]
+fn pods_that_would_share_a_state_volume_are_refused() {
+    let claim = json!({"name": "data", "persistentVolumeClaim": {"claimName": "c"}});
+    let template = merged(
+        annotated(json!({"capgate/state-volume": "data"})),
+        &json!({"spec": {"volumes": [claim]}}),
+    );
+    let recreate = json!({"type": "Recreate"});
+    for (kind, spec, is_refused) in [
+        ("Deployment", json!({}), true),
+        ("Deployment", json!({"strategy": recreate}), false),
+        ("Deployment", json!({"strategy": recreate, "replicas": 2}), true),
+        ("StatefulSet", json!({}), false),
+        ("StatefulSet", json!({"replicas": 2}), true),
+    ] {
+        let workload = json!({"apiVersion": "apps/v1", "kind": kind, "spec": merged(spec, &json!({"template": template}))});
+        let output = try_inject(&workload.to_string());
+        assert_eq!(
+            (output.code == 2, output.stderr.contains("Recreate")),
+            (is_refused, is_refused),
+            "{workload}"
+        );
+    }
+}
+
+#[test]
+fn state_goes_into_a_folder_of_its_own_unless_the_volume_already_has_some() {
+    let site = Setup::default().site(&Server::ok().url());
+    let start = |folder| {
+        site.spawn(
+            site.command(BINARY)
+                .env("CAPGATE_STATE_DIR", folder)
+                .env("CAPGATE_STATE_SUBDIR", "capgate")
+                .arg("run"),
+        )
+    };
+    let has_store = |folder: &str| site.path(folder).join("capgate.db").exists();
+    drop(site.start());
+    drop(start("state"));
+    drop(start("volume"));
+    assert_eq!(
+        ["state", "state/capgate", "volume", "volume/capgate"].map(has_store),
+        [true, false, false, true]
+    );
+}
+
+#[test]
+fn the_user_id_is_left_to_the_cluster_unless_the_pods_is_root() {
+    let user = |pod: Value| {
+        inject(&pod)["spec"]["initContainers"][1]["securityContext"]["runAsUser"].clone()
+    };
+    assert_eq!(user(pod(json!({}))), Value::Null);
+    assert_eq!(user(pod(json!({"spec": {"securityContext": {"runAsUser": 0}}}))), 65532);
+}
+
+#[test]
+fn probes_that_istio_has_wrapped_stay_as_they_are_and_keep_their_originals() {
+    let mut original = annotated(json!({"capgate/mode": "loopback"}));
+    original["spec"]["containers"][0]["livenessProbe"] = json!({"tcpSocket": {"port": 8080}});
+    let wrap = |mut pod: Value| {
+        let wrapped =
+            |name: &str| json!({"path": format!("/app-health/{name}/livez"), "port": 15020});
+        pod["spec"]["containers"][0]["livenessProbe"] = json!({"httpGet": wrapped("app")});
+        if let Some(probe) = pod.pointer_mut("/spec/initContainers/0/livenessProbe/httpGet") {
+            *probe = wrapped("capgate");
+        }
+        pod["spec"]["containers"]
+            .as_array_mut()
+            .unwrap()
+            .push(json!({"name": "istio-proxy", "lifecycle": {"preStop": {}}}));
+        pod
+    };
+    let meshed = wrap(inject(&original));
+    let again = inject(&meshed);
+    assert_eq!(again["spec"], meshed["spec"]);
+    assert_eq!(
+        again["metadata"]["annotations"]["traffic.sidecar.istio.io/excludeInboundPorts"],
+        "14901"
+    );
+    assert_contains(&try_inject(&wrap(original).to_string()).fails(2), "inject capgate first");
 }
 
 fn validate(site: &Site, text: &str) {
@@ -241,6 +350,9 @@ fn kubectl_reads_the_same_from_injected_yaml_as_was_injected_into_its_own_readin
         injected[1]["spec"]["selector"]["matchLabels"],
         json!({"app": "notes", "version": "1.10"})
     );
+    for baseline in ["open", "deny-all"] {
+        validate(&site, &with_fleet(&sample(), &format!("--network-policy {baseline}")).stdout);
+    }
     validate(&site, &injected.iter().map(|object| format!("---\n{object}\n")).collect::<String>());
 }
 
@@ -249,13 +361,23 @@ fn kubectl_reads_the_same_from_injected_yaml_as_was_injected_into_its_own_readin
 fn the_chart_is_valid_and_its_webhook_serves_the_certificate_that_it_registers() {
     let site = Site::empty();
     let chart = repository("deploy/helm/capgate");
-    let helm = |line: &str| finish(site.command("helm").args(words(line)).arg(&chart), "").ok();
+    let helm = |line: &str| {
+        finish(site.command("helm").args(words(line)).arg("--set=image=mine:1").arg(&chart), "")
+            .ok()
+    };
+    assert_contains(
+        &finish(site.command("helm").args(words("template --kube-version 1.33.0")).arg(&chart), "")
+            .fails(1),
+        "set image",
+    );
     helm("lint --strict");
     assert_contains(
         &helm("template --kube-version 1.33.0 --set webhook.certManager=true"),
         "inject-ca-from",
     );
-    let text = helm("template -n sys --kube-version 1.33.0 --set namespaces={a,b},config=x gate");
+    let text = helm(
+        "template -n sys --kube-version 1.33.0 --set namespaces={a,b},config=x,gossip.networkPolicy=deny-all gate",
+    );
     validate(&site, &text);
     let all = objects(&site, &text);
     let of = |kind: &str, name: &str| {
@@ -280,6 +402,17 @@ fn the_chart_is_valid_and_its_webhook_serves_the_certificate_that_it_registers()
     let args: Vec<_> = args.iter().map(|arg| arg.as_str().unwrap().replace("/tls/", "")).collect();
     let webhook = crate::webhook::Webhook::run(site.clone(), &args, "gate-webhook.sys.svc");
     let patch = webhook.patch(&crate::webhook::labelled(json!({})));
+    let added = objects(&site, &with_fleet(&pod(json!({})).to_string(), "").stdout);
+    let member = &mut added.iter().find(|it| it["kind"] == "StatefulSet").unwrap()["spec"].clone();
+    member["template"]["spec"]["imagePullSecrets"] = json!([]);
+    member["template"]["spec"]["containers"][0]["env"][6]["value"] =
+        r#"["capgate-gossip.a.svc:7946","capgate-gossip.b.svc:7946"]"#.into();
+    assert_eq!(*member, of("StatefulSet", "capgate-member")[0]["spec"]);
+    site.write(
+        "capgate.toml",
+        of("ConfigMap", "capgate-member")[0]["data"]["capgate.toml"].as_str().unwrap(),
+    );
+    drop(site.run(&["check"]).ok());
     let selector = &of("Service", "capgate-gossip")[0]["spec"]["selector"];
     assert_eq!(patch.last().unwrap()["value"], selector["capgate/gossip"]);
     assert_contains(&json!(patch).to_string(), "capgate-gossip.b.svc:7946");

@@ -186,6 +186,10 @@ fn without_privileges_the_app_binds_loopback_or_does_not_start() {
     let mut cluster = Cluster::start(&probed(json!({"capgate/mode": "loopback"})));
     cluster.spawn_app("0.0.0.0").wait_for_log("Address already in use");
     cluster.start_app("127.0.0.1");
+    assert_contains(
+        &cluster.curl(&format!("http://[{}]:8080/", cluster.pod.ipv6)),
+        "token_missing",
+    );
     let url = format!("http://{}:8080/", cluster.pod.ip);
     assert_contains(&cluster.curl(&url), "token_missing");
     assert_eq!(

@@ -75,7 +75,15 @@ fn only_labelled_pods_are_patched_and_only_once() {
     assert!(webhook.patch(&pod(json!({}))).is_empty());
     let paths: Vec<_> =
         webhook.patch(&labelled(json!({}))).iter().map(|step| step["path"].clone()).collect();
-    assert_eq!(paths, ["/spec/initContainers", "/spec/volumes"]);
+    assert_eq!(
+        paths,
+        [
+            "/spec/containers/0/lifecycle",
+            "/spec/initContainers",
+            "/spec/volumes",
+            "/metadata/annotations"
+        ]
+    );
 
     // As the API server fills it in before it calls again.
     let mut stored = inject(&labelled(json!({})));

@@ -13,6 +13,8 @@ tests:
       - {series: 'capgate_revocations_unsaved{instance="sick"}', values: 1+0x30}
       - {series: 'capgate_budget_store_up{instance="well"}', values: 1+0x30}
       - {series: 'capgate_budget_store_up{instance="sick"}', values: 0+0x30}
+      - {series: 'capgate_budget_local_fallbacks_total{instance="well"}', values: 3+0x30}
+      - {series: 'capgate_budget_local_fallbacks_total{instance="sick"}', values: 0+1x30}
       - {series: 'capgate_key_source_up{instance="well"}', values: 1+0x30}
       - {series: 'capgate_key_source_up{instance="sick"}', values: 0+0x30}
       - {series: 'capgate_config_current{instance="well"}', values: 1+0x30}
@@ -34,4 +36,4 @@ tests:
     promql_expr_test:
       - expr: count by (instance) (ALERTS{alertstate="firing"})
         eval_time: 25m
-        exp_samples: [{labels: '{instance="sick"}', value: 12}]
+        exp_samples: [{labels: '{instance="sick"}', value: 13}]

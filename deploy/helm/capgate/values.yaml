@@ -1,6 +1,6 @@
-# The webhook's and the sidecars' image. Build it from the Dockerfile, and push it where the nodes can pull it.
-image: capgate:0.1.0
-# For the webhook. A sidecar's image is pulled with its own pod's secrets.
+# Required. Build it from the Dockerfile, and push it where the nodes can pull it.
+image: ""
+# For the webhook and the durable member. A sidecar's image is pulled with its own pod's secrets.
 imagePullSecrets: []
 
 # The namespaces that have labelled pods. They must exist. Default: the release's.
@@ -17,10 +17,24 @@ gossip:
   enabled: true
   # The fleet secret, of 32 characters or more. Default: a random one, kept across upgrades.
   secret: ""
+  # A NetworkPolicy that lets gossip through. Say what the namespaces' other policies do:
+  #   open          There are none. Only members reach the gossip port, nobody the admin port, and anybody the rest.
+  #   deny-ingress  They deny ingress by default. Gossip is let in.
+  #   deny-all      They deny egress too. Gossip is let in and out, and DNS out.
+  networkPolicy: ""
+  # A sidecar with no app, in the first of the namespaces. It keeps the revocations while no other pod runs.
+  durableMember:
+    enabled: true
+    storage: 2Gi
+    storageClassName: ""
+    # On OpenShift, set fsGroup to null.
+    podSecurityContext: {fsGroup: 65532, fsGroupChangePolicy: OnRootMismatch}
+    # TOML. Copy restore_keys, and operator_keys and max_revocations under [gossip], from the sidecars' file.
+    config: ""
 
 webhook:
   replicas: 2
-  # Have cert-manager issue and renew the certificate. Default: one for ten years, made at the install.
+  # Have cert-manager issue and renew the certificate, under a CA for ten years. Default: one for ten years, made at the install.
   certManager: false
   resources:
     requests: {cpu: 10m, memory: 32Mi}

@@ -384,12 +384,12 @@ fn public_key_in(path: &str) -> Result<String, Failure> {
             "hex could be either half of a key; if {path} holds the public one, write @{path}"
         )));
     }
+    if key::bare_key(text.trim()).is_some() && !key_files::is_named_private(Path::new(path)) {
+        let key = key_files::one_public_key(path, Path::new("")).map_err(Failure::Usage)?;
+        return Ok(key.node_id().to_string());
+    }
     match key_files::any_private_key(Path::new(path)) {
         Ok((_, _, jwk)) => Ok(jwk.to_string()),
-        Err(_) if key::bare_key(text.trim()).is_some() => {
-            let key = key_files::one_public_key(path, Path::new("")).map_err(Failure::Usage)?;
-            Ok(key.node_id().to_string())
-        }
         Err(_) => Ok(text),
     }
 }

@@ -2,14 +2,15 @@
 
 use serde_json::{Value, json};
 
+use super::mesh::Mesh;
 use super::{
     ADMIN_PORT, BINARY, CONFIG_VOLUME, GOSSIP_PORT, INTERCEPTOR, PROBES_VARIABLE, Pod, SIDECAR,
-    STATE_VOLUME, TRAFFIC_PORT,
+    STATE_VOLUME, TRAFFIC_PORT, hooks,
 };
 use crate::kube::options::{Mode, Options};
 use crate::probe::{self, Probe};
 
-const USER: u32 = 65532;
+pub const USER: u32 = 65532;
 
 impl Pod<'_> {
     pub fn sidecar(&self, probes: &[Probe]) -> anyhow::Result<Value> {
@@ -28,9 +29,15 @@ impl Pod<'_> {
         let settings = [
             ("CAPGATE_CONFIG", Some("/etc/capgate/capgate.toml".into())),
             ("CAPGATE_LISTEN", Some(listen)),
+            (
+                "CAPGATE_LISTEN_ON_EVERY_ADDRESS",
+                (general.mode == Mode::Loopback).then(|| "true".into()),
+            ),
             ("CAPGATE_UPSTREAM", Some(upstream)),
             ("CAPGATE_ADMIN__LISTEN", Some(format!("[::]:{ADMIN_PORT}"))),
             ("CAPGATE_STATE_DIR", Some("/var/lib/capgate".into())),
+            ("CAPGATE_STATE_SUBDIR", state_volume.as_ref().map(|_| "capgate".into())),
+            ("CAPGATE_PRE_STOP_DELAY", Some(format!("{}s", self.pre_stop_delay().unwrap_or(0)))),
             ("CAPGATE_WORKERS", Some(workers.to_string())),
             ("CAPGATE_LOG", log.clone()),
             ("CAPGATE_GOSSIP__LISTEN", gossip(format!("$(POD_IP):{GOSSIP_PORT}"))),
@@ -54,9 +61,7 @@ impl Pod<'_> {
                 "periodSeconds": seconds, "timeoutSeconds": 3, "failureThreshold": failures,
             })
         };
-        let mut security = security_context(USER);
-        security["runAsNonRoot"] = true.into();
-        Ok(json!({
+        let mut sidecar = json!({
             "name": SIDECAR,
             "image": general.image,
             "command": [BINARY, "run"],
@@ -67,20 +72,32 @@ impl Pod<'_> {
             "readinessProbe": ask("/readyz", 5, 2),
             "livenessProbe": ask("/healthz", 10, 6),
             "resources": resources,
-            "securityContext": security,
+            "securityContext": security_context(self.user()),
             "volumeMounts": [
                 {"name": CONFIG_VOLUME, "mountPath": "/etc/capgate", "readOnly": true},
                 {"name": state_volume.as_deref().unwrap_or(STATE_VOLUME), "mountPath": "/var/lib/capgate"},
             ],
-        }))
+        });
+        if self.pre_stop_delay().is_some() {
+            sidecar["lifecycle"] = hooks::lifecycle();
+        }
+        self.keep_istios_wrapping(&mut sidecar);
+        Ok(sidecar)
+    }
+
+    /// `None` leaves it to the image, the pod or the cluster; OpenShift refuses any id but its own.
+    /// The pod's user will not do if it is root, or if the state on a volume is the image's user's.
+    fn user(&self) -> Option<u32> {
+        let pods = self.spec()["securityContext"]["runAsUser"].as_u64();
+        pods.filter(|id| *id == 0 || self.options.state_volume.is_some()).map(|_| USER)
     }
 
     pub fn interceptor(&self) -> Value {
         let mut command = vec![BINARY.into(), "intercept".into(), format!("--to={TRAFFIC_PORT}")];
-        command.extend(self.own_ports().map(|port| format!("--except-tcp={port}")));
+        let of_mesh = self.mesh().map_or(&[][..], Mesh::status_ports).iter().copied();
+        command.extend(self.own_ports().chain(of_mesh).map(|port| format!("--except-tcp={port}")));
         command.extend(self.options.excluded_ports.iter().map(|port| format!("--except={port}")));
-        let mut security = security_context(0);
-        security["runAsNonRoot"] = false.into();
+        let mut security = security_context(Some(0));
         security["capabilities"]["add"] = json!(["NET_ADMIN"]);
         json!({
             "name": INTERCEPTOR,
@@ -113,13 +130,17 @@ impl Pod<'_> {
     }
 }
 
-fn security_context(user: u32) -> Value {
-    json!({
-        "runAsUser": user,
-        "runAsGroup": user,
+pub fn security_context(user: Option<u32>) -> Value {
+    let mut context = json!({
+        "runAsNonRoot": user != Some(0),
         "allowPrivilegeEscalation": false,
         "readOnlyRootFilesystem": true,
         "capabilities": {"drop": ["ALL"]},
         "seccompProfile": {"type": "RuntimeDefault"},
-    })
+    });
+    if let Some(user) = user {
+        context["runAsUser"] = user.into();
+        context["runAsGroup"] = user.into();
+    }
+    context
 }

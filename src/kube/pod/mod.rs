@@ -1,11 +1,14 @@
 //! The patch that puts the sidecar into one pod, or pod template. No I/O.
 
 mod containers;
+mod hooks;
+mod mesh;
 mod probes;
 
 use anyhow::{Context, bail, ensure};
 use serde_json::{Value, json};
 
+pub(super) use self::containers::{USER, security_context};
 use super::Defaults;
 use super::options::{Mode, Options};
 use super::patch::{Patch, Step, covers};
@@ -16,16 +19,22 @@ const SIDECAR: &str = "capgate";
 const INTERCEPTOR: &str = "capgate-intercept";
 const CONFIG_VOLUME: &str = "capgate-config";
 const STATE_VOLUME: &str = "capgate-state";
-const BINARY: &str = "/usr/local/bin/capgate";
+pub(super) const BINARY: &str = "/usr/local/bin/capgate";
 const PROBES_VARIABLE: &str = "CAPGATE_PROBE";
 
+/// The cluster autoscaler keeps a node whose pods have an `emptyDir` that is not listed here.
+const EVICTABLE_VOLUMES: &str = "cluster-autoscaler.kubernetes.io/safe-to-evict-local-volumes";
+
 const TRAFFIC_PORT: u16 = 14080;
-const ADMIN_PORT: u16 = 14901;
-const GOSSIP_PORT: u16 = 7946;
+pub(super) const ADMIN_PORT: u16 = 14901;
+pub(super) const GOSSIP_PORT: u16 = 7946;
 
 pub(super) struct Plan {
     pub patch: Patch,
     pub warnings: Vec<String>,
+    pub options: Options,
+    /// The state is on a volume that every pod of this template would mount.
+    pub shares_state: bool,
 }
 
 struct Pod<'a> {
@@ -45,6 +54,7 @@ pub(super) fn plan(
     let mut patch = Patch::default();
     // Probes come first: their paths use container indices, which adding our containers shifts.
     let probes = pod.reroute_probes(&mut patch)?;
+    pod.add_hooks(&mut patch);
     let mut containers = vec![pod.sidecar(&probes)?];
     match pod.options.general.mode {
         Mode::Redirect => containers.insert(0, pod.interceptor()),
@@ -52,12 +62,21 @@ pub(super) fn plan(
     }
     patch.put_named(whole, "/spec/initContainers", containers, &[INTERCEPTOR], is_kept);
     patch.put_named(whole, "/spec/volumes", pod.volumes(), &[STATE_VOLUME], is_kept);
+    pod.keep_own_ports_from_mesh(&mut patch);
+    if pod.options.state_volume.is_none() {
+        pod.annotate_with(&mut patch, EVICTABLE_VOLUMES, [STATE_VOLUME.into()].into_iter());
+    }
     if pod.gossips() {
         patch.set(whole, String::new(), &["metadata", "labels", "capgate/gossip"], "member".into());
     } else if whole["metadata"]["labels"]["capgate/gossip"].is_string() {
         patch.0.push(Step::Remove { path: "/metadata/labels/capgate~1gossip".into() });
     }
-    Ok(Plan { patch, warnings: pod.warnings() })
+    Ok(Plan {
+        patch,
+        warnings: pod.warnings(),
+        shares_state: pod.shares_state(),
+        options: pod.options,
+    })
 }
 
 /// Checks that a pod has its sidecar as it is about to be stored, after all other webhooks have
@@ -134,7 +153,39 @@ impl Pod<'_> {
         let ports =
             ports.filter(|port| port["protocol"].as_str().is_none_or(|it| it == "TCP") == is_tcp);
         let ports = ports.filter_map(|port| port_number(&port["containerPort"]));
-        ports.filter(|port| !self.options.excluded_ports.contains(port)).collect()
+        ports.filter(|port| !self.is_excluded(*port)).collect()
+    }
+
+    fn is_excluded(&self, port: u16) -> bool {
+        self.options.excluded_ports.contains(&port)
+            || self.mesh().is_some_and(|mesh| mesh.status_ports().contains(&port))
+    }
+
+    fn shares_state(&self) -> bool {
+        let is_it = |volume: &&Value| Some(name_of(volume)) == self.options.state_volume.as_deref();
+        let volume = items(&self.spec()["volumes"]).iter().find(is_it);
+        volume.is_some_and(|it| ["emptyDir", "ephemeral"].iter().all(|kind| it.get(kind).is_none()))
+    }
+
+    /// Adds to an annotation that is a list with commas.
+    fn annotate_with(&self, patch: &mut Patch, key: &str, more: impl Iterator<Item = String>) {
+        let present = self.whole["metadata"]["annotations"][key].as_str().unwrap_or_default();
+        let mut list: Vec<_> = present
+            .split(',')
+            .map(str::trim)
+            .filter(|it| !it.is_empty())
+            .map(str::to_owned)
+            .collect();
+        let missing: Vec<_> = more.filter(|item| !list.contains(item)).collect();
+        if !missing.is_empty() {
+            list.extend(missing);
+            patch.set(
+                self.whole,
+                String::new(),
+                &["metadata", "annotations", key],
+                list.join(",").into(),
+            );
+        }
     }
 
     fn gossips(&self) -> bool {
@@ -186,11 +237,11 @@ impl Pod<'_> {
             self.options.port.is_none() || self.options.general.mode == Mode::Loopback,
             "capgate/port is for loopback mode; otherwise all ports are guarded but capgate/exclude-ports"
         );
-        Ok(())
+        self.check_mesh()
     }
 
     fn warnings(&self) -> Vec<String> {
-        let mut warnings = Vec::new();
+        let mut warnings = Vec::from_iter(self.mesh_warning());
         if self.options.general.mode == Mode::Loopback {
             let others = self
                 .declared_ports(true)
@@ -214,10 +265,13 @@ impl Pod<'_> {
             {
                 warnings.push(format!("container {name} has the privilege to undo the redirect"));
             }
-            if ["postStart", "preStop"]
-                .iter()
-                .any(|hook| container["lifecycle"][hook]["httpGet"].is_object())
-            {
+            if ["postStart", "preStop"].iter().map(|hook| &container["lifecycle"][hook]).any(
+                |hook| {
+                    hook["httpGet"].is_object()
+                        && !hooks::is_ours(hook)
+                        && !mesh::is_wrapped_by_istio(hook)
+                },
+            ) {
                 warnings.push(format!(
                     "container {name} has an httpGet hook, which needs a public route"
                 ));

@@ -1,9 +1,9 @@
 //! The app's probes, pointed at the sidecar.
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use serde_json::{Value, json};
 
-use super::{ADMIN_PORT, PROBES_VARIABLE, Pod, SIDECAR, items, name_of, port_number};
+use super::{ADMIN_PORT, PROBES_VARIABLE, Pod, SIDECAR, items, mesh, name_of, port_number};
 use crate::kube::options::Mode;
 use crate::kube::patch::{Patch, Step};
 use crate::probe::{self, Kind, Probe};
@@ -22,6 +22,16 @@ impl Pod<'_> {
                 let name = format!("{}/{role}", name_of(container));
                 let member = format!("{role}Probe");
                 let stated = &container[&member];
+                if mesh::is_wrapped_by_istio(stated) {
+                    // What Istio wrapped is either our probe, which must go on working, or the app's.
+                    let known = earlier.iter().flatten().find(|probe| probe.name == name);
+                    ensure!(
+                        earlier.is_some() || self.options.general.mode == Mode::Redirect,
+                        "Istio has already taken over the probe {name}, which would need a token; inject capgate first, or set the annotation sidecar.istio.io/rewriteAppHTTPProbers: \"false\""
+                    );
+                    probes.extend(known.cloned());
+                    continue;
+                }
                 let url = format!("{}{name}", probe::PATH);
                 if stated["httpGet"]["path"] == *url && stated["httpGet"]["port"] == ADMIN_PORT {
                     let known = earlier.iter().flatten().find(|probe| probe.name == name);
@@ -78,7 +88,7 @@ impl Pod<'_> {
         let port =
             port.with_context(|| format!("the probe {name} names no port of its container"))?;
         let is_guarded = match self.options.general.mode {
-            Mode::Redirect => !self.options.excluded_ports.contains(&port),
+            Mode::Redirect => !self.is_excluded(port),
             Mode::Loopback => port == self.app_port()?,
         };
         let headers = items(&action["httpHeaders"]).iter();

@@ -101,7 +101,7 @@ impl Kind {
         let segments =
             segments.map(|it| it.split(';').next().unwrap_or_default().trim_end_matches('.'));
         let mut loose = segments.filter(|it| !it.is_empty()).collect::<Vec<_>>().join("/");
-        loose.extend(place.ends_with('/').then_some('/'));
+        loose.extend((place.ends_with('/') && query.is_none()).then_some('/'));
         loose.extend(query.map(|query| format!("?{}", decoded(query))));
         loose.chars().filter(is_kept).flat_map(fold_case).collect()
     }
@@ -112,10 +112,20 @@ fn decoded(text: &str) -> String {
     (0..3).fold(text.to_owned(), once)
 }
 
+impl Entry {
+    fn loose_name(&self, kind: Kind) -> String {
+        // A prefix is loosened as part of a longer name, so that it keeps a final dot.
+        const REST: &str = "zq0";
+        let longer = self.is_prefix.then(|| kind.loosened(&format!("{}{REST}", self.name)));
+        let start = longer.as_ref().and_then(|name| name.strip_suffix(REST));
+        start.map_or_else(|| kind.loosened(&self.name), str::to_owned)
+    }
+}
+
 impl Catalogue {
     pub fn new(kind: Kind, mut entries: Vec<Entry>) -> Self {
         entries.sort_by_key(|entry| (std::cmp::Reverse(entry.name.len()), entry.is_prefix));
-        let loose_names = entries.iter().map(|entry| kind.loosened(&entry.name)).collect();
+        let loose_names = entries.iter().map(|entry| entry.loose_name(kind)).collect();
         Self { kind, entries, loose_names }
     }
 
@@ -139,7 +149,9 @@ impl Catalogue {
             entry.is_prefix && loose.starts_with(*known)
                 || loose.trim_end_matches('/') == known.trim_end_matches('/')
         };
-        let found_loosely = self.entries.iter().zip(&self.loose_names).find(fits_loosely);
+        let found_loosely = self.entries.iter().zip(&self.loose_names).filter(fits_loosely);
+        let found_loosely =
+            found_loosely.max_by_key(|(entry, name)| (name.len(), !entry.is_prefix));
         let is_same = match (found_loosely, found) {
             (Some((other, name)), Some(at)) => {
                 other.is_prefix && self.loose_names.get(at) == Some(name)

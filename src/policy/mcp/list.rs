@@ -83,5 +83,10 @@ impl ListFilter {
 
 /// Whether text that is not valid JSON could be read as a list by a more lenient client.
 pub fn may_hold_list(text: &[u8]) -> bool {
-    LISTS.iter().any(|(list, ..)| memchr::memmem::find(text, list.as_bytes()).is_some())
+    let is_a_key = |list: &str| {
+        let is_quote = |at: usize| matches!(text.get(at), Some(b'"' | b'\''));
+        memchr::memmem::find_iter(text, list)
+            .any(|at| is_quote(at.wrapping_sub(1)) && is_quote(at + list.len()))
+    };
+    LISTS.iter().any(|(list, ..)| is_a_key(list))
 }

@@ -15,4 +15,4 @@ pub use self::list::{LARGEST_LIST, ListFilter, may_hold_list};
 pub(super) use self::message::Message;
 pub use self::message::Summary;
 pub use self::transport::SESSION_ID;
-pub(super) use self::transport::{check_head, check_mirrored_headers};
+pub(super) use self::transport::{check_head, check_mirrored_headers, check_not_old_transport};

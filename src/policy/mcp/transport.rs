@@ -47,14 +47,20 @@ pub fn check_head(server: &Server, head: &Parts) -> Result<(), Denial> {
     if ["sessionId", "session_id"].iter().any(|name| query::values(query, name).next().is_some()) {
         return Err(malformed(OLD_TRANSPORT));
     }
-    let has_session = header(&head.headers, &SESSION_ID)?.is_some();
+    header(&head.headers, &SESSION_ID)?;
     match head.method {
-        Method::GET if !has_session && !head.headers.contains_key(&VERSION) => {
-            Err(Reason::MethodNotAllowed.because(OLD_TRANSPORT))
-        }
         Method::POST | Method::GET | Method::DELETE => Ok(()),
         _ => Err(Reason::MethodNotAllowed.because("an MCP endpoint takes POST, GET and DELETE")),
     }
+}
+
+/// Checked after the token, so that a client which looks for the login with a bare GET gets its 401.
+pub fn check_not_old_transport(head: &Parts) -> Result<(), Denial> {
+    let is_streamable = [&SESSION_ID, &VERSION].iter().any(|name| head.headers.contains_key(*name));
+    if head.method == Method::GET && !is_streamable {
+        return Err(Reason::MethodNotAllowed.because(OLD_TRANSPORT));
+    }
+    Ok(())
 }
 
 /// Proxies behind us may go by these headers, so they must say what the body does.

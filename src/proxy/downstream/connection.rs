@@ -174,6 +174,9 @@ async fn drive<C: Future<Output = hyper::Result<()>>>(
         {
             shut_down_gracefully(connection.as_mut());
         }
+        if state.state().should_send_goaway() {
+            shut_down_gracefully(connection.as_mut());
+        }
         match connection.as_mut().poll(cx) {
             Poll::Pending => {}
             Poll::Ready(Err(error)) if error.is_parse() => {

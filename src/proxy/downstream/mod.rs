@@ -25,14 +25,12 @@ pub fn start(
     proxy: &Arc<Proxy>,
     workers: usize,
     phase: &watch::Receiver<Phase>,
-    listeners: [(Port, Option<TcpListener>); 2],
+    listeners: impl Iterator<Item = (Port, TcpListener)>,
 ) -> anyhow::Result<Vec<JoinHandle<()>>> {
     let (senders, inboxes): (Vec<_>, Vec<_>) = (0..workers).map(|_| mpsc::channel(256)).unzip();
     // Detach the listeners from this runtime, so that the first worker can register them with its
     // own.
-    let listeners = listeners
-        .into_iter()
-        .filter_map(|(port, listener)| Some(listener?.into_std().map(|it| (port, it))));
+    let listeners = listeners.map(|(port, listener)| listener.into_std().map(|it| (port, it)));
     let mut accepting = Some((listeners.collect::<Result<Vec<_>, _>>()?, senders));
     let mut threads = Vec::new();
     for inbox in inboxes {

@@ -18,7 +18,8 @@ use crate::proxy::wire;
 pub async fn run(proxy: Arc<Proxy>, mut inbox: mpsc::Receiver<Accepted>) {
     let worker = Rc::new(Worker::new(proxy));
     // Each connection holds a receiver, so the channel also counts them.
-    let (drain, _) = watch::channel(());
+    let drain = watch::Sender::new(());
+    spawn_local(close_when_told(Rc::clone(&worker), drain.clone()));
     spawn_local(Rc::clone(&worker).sweep_forever());
     spawn_local(wire::send_rounds());
     while let Some(accepted) = inbox.recv().await {
@@ -46,5 +47,13 @@ pub async fn run(proxy: Arc<Proxy>, mut inbox: mpsc::Receiver<Accepted>) {
             connections = drain.receiver_count(),
             "drain_timeout has passed; closing what is still open"
         );
+    }
+}
+
+async fn close_when_told(worker: Rc<Worker>, drain: watch::Sender<()>) {
+    let mut told = worker.proxy.close_connections.subscribe();
+    while told.changed().await.is_ok() {
+        worker.is_draining.set(true);
+        drain.send_replace(());
     }
 }

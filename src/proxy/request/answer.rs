@@ -9,8 +9,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use http::header::CONNECTION;
 use http::request::Parts;
-use http::{Request, Response};
+use http::{HeaderValue, Request, Response, StatusCode};
 use hyper::body::Incoming;
 
 use super::client::{Client, Port};
@@ -51,8 +52,20 @@ pub async fn answer(
     if let Some(cors) = &config.cors {
         cors.mark(&exchange.head.headers, response.headers_mut());
     }
+    close_if_due(&client, &mut response);
     let open = Rc::clone(&exchange.open);
     Ok(response.map(|content| ResponseBody::new(content, exchange.head.version, open, transfer)))
+}
+
+fn close_if_due(client: &Client, response: &mut Response<Content>) {
+    let mut connection = client.connection.state();
+    if client.worker.proxy.is_shedding_connections() {
+        connection.take_no_more_requests();
+    }
+    if connection.should_close_after_reply() && response.status() != StatusCode::SWITCHING_PROTOCOLS
+    {
+        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+    }
 }
 
 /// A request's body, for a decision that asks for it.

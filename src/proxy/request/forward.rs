@@ -89,7 +89,10 @@ pub async fn forward(
                 open.progress().set_reply(Reply::AwaitsDecision, sent);
                 let spawner = client.worker.open_requests.spawner();
                 let connecting = Box::pin(pool.connect(protocol, &config.limits, spawner));
-                let connection = exchange.while_allowed(connecting).await?.map_err(unreachable)?;
+                let connection = exchange.while_allowed(connecting).await?.map_err(|cause| {
+                    client.connection.state().take_no_more_requests();
+                    unreachable(cause)
+                })?;
                 sent = Instant::now();
                 connection
             }

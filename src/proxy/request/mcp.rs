@@ -84,6 +84,8 @@ fn no_secret(cause: impl std::fmt::Display) -> Denial {
 
 /// Adapts the head for the server.
 pub fn prepare(exchange: &mut Exchange<'_>, permit: &Permit<'_>) {
+    // From the revision 2026-07-28 on, a client cancels a call by hanging up.
+    exchange.client.connection.state().rule_out_half_close();
     let headers = &mut exchange.head.headers;
     if enforced(permit).is_none()
         && let Some(id) = headers.get(&SESSION_ID).and_then(mcp_session::unsealed)

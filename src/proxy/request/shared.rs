@@ -2,8 +2,11 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use arc_swap::{ArcSwap, Guard};
+use tokio::sync::watch;
 
 use super::list_requests::ListRequests;
 use super::mcp_session::SessionKeys;
@@ -41,6 +44,10 @@ pub struct Proxy {
     pub(super) list_requests: Arc<ListRequests>,
     pub refusals: RefusalLog,
     pub connections: AtomicUsize,
+    /// How many calls of [`Self::shed_connections`] are under way.
+    shedders: AtomicUsize,
+    /// Tells the workers to close each connection as soon as it is idle.
+    pub(in crate::proxy) close_connections: watch::Sender<()>,
 }
 
 impl Proxy {
@@ -58,6 +65,8 @@ impl Proxy {
             list_requests: Arc::default(),
             refusals: RefusalLog::new(),
             connections: AtomicUsize::new(0),
+            shedders: AtomicUsize::new(0),
+            close_connections: watch::Sender::new(()),
         }
     }
 
@@ -68,6 +77,19 @@ impl Proxy {
 
     pub fn reconfigure(&self, config: Arc<Settings>) {
         self.config.store(config);
+    }
+
+    /// Moves clients to other replicas, while still serving. For `period`, each reply ends its
+    /// connection, which loses no request. Connections that stayed quiet are closed after that.
+    pub async fn shed_connections(&self, period: Duration) {
+        self.shedders.fetch_add(1, Relaxed);
+        tokio::time::sleep(period).await;
+        self.close_connections.send_replace(());
+        self.shedders.fetch_sub(1, Relaxed);
+    }
+
+    pub(super) fn is_shedding_connections(&self) -> bool {
+        self.shedders.load(Relaxed) > 0
     }
 
     pub fn judge<'c>(&'c self, config: &'c Settings) -> Judge<'c, impl Fn() -> Moment> {

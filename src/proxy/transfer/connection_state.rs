@@ -33,6 +33,8 @@ pub struct State {
     protocol: Protocol,
     phase: Phase,
     input: Input,
+    may_half_close: bool,
+    is_last_request: bool,
     output: Output,
     last_read: Instant,
     last_write: Instant,
@@ -114,6 +116,8 @@ impl ConnectionState {
             protocol: Protocol::SecureHttp1,
             phase: Phase::AwaitingHead { since: now },
             input: Input::Open,
+            may_half_close: true,
+            is_last_request: false,
             output: Output::Flowing { since: now },
             last_read: now,
             last_write: now,
@@ -138,6 +142,7 @@ impl ConnectionState {
         if let Phase::Serving { has_replied, .. } = &mut state.phase {
             *has_replied = false;
         }
+        state.may_half_close = true;
         // The client sent this request before it shut its side, so it is waiting for the reply.
         if matches!(state.input, Input::PresumedGone(_)) {
             state.input = Input::HalfClosed;
@@ -291,13 +296,38 @@ impl State {
 
     pub fn note_end_of_input(&mut self) {
         let now = Instant::now();
-        self.input = if matches!(self.phase, Phase::Serving { has_replied: true, .. }) {
+        self.input = if !self.may_half_close {
+            Input::PresumedGone(now)
+        } else if matches!(self.phase, Phase::Serving { has_replied: true, .. }) {
             Input::PresumedGone(self.last_transfer() + HALF_CLOSE_GRACE)
         } else if now > self.last_read + HALF_CLOSE_GRACE {
             Input::PresumedGone(now)
         } else {
             Input::HalfClosed
         };
+    }
+
+    /// For the newest request, the end of the client's input means that the client has left.
+    pub fn rule_out_half_close(&mut self) {
+        self.may_half_close = false;
+        if self.input == Input::HalfClosed {
+            self.input = Input::PresumedGone(Instant::now());
+        }
+    }
+
+    /// The client should send its next request on a new connection, which may reach another replica.
+    pub fn take_no_more_requests(&mut self) {
+        self.is_last_request = true;
+    }
+
+    /// Not during an upload, which hyper would cut if the reply were the connection's last.
+    pub fn should_close_after_reply(&self) -> bool {
+        self.is_last_request && self.protocol != Protocol::Http2 && self.uploads == 0
+    }
+
+    /// True once, after [`Self::take_no_more_requests`].
+    pub fn should_send_goaway(&mut self) -> bool {
+        self.protocol == Protocol::Http2 && std::mem::take(&mut self.is_last_request)
     }
 
     pub fn note_going_away(&mut self) {

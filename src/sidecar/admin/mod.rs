@@ -87,6 +87,13 @@ async fn answer(sidecar: &Arc<Sidecar>, request: Request<Incoming>) -> Outcome {
             Phase::Ready => text(StatusCode::OK, "ready\n"),
             Phase::Draining => text(StatusCode::SERVICE_UNAVAILABLE, "draining\n"),
         },
+        "/prestop" if !config.pre_stop_delay.is_zero() => {
+            let proxy = Arc::clone(&sidecar.proxy);
+            // A task of its own, so that it ends even if the caller does not wait.
+            _ = tokio::spawn(async move { proxy.shed_connections(config.pre_stop_delay).await })
+                .await;
+            text(StatusCode::OK, "ok\n")
+        }
         "/metrics" => {
             metrics::reply(&gauges::registry(&sidecar.metrics, &sidecar.status()), &head.headers)
         }

@@ -37,11 +37,17 @@ impl StateLock {
         match held.try_lock() {
             Ok(()) => Ok(Self { directory: directory.to_owned(), _held: held }),
             Err(TryLockError::WouldBlock) => {
-                bail!("another capgate is using {shown}; give each its own state_dir")
+                bail!(
+                    "another capgate is using {shown}; give each its own state_dir. In Kubernetes, use a StatefulSet, or the strategy Recreate"
+                )
             }
             Err(TryLockError::Error(error)) => Err(error).context(format!("cannot lock {shown}")),
         }
     }
+}
+
+pub fn exists_in(state_dir: &Path) -> bool {
+    state_dir.join(FILE_NAME).exists()
 }
 
 pub(super) fn open(lock: &StateLock) -> anyhow::Result<(Connection, PathBuf)> {

@@ -10,7 +10,7 @@ use std::time::Duration;
 use rusqlite::{Connection, ErrorCode};
 use tokio::sync::oneshot;
 
-pub use self::file::{StateLock, damaged, open_read_only, schema_version};
+pub use self::file::{StateLock, damaged, exists_in, open_read_only, schema_version};
 
 const MOST_JOBS_PER_COMMIT: usize = 512;
 const QUIET_BEFORE_CHECKPOINT: Duration = Duration::from_secs(1);

@@ -2,6 +2,7 @@
 {{- $host := printf "%s.%s.svc" $name .Release.Namespace }}
 {{- $ca := "" }}
 {{- if .Values.webhook.certManager }}
+{{- /* The API server trusts the CA, so a renewed certificate is good at once, and the old one stays good. */}}
 apiVersion: cert-manager.io/v1
 kind: Issuer
 metadata:
@@ -13,12 +14,34 @@ spec:
 apiVersion: cert-manager.io/v1
 kind: Certificate
 metadata:
+  name: {{ $name }}-ca
+  namespace: {{ .Release.Namespace | quote }}
+spec:
+  isCA: true
+  commonName: capgate webhook CA
+  secretName: {{ $name }}-ca
+  duration: 87600h
+  # With the same key, certificates from before the CA's own renewal still verify.
+  privateKey: {rotationPolicy: Never}
+  issuerRef: {name: {{ $name }}}
+---
+apiVersion: cert-manager.io/v1
+kind: Issuer
+metadata:
+  name: {{ $name }}-ca
+  namespace: {{ .Release.Namespace | quote }}
+spec:
+  ca: {secretName: {{ $name }}-ca}
+---
+apiVersion: cert-manager.io/v1
+kind: Certificate
+metadata:
   name: {{ $name }}
   namespace: {{ .Release.Namespace | quote }}
 spec:
   secretName: {{ $name }}
   dnsNames: [{{ $host }}]
-  issuerRef: {name: {{ $name }}}
+  issuerRef: {name: {{ $name }}-ca}
 {{- else }}
 {{- $data := (lookup "v1" "Secret" .Release.Namespace $name).data }}
 {{- if not $data }}

@@ -23,7 +23,7 @@ spec:
             matchLabels: {{- include "capgate.labels" . | nindent 14 }}
       containers:
         - name: webhook
-          image: {{ .Values.image | quote }}
+          image: {{ required "set image: build it from the Dockerfile, and push it where the nodes can pull it" .Values.image | quote }}
           args:
             - webhook
             - --cert-file=/tls/tls.crt
