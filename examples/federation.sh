@@ -33,6 +33,11 @@ $(printf '%s\n' "${@:6}")
 [[route]]
 path = "/bus/v1/call"
 capability_call = true
+
+[[route]]
+path = "/manifest" # how a node finds out what its peer offers
+methods = ["GET"]
+public = true
 TOML
   start capgate demo --service-only "127.0.0.1:$2" # stands in for the node and its event log
   wait_for 200 "http://127.0.0.1:$2"

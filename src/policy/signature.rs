@@ -158,9 +158,10 @@ pub fn verify<'h>(
     body: &[u8],
     signer: &PublicKey,
 ) -> Result<Option<Envelope<'h>>, Denial> {
-    let signature = call::header(&head.headers, &SIGNATURE)?.and_then(key::tagged_signature);
-    let signature =
-        signature.ok_or_else(|| invalid("X-HearthNet-Signature is not ed25519: and base64url"))?;
+    let signature = call::header(&head.headers, &SIGNATURE)?
+        .ok_or_else(|| invalid("X-HearthNet-Signature is missing"))?;
+    let signature = key::tagged_signature(signature)
+        .ok_or_else(|| invalid("X-HearthNet-Signature is not ed25519: and base64url"))?;
     // A request with any other method must have a body to sign.
     let has_none = body.is_empty() && matches!(head.method, Method::GET | Method::HEAD);
     let not_json = || invalid("a signed request needs a JSON object as its body");

@@ -59,9 +59,12 @@ fn a_caller_that_knows_nothing_passes_a_gateway_that_wants_a_token_and_a_signatu
     for request in [egress.call(), meddling, egress.request("GET", "/notes?a=1")] {
         assert_eq!(request.verdict(), "200");
     }
-    for (text, id) in
-        [(format!("\u{feff}{}\r\n", token_named("second")), "second"), (String::new(), "second")]
-    {
+    for (text, id) in [
+        (format!("\u{feff}{}\r\n", token_named("second")), "second"),
+        (String::new(), "second"),
+        ("null".into(), "second"),
+        (CALLER.seed(), "second"),
+    ] {
         egress.site.write("token.txt", text);
         assert_eq!(egress.call().verdict(), "200");
         assert_eq!(upstream.last().header("x-capgate-token-id"), Some(id));

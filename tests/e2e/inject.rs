@@ -351,7 +351,14 @@ fn kubectl_reads_the_same_from_injected_yaml_as_was_injected_into_its_own_readin
         json!({"app": "notes", "version": "1.10"})
     );
     for baseline in ["open", "deny-all"] {
-        validate(&site, &with_fleet(&sample(), &format!("--network-policy {baseline}")).stdout);
+        validate(
+            &site,
+            &with_fleet(
+                &format!("---\n{}", pod(json!({}))),
+                &format!("--network-policy {baseline}"),
+            )
+            .stdout,
+        );
     }
     validate(&site, &injected.iter().map(|object| format!("---\n{object}\n")).collect::<String>());
 }

@@ -17,6 +17,10 @@ open_issue = { scope = "write", arguments = { "/repo" = ["acme/shop", "docs/*"] 
 
 [route.resources]
 "notes://private/*" = "admin"
+"db://h:5432/*" = "read"
+"db://h/p/*" = "admin"
+"file:///secret.*" = "admin"
+"doc://a?private*" = "admin"
 "#;
 const PUBLIC_URL: &str = "public_url = 'https://tools.example'";
 const FORBIDDEN: &str = "403 token_scope_insufficient";
@@ -198,12 +202,18 @@ fn no_other_method_reaches_a_resource_that_the_token_may_not_read() {
     let blanket = format!("{methods} mcp:resources/read");
     assert_eq!(verdicts(&blanket, "notes://private/1"), [403; 4]);
     assert_eq!(verdicts(&blanket, "notes://{path}")[3], 403);
+    assert_eq!(
+        [verdicts(&blanket, "file:///secretary")[0], verdicts("admin", "db://h/p/1")[0]],
+        [200; 2]
+    );
     for disguised in [
         "NOTES://private/1",
         "notes://private:1/1",
         "notes:private/1",
         "notes://private./1",
         "notes://private",
+        "db://h:5432/p/1",
+        "doc://a/?private",
         "notes://private;x/1",
         "notes://%70rivate/1",
         "notes://a/%2e%2e/private/1",
@@ -330,6 +340,14 @@ fn a_list_that_cannot_be_read_is_an_error() {
         let text = relayed(&upstream, request, headers, body.as_bytes()).text();
         assert!(text.contains("cannot be filtered") && !text.contains("delete_all"), "{text}");
     }
+}
+
+#[test]
+fn a_servers_own_error_passes_though_it_speaks_of_tools() {
+    let upstream =
+        Server::answering(|_| Some(json_reply(429, &json!("too many tools/list calls"))));
+    let reply = rpc(&start_before(&upstream), &with_scope("read"), "tools/list", json!({})).send();
+    assert_eq!(reply.status(), 429);
 }
 
 #[test]
@@ -467,6 +485,7 @@ fn revocation_cuts_a_sessions_stream_and_the_old_transport_is_refused() {
     for request in [sidecar.get("/mcp"), sidecar.request("POST", "/mcp?session_id=1")] {
         assert_contains(&request.bearer(&token).send().text(), "use Streamable HTTP");
     }
+    assert_eq!(sidecar.get("/mcp").verdict(), "401 token_missing");
     let listen = sidecar.get("/mcp").bearer(&token).header("MCP-Protocol-Version", "2025-11-25");
     let (mut client, mut server) = upstream.event_stream(listen);
     server.send_chunk("data: {\"method\":").send_chunk("\"ping\"}\n\n");

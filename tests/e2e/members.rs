@@ -58,6 +58,11 @@ fn a_body_signature_counts_if_allowed_and_the_body_names_the_capability() {
     let unnamed =
         with_body_signed(&sidecar, json!({})).header("X-HearthNet-Capability", "rag.query");
     assert_eq!(unnamed.verdict(), INVALID);
+    let for_a_peer = json!({
+        "capability": "rag.query", "version": "1.0", "request_id": "1", "from": MEMBER.id(),
+        "community": "ed25519:peer", "timestamp": date(now()), "body": query("open"),
+    });
+    assert_eq!(with_body_signed(&sidecar, for_a_peer).verdict(), INVALID);
 }
 
 #[test]

@@ -4,7 +4,7 @@ use rustix::process::Signal;
 
 use crate::support::*;
 
-fn site(upstream: &str, budgets: &str) -> Site {
+pub fn site(upstream: &str, budgets: &str) -> Site {
     let routes = format!(
         "[[route]]\npath = '/search'\nscope = []\nrate_limit = {{ per_minute = 1, burst = 7 }}\n\
          [[route]]\npath = '/login'\npublic = true\nrate_limit = {{ per_minute = 1, burst = 3 }}\n[budgets]\n{budgets}"
@@ -12,7 +12,7 @@ fn site(upstream: &str, budgets: &str) -> Site {
     Setup { routes: &routes, ..Setup::default() }.site(upstream)
 }
 
-fn total(calls: u64) -> String {
+pub fn total(calls: u64) -> String {
     token_with_scope(json!({"max_calls_total": calls}))
 }
 

@@ -228,7 +228,11 @@ impl RequestContext {
             community.capabilities.iter().any(|it| hearthnet::overlap(wanted, it) == Some(wanted))
         };
         if let Some(wanted) = scope.capabilities.iter().find(|wanted| !is_offered(wanted)) {
-            return Err(not_allowed(format!("the community does not offer {}", quoted(wanted))));
+            return Err(not_allowed(format!(
+                "the community does not offer {}; it offers {}",
+                quoted(wanted),
+                community.capabilities.join(", ")
+            )));
         }
         let longest = community
             .roster

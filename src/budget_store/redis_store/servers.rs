@@ -110,9 +110,10 @@ impl Servers {
             .response_timeout(timeout)
             .overall_response_timeout(Some(timeout))
             // While a slot moves, its keys cannot be used together. That lasts for milliseconds.
-            .retries(100)
-            .min_retry_wait(5)
-            .max_retry_wait(20);
+            // The crate overflows when it works out the wait for a retry past the fiftieth.
+            .retries(40)
+            .min_retry_wait(10)
+            .max_retry_wait(30);
         if self.authorities.is_some() {
             builder = builder.certs(self.certificates());
         }

@@ -37,7 +37,7 @@ Examples:
   capgate revoke --level agent alice --issued-before now   make it log in again
   capgate revoke --level issuer ed25519:JG9J...        all that a key signed
   capgate revoke --level issuer peer:ed25519:_ruX...   all of a peer community
-  capgate revoke @token.txt --publish http://127.0.0.1:7080 --key issuer.key")]
+  capgate revoke --level agent ed25519:JG9J... --publish http://127.0.0.1:7080 --key root.key")]
 pub struct Revoke {
     /// An id, a subject, a key, or a whole token; `-` for standard input, or @FILE
     #[arg(required_unless_present = "token", allow_hyphen_values = true)]

@@ -67,6 +67,10 @@ impl Http2Client {
         )
     }
 
+    pub fn is_closed(&self) -> bool {
+        self.0.is_closed()
+    }
+
     pub fn get(&mut self, path: &str, headers: &[(&str, &str)]) -> Message {
         self.open("GET", path, headers, "").whole().unwrap()
     }
