@@ -162,7 +162,7 @@ fn a_server_that_answers_but_cannot_charge_shows_with_its_cause() {
     let sidecar = sidecar(&upstream, &format!("redis = '{}'\non_outage = 'local'", at(&redis)));
     let follow_nobody =
         format!("REPLICAOF {}", dead.url().replace("http://", "").replace(':', " "));
-    let is_up = |value| sidecar.metrics().contains(&format!("capgate_budget_store_up {value}"));
+    let is_up = |value| sidecar.metrics().contains(&format!("\ncapgate_budget_store_up {value}"));
     let faults = [
         ("full", "CONFIG SET maxmemory 1", "CONFIG SET maxmemory 0"),
         ("denied", "ACL SETUSER capgate -evalsha", "ACL SETUSER capgate +evalsha"),
@@ -173,7 +173,7 @@ fn a_server_that_answers_but_cannot_charge_shows_with_its_cause() {
         assert_contains(&sidecar.metrics(), &counted);
         redis.ask(harm);
         wait_until(cause, || is_up(0));
-        assert!(!sidecar.metrics().contains(&counted));
+        assert!(!sidecar.metrics().contains(&counted), "{cause}: {}", sidecar.status()["budget_store"]);
         assert_contains(&sidecar.status().to_string(), &format!("{cause}: "));
         sidecar.process.wait_for_log(&format!("{cause}: "));
         assert_eq!(sidecar.verdict(&total(1)), "200");
