@@ -10,7 +10,7 @@ use hyper::body::Incoming;
 use serde_json::{Value, json};
 use tracing::{info, warn};
 
-use super::pod::{self, Plan};
+use super::pod::{self, Plan, StateVolume};
 use super::{Defaults, manifests, options, patch};
 use crate::support::net::{self, json_reply, reply};
 
@@ -78,7 +78,9 @@ fn mutate(request: &Value, defaults: &Defaults) -> anyhow::Result<Option<Plan>> 
     let plan = |pod: &Value| {
         let mut plan = pod::plan(pod, defaults, patch::covers)?;
         // A pod does not show its Deployment's strategy, so this cannot be refused as `inject` does.
-        if plan.shares_state && pod["metadata"]["labels"]["pod-template-hash"].is_string() {
+        if plan.state == StateVolume::Shared
+            && pod["metadata"]["labels"]["pod-template-hash"].is_string()
+        {
             plan.warnings.push(manifests::SHARED_STATE.into());
         }
         pod::check_same_policy(pod, defaults).map(|()| plan)

@@ -5,13 +5,13 @@ use serde_json::{Value, json};
 
 use super::Defaults;
 use super::pod::{ADMIN_PORT, BINARY, GOSSIP_PORT, USER, security_context};
+use crate::support::json::items;
 
 const SERVICE: &str = "capgate-gossip";
 const MEMBER: &str = "capgate-member";
 
 /// It serves nobody: a configuration needs a route, and forward auth listens on loopback.
 const MEMBER_CONFIG: &str = "\
-# Copy restore_keys, and operator_keys and max_revocations under [gossip], from the sidecars' file.
 [forward_auth]
 
 [[route]]
@@ -49,7 +49,12 @@ impl Additions {
     }
 
     /// For one namespace. `like` is how its first pod was injected.
-    pub(super) fn objects(&self, namespace: Option<&str>, like: &Defaults) -> Vec<Value> {
+    pub(super) fn objects(
+        &self,
+        namespace: Option<&str>,
+        like: &Defaults,
+        pull_secrets: &Value,
+    ) -> Vec<Value> {
         if !self.fleet {
             return Vec::new();
         }
@@ -64,7 +69,7 @@ impl Additions {
         let objects = [
             ("v1", "Service", SERVICE, "spec", service),
             ("v1", "ConfigMap", MEMBER, "data", json!({"capgate.toml": MEMBER_CONFIG})),
-            ("apps/v1", "StatefulSet", MEMBER, "spec", durable_member(like)),
+            ("apps/v1", "StatefulSet", MEMBER, "spec", durable_member(like, pull_secrets)),
         ];
         let policies = self.network_policy.map(|baseline| {
             (
@@ -110,7 +115,7 @@ fn network_policy(members: &Value, baseline: Baseline) -> Value {
 }
 
 /// A sidecar with no app, which holds the revocations while no other pod runs.
-fn durable_member(like: &Defaults) -> Value {
+fn durable_member(like: &Defaults, pull_secrets: &Value) -> Value {
     let name = json!({"app.kubernetes.io/name": MEMBER});
     let mut labels = name.clone();
     labels["capgate/gossip"] = "member".into();
@@ -137,12 +142,15 @@ fn durable_member(like: &Defaults) -> Value {
             "metadata": {"labels": labels},
             "spec": {
                 "automountServiceAccountToken": false,
+                "imagePullSecrets": items(pull_secrets),
                 "securityContext": {"fsGroup": USER, "fsGroupChangePolicy": "OnRootMismatch"},
                 "containers": [{
                     "name": "member",
                     "image": like.image,
                     "command": [BINARY, "run"],
                     "env": Vec::from_iter(std::iter::once(address).chain(variables)),
+                    // The user's own, which applying this again does not overwrite.
+                    "envFrom": [{"configMapRef": {"name": "capgate-member-settings", "optional": true}}],
                     "readinessProbe": {"httpGet": {"path": "/readyz", "port": ADMIN_PORT}, "periodSeconds": 3},
                     "livenessProbe": {"httpGet": {"path": "/healthz", "port": ADMIN_PORT}, "failureThreshold": 12},
                     "resources": {"requests": {"cpu": "10m", "memory": "32Mi"}, "limits": {"memory": "512Mi"}},

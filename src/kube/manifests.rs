@@ -1,15 +1,16 @@
 //! Finds the pods in a file of manifests and injects them. Other documents keep their text.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use anyhow::{Context, ensure};
 use serde_json::Value;
 
 use super::fleet::Additions;
 use super::options::LOCAL_IMAGE;
-use super::pod::Plan;
+use super::pod::{Plan, StateVolume};
 use super::yaml::Node;
 use super::{Defaults, options, pod};
+use crate::support::json::items;
 
 pub(super) const SHARED_STATE: &str = "only one sidecar at a time can use capgate/state-volume; \
     use a StatefulSet with a claim template, or one replica and the strategy Recreate";
@@ -19,9 +20,10 @@ pub struct Injected {
     pub text: String,
     pub pods: usize,
     pub warnings: Vec<String>,
-    /// How the first pod of each namespace was injected.
-    namespaces: BTreeMap<Option<String>, Defaults>,
-    seen: BTreeSet<Identity>,
+    /// How the first pod of each namespace was injected, and its secrets for pulling images.
+    namespaces: BTreeMap<Option<String>, (Defaults, Value)>,
+    /// The objects in the file that have one of our names.
+    ours: BTreeMap<Identity, Value>,
 }
 
 /// An object's kind, namespace and name.
@@ -64,18 +66,46 @@ pub fn inject(text: &str, defaults: Defaults, additions: &Additions) -> anyhow::
     Ok(injected)
 }
 
-/// Whether two of this workload's pods can have the same volume at once.
-fn runs_pods_side_by_side(kind: &str, spec: &Value) -> bool {
-    let has_several = ["replicas", "parallelism"].iter().any(|it| spec[it].as_u64() > Some(1));
-    let surge = &spec["strategy"]["rollingUpdate"]["maxSurge"];
-    let replaces_in_turn = spec["strategy"]["type"] == "Recreate" || *surge == 0 || surge == "0%";
-    has_several || kind == "Deployment" && !replaces_in_turn
+fn check_state_volume(plan: &Plan, kind: &str, spec: &Value) -> anyhow::Result<()> {
+    let job = &spec["jobTemplate"]["spec"];
+    let counts = [&spec["replicas"], &spec["parallelism"], &job["parallelism"]];
+    let has_several = counts.iter().any(|count| count.as_u64() > Some(1));
+    let is_zero = |surge: &Value| *surge == 0 || surge == "0%";
+    let overlaps = match kind {
+        "Deployment" => {
+            spec["strategy"]["type"] != "Recreate"
+                && !is_zero(&spec["strategy"]["rollingUpdate"]["maxSurge"])
+        }
+        "DaemonSet" => {
+            plan.state == StateVolume::Shared
+                || spec["updateStrategy"]["rollingUpdate"]
+                    .get("maxSurge")
+                    .is_some_and(|it| !is_zero(it))
+        }
+        _ => false,
+    };
+    match plan.state {
+        StateVolume::EndsWithPod => {}
+        StateVolume::OfNode | StateVolume::Shared => {
+            ensure!(!has_several && !overlaps, SHARED_STATE)
+        }
+        StateVolume::Unlisted => {
+            let is_it = |claim: &Value| {
+                claim["metadata"]["name"].as_str() == plan.options.state_volume.as_deref()
+            };
+            ensure!(
+                items(&spec["volumeClaimTemplates"]).iter().any(is_it),
+                "capgate/state-volume names no volume or claim template"
+            );
+        }
+    }
+    Ok(())
 }
 
 /// What will go wrong with the pod, though it is protected.
 fn advice(plan: &Plan) -> Vec<String> {
     let general = &plan.options.general;
-    let forgets = general.gossip_peers.is_empty() && plan.options.state_volume.is_none();
+    let forgets = general.gossip_peers.is_empty() && plan.state == StateVolume::EndsWithPod;
     let forgets = forgets.then(|| {
         "a new pod will not know what was revoked with `capgate revoke`, so a rollout lets those tokens in again; add --fleet".into()
     });
@@ -134,9 +164,15 @@ fn template_of(group: &str, kind: &str) -> Option<&'static str> {
 impl Injected {
     /// An object that the file already has is left as it is there.
     fn append(&mut self, additions: &Additions, write: impl Fn(&Value) -> String) {
-        for (namespace, like) in &self.namespaces {
-            let objects = additions.objects(namespace.as_deref(), like);
-            for object in objects.iter().filter(|it| !self.seen.contains(&identity(it))) {
+        for (namespace, (like, pull_secrets)) in &self.namespaces {
+            for object in &additions.objects(namespace.as_deref(), like, pull_secrets) {
+                if let Some(present) = self.ours.get(&identity(object)) {
+                    let [kind, _, name] = identity(object).map(Option::unwrap_or_default);
+                    self.warnings.extend((present != object).then(|| {
+                        format!("{kind}/{name} is left as the file has it, though the flags ask for another; take it out to get that")
+                    }));
+                    continue;
+                }
                 if !self.text.ends_with('\n') {
                     self.text.push('\n');
                 }
@@ -165,7 +201,9 @@ impl Injected {
             }
             return Ok(is_changed);
         }
-        self.seen.insert(identity(object));
+        if object["metadata"]["name"].as_str().is_some_and(|name| name.starts_with("capgate-")) {
+            self.ours.insert(identity(object), object.clone());
+        }
         let name = format!("{kind}/{}", object["metadata"]["name"].as_str().unwrap_or("(unnamed)"));
         let Some(template) = template_of(version.rsplit_once('/').map_or("", |it| it.0), kind)
         else {
@@ -186,10 +224,8 @@ impl Injected {
         let Some(plan) = plan().with_context(|| format!("cannot inject {name}"))? else {
             return Ok(false);
         };
-        ensure!(
-            !(plan.shares_state && runs_pods_side_by_side(kind, &object["spec"])),
-            "cannot inject {name}: {SHARED_STATE}"
-        );
+        check_state_volume(&plan, kind, &object["spec"])
+            .with_context(|| format!("cannot inject {name}"))?;
         for step in &plan.patch.0 {
             let applied = document.apply(&format!("{pointer}{template}"), step);
             applied.with_context(|| format!("{name} is not shaped like a pod"))?;
@@ -202,7 +238,9 @@ impl Injected {
         let warnings = plan.warnings.into_iter().chain(misplaced).chain(advice);
         self.warnings.extend(warnings.map(|it| format!("{name}: {it}")));
         let [_, namespace, _] = identity(object);
-        self.namespaces.entry(namespace).or_insert(plan.options.general);
+        self.namespaces
+            .entry(namespace)
+            .or_insert((plan.options.general, pod["spec"]["imagePullSecrets"].clone()));
         self.pods += 1;
         Ok(!plan.patch.0.is_empty())
     }

@@ -208,6 +208,7 @@ fn what_cannot_be_protected_is_an_error_and_prints_nothing() {
             "capgate/mode: loopback",
         ),
         (annotated(json!({"ambient.istio.io/redirection": "enabled"})).to_string(), "ztunnel"),
+        (annotated(json!({"capgate/state-volume": "data"})).to_string(), "names no volume"),
         (with_app(json!({"name": "capgate"})), "rename"),
         (with_app(json!({"ports": [{"containerPort": 14901}]})), "port 14901"),
         (with_app(json!({"readinessProbe": {"httpGet": {"port": "nope"}}})), "app/readiness"),
@@ -236,6 +237,11 @@ fn inject_says_what_a_rollout_would_forget_and_adds_a_fleet_once() {
         assert_eq!(once.stdout.matches(added).count(), 1, "{added}");
     }
     assert_eq!(with_fleet(&once.stdout, "--network-policy open").stdout, once.stdout);
+    assert_eq!(with_fleet(&once.stdout, "--network-policy open").stderr, "");
+    assert_contains(
+        &with_fleet(&once.stdout, "--network-policy deny-all").stderr,
+        "NetworkPolicy/capgate-gossip is left",
+    );
 }
 
 #[test]
@@ -251,6 +257,7 @@ fn pods_that_would_share_a_state_volume_are_refused() {
         ("Deployment", json!({"strategy": recreate}), false),
         ("Deployment", json!({"strategy": recreate, "replicas": 2}), true),
         ("StatefulSet", json!({}), false),
+        ("DaemonSet", json!({}), true),
         ("StatefulSet", json!({"replicas": 2}), true),
     ] {
         let workload = json!({"apiVersion": "apps/v1", "kind": kind, "spec": merged(spec, &json!({"template": template}))});
@@ -307,11 +314,17 @@ fn probes_that_istio_has_wrapped_stay_as_they_are_and_keep_their_originals() {
         pod["spec"]["containers"]
             .as_array_mut()
             .unwrap()
-            .push(json!({"name": "istio-proxy", "lifecycle": {"preStop": {}}}));
+            .push(json!({"name": "istio-proxy", "ports": [{"containerPort": 15006}], "lifecycle": {"preStop": {}}}));
         pod
     };
     let meshed = wrap(inject(&original));
-    let again = inject(&meshed);
+    let mut again = inject(&meshed);
+    let startup = &mut again["spec"]["initContainers"][0]["startupProbe"];
+    assert_eq!(
+        (&startup["exec"]["command"][1], &startup["httpGet"]),
+        (&json!("health"), &Value::Null)
+    );
+    *startup = meshed["spec"]["initContainers"][0]["startupProbe"].clone();
     assert_eq!(again["spec"], meshed["spec"]);
     assert_eq!(
         again["metadata"]["annotations"]["traffic.sidecar.istio.io/excludeInboundPorts"],
@@ -411,7 +424,6 @@ fn the_chart_is_valid_and_its_webhook_serves_the_certificate_that_it_registers()
     let patch = webhook.patch(&crate::webhook::labelled(json!({})));
     let added = objects(&site, &with_fleet(&pod(json!({})).to_string(), "").stdout);
     let member = &mut added.iter().find(|it| it["kind"] == "StatefulSet").unwrap()["spec"].clone();
-    member["template"]["spec"]["imagePullSecrets"] = json!([]);
     member["template"]["spec"]["containers"][0]["env"][6]["value"] =
         r#"["capgate-gossip.a.svc:7946","capgate-gossip.b.svc:7946"]"#.into();
     assert_eq!(*member, of("StatefulSet", "capgate-member")[0]["spec"]);

@@ -173,7 +173,11 @@ fn a_server_that_answers_but_cannot_charge_shows_with_its_cause() {
         assert_contains(&sidecar.metrics(), &counted);
         redis.ask(harm);
         wait_until(cause, || is_up(0));
-        assert!(!sidecar.metrics().contains(&counted), "{cause}: {}", sidecar.status()["budget_store"]);
+        assert!(
+            !sidecar.metrics().contains(&counted),
+            "{cause}: {}",
+            sidecar.status()["budget_store"]
+        );
         assert_contains(&sidecar.status().to_string(), &format!("{cause}: "));
         sidecar.process.wait_for_log(&format!("{cause}: "));
         assert_eq!(sidecar.verdict(&total(1)), "200");

@@ -29,8 +29,6 @@ gossip:
     storageClassName: ""
     # On OpenShift, set fsGroup to null.
     podSecurityContext: {fsGroup: 65532, fsGroupChangePolicy: OnRootMismatch}
-    # TOML. Copy restore_keys, and operator_keys and max_revocations under [gossip], from the sidecars' file.
-    config: ""
 
 webhook:
   replicas: 2

@@ -89,10 +89,18 @@ impl Call {
         }
     }
 
-    /// Has every kind of budget, so that it takes every command that a real call can.
+    /// Has every kind of budget, so that it takes every command that a real call can. They are too
+    /// large to run out, since a refusal would write nothing and so prove nothing.
     pub fn trial(account: Fingerprint) -> Self {
-        let rate = Some(Rate { id: account, period_nanos: 1_000_000, burst: 1000 });
-        Self { account, total: Some(1000), keep_seconds: Some(60), per_minute: Some(1000), rate }
+        const PLENTY: u64 = 1 << 40;
+        let rate = Some(Rate { id: account, period_nanos: 1_000_000, burst: PLENTY });
+        Self {
+            account,
+            total: Some(PLENTY),
+            keep_seconds: Some(60),
+            per_minute: Some(PLENTY),
+            rate,
+        }
     }
 
     /// `timeout` is how long a Cluster's client may go on repeating it.

@@ -134,7 +134,7 @@ if total_key then
   end
 end
 if mode == 'probe' then
+  give_back(second)
   redis.call('PERSIST', total_key)
-  return give_back(second)
 end
 return done()

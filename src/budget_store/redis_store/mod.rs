@@ -27,6 +27,7 @@ use crate::telemetry::health::FeedHealth;
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(200);
+const FAILURE_SHOWS_FOR: Duration = Duration::from_secs(3);
 const SECRET_GOOD_FOR: Duration = Duration::from_secs(10);
 
 /// Their keys fall into unrelated slots, so that together they try each primary of a small Cluster.
@@ -53,7 +54,7 @@ pub const CAUSES: [(&str, &[&str]); 5] = [
         ],
     ),
     ("read_only", &["READONLY", "ReadOnly", "read only", "NOREPLICAS"]),
-    ("cluster", &["CLUSTERDOWN", "ClusterDown", "TryAgain", "Moved"]),
+    ("cluster", &["CLUSTERDOWN", "ClusterDown", "TryAgain", "Moved", "MOVED"]),
     ("unreachable", &[""]),
 ];
 
@@ -79,6 +80,8 @@ pub struct RedisStore {
     /// `None` during an outage, so that requests are refused at once and not each after a timeout.
     connection: Mutex<Option<Connection>>,
     failed: Notify,
+    /// The last failure of a real call, which may have been on a primary that no probe reaches.
+    last_failure: Mutex<Option<(String, Instant)>>,
     /// The shared secret, and when it was read.
     secret: Mutex<Option<(Secret, Instant)>>,
     pub health: FeedHealth,
@@ -98,6 +101,7 @@ impl RedisStore {
             settings,
             connection: Mutex::default(),
             failed: Notify::new(),
+            last_failure: Mutex::default(),
             secret: Mutex::default(),
         });
         tokio::spawn(Arc::clone(&store).stay_connected());
@@ -105,8 +109,9 @@ impl RedisStore {
     }
 
     async fn stay_connected(self: Arc<Self>) {
+        let mut epoch = 0;
         loop {
-            let Err(error) = self.use_one_connection().await;
+            let Err(error) = self.use_one_connection(&mut epoch).await;
             *self.connection.lock() = None;
             self.report(Some(&error));
             sleep(RECONNECT_PAUSE).await;
@@ -114,9 +119,9 @@ impl RedisStore {
     }
 
     /// Until no charge works on it. After a failover, connecting again finds the new primary.
-    async fn use_one_connection(&self) -> anyhow::Result<Infallible> {
+    async fn use_one_connection(&self, epoch: &mut u64) -> anyhow::Result<Infallible> {
         let Settings { servers, timeout: limit, .. } = &self.settings;
-        let (mut connection, address) = servers.connect(*limit).await?;
+        let (mut connection, address) = servers.connect(*limit, epoch).await?;
         let mut failure = self.probe(&connection).await?;
         warn_if_forgetful(&mut connection).await;
         *self.connection.lock() = Some(connection.clone());
@@ -127,7 +132,7 @@ impl RedisStore {
             _ = timeout(PROBE_INTERVAL, self.failed.notified()).await;
             failure = self.probe(&connection).await?;
             // A primary that is cut off from its sentinels goes on taking writes, which are then lost.
-            if let Ok(Some(primary)) = servers.current_primary(*limit).await {
+            if let Ok(Some(primary)) = servers.current_primary(*limit, epoch).await {
                 ensure!(*primary.addr() == address, "the primary is now {}", primary.addr());
             }
         }
@@ -152,6 +157,9 @@ impl RedisStore {
 
     fn report(&self, error: Option<&anyhow::Error>) {
         let described = error.map(|error| anyhow!("{}: {error:#}", self.count_failure(error)));
+        let recent =
+            self.last_failure.lock().clone().filter(|(_, at)| at.elapsed() < FAILURE_SHOWS_FOR);
+        let described = described.or(recent.map(|(text, _)| anyhow!(text)));
         self.health.record("charge", described.as_ref().map_or(Ok(()), Err));
         self.health.declare_caught_up();
     }
@@ -230,7 +238,8 @@ impl RedisStore {
         let Settings { key_prefix, timeout, .. } = &self.settings;
         let outcome = call.run(mode, &mut self.connection()?, key_prefix, *timeout).await;
         outcome.map_err(plain).inspect_err(|error| {
-            self.count_failure(error);
+            let described = format!("{}: {error:#}", self.count_failure(error));
+            *self.last_failure.lock() = Some((described, Instant::now()));
             self.failed.notify_one();
         })
     }

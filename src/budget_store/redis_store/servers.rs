@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, ensure};
 use futures_util::future::join_all;
 use redis::aio::MultiplexedConnection;
 use redis::cluster::ClusterClient;
@@ -68,8 +68,9 @@ impl Servers {
     pub(super) async fn connect(
         &self,
         timeout: Duration,
+        epoch: &mut u64,
     ) -> anyhow::Result<(Connection, ConnectionAddr)> {
-        if let Some(primary) = self.current_primary(timeout).await? {
+        if let Some(primary) = self.current_primary(timeout, epoch).await? {
             return Ok((
                 Connection::Single(self.open(&primary, timeout).await?),
                 primary.addr().clone(),
@@ -123,37 +124,46 @@ impl Servers {
     }
 
     /// By the sentinel that knows of the latest failover. `None` if there are no sentinels.
+    /// `epoch` numbers the latest failover that any has told of.
     ///
     /// The redis crate's own Sentinel client needs ROLE or INFO at the primary, which the usual ACL
     /// denies. A trial charge shows as well whether it is the primary.
     pub(super) async fn current_primary(
         &self,
         timeout: Duration,
+        epoch: &mut u64,
     ) -> anyhow::Result<Option<ConnectionInfo>> {
         let Some(Primary { name, login }) = &self.primary else { return Ok(None) };
         let ask = async |sentinel: &ConnectionInfo| {
             let mut connection = self.open(sentinel, timeout).await?;
-            let known: HashMap<String, String> = redis::cmd("SENTINEL")
-                .arg("MASTER")
-                .arg(name)
-                .query_async(&mut connection)
-                .await
-                .map_err(plain)?;
-            let field =
-                |name: &str| known.get(name).with_context(|| format!("its answer has no {name}"));
-            let (host, port) = (field("ip")?.clone(), field("port")?.parse()?);
+            // Until a failover has ended, MASTER gives the new epoch with the old address.
+            let mut questions = redis::pipe();
+            for question in ["MASTER", "GET-MASTER-ADDR-BY-NAME"] {
+                questions.cmd("SENTINEL").arg(question).arg(name);
+            }
+            let (known, (host, port)): (HashMap<String, String>, (String, u16)) =
+                questions.query_async(&mut connection).await.map_err(plain)?;
+            let epoch = known.get("config-epoch").context("its answer has no config-epoch")?;
             let address = match sentinel.addr() {
                 ConnectionAddr::TcpTls { .. } => {
                     ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None }
                 }
                 _ => ConnectionAddr::Tcp(host, port),
             };
-            anyhow::Ok((field("config-epoch")?.parse::<u64>()?, address))
+            anyhow::Ok((epoch.parse::<u64>()?, address))
         };
-        let answers = join_all(self.nodes.iter().map(ask)).await.into_iter();
-        let latest = answers.max_by_key(|answer| answer.as_ref().ok().map(|(epoch, _)| *epoch));
-        let (_, address) =
+        let answers = join_all(self.nodes.iter().map(ask)).await;
+        let all_answered = answers.iter().all(Result::is_ok);
+        let latest =
+            answers.into_iter().max_by_key(|answer| answer.as_ref().ok().map(|(epoch, _)| *epoch));
+        let (latest, address) =
             latest.context("no sentinel is named")?.context("no sentinel names the primary")?;
+        // If all agree on an earlier epoch, they have been set up anew.
+        ensure!(
+            latest >= *epoch || all_answered,
+            "the sentinels that answer have missed a failover"
+        );
+        *epoch = latest;
         Ok(Some(address.into_connection_info()?.set_redis_settings(login.clone())))
     }
 

@@ -81,7 +81,7 @@ impl Pod<'_> {
         if self.pre_stop_delay().is_some() {
             sidecar["lifecycle"] = hooks::lifecycle();
         }
-        self.keep_istios_wrapping(&mut sidecar);
+        self.adapt_to_istio(&mut sidecar);
         Ok(sidecar)
     }
 

@@ -1,9 +1,9 @@
 //! Pods that are also in a service mesh: Istio with sidecars, Istio's ambient mode, or Linkerd.
 
 use anyhow::{bail, ensure};
-use serde_json::Value;
+use serde_json::{Value, json};
 
-use super::{Pod, name_of};
+use super::{ADMIN_PORT, BINARY, Pod, name_of};
 use crate::kube::options::Mode;
 use crate::kube::patch::Patch;
 
@@ -49,6 +49,10 @@ pub fn is_wrapped_by_istio(handler: &Value) -> bool {
         && ["/app-health/", "/app-lifecycle/"].iter().any(|start| path.starts_with(start))
 }
 
+pub fn is_proxy(container: &Value) -> bool {
+    ["istio-proxy", "linkerd-proxy"].contains(&name_of(container))
+}
+
 impl Pod<'_> {
     /// A mesh that goes by the namespace's labels shows only once it has added its container.
     pub fn mesh(&self) -> Option<Mesh> {
@@ -59,13 +63,16 @@ impl Pod<'_> {
         let has = |name: &str| self.theirs().any(|(_, container)| name_of(container) == name);
         let has_revision = metadata["labels"]["istio.io/rev"].is_string()
             && !says("sidecar.istio.io/inject", "false");
-        if has("istio-proxy") || says("sidecar.istio.io/inject", "true") || has_revision {
+        let is_ambient = says("istio.io/dataplane-mode", "ambient")
+            || says("ambient.istio.io/redirection", "enabled");
+        if has("istio-proxy")
+            || says("sidecar.istio.io/inject", "true")
+            || has_revision && !is_ambient
+        {
             Some(Mesh::Istio)
         } else if has("linkerd-proxy") || says("linkerd.io/inject", "enabled") {
             Some(Mesh::Linkerd)
         } else {
-            let is_ambient = says("istio.io/dataplane-mode", "ambient")
-                || says("ambient.istio.io/redirection", "enabled");
             is_ambient.then_some(Mesh::Ambient)
         }
     }
@@ -98,10 +105,18 @@ impl Pod<'_> {
         self.annotate_with(patch, key, self.own_ports().map(|port| port.to_string()));
     }
 
-    /// Keeps what Istio made of our container's probes and hook, since it does not come by again.
-    pub fn keep_istios_wrapping(&self, sidecar: &mut Value) {
+    /// Istio sends HTTP probes through its proxy, which starts only once our startup probe has
+    /// passed, so that one is a command. What it has made of the others stays, as it may be needed.
+    pub fn adapt_to_istio(&self, sidecar: &mut Value) {
+        if let Some(probe) =
+            sidecar["startupProbe"].as_object_mut().filter(|_| self.mesh() == Some(Mesh::Istio))
+        {
+            let url = format!("--url=http://127.0.0.1:{ADMIN_PORT}/startupz");
+            probe.remove("httpGet");
+            probe.insert("exec".into(), json!({"command": [BINARY, "health", url]}));
+        }
         let Some(present) = self.ours(super::SIDECAR) else { return };
-        for place in ["/startupProbe", "/readinessProbe", "/livenessProbe", "/lifecycle/preStop"] {
+        for place in ["/readinessProbe", "/livenessProbe", "/lifecycle/preStop"] {
             let wrapped = present.pointer(place).filter(|it| is_wrapped_by_istio(it));
             if let Some((wrapped, ours)) = wrapped.zip(sidecar.pointer_mut(place)) {
                 ours["httpGet"] = wrapped["httpGet"].clone();

@@ -33,8 +33,17 @@ pub(super) struct Plan {
     pub patch: Patch,
     pub warnings: Vec<String>,
     pub options: Options,
-    /// The state is on a volume that every pod of this template would mount.
-    pub shares_state: bool,
+    pub state: StateVolume,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum StateVolume {
+    EndsWithPod,
+    /// Not among the pod's volumes, so it must be a StatefulSet's claim template.
+    Unlisted,
+    OfNode,
+    /// Every pod of this template would mount the same one.
+    Shared,
 }
 
 struct Pod<'a> {
@@ -71,12 +80,7 @@ pub(super) fn plan(
     } else if whole["metadata"]["labels"]["capgate/gossip"].is_string() {
         patch.0.push(Step::Remove { path: "/metadata/labels/capgate~1gossip".into() });
     }
-    Ok(Plan {
-        patch,
-        warnings: pod.warnings(),
-        shares_state: pod.shares_state(),
-        options: pod.options,
-    })
+    Ok(Plan { patch, warnings: pod.warnings(), state: pod.state_volume(), options: pod.options })
 }
 
 /// Checks that a pod has its sidecar as it is about to be stored, after all other webhooks have
@@ -149,7 +153,10 @@ impl Pod<'_> {
     }
 
     fn declared_ports(&self, is_tcp: bool) -> Vec<u16> {
-        let ports = self.theirs().flat_map(|(_, container)| items(&container["ports"]));
+        let ports = self
+            .theirs()
+            .filter(|(_, it)| !mesh::is_proxy(it))
+            .flat_map(|(_, container)| items(&container["ports"]));
         let ports =
             ports.filter(|port| port["protocol"].as_str().is_none_or(|it| it == "TCP") == is_tcp);
         let ports = ports.filter_map(|port| port_number(&port["containerPort"]));
@@ -161,10 +168,16 @@ impl Pod<'_> {
             || self.mesh().is_some_and(|mesh| mesh.status_ports().contains(&port))
     }
 
-    fn shares_state(&self) -> bool {
-        let is_it = |volume: &&Value| Some(name_of(volume)) == self.options.state_volume.as_deref();
-        let volume = items(&self.spec()["volumes"]).iter().find(is_it);
-        volume.is_some_and(|it| ["emptyDir", "ephemeral"].iter().all(|kind| it.get(kind).is_none()))
+    fn state_volume(&self) -> StateVolume {
+        let Some(name) = &self.options.state_volume else { return StateVolume::EndsWithPod };
+        match items(&self.spec()["volumes"]).iter().find(|volume| name_of(volume) == name) {
+            None => StateVolume::Unlisted,
+            Some(volume) if volume.get("emptyDir").or(volume.get("ephemeral")).is_some() => {
+                StateVolume::EndsWithPod
+            }
+            Some(volume) if volume.get("hostPath").is_some() => StateVolume::OfNode,
+            Some(_) => StateVolume::Shared,
+        }
     }
 
     /// Adds to an annotation that is a list with commas.

@@ -12,7 +12,6 @@ use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
-use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
@@ -21,7 +20,7 @@ use super::listener::Accepted;
 use super::stream::ClientStream;
 use super::{destination, linger};
 use crate::policy::binding::ClientCertificate;
-use crate::proxy::request::{self, Client, Port, Worker};
+use crate::proxy::request::{self, Client, Draining, Port, Worker};
 use crate::proxy::transfer::connection_state::{ConnectionState, Protocol, Timeout, Timer};
 use crate::proxy::transfer::socket::Socket;
 use crate::proxy::transfer::{BUFFER, HTTP2_STREAM_WINDOW};
@@ -32,7 +31,7 @@ type Io = Spliced<Either<ClientStream, Box<TlsStream<ClientStream>>>>;
 pub async fn serve(
     worker: Rc<Worker>,
     accepted: Accepted,
-    draining: watch::Receiver<()>,
+    draining: Draining,
 ) -> anyhow::Result<()> {
     let Accepted { stream, peer, port, slot } = accepted;
     let (tls, limits, destination) = {
@@ -59,12 +58,11 @@ pub async fn serve(
         draining,
     });
     let mut timer = Timer::new(&client.connection, &client.limits);
-    let mut draining = client.draining.clone();
     let (io, protocol) = tokio::select! {
         biased;
         opened = Box::pin(open(stream, tls, &client)) => opened?,
         _ = timer.expired() => return Ok(()),
-        _ = draining.changed() => return Ok(()),
+        () = client.draining.clone().begins() => return Ok(()),
     };
     client.connection.state().set_protocol(protocol);
     let served = match protocol {
@@ -161,8 +159,7 @@ async fn drive<C: Future<Output = hyper::Result<()>>>(
     timer: &mut Timer<'_>,
     shut_down_gracefully: impl Fn(Pin<&mut C>),
 ) -> anyhow::Result<End> {
-    let mut draining = client.draining.clone();
-    let mut drained = pin!(draining.changed().fuse());
+    let mut drained = pin!(client.draining.clone().begins().fuse());
     let mut is_polled = false;
     let state = &*client.connection;
     poll_fn(|cx| {

@@ -6,25 +6,26 @@ use std::time::Duration;
 
 use tokio::sync::{mpsc, watch};
 use tokio::task::spawn_local;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tracing::{debug, warn};
 
 use super::connection;
 use super::listener::Accepted;
-use crate::proxy::request::{Proxy, Worker};
+use crate::proxy::request::{Draining, Proxy, Worker};
 use crate::proxy::wire;
 
 /// Serves connections until no more can come, then lets open requests finish.
 pub async fn run(proxy: Arc<Proxy>, mut inbox: mpsc::Receiver<Accepted>) {
     let worker = Rc::new(Worker::new(proxy));
     // Each connection holds a receiver, so the channel also counts them.
-    let drain = watch::Sender::new(());
+    let drain = watch::Sender::new(None);
     spawn_local(close_when_told(Rc::clone(&worker), drain.clone()));
     spawn_local(Rc::clone(&worker).sweep_forever());
     spawn_local(wire::send_rounds());
     while let Some(accepted) = inbox.recv().await {
         let peer = accepted.peer;
-        let serving = connection::serve(Rc::clone(&worker), accepted, drain.subscribe());
+        let draining = Draining { accepted_at: Instant::now(), cutoff: drain.subscribe() };
+        let serving = connection::serve(Rc::clone(&worker), accepted, draining);
         worker.open_requests.spawn(async move {
             if let Err(error) = serving.await {
                 debug!(%peer, error = format!("{error:#}"), "connection ended badly");
@@ -32,7 +33,7 @@ pub async fn run(proxy: Arc<Proxy>, mut inbox: mpsc::Receiver<Accepted>) {
         });
     }
     worker.is_draining.set(true);
-    drain.send_replace(());
+    drain.send_replace(Some(Instant::now()));
     let finish = async {
         drain.closed().await;
         // An upload that was answered early can outlast its client's connection, and an HTTP/2
@@ -50,10 +51,10 @@ pub async fn run(proxy: Arc<Proxy>, mut inbox: mpsc::Receiver<Accepted>) {
     }
 }
 
-async fn close_when_told(worker: Rc<Worker>, drain: watch::Sender<()>) {
+async fn close_when_told(worker: Rc<Worker>, drain: watch::Sender<Option<Instant>>) {
     let mut told = worker.proxy.close_connections.subscribe();
     while told.changed().await.is_ok() {
         worker.is_draining.set(true);
-        drain.send_replace(());
+        drain.send_modify(|cutoff| *cutoff = (*cutoff).max(*told.borrow()));
     }
 }

@@ -6,6 +6,7 @@ use std::rc::Rc;
 
 use http::{HeaderMap, HeaderValue};
 use tokio::sync::watch;
+use tokio::time::Instant;
 
 use super::tunnel::Tunnel;
 use super::worker::Worker;
@@ -40,5 +41,19 @@ pub struct Client {
     /// A tunnel that takes over the connection once its 101 response has been sent.
     pub tunnel: Cell<Option<Box<Tunnel>>>,
     /// Held by whatever carries this client's requests, so that draining waits for it.
-    pub draining: watch::Receiver<()>,
+    pub draining: Draining,
+}
+
+/// Tells a connection when it should close.
+#[derive(Clone)]
+pub struct Draining {
+    pub accepted_at: Instant,
+    /// The connections accepted up to this time are to close.
+    pub cutoff: watch::Receiver<Option<Instant>>,
+}
+
+impl Draining {
+    pub async fn begins(mut self) {
+        _ = self.cutoff.wait_for(|cutoff| Some(self.accepted_at) <= *cutoff).await;
+    }
 }

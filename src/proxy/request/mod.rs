@@ -27,7 +27,7 @@ mod tunnel;
 mod worker;
 
 pub use self::answer::answer;
-pub use self::client::{Client, Port};
+pub use self::client::{Client, Draining, Port};
 pub use self::cors::Cors;
 pub use self::exchange::note_unparsed;
 pub use self::framing::normalise;

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use arc_swap::{ArcSwap, Guard};
 use tokio::sync::watch;
+use tokio::time::Instant;
 
 use super::list_requests::ListRequests;
 use super::mcp_session::SessionKeys;
@@ -46,8 +47,8 @@ pub struct Proxy {
     pub connections: AtomicUsize,
     /// How many calls of [`Self::shed_connections`] are under way.
     shedders: AtomicUsize,
-    /// Tells the workers to close each connection as soon as it is idle.
-    pub(in crate::proxy) close_connections: watch::Sender<()>,
+    /// Tells the workers to close the connections from before this time, as soon as each is idle.
+    pub(in crate::proxy) close_connections: watch::Sender<Option<Instant>>,
 }
 
 impl Proxy {
@@ -66,7 +67,7 @@ impl Proxy {
             refusals: RefusalLog::new(),
             connections: AtomicUsize::new(0),
             shedders: AtomicUsize::new(0),
-            close_connections: watch::Sender::new(()),
+            close_connections: watch::Sender::new(None),
         }
     }
 
@@ -80,11 +81,12 @@ impl Proxy {
     }
 
     /// Moves clients to other replicas, while still serving. For `period`, each reply ends its
-    /// connection, which loses no request. Connections that stayed quiet are closed after that.
+    /// connection, which loses no request. Connections that were quiet throughout are closed after that.
     pub async fn shed_connections(&self, period: Duration) {
+        let start = Instant::now();
         self.shedders.fetch_add(1, Relaxed);
         tokio::time::sleep(period).await;
-        self.close_connections.send_replace(());
+        self.close_connections.send_replace(Some(start));
         self.shedders.fetch_sub(1, Relaxed);
     }
 

@@ -10,7 +10,12 @@ apiVersion: v1
 kind: ConfigMap
 metadata: {name: capgate-member, namespace: {{ first $namespaces | quote }}}
 data:
-  capgate.toml: {{ printf "%s\n[forward_auth]\n\n[[route]]\npath = '/'\npublic = true\n" $member.config | toJson }}
+  capgate.toml: |
+    [forward_auth]
+
+    [[route]]
+    path = "/"
+    public = true
 ---
 apiVersion: apps/v1
 kind: StatefulSet
@@ -40,6 +45,8 @@ spec:
             - {name: CAPGATE_GOSSIP__LISTEN, value: "$(POD_IP):7946"}
             - {name: CAPGATE_GOSSIP__PEERS, value: {{ toJson $peers | quote }}}
             - {name: CAPGATE_GOSSIP__SECRET_FILE, value: gossip.secret}
+          envFrom:
+            - configMapRef: {name: capgate-member-settings, optional: true}
           readinessProbe:
             httpGet: {path: /readyz, port: 14901}
             periodSeconds: 3
