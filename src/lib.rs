@@ -19,6 +19,7 @@ mod sidecar;
 
 // Configuration: from a file to the settings that the lower modules define.
 mod config;
+mod draft;
 
 // Network: sockets, timers and disks.
 mod budget_store;

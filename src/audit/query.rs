@@ -70,9 +70,17 @@ pub struct Page {
     events: Vec<Value>,
     /// The next page's `after`.
     next: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    note: Option<&'static str>,
 }
 
-fn time(text: &str) -> Result<Moment, &'static str> {
+impl Page {
+    pub fn noting_if_empty(self, note: Option<&'static str>) -> Self {
+        Self { note: note.filter(|_| self.events.is_empty()), ..self }
+    }
+}
+
+pub fn time(text: &str) -> Result<Moment, &'static str> {
     let by_age = |_| text.parse().map(|Span(age)| Moment::now() - age);
     (text.parse().or_else(by_age).or_else(|_| format!("{text}T00:00:00Z").parse())).map_err(
         |_| "write a time such as 2026-06-09T10:13:20Z, Unix seconds, or an age such as 15m",
@@ -100,6 +108,21 @@ fn claim_filter(
 }
 
 impl Query {
+    pub fn between(since: Option<Moment>, until: Moment) -> Self {
+        Self { since, until: Some(until), ..Self::default() }
+    }
+
+    /// Why it may have found nothing, if it asks for records that are not being written.
+    pub fn recording_off(&self, audits_allowed: bool) -> Option<&'static str> {
+        let may_be_allowed =
+            self.kind.as_deref().is_none_or(|kind| kind == Kind::RequestAllowed.name())
+                && self.outcome.is_none_or(|outcome| outcome == Outcome::Allowed)
+                && self.reason.is_none();
+        (may_be_allowed && !audits_allowed).then_some(
+            "The recording of allowed requests is off; set `allowed = true` under [audit] to turn it on.",
+        )
+    }
+
     pub fn from_url(query: &str) -> anyhow::Result<Self> {
         let mut this = Self::default();
         for (name, value) in form_urlencoded::parse(query.as_bytes()) {
@@ -169,7 +192,7 @@ impl Query {
         self.limit = self.limit.map_or(100, |limit| limit.get().min(LARGEST_PAGE)).try_into().ok();
         let mut events = Vec::new();
         let next = self.run(folder, |record| events.push(record))?;
-        Ok(Page { events, next })
+        Ok(Page { events, next, note: None })
     }
 
     /// If there are more than `limit`, returns the `after` that gives the rest.

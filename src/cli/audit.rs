@@ -96,6 +96,11 @@ impl Audit {
                     read_filters(&mut query)?;
                 }
                 let query = query.checked().map_err(Failure::Usage)?;
+                let admin = location
+                    .dir
+                    .is_none()
+                    .then(|| Admin::load(&location.file.config).ok())
+                    .flatten();
                 let mut is_empty = true;
                 let next = query.run(&location.folder()?, |record| {
                     is_empty = false;
@@ -110,6 +115,11 @@ impl Audit {
                     }
                     None if is_empty => {
                         note("No record matches.");
+                        if let Some(why) =
+                            admin.and_then(|it| query.recording_off(it.audits_allowed))
+                        {
+                            note(why);
+                        }
                         if let Some(id) = &query.token {
                             input::warn_of_stray_characters(id);
                         }

@@ -31,7 +31,9 @@ mod revocations;
 mod revoke;
 mod run;
 mod status;
+mod suggest;
 mod test;
+mod tokens;
 mod webhook;
 
 use std::io::Write;
@@ -63,6 +65,12 @@ enum Command {
     Check(check::Check),
     Explain(explain::Explain),
     Test(test::Test),
+    Suggest(suggest::Suggest),
+    /// Print the configuration's JSON Schema, with which editors complete and check capgate.toml
+    #[command(
+        after_help = "Example:\n  capgate schema > capgate.schema.json\nThen make this the first line of capgate.toml:\n  #:schema ./capgate.schema.json"
+    )]
+    Schema,
     /// Make keys and print their public halves
     #[command(subcommand)]
     Key(key::Key),
@@ -73,6 +81,7 @@ enum Command {
     Revocations(revocations::Revocations),
     Restore(restore::Restore),
     Status(status::Status),
+    Tokens(tokens::Tokens),
     Health(health::Health),
     /// Check and search the audit log
     #[command(subcommand)]
@@ -167,11 +176,17 @@ fn bad_token(why: Unproven) -> Failure {
 pub fn main() -> ExitCode {
     let outcome = match parse_command() {
         Command::Demo(demo) => block_on(demo.run()),
-        Command::Init(init) => init.run(),
+        Command::Init(init) => block_on(init.run()),
         Command::Run(run) => block_on(run.run()),
         Command::Check(check) => check.run(),
         Command::Explain(explain) => block_on(explain.run()),
         Command::Test(test) => block_on(test.run()),
+        Command::Suggest(suggest) => suggest.run(),
+        Command::Tokens(tokens) => block_on(tokens.run()),
+        Command::Schema => {
+            say!("{}", crate::config::SCHEMA.trim_end());
+            Ok(())
+        }
         Command::Audit(audit) => audit.run(),
         Command::Key(key) => key.run(),
         Command::Token(Token::Mint(mint)) => mint.run(),

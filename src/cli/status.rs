@@ -78,7 +78,12 @@ impl Status {
             status["open_requests"],
             status["connections"]
         );
-        say!("requests     {}", counts(&status["requests"]).unwrap_or_else(|| "none yet".into()));
+        let shadowed = counts(&status["shadowed"]);
+        let none = if shadowed.is_some() { "only the shadowed ones" } else { "none yet" };
+        say!("requests     {}", counts(&status["requests"]).unwrap_or_else(|| none.into()));
+        if let Some(shadowed) = shadowed {
+            say!("shadowed     {shadowed}, forwarded though they would be refused");
+        }
         print_audit(&status["audit"]);
         if status["trace_collector"].is_object() {
             print_feed("traces", &status["trace_collector"]);

@@ -18,6 +18,8 @@ mod reference;
 mod rewrite;
 mod risks;
 mod route;
+#[cfg(test)]
+mod schema;
 mod source;
 mod telemetry;
 #[cfg(test)]
@@ -61,6 +63,9 @@ use crate::token::Issuer;
 use crate::trust::Trust;
 use crate::{budget_store, gossip};
 
+/// A test in `schema.rs` writes it, from the types here and the manual's descriptions.
+pub const SCHEMA: &str = include_str!("schema.json");
+
 pub struct Config {
     /// `None` if the sidecar only answers other proxies.
     pub listen: Option<SocketAddr>,
@@ -93,6 +98,7 @@ pub struct Admin {
     pub listen: SocketAddr,
     pub token_file: PathBuf,
     pub state_dir: PathBuf,
+    pub audits_allowed: bool,
 }
 
 #[derive(Deserialize)]
@@ -338,7 +344,10 @@ impl Config {
             gossip: file.gossip.map(|table| table.settings(source, &mut warnings)).transpose()?,
             restore_keys: fleet::public_keys(&file.restore_keys, source)?,
             shared_budgets: file.budgets.settings(clock_skew, source)?,
-            admin: Admin::new(&file.admin, file.state_dir, file.state_subdir, source),
+            admin: Admin {
+                audits_allowed: file.audit.allowed,
+                ..Admin::new(&file.admin, file.state_dir, file.state_subdir, source)
+            },
             probes: file.probe.into_iter().map(Prober::new).collect(),
             audit_size: telemetry::audit_size(&file.audit.max_size, source)?,
             secret_fingerprints: issuers.secret_fingerprints,
@@ -396,10 +405,15 @@ impl Admin {
             state_subdir: Option<PathBuf>,
             #[serde(default)]
             admin: AdminTable,
+            audit: Option<toml::Value>,
         }
         let source = Source::read(path)?;
         let (needed, _): (Needed, _) = source.settings()?;
-        Ok(Self::new(&needed.admin, needed.state_dir, needed.state_subdir, &source))
+        let audits_allowed = needed.audit.is_some_and(|it| it.get("allowed") == Some(&true.into()));
+        Ok(Self {
+            audits_allowed,
+            ..Self::new(&needed.admin, needed.state_dir, needed.state_subdir, &source)
+        })
     }
 
     fn new(
@@ -414,7 +428,7 @@ impl Admin {
             Some(path) => source.base().join(path),
             None => state_dir.join("admin.token"),
         };
-        Self { listen: listen_or(table.listen, 9901), token_file, state_dir }
+        Self { listen: listen_or(table.listen, 9901), token_file, state_dir, audits_allowed: false }
     }
 }
 

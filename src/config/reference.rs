@@ -6,7 +6,7 @@ use serde::de::DeserializeOwned;
 
 use super::{File, Limits, LimitsTable};
 
-const PAGE: &str = include_str!("../../docs/configuration.md");
+pub const PAGE: &str = include_str!("../../docs/configuration.md");
 
 /// The keys that `T` accepts in the table that `header` opens, read from serde's error message.
 fn keys_of<T: DeserializeOwned>(header: &str) -> BTreeSet<String> {
@@ -22,6 +22,42 @@ fn rows(section: &str) -> impl Iterator<Item = (&str, &str)> {
         let cells: Vec<_> = row.split('|').map(str::trim).collect();
         let keys = cells[1].split('`').skip(1).step_by(2);
         keys.map(move |key| (key.split(' ').next().unwrap(), cells[2]))
+    })
+}
+
+/// The last cell of the key's row, as plain text, with its default. `table` is a heading's words.
+pub fn described(page: &str, table: &str, key: &str) -> Option<String> {
+    let is_it = |section: &&str| {
+        section.lines().next().is_some_and(|title| title.trim_matches(['`', '[', ']']) == table)
+    };
+    let section = page.split("\n## ").find(is_it)?;
+    let blocks = section.split("\n\n").filter(|block| block.starts_with("| Key |"));
+    let cells = |row: &str| {
+        Vec::from_iter(row.trim_matches('|').split('|').map(|cell| cell.trim().to_owned()))
+    };
+    blocks.into_iter().find_map(|block| {
+        let heading = cells(block.lines().next()?);
+        let names_key = |row: &Vec<String>| {
+            row[0].split('`').skip(1).step_by(2).any(|it| it.split(' ').next() == Some(key))
+        };
+        let row = block.lines().skip(2).map(cells).find(names_key)?;
+        let default = heading
+            .iter()
+            .position(|it| it == "Default")
+            .map(|at| &row[at])
+            .filter(|it| !it.is_empty());
+        let text = format!(
+            "{}.{}",
+            row.last()?.trim_end_matches('.'),
+            default.map_or(String::new(), |it| format!(" Default: {it}."))
+        );
+        // Of a link, only the words.
+        let mut parts = text.split("](");
+        let first = parts.next()?.to_owned();
+        Some(parts.fold(first, |mut text, part| {
+            _ = text.rfind('[').map(|at| text.remove(at));
+            text + part.split_once(')').map_or(part, |it| it.1)
+        }))
     })
 }
 

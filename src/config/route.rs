@@ -111,9 +111,9 @@ pub fn router(
     parts: &mut RouteParts,
 ) -> anyhow::Result<Router> {
     let source = context.source;
-    if tables.is_empty() {
+    if tables.is_empty() && context.mode != Mode::Shadow {
         return Err(
-            source.error(None, "there is no [[route]], so every request would be refused; add one")
+            source.error(None, "there is no [[route]], so every request would be refused; add one, or set mode = \"shadow\" to learn them from traffic")
         );
     }
     let mut routes: Vec<_> =

@@ -8,9 +8,9 @@ use serde_json::Value;
 use super::fleet::Additions;
 use super::options::LOCAL_IMAGE;
 use super::pod::{Plan, StateVolume};
-use super::yaml::Node;
 use super::{Defaults, options, pod};
 use crate::support::json::items;
+use crate::support::yaml::Node;
 
 pub(super) const SHARED_STATE: &str = "only one sidecar at a time can use capgate/state-volume; \
     use a StatefulSet with a claim template, or one replica and the strategy Recreate";
@@ -227,7 +227,7 @@ impl Injected {
         check_state_volume(&plan, kind, &object["spec"])
             .with_context(|| format!("cannot inject {name}"))?;
         for step in &plan.patch.0 {
-            let applied = document.apply(&format!("{pointer}{template}"), step);
+            let applied = step.apply(document, &format!("{pointer}{template}"));
             applied.with_context(|| format!("{name} is not shaped like a pod"))?;
         }
         let annotations = object["metadata"]["annotations"].as_object().into_iter().flatten();

@@ -7,6 +7,5 @@ pub mod manifests;
 mod options;
 mod patch;
 mod pod;
-mod yaml;
 
 pub use self::options::Defaults;

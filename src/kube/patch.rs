@@ -3,6 +3,8 @@
 use serde::Serialize;
 use serde_json::{Value, json};
 
+use crate::support::yaml::Node;
+
 #[derive(Default, Serialize)]
 pub struct Patch(pub Vec<Step>);
 
@@ -11,6 +13,43 @@ pub struct Patch(pub Vec<Step>);
 pub enum Step {
     Add { path: String, value: Value },
     Remove { path: String },
+}
+
+impl Step {
+    /// `root` is the pointer to what the step's path is relative to.
+    pub fn apply(&self, document: &mut Node, root: &str) -> Option<()> {
+        let (Step::Add { path, .. } | Step::Remove { path }) = self;
+        let pointer = format!("{root}{path}");
+        let mut names = pointer
+            .strip_prefix('/')?
+            .split('/')
+            .map(|name| name.replace("~1", "/").replace("~0", "~"));
+        let last = names.next_back()?;
+        let parent = names.try_fold(document, |node, name| match node {
+            Node::List(items) => items.get_mut(name.parse::<usize>().ok()?),
+            Node::Map(members) => {
+                members.iter_mut().rfind(|(key, _)| key.scalar() == Some(&name)).map(|(_, it)| it)
+            }
+            _ => None,
+        })?;
+        match (parent, self) {
+            (Node::List(items), Step::Add { value, .. }) => {
+                items.insert(last.parse().ok()?, value.into())
+            }
+            (Node::List(items), Step::Remove { .. }) => drop(items.remove(last.parse().ok()?)),
+            (Node::Map(members), Step::Remove { .. }) => {
+                members.retain(|(key, _)| key.scalar() != Some(&last))
+            }
+            (Node::Map(members), Step::Add { value, .. }) => {
+                match members.iter_mut().rfind(|(key, _)| key.scalar() == Some(&last)) {
+                    Some((_, old)) => *old = value.into(),
+                    None => members.push((Node::of_text(&last), value.into())),
+                }
+            }
+            _ => return None,
+        }
+        Some(())
+    }
 }
 
 impl Patch {

@@ -20,6 +20,8 @@ pub struct Findings<'c> {
     pub mcp: Option<Box<mcp::Summary>>,
     pub was_cached: Option<bool>,
     pub failed_to_verify: bool,
+    /// In shadow mode, what was wrong with the token of a request that had no route.
+    pub token_refusal: Option<crate::denial::Reason>,
     /// A header names a path under an enforced route, so shadow mode must not let it through.
     pub names_enforced_path: bool,
     /// The checks passed, in words. Kept only when this starts as `Some`.

@@ -12,6 +12,7 @@ pub mod credential;
 mod demand;
 pub mod dpop;
 mod findings;
+pub mod forecast;
 pub mod host;
 mod identify;
 mod judge;

@@ -8,7 +8,7 @@ use tracing::error;
 
 use super::Sidecar;
 
-const INTERVAL: Duration = Duration::from_secs(5);
+pub const INTERVAL: Duration = Duration::from_secs(5);
 
 /// A token that has not been shown for 45 s leaves the cache.
 const IDLE_TOKEN_SWEEPS: u8 = 9;

@@ -37,6 +37,8 @@ pub struct Status {
     pub most_tracked_budgets: usize,
     /// Requests since the start, counted under `allowed` or under the reason for the refusal.
     requests: BTreeMap<&'static str, u64>,
+    /// Those that only shadow mode let through, which `requests` leaves out.
+    shadowed: BTreeMap<&'static str, u64>,
 }
 
 #[derive(Serialize)]
@@ -106,7 +108,8 @@ impl Sidecar {
             cached_tokens: config.trust().cache().len(),
             tracked_budgets: self.budgets.local.tracked(),
             most_tracked_budgets: config.proxy.limits.tracked_budgets,
-            requests: self.metrics.requests_by_reason(),
+            requests: self.metrics.requests_by_reason(false),
+            shadowed: self.metrics.requests_by_reason(true),
         }
     }
 }

@@ -18,5 +18,6 @@ pub mod tls;
 pub mod units;
 #[cfg(test)]
 pub mod vectors;
+pub mod yaml;
 
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");

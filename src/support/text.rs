@@ -12,6 +12,18 @@ pub fn shortened(text: &str) -> Cow<'_, str> {
     }
 }
 
+/// As [`shortened`], but it keeps more of a path's segments, by cutting each of them.
+pub fn shortened_path(path: &str) -> String {
+    let cut = |text: &str, longest| {
+        let mark = if text.len() > longest { "…" } else { "" };
+        format!("{}{mark}", &text[..text.floor_char_boundary(longest)])
+    };
+    let mut segments = path.split('/');
+    let mut kept: Vec<_> = segments.by_ref().take(13).map(|segment| cut(segment, 40)).collect();
+    kept.extend(segments.next().map(|_| "…".into()));
+    kept.join("/")
+}
+
 /// A caller's text made safe to show: shortened, escaped and quoted.
 #[cold]
 pub fn quoted(text: &str) -> String {

@@ -62,7 +62,7 @@ fn read(text: &str) -> Option<Token> {
     Some(Token { claims, signed: signed.to_owned(), mac: hex::decode(mac).ok()? })
 }
 
-/// That the MAC covers the first separator too is an assumption; see docs/formats.md.
+/// As in Axon, the MAC covers the first separator too.
 fn mac(secret: &[u8], signed: &str) -> Option<Hmac<Sha256>> {
     Hmac::new_from_slice(secret).ok().map(|mac: Hmac<Sha256>| mac.chain_update(signed))
 }

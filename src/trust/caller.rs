@@ -43,6 +43,11 @@ impl Caller {
         }
     }
 
+    /// How often the cache has been swept since a request last showed this token.
+    pub fn idle_sweeps(&self) -> u8 {
+        self.idle_sweeps.load(std::sync::atomic::Ordering::Relaxed)
+    }
+
     pub fn claim(&self, id: ClaimId) -> &[Scalar] {
         self.derived.as_ref().and_then(|derived| derived.claim(id)).map_or(&[], Claim::values)
     }

@@ -10,6 +10,7 @@ mod budgets;
 mod claims;
 mod commands;
 mod docs;
+mod drafts;
 mod edge;
 mod egress;
 mod federation;

@@ -167,7 +167,7 @@ impl<'c> Exchange<'c> {
             // Shadow mode must not forward a truncated body: the upstream would take it for the
             // whole.
             Err(denial) if body.is_broken() || self.open.is_cut() => Err(denial),
-            Err(denial) => self.waive(denial),
+            Err(denial) => Box::pin(self.waive(denial)).await,
             admitted => admitted,
         }
     }
@@ -247,15 +247,30 @@ impl<'c> Exchange<'c> {
         self.open.admission.replace(Some(admission));
     }
 
-    #[cold]
-    fn waive(&mut self, denial: Denial) -> Result<(Permit<'c>, Option<Charge<'c>>), Denial> {
+    async fn waive(&mut self, denial: Denial) -> Result<(Permit<'c>, Option<Charge<'c>>), Denial> {
         let proxy = &self.client.worker.proxy;
         let Some(permit) = proxy.judge(self.config).waive(self.head, &self.findings) else {
             return Err(denial);
         };
+        if denial.reason == Reason::NoRoute {
+            self.learn_who_calls(permit.route()).await;
+        }
         self.note_waived(&denial);
         self.keep_under_review(&permit);
         Ok((permit, None))
+    }
+
+    /// A request with no route is refused before its token is read, but a draft policy needs to know.
+    async fn learn_who_calls(&mut self, route: &Route) {
+        let Ok(Some(credential)) = route.rule.places.find(self.head) else { return };
+        let judge = self.client.worker.proxy.judge(self.config);
+        let mut identify =
+            || judge.identify(&credential.token, |_| true, &mut self.findings).map(drop);
+        let mut verdict = identify();
+        if self.config.key_sources.learn_more(&mut verdict, Some(network_of(self.address))).await {
+            verdict = identify();
+        }
+        self.findings.token_refusal = verdict.err().map(|denial| denial.reason);
     }
 
     #[cold]

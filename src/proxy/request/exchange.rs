@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use http::StatusCode;
+use http::header::HOST;
 use http::request::Parts;
 use tokio::time::Instant;
 use tracing::{info, warn};
@@ -21,7 +22,7 @@ use crate::denial::{Denial, Reason};
 use crate::policy::Findings;
 use crate::proxy::transfer::open_requests::OpenRequest;
 use crate::proxy::transfer::progress::{Progress, Timeouts};
-use crate::support::text::shortened;
+use crate::support::text::{shortened, shortened_path};
 use crate::telemetry::metrics::Outcome;
 use crate::telemetry::trace::{Parent, Span};
 
@@ -140,9 +141,13 @@ impl<'c> Exchange<'c> {
             Some(token) => EventClass::Caller(&token.subject),
             None => EventClass::Unauthenticated,
         };
-        proxy.audit.record_or_count(class, (kind, denial.reason.name()), || {
-            self.event(kind, outcome).token(token).denial(denial)
-        });
+        let event = || self.event(kind, outcome).token(token).denial(denial);
+        if self.config.audits_allowed && outcome == audit::Outcome::Shadow {
+            // It was forwarded, so it belongs in a record of all that was.
+            proxy.audit.record_request(event());
+        } else {
+            proxy.audit.record_or_count(class, (kind, denial.reason.name()), event);
+        }
         if !proxy.refusals.admits() {
             return;
         }
@@ -174,14 +179,29 @@ impl<'c> Exchange<'c> {
         } else {
             std::borrow::Cow::from(self.address.to_string())
         };
-        Event::new(kind, outcome)
+        let is_trial = outcome == audit::Outcome::Shadow
+            || self.findings.route.is_some_and(|it| it.rule.shadow);
+        let path = self.head.uri.path();
+        let event = Event::new(kind, outcome)
             .text("request_id", self.id())
             .text("client", &*client)
             .text("method", &*shortened(self.head.method.as_str()))
-            .text("path", &*shortened(self.head.uri.path()))
+            .text("path", &*if is_trial { shortened_path(path).into() } else { shortened(path) })
             .text("route", self.route())
             .text("mcp_method", self.mcp_method())
-            .text("tool", self.tool())
+            .text("tool", self.tool());
+        if is_trial { self.with_facts_to_judge_again(event) } else { event }
+    }
+
+    /// What `capgate suggest` needs to try another policy on this request.
+    #[cold]
+    fn with_facts_to_judge_again(&self, event: Event) -> Event {
+        let host = self.head.headers.get(HOST).and_then(|host| host.to_str().ok());
+        let scopes = self.findings.caller.as_ref().map(|caller| caller.claims().scopes.join(" "));
+        event
+            .text("host", host.map(shortened).as_deref())
+            .text("scopes", scopes.as_deref())
+            .text("token_refusal", self.findings.token_refusal.map(Reason::name))
     }
 
     fn mcp_method(&self) -> Option<&str> {

@@ -6,6 +6,7 @@ mod opaque_target;
 pub mod restore_request;
 mod revocations;
 pub mod revoke_request;
+mod tokens;
 
 use std::sync::Arc;
 
@@ -110,6 +111,7 @@ async fn answer(sidecar: &Arc<Sidecar>, request: Request<Incoming>) -> Outcome {
         "/v1/revocations" => {
             revocations::list(sidecar, head.uri.query().unwrap_or_default()).await?
         }
+        "/v1/tokens" => tokens::list(sidecar, head.uri.query().unwrap_or_default()).await?,
         "/v1/audit/events" => search_audit(sidecar, head.uri.query().unwrap_or_default()).await?,
         "/v1/introspect" => introspect(sidecar, read(body).await?).await?,
         _ => match path.strip_prefix("/v1/revocations/") {
@@ -123,8 +125,9 @@ async fn search_audit(sidecar: &Sidecar, query: &str) -> Outcome {
     let query = Query::from_url(query).map_err(Failure::bad_request)?;
     sidecar.service.audit.flush().await;
     let folder = sidecar.service.audit.folder().clone();
+    let note = query.recording_off(sidecar.config().admin.audits_allowed);
     let page = spawn_blocking(move || query.page(&folder)).await.map_err(Failure::unavailable)?;
-    Ok(json_reply(StatusCode::OK, &page.map_err(Failure::unavailable)?))
+    Ok(json_reply(StatusCode::OK, &page.map_err(Failure::unavailable)?.noting_if_empty(note)))
 }
 
 #[derive(Deserialize)]
@@ -151,10 +154,7 @@ async fn introspect(sidecar: &Sidecar, Introspection { token }: Introspection) -
         body["format"] = caller.issuer().format.name.into();
         body["signer"] = json!(caller.signer());
         body["claims"] = json!(caller.claims());
-        body["remaining"] = json!({
-            "calls_this_minute": demand.per_minute.map(|limit| limit.saturating_sub(used.this_minute)),
-            "calls_total": demand.total.map(|total| total.saturating_sub(used.total)),
-        });
+        body["remaining"] = tokens::remaining(&demand, &used);
     }
     body["active"] = verdict.is_ok().into();
     body["reason"] =

@@ -61,7 +61,7 @@ pub struct Metrics {
     requests: Family<Decision, Counter>,
     waived: Family<Decision, Counter>,
     /// Second handles to the request counters, because a metric family cannot be read back.
-    request_counters: Mutex<foldhash::HashMap<Decision, Counter>>,
+    request_counters: Mutex<foldhash::HashMap<(Decision, bool), Counter>>,
     added: Latencies,
     upstream: Latencies,
     cache_lookups: ByOneLabel,
@@ -154,13 +154,10 @@ impl Metrics {
         let [route, issuer] = names(findings).map(Option::<&_>::cloned);
         let by_route = ByRoute { route: route.clone() };
         let labels = Decision { route, issuer, reason: outcome.name() };
-        let requests = if matches!(outcome, Outcome::Waived(_)) {
-            self.waived.get_or_create_owned(&labels)
-        } else {
-            let counter = self.requests.get_or_create_owned(&labels);
-            self.request_counters.lock().insert(labels.clone(), counter.clone());
-            counter
-        };
+        let is_waived = matches!(outcome, Outcome::Waived(_));
+        let requests =
+            if is_waived { &self.waived } else { &self.requests }.get_or_create_owned(&labels);
+        self.request_counters.lock().insert((labels.clone(), is_waived), requests.clone());
         let issuer = findings.caller.as_ref().map(|caller| caller.issuer());
         let hearthnet = issuer.filter(|issuer| std::ptr::eq(issuer.format, &hearthnet::FORMAT));
         let token_calls = hearthnet.zip(findings.scope_match).map(|(issuer, scope_match)| {
@@ -209,9 +206,12 @@ impl Metrics {
         self.open.get().try_into().unwrap_or(0)
     }
 
-    pub fn requests_by_reason(&self) -> BTreeMap<&'static str, u64> {
+    /// Those that shadow mode let through, or all the others.
+    pub fn requests_by_reason(&self, waived: bool) -> BTreeMap<&'static str, u64> {
         let mut counts = BTreeMap::new();
-        for (labels, counter) in &*self.request_counters.lock() {
+        for ((labels, _), counter) in
+            self.request_counters.lock().iter().filter(|(key, _)| key.1 == waived)
+        {
             *counts.entry(labels.reason).or_default() += counter.get();
         }
         counts

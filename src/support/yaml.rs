@@ -9,12 +9,10 @@ use anyhow::{Context, anyhow, bail, ensure};
 use saphyr_parser::{Event, Parser, ScalarStyle, StrInput};
 use serde_json::Value;
 
-use super::patch::Step;
-
 const DEEPEST: usize = 100;
 
-/// The most that a document may grow to through aliases, counting one for each node and each byte
-/// of text.
+/// The most that a document may grow to through aliases, beyond what its own length explains. Each
+/// node counts 32, and each byte of text one.
 const LARGEST: usize = 16 << 20;
 
 const TRUE: [&str; 11] = ["true", "True", "TRUE", "yes", "Yes", "YES", "y", "Y", "on", "On", "ON"];
@@ -38,6 +36,7 @@ struct Reader<'t> {
     first_line: usize,
     anchors: foldhash::HashMap<usize, (Node, usize)>,
     size: usize,
+    largest: usize,
 }
 
 impl<'t> Reader<'t> {
@@ -60,7 +59,7 @@ impl<'t> Reader<'t> {
                     self.anchors.get(&anchor).context("an alias lies inside its own anchor")?;
                 self.size += size;
                 ensure!(
-                    self.size <= LARGEST && depth + node.depth() <= DEEPEST,
+                    self.size <= self.largest && depth + node.depth() <= DEEPEST,
                     "the document's aliases expand too far"
                 );
                 (node.clone(), 0)
@@ -89,7 +88,7 @@ impl<'t> Reader<'t> {
             // The copy counts too, or anchors within anchors would multiply the document.
             let size = self.size - size_before;
             self.size += size;
-            ensure!(self.size <= LARGEST, "the document's anchors hold too much");
+            ensure!(self.size <= self.largest, "the document's anchors hold too much");
             self.anchors.insert(anchor, (node.clone(), size));
         }
         Ok(Some(node))
@@ -147,7 +146,13 @@ impl Node {
     pub fn parse(text: &str, first_line: usize) -> anyhow::Result<Option<Self>> {
         let text = reindented(text);
         let parser = Parser::new_from_str(&text);
-        let mut reader = Reader { parser, first_line, anchors: Default::default(), size: 0 };
+        let mut reader = Reader {
+            parser,
+            first_line,
+            anchors: Default::default(),
+            size: 0,
+            largest: LARGEST + 8 * text.len(),
+        };
         let mut document = None;
         loop {
             match reader.next()? {
@@ -161,7 +166,7 @@ impl Node {
         }
     }
 
-    fn scalar(&self) -> Option<&str> {
+    pub fn scalar(&self) -> Option<&str> {
         match self {
             Self::Plain(text) | Self::Text(text) | Self::Tagged(_, text) => Some(text),
             Self::List(_) | Self::Map(_) => None,
@@ -196,42 +201,7 @@ impl Node {
         }
     }
 
-    /// `root` is the pointer to what the step's path is relative to.
-    pub fn apply(&mut self, root: &str, step: &Step) -> Option<()> {
-        let (Step::Add { path, .. } | Step::Remove { path }) = step;
-        let pointer = format!("{root}{path}");
-        let mut names = pointer
-            .strip_prefix('/')?
-            .split('/')
-            .map(|name| name.replace("~1", "/").replace("~0", "~"));
-        let last = names.next_back()?;
-        let parent = names.try_fold(self, |node, name| match node {
-            Self::List(items) => items.get_mut(name.parse::<usize>().ok()?),
-            Self::Map(members) => {
-                members.iter_mut().rfind(|(key, _)| key.scalar() == Some(&name)).map(|(_, it)| it)
-            }
-            _ => None,
-        })?;
-        match (parent, step) {
-            (Self::List(items), Step::Add { value, .. }) => {
-                items.insert(last.parse().ok()?, value.into())
-            }
-            (Self::List(items), Step::Remove { .. }) => drop(items.remove(last.parse().ok()?)),
-            (Self::Map(members), Step::Remove { .. }) => {
-                members.retain(|(key, _)| key.scalar() != Some(&last))
-            }
-            (Self::Map(members), Step::Add { value, .. }) => {
-                match members.iter_mut().rfind(|(key, _)| key.scalar() == Some(&last)) {
-                    Some((_, old)) => *old = value.into(),
-                    None => members.push((Self::of_text(&last), value.into())),
-                }
-            }
-            _ => return None,
-        }
-        Some(())
-    }
-
-    fn of_text(text: &str) -> Self {
+    pub fn of_text(text: &str) -> Self {
         let is_word = text.starts_with(|c: char| c.is_ascii_alphabetic() || c == '/')
             && text.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c))
             && ![&TRUE[..], &FALSE, &NULL].concat().contains(&text);

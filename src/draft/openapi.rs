@@ -1,0 +1,306 @@
+//! Routes from an OpenAPI description of version 2, 3.0 or 3.1.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::{Context, bail, ensure};
+use percent_encoding::percent_decode_str;
+use serde_json::Value;
+
+use super::{Access, Route, cited};
+use crate::policy::pattern::Pattern;
+use crate::support::json::items;
+use crate::support::yaml::Node;
+
+const METHODS: [&str; 8] = ["get", "head", "post", "put", "patch", "delete", "options", "trace"];
+
+pub struct Draft {
+    pub routes: Vec<Route>,
+    /// What the reader must look into, each a sentence.
+    pub warnings: Vec<String>,
+}
+
+struct Description(Value);
+
+pub fn draft(text: &str) -> anyhow::Result<Draft> {
+    let description = Description::parse(text)?;
+    let mut warnings = BTreeSet::new();
+    // By the requests that they take, since two routes must not take the same.
+    let mut routes = BTreeMap::<(String, String), Route>::new();
+    let paths = description.0["paths"].as_object().into_iter().flatten();
+    for (path, item) in paths.filter(|(path, _)| !path.starts_with("x-")) {
+        let Some(item) = description.resolved(item) else {
+            let why = "its $ref leads out of this file, or nowhere";
+            for method in METHODS {
+                add(
+                    &mut routes,
+                    route(
+                        &description.base_path(&[], &mut warnings),
+                        path,
+                        method,
+                        Err(why.into()),
+                    ),
+                );
+            }
+            continue;
+        };
+        for method in METHODS.into_iter().filter(|method| item[method].is_object()) {
+            let base = description.base_path(&[&item[method], item], &mut warnings);
+            add(
+                &mut routes,
+                route(&base, path, method, description.access(&item[method], &mut warnings)),
+            );
+        }
+    }
+    ensure!(!routes.is_empty(), "it describes no operation under `paths`");
+    let closed =
+        routes.values().filter(|route| route.is_closed()).flat_map(|route| route.remarks.clone());
+    let warnings = warnings.into_iter().chain(closed).collect();
+    Ok(Draft { routes: merged(routes.into_values()), warnings })
+}
+
+fn route(
+    base: &str,
+    path: &str,
+    method: &str,
+    access: Result<(Access, Vec<String>), String>,
+) -> Route {
+    let (pattern, is_exact) = pattern(&format!("{base}/{}", path.trim_start_matches('/')));
+    let method = method.to_uppercase();
+    let access = if is_exact { access } else { Err("a route cannot match just this path".into()) };
+    let closed =
+        |why| (Access::Closed, vec![format!("{method} {} is left closed: {why}.", cited(path))]);
+    let (access, remarks) = access.unwrap_or_else(closed);
+    Route { path: pattern, methods: vec![method], access, remarks }
+}
+
+fn add(routes: &mut BTreeMap<(String, String), Route>, route: Route) {
+    let shape = |segment: &str| match segment.split_once('}') {
+        Some((name, suffix)) => {
+            format!("{}{suffix}", if name.starts_with("{*") { "{*}" } else { "{}" })
+        }
+        None => segment.to_owned(),
+    };
+    let shape =
+        route.path.trim_end_matches('/').split('/').map(shape).collect::<Vec<_>>().join("/");
+    let key =
+        (percent_decode_str(&shape).decode_utf8_lossy().to_lowercase(), route.methods.concat());
+    let Some(known) = routes.get_mut(&key) else { return drop(routes.insert(key, route)) };
+    let both = format!("{} {} and {}", key.1, cited(&known.path), cited(&route.path));
+    if known.access != route.access {
+        known.access = Access::Closed;
+        known
+            .remarks
+            .push(format!("{both} are left closed: one route takes both, and their rules differ."));
+    }
+    known.remarks.extend(route.remarks);
+}
+
+/// One table for the methods of a path that have the same rule.
+fn merged(routes: impl Iterator<Item = Route>) -> Vec<Route> {
+    let mut merged = Vec::<Route>::new();
+    for route in routes {
+        let mut of_path = merged.iter_mut().rev().take_while(|known| known.path == route.path);
+        match of_path.find(|known| known.access == route.access && known.remarks == route.remarks) {
+            Some(known) => known.methods.extend(route.methods),
+            None => merged.push(route),
+        }
+    }
+    merged
+}
+
+/// The route's path, and whether it matches no more than the described one does.
+fn pattern(described: &str) -> (String, bool) {
+    let path = described.split(['?', '#']).next().unwrap_or_default();
+    let mut is_exact = path == described && !path.contains("//");
+    let segments: Vec<_> = path.split('/').filter(|segment| !segment.is_empty()).collect();
+    let mut pattern = String::new();
+    for (index, segment) in segments.iter().enumerate() {
+        let parameter = segment.strip_prefix('{').and_then(|rest| rest.split_once('}'));
+        let plain = |c: char| if c.is_ascii_alphanumeric() || c == '-' { c } else { '_' };
+        let mut name: String =
+            parameter.map_or("any", |it| it.0.trim_end_matches('+')).chars().map(plain).collect();
+        if name.is_empty() || pattern.contains(&format!("{{{name}}}")) {
+            name += &format!("_{index}");
+        }
+        let written = match parameter {
+            // As API Gateway writes the rest of a path.
+            Some((stated, "")) if stated.ends_with('+') && index + 1 == segments.len() => {
+                format!("/{{*{name}}}")
+            }
+            Some((_, suffix)) => format!("/{{{name}}}{suffix}"),
+            None => format!("/{segment}"),
+        };
+        let fits = Pattern::parse(&written).is_ok();
+        is_exact &= fits;
+        pattern += &if fits { written } else { format!("/{{{name}}}") };
+    }
+    if path.ends_with('/') {
+        pattern.push('/');
+    }
+    (pattern, is_exact)
+}
+
+impl Description {
+    fn parse(text: &str) -> anyhow::Result<Self> {
+        let root = match serde_json::from_str(text) {
+            Ok(root) => root,
+            Err(error) => match Node::parse(text, 1) {
+                Ok(node) => node.map_or(Value::Null, |node| node.to_json()),
+                Err(_) if text.trim_start().starts_with('{') => {
+                    bail!("it is not valid JSON: {error}")
+                }
+                Err(error) => return Err(error.context("it is not valid YAML")),
+            },
+        };
+        let version = root.get("openapi").or(root.get("swagger"));
+        let version = version
+            .context("it has no `openapi` or `swagger` field, so it is no OpenAPI description")?;
+        let version = version.as_str().map_or_else(|| version.to_string(), str::to_owned);
+        ensure!(
+            ["2", "3.0", "3.1"].iter().any(|known| version.starts_with(known)),
+            "its version is {}, and 2, 3.0 and 3.1 are known",
+            cited(&version)
+        );
+        Ok(Self(root))
+    }
+
+    /// Follows references within the file.
+    fn resolved<'v>(&'v self, mut value: &'v Value) -> Option<&'v Value> {
+        for _ in 0..16 {
+            let Some(target) = value["$ref"].as_str() else { return Some(value) };
+            value = self
+                .0
+                .pointer(&percent_decode_str(target.strip_prefix('#')?).decode_utf8().ok()?)?;
+        }
+        None
+    }
+
+    /// `owners` may name servers of their own, the nearest first.
+    fn base_path(&self, owners: &[&Value], warnings: &mut BTreeSet<String>) -> String {
+        let mut lists =
+            owners.iter().copied().chain([&self.0]).map(|owner| items(&owner["servers"]));
+        let servers = lists.find(|servers| !servers.is_empty()).unwrap_or_default();
+        let path_of = |server: &Value| {
+            let mut url = server["url"].as_str().unwrap_or_default().to_owned();
+            for (name, variable) in server["variables"].as_object().into_iter().flatten() {
+                let default = &variable["default"];
+                url = url.replace(
+                    &format!("{{{name}}}"),
+                    &default.as_str().map_or_else(|| default.to_string(), str::to_owned),
+                );
+            }
+            match url.split_once("//") {
+                Some((_, rest)) => {
+                    rest.split_once('/').map_or("", |it| it.1).trim_matches('/').to_owned()
+                }
+                None => url.trim_start_matches('.').trim_matches('/').to_owned(),
+            }
+        };
+        let mut paths = servers.iter().map(path_of);
+        let base = paths.next().unwrap_or_else(|| {
+            self.0["basePath"].as_str().unwrap_or_default().trim_matches('/').into()
+        });
+        if paths.any(|other| other != base) {
+            warnings.insert(format!(
+                "The servers have different paths. The routes use the first, {}.",
+                cited(&format!("/{base}"))
+            ));
+        }
+        if base.is_empty() { base } else { format!("/{base}") }
+    }
+
+    /// The rule, with remarks on what it leaves out. An error says why there is none.
+    fn access(
+        &self,
+        operation: &Value,
+        warnings: &mut BTreeSet<String>,
+    ) -> Result<(Access, Vec<String>), String> {
+        let Some(stated) = operation.get("security").or(self.0.get("security")) else {
+            warnings.insert("Some operations state no security. Their routes take any valid token; make those public that should be.".into());
+            return Ok((Access::all_of(Vec::new()), Vec::new()));
+        };
+        let requirements = stated.as_array().ok_or("its `security` is not a list")?;
+        let is_anonymous =
+            |requirement: &&Value| requirement.as_object().is_some_and(|it| it.is_empty());
+        let (anonymous, named): (Vec<_>, Vec<_>) = requirements.iter().partition(is_anonymous);
+        let (mut choices, mut left_out) = (Vec::new(), Vec::new());
+        for requirement in named {
+            match self.scopes(requirement) {
+                Ok(scopes) => choices.push(scopes),
+                Err(why) => left_out.push(why),
+            }
+        }
+        let is_optional = !anonymous.is_empty() || requirements.is_empty();
+        if choices.is_empty() {
+            return if is_optional {
+                Ok((Access::Public, Vec::new()))
+            } else {
+                Err(left_out.join("; "))
+            };
+        }
+        // capgate cannot tell one scheme's tokens from another's, so one without scopes would undo the rest.
+        let has_scopes = choices.iter().any(|scopes| !scopes.is_empty());
+        if has_scopes && choices.extract_if(.., |scopes| scopes.is_empty()).count() > 0 {
+            left_out.push("a token with none of these scopes".into());
+        }
+        choices.sort_by_key(BTreeSet::len);
+        let first = choices.remove(0);
+        let mut scopes = Vec::from_iter(first.iter().cloned());
+        for other in choices.into_iter().filter(|other| !other.is_superset(&first)) {
+            if first.len() == 1 && other.len() == 1 {
+                scopes.extend(
+                    other.into_iter().filter(|scope| !scopes.contains(scope)).collect::<Vec<_>>(),
+                );
+            } else if first.len() > 1 || !scopes.iter().any(|scope| other.contains(scope)) {
+                left_out.push(format!("a token with {}", Vec::from_iter(other).join(" and ")));
+            }
+        }
+        let access = Access::Token { needs_all: first.len() == scopes.len(), scopes, is_optional };
+        if !left_out.is_empty() {
+            warnings.insert("Some operations also take credentials that their routes do not. A comment above each names them.".into());
+        }
+        Ok((
+            access,
+            left_out.into_iter().map(|what| format!("Not admitted here: {what}.")).collect(),
+        ))
+    }
+
+    fn scopes(&self, requirement: &Value) -> Result<BTreeSet<String>, String> {
+        let schemes = Vec::from_iter(requirement.as_object().into_iter().flatten());
+        let [(name, scopes)] = schemes[..] else {
+            let names = schemes.iter().map(|(name, _)| cited(name)).collect::<Vec<_>>();
+            return Err(format!(
+                "{} together, since a route judges one token",
+                names.join(" and ")
+            ));
+        };
+        let scheme = self.0["components"]["securitySchemes"]
+            .get(name)
+            .or(self.0["securityDefinitions"].get(name));
+        let scheme = scheme.and_then(|it| self.resolved(it)).ok_or_else(|| {
+            format!("the scheme {}, which this file does not define", cited(name))
+        })?;
+        let is = |field: &str, text: &str| {
+            scheme[field].as_str().is_some_and(|it| it.eq_ignore_ascii_case(text))
+        };
+        // Version 2 has no bearer scheme, so its files describe one as a key in this header.
+        let is_token = is("type", "oauth2")
+            || is("type", "openIdConnect")
+            || is("scheme", "bearer")
+            || is("in", "header") && is("name", "authorization");
+        if !is_token {
+            return Err(format!("the scheme {}, which is no bearer token", cited(name)));
+        }
+        let usable = |scope: &Value| {
+            let text = scope.as_str().filter(|it| {
+                !it.is_empty() && it.bytes().all(|it| it.is_ascii_graphic() && !b"{}".contains(&it))
+            });
+            text.map(str::to_owned)
+                .ok_or_else(|| format!("the scope {scope}, which a route cannot name"))
+        };
+        if !scopes.is_array() && !scopes.is_null() {
+            return Err(format!("the scheme {}, whose scopes are not a list", cited(name)));
+        }
+        items(scopes).iter().map(usable).collect()
+    }
+}
