@@ -50,11 +50,11 @@ fn value_at(place: Place, section: &str) -> Value {
     ];
     let mut types =
         Vec::from_iter(samples.iter().filter(|it| takes_type(place, it.1)).map(|it| it.0));
-    if types.len() == samples.len() {
-        return json!({});
-    }
     if let Some(names) = expected(&complaint(place, "'x'"), "unknown variant") {
         return json!({"enum": names});
+    }
+    if types.len() == samples.len() {
+        return json!({});
     }
     let mut schema = json!({});
     if let Some(keys) = expected(&complaint(place, "{ x = 0 }"), "unknown field") {
