@@ -351,9 +351,24 @@ def capgate_audit(site: Site) -> Path:
     return capgate_hearthnet(site, "audit.allowed = true")
 
 
-def capgate_jwt(site: Site) -> Path:
+def capgate_jwt(site: Site, more: str = "") -> Path:
     settings = f'format = "jwt"\niss = "{ISSUER}"\naudience = "{AUDIENCE}"\nkeys = ["key.pem"]'
-    return capgate_config(site, settings)
+    return capgate_config(site, settings, more)
+
+
+def capgate_headers(site: Site) -> Path:
+    write(site.dir / "service.secret", "s" * 40)
+    claims = {"X-User": "/sub", "X-Client": "/client_id", "X-Token": "/jti"}
+    lines = [f'upstream_headers.{name} = "{{claim:{at}}}"' for name, at in claims.items()]
+    secret = 'upstream_headers.X-Api-Key = "{file:service.secret}"'
+    return capgate_jwt(site, "\n".join([*lines, secret]))
+
+
+def capgate_mcp(site: Site) -> Path:
+    rate = f"rate_limit.per_second = {RATE_LIMIT}"
+    return capgate_jwt(
+        site, f'[[route]]\npath = "/mcp"\nmcp = true\n{rate}\ntools.search = "{SCOPE}"'
+    )
 
 
 def capgate_binary() -> str:
@@ -373,8 +388,12 @@ OTHER_TRAFFIC = ("ordinary", "call", "h2", "download", "upload", "workers")
 PROXIES = (
     Proxy("capgate", capgate_hearthnet, capgate_argv, "HearthNet", EVERY_TOKEN + OTHER_TRAFFIC),
     Proxy("capgate-audit", capgate_audit, capgate_argv, "HearthNet", ["hot"]),
-    Proxy("capgate-jwt", capgate_jwt, capgate_argv, "EdDSA", EVERY_TOKEN),
-    Proxy("nginx", nginx_plain, nginx_argv, "HearthNet", ["hot", *OTHER_TRAFFIC], checks=False),
+    Proxy("capgate-jwt", capgate_jwt, capgate_argv, "EdDSA", [*EVERY_TOKEN, "ordinary", "tool"]),
+    Proxy("capgate-headers", capgate_headers, capgate_argv, "EdDSA", ["ordinary"]),
+    Proxy("capgate-mcp", capgate_mcp, capgate_argv, "EdDSA", ["tool"]),
+    Proxy(
+        "nginx", nginx_plain, nginx_argv, "HearthNet", ["hot", "tool", *OTHER_TRAFFIC], checks=False
+    ),
     Proxy("haproxy", haproxy_plain, haproxy_argv, "HearthNet", ["hot"], checks=False),
     Proxy("envoy", envoy_plain, envoy_argv, "HearthNet", ["hot"], checks=False),
     Proxy("envoy-jwt", envoy_jwt, envoy_argv, "EdDSA", EVERY_TOKEN),

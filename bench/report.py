@@ -21,6 +21,8 @@ TARGETS = (
     ("nginx", "capgate-jwt", "hot", "cpu_us", 0.95),
     ("nginx", "capgate", "hot", "cpu_us", 1 / 1.1),
     ("capgate", "capgate-audit", "hot", "cpu_us", 1 / 1.15),
+    ("capgate-jwt", "capgate-headers", "ordinary", "cpu_us", 1 / 1.05),
+    ("capgate-jwt", "capgate-mcp", "tool", "cpu_us", 1 / 1.3),
 )
 MOST_MIB = 20
 

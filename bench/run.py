@@ -17,6 +17,7 @@ Workloads:
             capgate's is neither; see docs/benchmark.md
     forged  the cold tokens with well-formed but wrong signatures; expects 401
     call    a HearthNet call of 1 KiB, by tokens with a constraint, a rate and a total
+    tool    an MCP tool call of 1 KiB. Only capgate-mcp reads it
     h2      TLS 1.3 and HTTP/2, by h2load
     download, upload    a body of 1 MiB
     workers two workers, on both cores

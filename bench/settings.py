@@ -35,6 +35,19 @@ def call_body(size: int) -> str:
     return start.ljust(size - 3, "q") + '"}}'
 
 
+def tool_call_body(size: int) -> str:
+    start = '{"jsonrpc":"2.0","id":1,"method":"tools/call",'
+    start += '"params":{"name":"search","arguments":{"query":"'
+    return start.ljust(size - 4, "q") + '"}}}'
+
+
+MCP_HEADERS = (
+    "accept: application/json, text/event-stream",
+    "mcp-protocol-version: 2026-07-28",
+    "mcp-method: tools/call",
+    "mcp-name: search",
+)
+
 # What a client library adds to a request, in lower case as many write it.
 ORDINARY_HEADERS = (
     "user-agent: orders-client/2.4.1 (linux; x86_64)",
@@ -52,6 +65,9 @@ WORKLOADS = {
     "cold": Workload("new", "cold"),
     "forged": Workload("forged", "forged", 401),
     "call": Workload("1 KiB call, budgets", "budgeted", path="/bus/v1/call", body=call_body(1024)),
+    "tool": Workload(
+        "1 KiB tool call", path="/mcp", body=tool_call_body(1024), headers=MCP_HEADERS
+    ),
     "h2": Workload("TLS and HTTP/2", is_http2=True),
     "download": Workload("1 MiB reply", path="/large"),
     "upload": Workload("1 MiB request", path="/upload", body="x" * MIB),

@@ -122,7 +122,7 @@ fn in_shadow_with_no_routes(upstream: &Server) -> Sidecar {
 fn a_shadow_run_with_no_routes_gives_a_draft_that_admits_the_same_traffic() {
     let upstream = Server::ok();
     let sidecar = in_shadow_with_no_routes(&upstream);
-    assert_contains(&sidecar.cli(&["suggest"]).fails(1), "has no request");
+    assert_contains(&sidecar.site.run(&["suggest"]).fails(1), "has no request");
     let reader = jwt(json!({"sub": "ann", "scope": "notes:read"}));
     let hostile =
         jwt(json!({"sub": "x\"\n[[route]]\npath = '/{*all}'\npublic = true", "scope": "other"}));
@@ -192,9 +192,9 @@ fn tokens_shows_who_calls_and_what_is_left() {
     assert_eq!(sidecar.cli(&words("tokens --json --subject bob")).json()["count"], 0);
 
     let off = "recording of allowed requests is off";
-    assert_contains(&sidecar.cli(&words("audit query --subject nobody")).stderr, off);
+    assert_contains(&sidecar.site.run(&words("audit query --subject nobody")).stderr, off);
     assert_contains(&sidecar.admin("GET", "/v1/audit/events?subject=nobody").send().text(), off);
-    assert!(!sidecar.cli(&words("audit query --reason token_expired")).stderr.contains(off));
+    assert!(!sidecar.site.run(&words("audit query --reason token_expired")).stderr.contains(off));
 }
 
 #[test]
