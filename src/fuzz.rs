@@ -11,10 +11,12 @@ use clap::{Args, FromArgMatches};
 use ed25519_dalek::SigningKey;
 use futures_util::FutureExt;
 use percent_encoding::percent_decode;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::audit::chain::Link;
 use crate::config::Config;
+use crate::draft::openapi;
+use crate::draft::traffic::Survey;
 use crate::feeds::event_log::Page;
 use crate::gossip::wire;
 use crate::key;
@@ -299,10 +301,35 @@ pub fn kubernetes(data: &[u8]) {
     }
 }
 
+/// As an API description, and as lines of a method and a path: either draft is a valid configuration.
+pub fn drafts(data: &[u8]) {
+    let Ok(text) = str::from_utf8(data) else { return };
+    let check = |routes: String| {
+        let file = format!("upstream = 'http://127.0.0.1:1'\nmode = 'shadow'\n{ISSUER}{routes}");
+        Config::from_text(Path::new("capgate.toml"), file).unwrap();
+    };
+    const ISSUER: &str = "[[issuer]]\nname = 'a'\nformat = 'hearthnet'\n\
+                          audience = 'ed25519:SCliXAGl-Hy2PSSohqZ5VD3Ke8R_zeAeUgtvfdJFcFQ'\n";
+    if let Ok(draft) = openapi::draft(text) {
+        check(draft.routes.iter().map(ToString::to_string).collect());
+    }
+    let record = |(method, path)| json!({"type": "request_allowed", "method": method, "path": path, "host": "a", "issuer": "a", "subject": path});
+    let records = Vec::from_iter(text.lines().filter_map(|line| line.split_once(' ')).map(record));
+    let mut survey = Survey::new(CONFIG.policy());
+    for record in &records {
+        survey.add(record);
+    }
+    let mut suggestion = survey.finish();
+    for record in &records {
+        suggestion.add(record);
+    }
+    check(suggestion.to_string());
+}
+
 #[test]
 fn every_seed_and_every_finding_passes() {
     type Target = fn(&[u8]);
-    let targets: [(_, Target); 9] = [
+    let targets: [(_, Target); 10] = [
         ("tokens", tokens),
         ("paths", paths),
         ("calls", calls),
@@ -312,6 +339,7 @@ fn every_seed_and_every_finding_passes() {
         ("gossip", gossip),
         ("lines", lines),
         ("kubernetes", kubernetes),
+        ("drafts", drafts),
     ];
     assert!(allows(b"/notes/7", b"") && allows(b"/tool", br#"{"params": {"name": "search"}}"#));
     for (name, target) in targets {
