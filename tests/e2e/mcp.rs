@@ -283,7 +283,8 @@ fn relayed(upstream: &Puppet, request: Request, headers: &str, body: &[u8]) -> M
         "HTTP/1.1 200 OK\r\n{headers}\r\nContent-Length: {}\r\nConnection: close\r\n\r\n",
         body.len()
     );
-    upstream.asked().send(head).send(body);
+    // In one piece, since the sidecar may hang up as soon as it has seen the head.
+    upstream.asked().send([head.as_bytes(), body].concat());
     client.message().unwrap()
 }
 
