@@ -54,6 +54,48 @@ fn every_example_runs() {
 }
 
 #[test]
+#[ignore = "needs root, iproute2, bash, curl, helm and .ci/requirements.txt"]
+fn every_guide_can_be_followed() {
+    for guide in files_in("docs/guides", "md") {
+        let site = Site::empty();
+        let runner = repository("tests/clients/follow_guide.py");
+        finish(bash(&site).args(["-c", r#"python3 "$0" "$1""#]).arg(runner).arg(guide), "").ok();
+    }
+}
+
+#[test]
+fn every_link_in_the_manual_leads_somewhere() {
+    let anchor = |heading: &str| {
+        let kept = heading
+            .trim_start_matches('#')
+            .trim()
+            .chars()
+            .filter(|it| it.is_alphanumeric() || " -_".contains(*it));
+        kept.collect::<String>().to_lowercase().replace(' ', "-")
+    };
+    let pages =
+        [files_in("docs", "md"), files_in("docs/guides", "md"), vec![repository("README.md")]]
+            .concat();
+    for page in pages {
+        let text = std::fs::read_to_string(&page).unwrap();
+        let links = text.split("](").skip(1).filter_map(|rest| Some(rest.split_once(')')?.0));
+        for link in links.filter(|link| !link.contains("://")) {
+            let (file, wanted) = link.split_once('#').unwrap_or((link, ""));
+            let target = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
+            let has_heading = || {
+                let text = std::fs::read_to_string(&target).unwrap();
+                text.lines().any(|line| line.starts_with('#') && anchor(line) == wanted)
+            };
+            assert!(
+                target.exists() && (wanted.is_empty() || has_heading()),
+                "{}: {link}",
+                page.display()
+            );
+        }
+    }
+}
+
+#[test]
 #[ignore = "needs bash and curl"]
 fn the_readmes_walkthrough_gives_the_answers_in_its_comments() {
     let readme = std::fs::read_to_string(repository("README.md")).unwrap();

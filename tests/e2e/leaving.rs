@@ -1,4 +1,5 @@
 //! How a sidecar moves its clients to other replicas: before a pod stops, and once its app has gone.
+//! Whenever it means to close a connection, the reply says so.
 
 use crate::support::*;
 
@@ -52,4 +53,15 @@ fn quiet_connections_are_closed_as_the_hook_ends_and_new_ones_are_kept_again() {
         let mut client = Wire::connect(sidecar.address);
         (0..2).all(|_| client.try_send(REQUEST).is_ok() && client.message().is_some())
     });
+}
+
+#[test]
+fn a_refusal_says_that_the_connection_ends_if_the_body_has_not_come() {
+    let dead = DeadPort::new();
+    let sidecar = start(&dead.url(), "");
+    let mut client = Wire::connect(sidecar.address);
+    let head = "POST /closed HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\n";
+    assert_eq!(client.send(format!("{head}{{}}")).message().unwrap().header("connection"), None);
+    assert_eq!(client.send(head).message().unwrap().header("connection"), Some("close"));
+    assert!(client.closes());
 }

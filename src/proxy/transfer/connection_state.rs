@@ -135,6 +135,10 @@ impl ConnectionState {
         self.state().protocol == Protocol::Http2
     }
 
+    pub fn is_http1_before_reply(&self) -> bool {
+        !self.is_http2() && matches!(self.state().phase, Phase::Serving { has_replied: false, .. })
+    }
+
     /// Also tells when the request's head was read.
     pub fn begin_request(self: &Rc<Self>) -> (Transfer, Instant) {
         let transfer = self.begin_transfer();

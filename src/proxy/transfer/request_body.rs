@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use tokio::time::{Instant, timeout};
@@ -286,8 +287,18 @@ impl Body for RequestBody {
 impl Drop for Upload {
     fn drop(&mut self) {
         self.request.progress().set_upload(progress::Upload::Done, Instant::now());
-        if matches!(&self.rest, Rest::Arriving { incoming, .. } if !incoming.is_end_stream()) {
-            self.request.connection.splicer.skip_body();
+        let Rest::Arriving { incoming, .. } = &mut self.rest else { return };
+        if incoming.is_end_stream() {
+            return;
+        }
+        let connection = &self.request.connection;
+        connection.splicer.skip_body();
+        // hyper closes a connection on which a body has yet to arrive, and does not tell the client.
+        if connection.is_http1_before_reply() {
+            while let Some(Some(Ok(_))) = incoming.frame().now_or_never() {}
+            if !incoming.is_end_stream() {
+                connection.state().take_no_more_requests();
+            }
         }
     }
 }
