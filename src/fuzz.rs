@@ -310,7 +310,7 @@ pub fn drafts(data: &[u8]) {
     };
     const ISSUER: &str = "[[issuer]]\nname = 'a'\nformat = 'hearthnet'\n\
                           audience = 'ed25519:SCliXAGl-Hy2PSSohqZ5VD3Ke8R_zeAeUgtvfdJFcFQ'\n";
-    if let Ok(draft) = openapi::draft(text) {
+    if let Ok(draft) = openapi::draft(text, None) {
         check(draft.routes.iter().map(ToString::to_string).collect());
     }
     let record = |(method, path)| json!({"type": "request_allowed", "method": method, "path": path, "host": "a", "issuer": "a", "subject": path});

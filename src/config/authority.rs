@@ -199,7 +199,7 @@ fn life(
     let stated = source.at_optional(setting, |&Interval(life)| {
         ensure!(
             life.subsec_nanos() == 0 && life <= most,
-            "use whole seconds, and no more than `max_ttl`"
+            "use whole seconds, and no more than `max_ttl`, which is {most:?}; this is {life:?}"
         );
         Ok(life)
     });

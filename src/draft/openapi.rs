@@ -8,9 +8,13 @@ use serde_json::Value;
 
 use super::{Access, Route, cited};
 use crate::policy::pattern::Pattern;
-use crate::support::json::items;
-use crate::support::yaml::Node;
+use crate::support::json::{fold_case, items};
+use crate::support::yaml::{Merging, Node};
 
+const TOO_WIDE: &str = "a route cannot match just this path";
+const NO_TARGET: &str = "its $ref leads out of this file, or nowhere";
+
+const ANY_METHOD: &str = "x-amazon-apigateway-any-method";
 const METHODS: [&str; 8] = ["get", "head", "post", "put", "patch", "delete", "options", "trace"];
 
 pub struct Draft {
@@ -21,76 +25,84 @@ pub struct Draft {
 
 struct Description(Value);
 
-pub fn draft(text: &str) -> anyhow::Result<Draft> {
+/// By the requests that they take, since two routes must not take the same.
+type Routes = BTreeMap<(String, String), Route>;
+
+/// A rule, with remarks on what it leaves out. An error says why there is none.
+type Rule = Result<(Access, Vec<String>), String>;
+
+/// `mcp_path` gets no route, since one would take the MCP route's requests past its checks.
+pub fn draft(text: &str, mcp_path: Option<&str>) -> anyhow::Result<Draft> {
     let description = Description::parse(text)?;
     let mut warnings = BTreeSet::new();
-    // By the requests that they take, since two routes must not take the same.
-    let mut routes = BTreeMap::<(String, String), Route>::new();
-    let paths = description.0["paths"].as_object().into_iter().flatten();
-    for (path, item) in paths.filter(|(path, _)| !path.starts_with("x-")) {
-        let Some(item) = description.resolved(item) else {
-            let why = "its $ref leads out of this file, or nowhere";
-            for method in METHODS {
-                add(
-                    &mut routes,
-                    route(
-                        &description.base_path(&[], &mut warnings),
-                        path,
-                        method,
-                        Err(why.into()),
-                    ),
-                );
+    let mut routes = Routes::new();
+    let mut paths = Vec::from_iter(description.0["paths"].as_object().into_iter().flatten());
+    paths.sort_by_key(|(path, _)| path.contains(['?', '#']));
+    for (path, stated) in paths.into_iter().filter(|(path, _)| !path.starts_with("x-")) {
+        for method in METHODS {
+            let Some((base, rule)) = description.operation(stated, method, &mut warnings) else {
+                continue;
+            };
+            let mut route = route(&base, path, method, rule);
+            // With a query, it is a variant of an operation, and can share that one's route.
+            if path.contains(['?', '#']) && !routes.contains_key(&requests_of(&route)) {
+                route = self::route(&base, path, method, Err(TOO_WIDE.into()));
             }
-            continue;
-        };
-        for method in METHODS.into_iter().filter(|method| item[method].is_object()) {
-            let base = description.base_path(&[&item[method], item], &mut warnings);
-            add(
-                &mut routes,
-                route(&base, path, method, description.access(&item[method], &mut warnings)),
-            );
+            if mcp_path.is_some_and(|mcp| shape(mcp) == shape(&route.path)) {
+                warnings.insert(format!("{} is left to the MCP route.", cited(&route.path)));
+            } else {
+                add(&mut routes, route, &mut warnings);
+            }
         }
     }
-    ensure!(!routes.is_empty(), "it describes no operation under `paths`");
+    ensure!(!routes.is_empty() || !warnings.is_empty(), "it describes no operation under `paths`");
     let closed =
         routes.values().filter(|route| route.is_closed()).flat_map(|route| route.remarks.clone());
     let warnings = warnings.into_iter().chain(closed).collect();
     Ok(Draft { routes: merged(routes.into_values()), warnings })
 }
 
-fn route(
-    base: &str,
-    path: &str,
-    method: &str,
-    access: Result<(Access, Vec<String>), String>,
-) -> Route {
+fn route(base: &str, path: &str, method: &str, rule: Rule) -> Route {
     let (pattern, is_exact) = pattern(&format!("{base}/{}", path.trim_start_matches('/')));
     let method = method.to_uppercase();
-    let access = if is_exact { access } else { Err("a route cannot match just this path".into()) };
+    let rule = if is_exact { rule } else { Err(TOO_WIDE.into()) };
     let closed =
         |why| (Access::Closed, vec![format!("{method} {} is left closed: {why}.", cited(path))]);
-    let (access, remarks) = access.unwrap_or_else(closed);
+    let (access, remarks) = rule.unwrap_or_else(closed);
     Route { path: pattern, methods: vec![method], access, remarks }
 }
 
-fn add(routes: &mut BTreeMap<(String, String), Route>, route: Route) {
-    let shape = |segment: &str| match segment.split_once('}') {
-        Some((name, suffix)) => {
-            format!("{}{suffix}", if name.starts_with("{*") { "{*}" } else { "{}" })
-        }
-        None => segment.to_owned(),
+/// The same for paths that the router does not tell apart.
+fn shape(path: &str) -> String {
+    let of_segment = |segment: &str| {
+        let (kind, text) = match segment.split_once('}') {
+            Some((name, suffix)) => (if name.starts_with("{*") { "{*}" } else { "{}" }, suffix),
+            None => ("", segment),
+        };
+        let text = percent_decode_str(text).decode_utf8_lossy();
+        kind.chars().chain(text.chars().flat_map(fold_case)).collect::<String>()
     };
-    let shape =
-        route.path.trim_end_matches('/').split('/').map(shape).collect::<Vec<_>>().join("/");
-    let key =
-        (percent_decode_str(&shape).decode_utf8_lossy().to_lowercase(), route.methods.concat());
+    path.trim_end_matches('/').split('/').map(of_segment).collect::<Vec<_>>().join("/")
+}
+
+fn requests_of(route: &Route) -> (String, String) {
+    (shape(&route.path), route.methods.concat())
+}
+
+fn add(routes: &mut Routes, route: Route, warnings: &mut BTreeSet<String>) {
+    let key = requests_of(&route);
     let Some(known) = routes.get_mut(&key) else { return drop(routes.insert(key, route)) };
-    let both = format!("{} {} and {}", key.1, cited(&known.path), cited(&route.path));
+    let (method, kept, other) = (key.1, cited(&known.path), cited(&route.path));
     if known.access != route.access {
         known.access = Access::Closed;
-        known
-            .remarks
-            .push(format!("{both} are left closed: one route takes both, and their rules differ."));
+        known.remarks.push(format!(
+            "{method} {kept} is left closed: it would take two operations whose rules differ."
+        ));
+    } else if known.path.ends_with('/') != route.path.ends_with('/')
+        || known.path != route.path && !route.path.contains('{')
+    {
+        warnings
+            .insert(format!("{method} {other} gets no route, as one cannot stand beside {kept}."));
     }
     known.remarks.extend(route.remarks);
 }
@@ -111,7 +123,7 @@ fn merged(routes: impl Iterator<Item = Route>) -> Vec<Route> {
 /// The route's path, and whether it matches no more than the described one does.
 fn pattern(described: &str) -> (String, bool) {
     let path = described.split(['?', '#']).next().unwrap_or_default();
-    let mut is_exact = path == described && !path.contains("//");
+    let mut is_exact = !path.contains("//");
     let segments: Vec<_> = path.split('/').filter(|segment| !segment.is_empty()).collect();
     let mut pattern = String::new();
     for (index, segment) in segments.iter().enumerate() {
@@ -132,7 +144,13 @@ fn pattern(described: &str) -> (String, bool) {
         };
         let fits = Pattern::parse(&written).is_ok();
         is_exact &= fits;
-        pattern += &if fits { written } else { format!("/{{{name}}}") };
+        // It keeps the segment's ending, or a route with that ending would win over it.
+        let ending = segment.rsplit_once('}').map_or("", |it| it.1);
+        let choices = [written, format!("/{{{name}}}{ending}")];
+        pattern += &choices
+            .into_iter()
+            .find(|it| Pattern::parse(it).is_ok())
+            .unwrap_or(format!("/{{{name}}}"));
     }
     if path.ends_with('/') {
         pattern.push('/');
@@ -144,7 +162,7 @@ impl Description {
     fn parse(text: &str) -> anyhow::Result<Self> {
         let root = match serde_json::from_str(text) {
             Ok(root) => root,
-            Err(error) => match Node::parse(text, 1) {
+            Err(error) => match Node::parse(text, 1, Merging::StatedKeyWins) {
                 Ok(node) => node.map_or(Value::Null, |node| node.to_json()),
                 Err(_) if text.trim_start().starts_with('{') => {
                     bail!("it is not valid JSON: {error}")
@@ -162,6 +180,30 @@ impl Description {
             cited(&version)
         );
         Ok(Self(root))
+    }
+
+    /// The base path and the rule, if the path item has this operation or may have it.
+    fn operation(
+        &self,
+        stated: &Value,
+        method: &str,
+        warnings: &mut BTreeSet<String>,
+    ) -> Option<(String, Rule)> {
+        let in_item =
+            |item: &'_ Value| [method, ANY_METHOD].into_iter().find(|it| item[it].is_object());
+        let referred = self.resolved(stated);
+        let Some((item, name)) =
+            [Some(stated), referred].into_iter().flatten().find_map(|it| Some((it, in_item(it)?)))
+        else {
+            return referred
+                .is_none()
+                .then(|| (self.base_path(&[stated], warnings), Err(NO_TARGET.into())));
+        };
+        let operation = self.resolved(&item[name]);
+        let owners = [&item[name], operation.unwrap_or(&Value::Null), stated, item];
+        let rule =
+            operation.ok_or_else(|| NO_TARGET.into()).and_then(|_| self.access(&owners, warnings));
+        Some((self.base_path(&owners, warnings), rule))
     }
 
     /// Follows references within the file.
@@ -189,7 +231,9 @@ impl Description {
                     &default.as_str().map_or_else(|| default.to_string(), str::to_owned),
                 );
             }
-            match url.split_once("//") {
+            let starts_with_host = !url.starts_with('.')
+                && url.split('/').next().is_some_and(|it| it.contains(['.', '{', ':']));
+            match url.split_once("//").or(starts_with_host.then_some(("", &*url))) {
                 Some((_, rest)) => {
                     rest.split_once('/').map_or("", |it| it.1).trim_matches('/').to_owned()
                 }
@@ -209,13 +253,11 @@ impl Description {
         if base.is_empty() { base } else { format!("/{base}") }
     }
 
-    /// The rule, with remarks on what it leaves out. An error says why there is none.
-    fn access(
-        &self,
-        operation: &Value,
-        warnings: &mut BTreeSet<String>,
-    ) -> Result<(Access, Vec<String>), String> {
-        let Some(stated) = operation.get("security").or(self.0.get("security")) else {
+    /// The first of `owners` that states a security decides.
+    fn access(&self, owners: &[&Value], warnings: &mut BTreeSet<String>) -> Rule {
+        let Some(stated) =
+            owners.iter().find_map(|it| it.get("security")).or(self.0.get("security"))
+        else {
             warnings.insert("Some operations state no security. Their routes take any valid token; make those public that should be.".into());
             return Ok((Access::all_of(Vec::new()), Vec::new()));
         };

@@ -51,7 +51,9 @@ fn segments(path: &str) -> Option<Vec<&str>> {
 }
 
 impl Paths {
-    pub fn add(&mut self, path: &str) {
+    /// Half of the room is kept for callers with a valid token, so that a scanner cannot take it all.
+    pub fn add(&mut self, path: &str, has_token: bool) {
+        let share = if has_token { 1 } else { 2 };
         let Some(segments) = segments(path) else { return };
         let (mut node, mut before) = (&mut self.root, None);
         for segment in segments {
@@ -62,16 +64,16 @@ impl Paths {
             } else {
                 MOST_NAMES
             };
+            // Scanners try many first segments, and those are no ids.
+            if is_new_name && before.is_none() && node.named.len() >= MOST_NAMES / share {
+                return;
+            }
             if is_new_name && node.named.len() >= most {
-                // Scanners try many first segments, and those are no ids.
-                if before.is_none() {
-                    return;
-                }
                 node.fold();
             }
             let is_parameter = node.is_folded || is_id(segment);
             if if is_parameter { node.parameter.is_none() } else { is_new_name } {
-                if self.nodes >= MOST_NODES {
+                if self.nodes >= MOST_NODES / share {
                     return;
                 }
                 self.nodes += 1;

@@ -12,6 +12,7 @@ use super::{Access, Route, cited, comment};
 use crate::denial::Reason;
 use crate::policy::Policy;
 use crate::policy::forecast::{Forecast, Holder, Recorded};
+use crate::policy::pattern::Pattern;
 
 const MOST_ROUTES: usize = 5000;
 const MOST_CALLERS: usize = 1000;
@@ -58,6 +59,8 @@ fn request_in(record: &Value) -> Option<Recorded<'_>> {
     ["request_allowed", "request_refused", "budget_exhausted"]
         .contains(&text("type")?)
         .then_some(())?;
+    // With no route and no refusal, capgate answered it itself, as it does a preflight.
+    text("route").or(text("reason"))?;
     let holder = text("issuer").zip(text("subject")).map(|(issuer, subject)| Holder {
         issuer,
         subject,
@@ -71,11 +74,19 @@ fn request_in(record: &Value) -> Option<Recorded<'_>> {
     })
 }
 
+/// Only the start of its path is known, so its verdict at the time is better than a forecast.
+fn was_routed_and_cut(record: &Value) -> bool {
+    record["path"].as_str().is_some_and(|path| path.contains('…'))
+        && record["reason"] != Reason::NoRoute.name()
+}
+
 /// A catch-all route says nothing of the service, so its traffic gets routes too.
-fn needs_route(forecast: &Forecast) -> bool {
+fn needs_route(record: &Value, forecast: &Forecast) -> bool {
     forecast
         .route
-        .map_or(forecast.refusal == Some(Reason::NoRoute), |route| route.path.starts_with("/{*"))
+        .map_or(forecast.refusal == Some(Reason::NoRoute) && !was_routed_and_cut(record), |route| {
+            is_catch_all(&route.path)
+        })
 }
 
 /// Named for the first segment that says something, as in `notes:read`.
@@ -93,6 +104,9 @@ fn scope_for(path: &str, reads: bool) -> String {
 /// The forecast's, unless the record shows one that no change of routes would lift.
 fn refusal<'r>(record: &'r Value, forecast: &Forecast) -> Option<&'r str> {
     let then = record["token_refusal"].as_str().or(record["reason"].as_str());
+    if was_routed_and_cut(record) {
+        return then;
+    }
     let Some(route) = forecast.route else { return forecast.refusal.map(Reason::name) };
     let is_same_route = record["route"] == *route.name;
     // Outside shadow mode a record has no scopes, so its own verdict is the best that there is.
@@ -109,6 +123,11 @@ fn refusal<'r>(record: &'r Value, forecast: &Forecast) -> Option<&'r str> {
         .or(then.filter(|_| forecast.is_partial && is_same_route))
 }
 
+/// Half is kept for callers with a valid token.
+fn room(most: usize, request: &Recorded) -> usize {
+    if request.holder.is_some() { most } else { most / 2 }
+}
+
 /// `None` if the key is new and the map is full.
 fn entry<K: Ord, V: Default>(map: &mut BTreeMap<K, V>, key: K, most: usize) -> Option<&mut V> {
     (map.len() < most || map.contains_key(&key)).then(|| map.entry(key).or_default())
@@ -121,9 +140,9 @@ impl<'p> Survey<'p> {
 
     pub fn add(&mut self, record: &Value) {
         if let Some(request) =
-            request_in(record).filter(|it| needs_route(&self.policy.forecast(it)))
+            request_in(record).filter(|it| needs_route(record, &self.policy.forecast(it)))
         {
-            self.paths.add(request.path);
+            self.paths.add(request.path, request.holder.is_some());
         }
     }
 
@@ -155,7 +174,7 @@ impl Suggestion<'_> {
                 .iter()
                 .map(|it| (it.clone(), refusal == Some(Reason::TokenScopeInsufficient.name()))),
         );
-        if needs_route(&forecast) {
+        if needs_route(record, &forecast) {
             match self.count_on_route(&request) {
                 Some((path, scope)) => {
                     place = Some(format!("{} {path}", request.method));
@@ -173,7 +192,8 @@ impl Suggestion<'_> {
                 cited(record["client"].as_str().unwrap_or_default())
             ),
         };
-        let is_listed = self.callers.len() < MOST_CALLERS || self.callers.contains_key(&name);
+        let is_listed =
+            self.callers.len() < room(MOST_CALLERS, &request) || self.callers.contains_key(&name);
         let caller =
             self.callers.entry(if is_listed { name } else { "other callers".into() }).or_default();
         caller.requests += 1;
@@ -200,7 +220,7 @@ impl Suggestion<'_> {
             method.len() <= 16 && method.bytes().all(|it| it.is_ascii_uppercase() || it == b'-');
         let path = self.survey.paths.shape_of(request.path).filter(|_| is_usual)?;
         let reads = READING.contains(&method);
-        let traffic = entry(&mut self.routes, (path.clone(), reads), MOST_ROUTES)?;
+        let traffic = entry(&mut self.routes, (path.clone(), reads), room(MOST_ROUTES, request))?;
         if traffic.methods.len() < 16 {
             traffic.methods.insert(method.into());
         }
@@ -262,6 +282,9 @@ impl Display for Suggestion<'_> {
                 requests(self.without_room)
             ))?;
         }
+        if self.survey.policy.trust.issuers().is_empty() {
+            say("A route with a scope needs an [[issuer]], and the configuration has none.")?;
+        }
         say("")?;
         say("The scopes that each caller would need:")?;
         for (name, caller) in self.callers.iter().filter(|(_, caller)| !caller.needs.is_empty()) {
@@ -287,8 +310,48 @@ impl Display for Suggestion<'_> {
                 say(&format!("  {name}: {}{place}, as {reason}", requests(*count)))?;
             }
         }
-        self.routes
-            .iter()
-            .try_for_each(|((path, reads), traffic)| traffic.route(path, *reads).fmt(f))
+        say(
+            "This leaves out the budgets and the proofs of bound tokens, where a request had no route.",
+        )?;
+        for ((path, reads), traffic) in &self.routes {
+            write_beside(f, traffic.route(path, *reads), self.survey.policy)?;
+        }
+        Ok(())
     }
+}
+
+/// Writes a route, but as a comment if it would take requests from a route that is no catch-all.
+fn write_beside(f: &mut fmt::Formatter, mut route: Route, policy: &Policy) -> fmt::Result {
+    let pattern = |path: &str| Pattern::parse(&path.to_lowercase()).ok();
+    let mut is_in_the_way = false;
+    for known in policy.router.routes().iter().filter(|known| known.is_configured()) {
+        let shares_method = |ours: &String| {
+            known.methods.is_empty()
+                || known
+                    .methods
+                    .iter()
+                    .any(|it| it == ours.as_str() || it == "GET" && ours == "HEAD")
+        };
+        let wins = pattern(&route.path).zip(pattern(&known.path)).is_some_and(|(ours, theirs)| {
+            ours.overlaps(&theirs) && ours.generality() <= theirs.generality()
+        });
+        if !wins || !route.methods.iter().any(shares_method) {
+            continue;
+        }
+        is_in_the_way |= !is_catch_all(&known.path);
+        route.remarks.push(format!(
+            "It takes requests from {}. Copy any of that route's settings that must still hold.",
+            cited(&known.name)
+        ));
+    }
+    let table = route.to_string();
+    if !is_in_the_way {
+        return f.write_str(&table);
+    }
+    writeln!(f)?;
+    table.lines().skip(1).try_for_each(|line| f.write_str(&comment(line.trim_start_matches("# "))))
+}
+
+fn is_catch_all(path: &str) -> bool {
+    path.starts_with("/{*")
 }

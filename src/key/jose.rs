@@ -20,6 +20,7 @@ use sha2::{Digest, Sha256};
 
 use super::PublicKey;
 use super::algorithm::Algorithm;
+use crate::support::text::quoted;
 
 pub const THUMBPRINT_PREFIX: &str = "jwk:";
 /// Starts a curve point that has both coordinates.
@@ -86,7 +87,9 @@ impl JoseKey {
             key.algorithms.retain(|algorithm| Some(*algorithm) == stated);
             ensure!(
                 !key.algorithms.is_empty(),
-                "the key's \"alg\" is unsupported or does not fit it"
+                "the key's \"alg\" is {}, which is unsupported or does not fit a key of the type {}",
+                quoted(name),
+                quoted(&jwk.kty)
             );
         }
         Ok(Self {

@@ -10,7 +10,7 @@ use super::options::LOCAL_IMAGE;
 use super::pod::{Plan, StateVolume};
 use super::{Defaults, options, pod};
 use crate::support::json::items;
-use crate::support::yaml::Node;
+use crate::support::yaml::{Merging, Node};
 
 pub(super) const SHARED_STATE: &str = "only one sidecar at a time can use capgate/state-volume; \
     use a StatefulSet with a claim template, or one replica and the strategy Recreate";
@@ -52,7 +52,7 @@ pub fn inject(text: &str, defaults: Defaults, additions: &Additions) -> anyhow::
     for document in documents(text) {
         // Each file that went into this one may have begun with a byte-order mark.
         let document = &document.replacen("\n\u{feff}", "\n", 1);
-        let mut node = Node::parse(document, first_line)?;
+        let mut node = Node::parse(document, first_line, Merging::LaterWins)?;
         let mut changed = None;
         if let Some(node) = &mut node
             && injected.add_to(node, &node.to_json(), "", None, defaults)?

@@ -13,6 +13,7 @@ use super::route::Route;
 use super::signature::Nonce;
 use super::{dpop, host};
 use crate::denial::{Denial, Reason};
+use crate::support::text::quoted;
 use crate::support::time::Moment;
 use crate::trust::Caller;
 
@@ -67,7 +68,18 @@ impl Request<'_> {
     fn check_certificate(&self, thumbprint: &str) -> Result<(), Denial> {
         let why = match self.head.extensions.get::<ClientCertificate>() {
             Some(shown) if shown.thumbprint() == thumbprint => return Ok(()),
-            Some(_) => "the token is bound to another client certificate (cnf)",
+            Some(shown) => {
+                let both = format!(
+                    "it names {}, and the one shown is '{}'",
+                    quoted(thumbprint),
+                    shown.thumbprint()
+                );
+                return Err(unproven(
+                    "the token is bound to another client certificate (cnf)",
+                    false,
+                )
+                .with_mismatch(both));
+            }
             None => "the token is bound to a client certificate (cnf), and none was shown",
         };
         Err(unproven(why, false))

@@ -6,6 +6,7 @@ use super::credential::one_value;
 use crate::denial::{Denial, Reason};
 use crate::support::headers::folds_to;
 use crate::support::json::{Json, Object};
+use crate::support::text::quoted;
 use crate::token::hearthnet::Version;
 use crate::token::scope::Needed;
 
@@ -100,10 +101,18 @@ impl<'a> Call<'a> {
     }
 }
 
-fn agreed<T: PartialEq>(one: Option<T>, other: Option<T>) -> Result<Option<T>, Denial> {
+fn agreed<T: PartialEq + std::fmt::Display>(
+    one: Option<T>,
+    other: Option<T>,
+) -> Result<Option<T>, Denial> {
     match (one, other) {
         (Some(one), Some(other)) if one != other => {
-            Err(bad("the call names its capability or version twice, and differently"))
+            Err(bad("the call names its capability or version twice, and differently")
+                .with_mismatch(format!(
+                    "{} and {}",
+                    quoted(&one.to_string()),
+                    quoted(&other.to_string())
+                )))
         }
         (one, other) => Ok(one.or(other)),
     }

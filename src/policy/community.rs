@@ -6,7 +6,7 @@ use super::call;
 use super::signature::COMMUNITY;
 use crate::denial::{Denial, Reason};
 use crate::key;
-use crate::support::text::quoted;
+use crate::support::text::{listed, quoted};
 use crate::token::{Issuer, hearthnet};
 
 /// Checks that the header names the audience or the community of one of `issuers`, if they have
@@ -31,5 +31,10 @@ pub(super) fn check<'a>(
     if known.is_empty() || known.contains(&key::canonical(named).as_str()) {
         return Ok(());
     }
-    Err(Reason::NotFederated.because(format!("the call is not federated as {}", quoted(named))))
+    Err(Reason::NotFederated
+        .because(format!("the call is not federated as {}", quoted(named)))
+        .with_mismatch(format!(
+            "the known communities are {}",
+            listed(known.into_iter().map(quoted))
+        )))
 }

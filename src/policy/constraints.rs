@@ -7,7 +7,7 @@ use super::call::Call;
 use super::query;
 use crate::denial::{Denial, Reason};
 use crate::support::json::{Json, Object};
-use crate::support::text::quoted;
+use crate::support::text::{listed, quoted};
 use crate::trust::Caller;
 
 /// Parameter names, and the values that they may take.
@@ -147,7 +147,11 @@ impl<'a> Constraints<'a> {
 
     fn outside(self, name: &str) -> Denial {
         let why = format!("{} does not allow this value of {}", self.set_by, quoted(name));
-        Reason::TokenScopeInsufficient.because(why)
+        // A parameter's value can be private, so the one that was sent is not repeated.
+        let allowed = self.allowed.get(name).into_iter().flatten().map(|value| quoted(value));
+        Reason::TokenScopeInsufficient
+            .because(why)
+            .with_mismatch(format!("it allows {}", listed(allowed)))
     }
 
     fn unstated(self, name: &str, place: &str) -> Denial {

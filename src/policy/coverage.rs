@@ -179,7 +179,8 @@ impl<'g> Coverage<'g> {
             return Err(lacking(format!(
                 "this is only for the subject {}",
                 quoted(subject.text())
-            )));
+            ))
+            .with_mismatch(format!("the token's is {}", quoted(&self.caller.claims().subject))));
         }
         Ok(())
     }

@@ -14,7 +14,7 @@ use super::signature::{FRESH_FOR, Nonce};
 use crate::denial::{Denial, Reason};
 use crate::key::jose::JoseKey;
 use crate::support::fingerprint::Fingerprint;
-use crate::support::text::{listed, quoted_claim};
+use crate::support::text::{listed, quoted, quoted_claim};
 use crate::support::time::Moment;
 use crate::token::jws::Jws;
 
@@ -58,21 +58,35 @@ pub fn check(proof: &[u8], expected: &Expected, now: Moment) -> Result<Nonce, De
         return Err(invalid("the DPoP proof needs the typ dpop+jwt, and a jti"));
     }
     if payload.htm != expected.method.as_str() {
-        return Err(invalid("the DPoP proof is for another method"));
+        return Err(invalid("the DPoP proof is for another method").with_mismatch(format!(
+            "it names {}, and the request is a {}",
+            quoted(&payload.htm),
+            quoted(expected.method.as_str())
+        )));
     }
     check_url(&payload.htu, expected)?;
     let leeway = FRESH_FOR + expected.clock_skew;
     if now.since(payload.iat).max(payload.iat.since(now)) > leeway {
-        return Err(invalid("the DPoP proof's iat is more than a minute from now"));
+        return Err(invalid("the DPoP proof's iat is more than a minute from now")
+            .with_mismatch(format!("it is {}, and it is now {now}", payload.iat)));
     }
-    if payload.ath != BASE64URL.encode(Sha256::digest(expected.token)) {
-        return Err(invalid("the DPoP proof is for another token"));
+    let hash = BASE64URL.encode(Sha256::digest(expected.token));
+    if payload.ath != hash {
+        return Err(invalid("the DPoP proof is for another token").with_mismatch(format!(
+            "its ath is {}, and the token's hash is '{hash}'",
+            quoted(&payload.ath)
+        )));
     }
     let key = JoseKey::from_jwk(&jwk).ok().filter(|_| jwk.get("d").is_none());
     let key =
         key.ok_or_else(|| invalid("the DPoP proof's jwk is not a public key of a known kind"))?;
     if key.thumbprint().as_deref() != Some(expected.key_thumbprint) {
-        return Err(invalid("the DPoP proof is by another key than the token is bound to"));
+        return Err(invalid("the DPoP proof is by another key than the token is bound to")
+            .with_mismatch(format!(
+                "its thumbprint is '{}', and the token names {}",
+                key.thumbprint().unwrap_or_default(),
+                quoted(expected.key_thumbprint)
+            )));
     }
     if !key.signed(header.algorithm, jws.signed.as_bytes(), &jws.signature) {
         return Err(invalid("the DPoP proof's signature is wrong"));

@@ -41,6 +41,17 @@ impl Pattern {
         Ok(pattern)
     }
 
+    /// Of two patterns that match a path, the one for which this is less wins.
+    pub fn generality(&self) -> Vec<u8> {
+        let rank = |segment: &Segment| match segment {
+            Segment::Literal(text) if text.is_empty() => None,
+            Segment::Literal(_) => Some(0),
+            Segment::One { suffix, .. } => Some(if suffix.is_empty() { 2 } else { 1 }),
+            Segment::Rest(_) => Some(3),
+        };
+        self.0.iter().filter_map(rank).collect()
+    }
+
     pub fn has(&self, name: &str) -> bool {
         self.names().any(|known| known == name)
     }
@@ -64,7 +75,7 @@ impl Pattern {
     }
 
     /// Whether some path matches both. A final slash makes no difference.
-    pub(super) fn overlaps(&self, other: &Self) -> bool {
+    pub fn overlaps(&self, other: &Self) -> bool {
         let is_filled = |segment: &&Segment| **segment != Segment::Literal(Vec::new());
         let [mut ours, mut theirs] = [self, other].map(|it| it.0.iter().filter(is_filled));
         loop {

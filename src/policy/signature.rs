@@ -12,6 +12,7 @@ use crate::denial::{Denial, Reason};
 use crate::key::{self, PublicKey};
 use crate::support::fingerprint::Fingerprint;
 use crate::support::json::canonical::{self, Members, Style};
+use crate::support::text::quoted;
 use crate::support::time::Moment;
 use crate::token::Grant;
 
@@ -97,7 +98,8 @@ impl<'a> Envelope<'a> {
             signed_at.map_err(|_| invalid("X-HearthNet-Timestamp is not an RFC 3339 time"))?;
         let leeway = FRESH_FOR + clock_skew;
         if now.since(signed_at).max(signed_at.since(now)) > leeway {
-            return Err(invalid("X-HearthNet-Timestamp is more than a minute from now"));
+            return Err(invalid("X-HearthNet-Timestamp is more than a minute from now")
+                .with_mismatch(format!("it is {signed_at}, and it is now {now}")));
         }
         if self.request_id.is_empty() {
             return Err(invalid("X-HearthNet-Request-Id is empty"));
@@ -131,7 +133,11 @@ pub(super) fn check(
     let claims = grant.claims();
     let issuer = grant.issuer();
     if !claims.bearer && key::canonical(&claims.subject) != **signer.node_id() {
-        return Err(invalid("X-HearthNet-From is not the token's subject"));
+        return Err(invalid("X-HearthNet-From is not the token's subject").with_mismatch(format!(
+            "it is '{}', and the subject is {}",
+            signer.node_id(),
+            quoted(&claims.subject)
+        )));
     }
     match verify(head, body, &signer)? {
         // Where members need no token, the call could otherwise be sent again without it.

@@ -31,7 +31,17 @@ pub enum Node {
     Map(Vec<(Node, Node)>),
 }
 
+/// Whether `<<` can replace a key that stands before it.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Merging {
+    /// As Kubernetes reads it.
+    LaterWins,
+    /// As YAML defines it.
+    StatedKeyWins,
+}
+
 struct Reader<'t> {
+    merging: Merging,
     parser: Parser<'t, StrInput<'t>>,
     first_line: usize,
     anchors: foldhash::HashMap<usize, (Node, usize)>,
@@ -97,25 +107,31 @@ impl<'t> Reader<'t> {
     fn map(&mut self, depth: usize) -> anyhow::Result<Node> {
         let mut members = Vec::new();
         let mut places = foldhash::HashMap::default();
-        // As in Kubernetes, what comes later wins, be it a key or a merge.
-        let mut put = |(key, value): (Node, Node)| {
+        let may_override = self.merging == Merging::LaterWins;
+        let mut put = |(key, value): (Node, Node), is_merged: bool| {
             let place = *places.entry(key.scalar().map(str::to_owned)).or_insert(members.len());
-            members.splice(place..members.len().min(place + 1), [(key, value)]);
+            if place == members.len() || !is_merged || may_override {
+                members.splice(place..members.len().min(place + 1), [(key, value)]);
+            }
         };
         while let Some(key) = self.node(depth)? {
             ensure!(key.scalar().is_some(), "a key is a list or a map; is this a template?");
-            let merged = match self.node(depth)?.context("a key has no value")? {
+            let mut merged = match self.node(depth)?.context("a key has no value")? {
                 Node::List(maps) if key == Node::Plain("<<".into()) => maps,
                 map if key == Node::Plain("<<".into()) => vec![map],
                 value => {
-                    put((key, value));
+                    put((key, value), false);
                     continue;
                 }
             };
-            for map in merged.into_iter().rev() {
+            // Of several maps, the first wins.
+            if may_override {
+                merged.reverse();
+            }
+            for map in merged {
                 let Node::Map(more) = map else { bail!("only maps can be merged with <<") };
                 for member in more {
-                    put(member);
+                    put(member, true);
                 }
             }
         }
@@ -143,10 +159,11 @@ fn reindented(text: &str) -> String {
 
 impl Node {
     /// `None` if `text`, which starts at `first_line` of its file, has only comments.
-    pub fn parse(text: &str, first_line: usize) -> anyhow::Result<Option<Self>> {
+    pub fn parse(text: &str, first_line: usize, merging: Merging) -> anyhow::Result<Option<Self>> {
         let text = reindented(text);
         let parser = Parser::new_from_str(&text);
         let mut reader = Reader {
+            merging,
             parser,
             first_line,
             anchors: Default::default(),

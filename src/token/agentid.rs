@@ -137,8 +137,16 @@ impl Verifier for Agents {
     fn authenticate(&self, text: &str, _: Moment) -> Result<Signed, Unproven> {
         let bytes = bytes_of(text)?;
         let token = parse(&bytes)?;
-        let untrusted = Unproven::Foreign("the key in the AgentID token is not trusted".into());
-        let (key, key_validity) = self.keys.get(&token.key).ok_or(untrusted)?;
+        let untrusted = || {
+            Unproven::Foreign(
+                format!(
+                    "the key in the AgentID token is not trusted; it is {}",
+                    hex::encode(token.key)
+                )
+                .into(),
+            )
+        };
+        let (key, key_validity) = self.keys.get(&token.key).ok_or_else(untrusted)?;
         if !key.signed(token.signed, &token.signature) {
             return Err(Unproven::Forged);
         }

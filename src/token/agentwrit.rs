@@ -83,7 +83,13 @@ fn parse<'a>(
     }
     let mut token = jwt::parse(text, &ClaimNames::with_scopes_in(scope_claim.unwrap_or("scope")))?;
     if token.header.algorithm != Algorithm::EdDSA {
-        return Err(Unproven::Foreign("an AgentWrit token is signed with EdDSA".into()));
+        return Err(Unproven::Foreign(
+            format!(
+                "an AgentWrit token is signed with EdDSA, and this one with {:?}",
+                token.header.algorithm
+            )
+            .into(),
+        ));
     }
     let Payload { jti, scope: _, task_id, orch_id, delegation_chain, chain_hash } =
         serde_json::from_slice(&token.jws.payload).map_err(|_| SHAPE)?;

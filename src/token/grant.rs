@@ -217,10 +217,17 @@ impl Issuer {
         let start = claims.issued_at.or(claims.not_before).unwrap_or(latest_start);
         match claims.expires_at {
             Some(end) if end.since(start.min(latest_start)) <= longest => Ok(()),
-            _ => Err(Reason::TokenInvalid.because(format!(
-                "the token lives longer than the {} allowed",
-                time::span(longest)
-            ))),
+            end => {
+                let life = end.map_or("for ever".into(), |end| {
+                    time::span(end.since(start.min(latest_start))).to_string()
+                });
+                Err(Reason::TokenInvalid
+                    .because(format!(
+                        "the token lives longer than the {} allowed",
+                        time::span(longest)
+                    ))
+                    .with_mismatch(format!("it lives {life}")))
+            }
         }
     }
 }
@@ -312,12 +319,15 @@ impl Grant {
 
     pub fn check_time(&self, now: Moment) -> Result<(), Denial> {
         match (self.claims.not_before, self.claims.expires_at) {
-            (_, Some(end)) if self.valid_until() <= Some(now) => {
-                Err(self
-                    .named_in(Reason::TokenExpired.because(format!("the token expired at {end}"))))
-            }
+            (_, Some(end)) if self.valid_until() <= Some(now) => Err(self.named_in(
+                Reason::TokenExpired
+                    .because(format!("the token expired at {end}"))
+                    .with_mismatch(format!("it is now {now}")),
+            )),
             (Some(start), _) if now + self.issuer.clock_skew < start => Err(self.named_in(
-                Reason::TokenNotYetValid.because(format!("the token is valid from {start}")),
+                Reason::TokenNotYetValid
+                    .because(format!("the token is valid from {start}"))
+                    .with_mismatch(format!("it is now {now}")),
             )),
             _ => Ok(()),
         }

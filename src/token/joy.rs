@@ -17,6 +17,7 @@ use zeroize::Zeroizing;
 use super::{Claims, Format, Signed, Unproven, Verifier, scope};
 use crate::key::{self, PublicKey};
 use crate::support::json;
+use crate::support::text::quoted;
 use crate::support::time::Moment;
 
 const PREFIX: &str = "joy_t_";
@@ -131,7 +132,14 @@ impl Verifier for Delegations {
         };
         let mut named = self.0.iter().filter(is_named).peekable();
         if named.peek().is_none() {
-            return Err(Unproven::Foreign("no such delegation is configured".into()));
+            return Err(Unproven::Foreign(
+                format!(
+                    "no such delegation is configured: from {} to {}",
+                    quoted(delegated_by),
+                    quoted(ai_member)
+                )
+                .into(),
+            ));
         }
         let message = serde_json::to_vec(&token.claims).map_err(|_| Unproven::Forged)?;
         let signed = |key: &PublicKey, signature: &str| {

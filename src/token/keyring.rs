@@ -10,6 +10,7 @@ use super::{Claims, KeyValidity, Signed, Unproven};
 use crate::key::PublicKey;
 use crate::key::algorithm::Algorithm;
 use crate::key::jose::JoseKey;
+use crate::support::text::{listed, quoted};
 
 pub struct KeyRing {
     fixed: Vec<Trusted>,
@@ -93,7 +94,11 @@ impl KeyRing {
         let kid = header.kid.as_deref();
         if !self.algorithms.contains(&algorithm) {
             return Err(Unproven::Foreign(
-                format!("{algorithm:?} is not among the issuer's algorithms").into(),
+                format!(
+                    "{algorithm:?} is not among the issuer's algorithms, which are {:?}",
+                    self.algorithms
+                )
+                .into(),
             ));
         }
         let (fetched, has_source) = {
@@ -133,7 +138,9 @@ impl KeyRing {
             }
             None if candidates().next().is_some() => Err(Unproven::Forged),
             None => {
-                Err(Unproven::Foreign("no trusted key has the token's kid and algorithm".into()))
+                let kids = listed(all().filter_map(|it| it.key.kid.as_deref().map(quoted)));
+                let kid = listed(kid.map(quoted));
+                Err(Unproven::Foreign(format!("no trusted key has the token's kid and algorithm, which are {kid} and {algorithm:?}; the trusted kids are {kids}").into()))
             }
         }
     }

@@ -95,7 +95,12 @@ impl Agreement {
         let (peer, scope) = match (a.0 == *ours, b.0 == *ours) {
             (true, false) => (b.0, document.scope_a_to_b),
             (false, true) => (a.0, document.scope_b_to_a),
-            _ => bail!("this manifest is not between {} and another community", ours.node_id()),
+            _ => bail!(
+                "this manifest is not between {} and another community, but between {} and {}",
+                ours.node_id(),
+                a.0.node_id(),
+                b.0.node_id()
+            ),
         };
         Ok(Self { peer, scope, expires_at: document.expires_at, signed_fields, unsigned_fields })
     }

@@ -17,6 +17,13 @@ paths:
   /files/{name}.{kind}: {get: {}}
   /copy: {$ref: '#/components/pathItems/usual'}
   /elsewhere: {$ref: other.yaml}
+  /split: {get: {$ref: other.yaml}, put: {$ref: '#/paths/~1pets~1{pet id}/put'}}
+  /beside: {$ref: '#/components/pathItems/usual', delete: {security: [{oauth: [admin]}]}}
+  /merged: {get: {security: [{oauth: [admin]}], <<: {security: []}}}
+  /f/{id}.json: {get: {security: []}}
+  /f/secret-{id}.json: {get: {}}
+  /copy?beta=true: {post: {}}
+  /mcp: {post: {}}
 components:
   pathItems: {usual: {post: {}}}
   securitySchemes: {oauth: {type: oauth2}, key: {type: apiKey, in: header, name: X-Key}}
@@ -42,7 +49,9 @@ fn an_api_description_gives_routes_and_what_they_cannot_say_stays_closed() {
     let site = Site::empty();
     let saved = format!("\u{feff}{}", DESCRIPTION.replace('\n', "\r\n"));
     site.write("api.yaml", saved.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>());
-    let warnings = site.run(&words("init --openapi api.yaml")).stderr;
+    let warnings = site
+        .run(&words("init --openapi api.yaml --mcp --upstream http://127.0.0.1:1/v2/mcp"))
+        .stderr;
     for path in ["/pets/secret", "/files/{name}.{kind}", "/elsewhere"] {
         assert_contains(&warnings, &format!("GET \"{path}\" is left closed"));
     }
@@ -58,6 +67,12 @@ fn an_api_description_gives_routes_and_what_they_cannot_say_stays_closed() {
         ("", "GET /v2/files/a.txt", 401),
         ("read", "POST /v2/copy", 200),
         ("read", "GET /v2/elsewhere", 403),
+        ("read", "GET /v2/split", 403),
+        ("write admin", "PUT /v2/split", 200),
+        ("admin", "DELETE /v2/beside", 200),
+        ("", "GET /v2/merged", 401),
+        ("", "GET /v2/f/secret-1.json", 401),
+        ("read", "POST /v2/mcp", 400),
     ] {
         assert_eq!(status(&site, scopes, request), expected, "{scopes}: {request}");
     }
@@ -161,6 +176,25 @@ fn a_shadow_run_with_no_routes_gives_a_draft_that_admits_the_same_traffic() {
     );
     assert_contains(refused, "1 request to GET /health, as token_missing");
     assert!(!refused.contains("GET /notes") && !refused.contains("\n[[route]]"), "{again}");
+}
+
+#[test]
+fn a_draft_takes_nothing_from_a_route_and_no_token_goes_to_a_provider_of_other_routes() {
+    let (upstream, provider) = (Server::ok(), Introspection::start());
+    let sidecar = in_shadow_with_no_routes(&upstream);
+    let routes = "[[route]]\npath = '/{tenant}/admin'\nscope = 'admin'\nissuers = ['partner']";
+    let site = sidecar.stop();
+    site.write("client.secret", CLIENT_SECRET);
+    site.write(
+        "capgate.toml",
+        format!("{}\n{}\n{routes}", site.read("capgate.toml"), provider.issuer("partner")),
+    );
+    let sidecar = site.start();
+    assert_eq!(sidecar.get("/acme/17").bearer("a-key-of-the-legacy-service").verdict(), "200");
+    assert!(provider.asked_about().is_empty());
+    let draft = sidecar.stop().run(&["suggest"]).ok();
+    assert_contains(&draft, "# path = \"/acme/{id}\"");
+    assert_eq!(toml::from_str::<Value>(&draft).unwrap(), json!({}));
 }
 
 #[test]

@@ -139,7 +139,10 @@ impl RequestContext {
         // A sidecar admits a token for one more second. Here the clock that set the expiry also
         // checks it, so no allowance is needed.
         if claims.expires_at <= Some(self.now) {
-            return Err(Reason::TokenExpired.because("the token has expired"));
+            let end = claims.expires_at.map_or("no stated time".into(), |end| end.to_string());
+            return Err(Reason::TokenExpired
+                .because("the token has expired")
+                .with_mismatch(format!("it ended at {end}, and it is now {}", self.now)));
         }
         if !self.config.keys(self.now).any(|key| key.node_id() == grant.signer()) {
             return Err(Reason::TokenInvalid.because("the token's key has been retired"));

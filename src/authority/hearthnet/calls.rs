@@ -143,7 +143,11 @@ impl RequestContext {
                 return Err(Problem::new(
                     StatusCode::NOT_FOUND,
                     "not_federated",
-                    "the call is for another community",
+                    format!(
+                        "the call is for the community {}, and this is {}",
+                        quoted(envelope.community),
+                        community.id
+                    ),
                 ));
             }
             Some(envelope) => {
@@ -242,15 +246,17 @@ impl RequestContext {
         let life = ttl_seconds.map_or(community.default_ttl.min(longest), Duration::from_secs);
         if life.is_zero() || life > longest {
             return Err(Problem::invalid(format!(
-                "`ttl_seconds` must be from 1 to {} ({})",
+                "`ttl_seconds` must be from 1 to {} ({}), and is {}",
                 longest.as_secs(),
-                time::span(longest)
+                time::span(longest),
+                life.as_secs()
             )));
         }
         let offset = not_before_offset.unwrap_or(0);
         if !(-LONGEST_BACKDATING..life.as_secs() as i64).contains(&offset) {
             let why = format!(
-                "`not_before_offset` must be at least -{LONGEST_BACKDATING}, and less than the token's life"
+                "`not_before_offset` must be at least -{LONGEST_BACKDATING}, and less than the token's life of {} seconds; it is {offset}",
+                life.as_secs()
             );
             return Err(Problem::invalid(why));
         }

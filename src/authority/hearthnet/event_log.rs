@@ -16,6 +16,7 @@ use crate::config::authority::Community;
 use crate::feeds::event_log::PAGE_SIZE;
 use crate::key;
 use crate::revocation::event;
+use crate::support::text::quoted;
 use crate::support::time::Moment;
 
 pub const TOKEN_ISSUED: &str = "auth.token.issued";
@@ -106,8 +107,11 @@ impl RequestContext {
 
         let Body { community_id, events: offered, our_head } = self.json()?;
         let ours = &self.community()?.id;
-        if community_id.is_some_and(|id| key::canonical(&id) != **ours) {
-            return Err(Problem::not_found("this log is another community's"));
+        if let Some(id) = community_id.filter(|id| key::canonical(id) != **ours) {
+            return Err(Problem::not_found(format!(
+                "this log is {ours}'s, and not {}'s",
+                quoted(&id)
+            )));
         }
         let query = format!(
             "SELECT event FROM community_events WHERE lamport > ? ORDER BY lamport LIMIT {PAGE_SIZE}"

@@ -121,8 +121,12 @@ impl Init {
         let mut values = Vec::from_iter(ids.iter().map(|(mark, key)| (*mark, &**key.node_id())));
         values.extend([("UPSTREAM", upstream), ("MCP_PATH", mcp_path)]);
         values.extend(self.revocations_from.as_deref().map(|url| ("NODE_URL", url)));
-        let is_for_node = self.oidc.is_none() && !self.mcp && self.openapi.is_none();
-        let described = self.openapi.as_deref().map(routes_described_in).transpose()?;
+        let is_for_node = self.is_for_node();
+        let described = self
+            .openapi
+            .as_deref()
+            .map(|file| routes_described_in(file, self.mcp.then_some(mcp_path)))
+            .transpose()?;
 
         let mut text = filled(include_str!("top.toml"), &values)
             .replace("# NODE_ADVICE\n", if is_for_node { NODE_ADVICE } else { "" });
@@ -155,6 +159,10 @@ impl Init {
             }))
     }
 
+    fn is_for_node(&self) -> bool {
+        self.oidc.is_none() && !self.mcp && self.openapi.is_none()
+    }
+
     /// People know an MCP server by its endpoint's whole URL, whose path is not a base path.
     fn upstream_and_mcp_path(&self) -> (&str, &str) {
         let start = self.upstream.find("://").filter(|_| self.mcp).map(|at| at + 3);
@@ -168,8 +176,13 @@ impl Init {
         for NewKey { file, purpose, .. } in keys {
             say!("  {file:<14} {purpose}");
         }
+        if self.is_for_node() {
+            say!(
+                "\nGET /health and GET /manifest need no token. Remove those routes if yours should."
+            );
+        }
         say!(
-            "\nThe sidecar needs none of the keys; in production keep them on another machine. Next, in that folder:\n  capgate run"
+            "\nThe sidecar needs no key file; in production keep keys on another machine. Next, in that folder:\n  capgate run"
         );
         let scope = match self {
             Self { mcp: true, .. } => "mcp:tools/call",
@@ -193,9 +206,9 @@ impl Init {
     }
 }
 
-fn routes_described_in(file: &Path) -> Result<String, Failure> {
+fn routes_described_in(file: &Path, mcp_path: Option<&str>) -> Result<String, Failure> {
     let text = files::read_text(file).map_err(Failure::Usage)?;
-    let draft = openapi::draft(&text)
+    let draft = openapi::draft(&text, mcp_path)
         .map_err(|error| usage(printable(&format!("{}: {error:#}", file.display()))))?;
     const MOST_SHOWN: usize = 20;
     for warning in draft.warnings.iter().take(MOST_SHOWN) {

@@ -12,7 +12,7 @@ use crate::denial::{Denial, Reason};
 use crate::policy::call::header;
 use crate::policy::query;
 use crate::support::json::Json;
-use crate::support::text::quoted;
+use crate::support::text::{listed, quoted};
 
 pub static SESSION_ID: HeaderName = HeaderName::from_static("mcp-session-id");
 static VERSION: HeaderName = HeaderName::from_static("mcp-protocol-version");
@@ -77,6 +77,12 @@ pub fn check_mirrored_headers(
             "the {name} header is missing, or does not match the body"
         ))))
     };
+    let differs = |name: &str, in_header: Option<&str>, in_body: Option<&str>| {
+        let [in_header, in_body] = [in_header, in_body].map(|it| listed(it.map(quoted)));
+        mismatch(name).map_err(|it: Denial| {
+            it.with_mismatch(format!("it is {in_header}, and in the body {in_body}"))
+        })
+    };
     let read = |name| header(headers, name).map_err(as_mismatch);
     let (version, method, name) = (read(&VERSION)?, read(&METHOD)?, read(&NAME)?);
     let Some(message) = message.filter(|it| it.class != Class::Reply) else {
@@ -85,13 +91,13 @@ pub fn check_mirrored_headers(
     if let Some(stated) = member(message.params, "_meta")?.get(VERSION_IN_BODY)?
         && (version.is_none() || stated.as_text() != version)
     {
-        return mismatch("MCP-Protocol-Version");
+        return differs("MCP-Protocol-Version", version, stated.as_text());
     }
     let are_due = version.is_some_and(|it| it >= MIRRORS_SINCE)
         && message.class != Class::Notification
         && message.method != "initialize";
     if method.map_or(are_due, |method| method != message.method) {
-        return mismatch("Mcp-Method");
+        return differs("Mcp-Method", method, Some(message.method));
     }
     let agrees = match (message.class, name.map(decoded)) {
         (Class::Use(_), None) => !are_due,
@@ -103,7 +109,15 @@ pub fn check_mirrored_headers(
             .filter_map(|key| message.params.exactly(key).and_then(Json::as_text))
             .any(|stated| stated.as_bytes() == name),
     };
-    if agrees { Ok(()) } else { mismatch("Mcp-Name") }
+    if agrees {
+        Ok(())
+    } else {
+        differs(
+            "Mcp-Name",
+            name,
+            ["name", "uri", "taskId"].iter().find_map(|key| message.params.exactly(key)?.as_text()),
+        )
+    }
 }
 
 /// A name that is not plain ASCII travels as `=?base64?…?=`.

@@ -32,6 +32,7 @@ use crate::proxy::transfer::limits::Limits;
 use crate::proxy::transfer::open_requests::OpenRequest;
 use crate::proxy::transfer::request_body::RequestBody;
 use crate::proxy::wire::ScannedHead;
+use crate::token::Issuer;
 use crate::trust::Caller;
 
 pub async fn answer(
@@ -264,8 +265,14 @@ impl<'c> Exchange<'c> {
     async fn learn_who_calls(&mut self, route: &Route) {
         let Ok(Some(credential)) = route.rule.places.find(self.head) else { return };
         let judge = self.client.worker.proxy.judge(self.config);
+        // A provider that is kept to certain routes must not be sent the tokens of other requests.
+        let routes = self.config.policy.router.routes();
+        let may_ask = |issuer: &Issuer| {
+            !issuer.is_opaque()
+                || !routes.iter().any(|it| it.rule.issuers.is_some() && it.rule.accepts(issuer))
+        };
         let mut identify =
-            || judge.identify(&credential.token, |_| true, &mut self.findings).map(drop);
+            || judge.identify(&credential.token, may_ask, &mut self.findings).map(drop);
         let mut verdict = identify();
         if self.config.key_sources.learn_more(&mut verdict, Some(network_of(self.address))).await {
             verdict = identify();

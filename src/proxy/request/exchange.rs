@@ -197,6 +197,7 @@ impl<'c> Exchange<'c> {
     #[cold]
     fn with_facts_to_judge_again(&self, event: Event) -> Event {
         let host = self.head.headers.get(HOST).and_then(|host| host.to_str().ok());
+        let host = host.filter(|host| !host.contains('@'));
         let scopes = self.findings.caller.as_ref().map(|caller| caller.claims().scopes.join(" "));
         event
             .text("host", host.map(shortened).as_deref())
