@@ -112,9 +112,11 @@ pub fn router(
 ) -> anyhow::Result<Router> {
     let source = context.source;
     if tables.is_empty() && context.mode != Mode::Shadow {
-        return Err(
-            source.error(None, "there is no [[route]], so every request would be refused; add one, or set mode = \"shadow\" to learn them from traffic")
-        );
+        return Err(source.error(
+            None,
+            "there is no [[route]], so every request would be refused; add one, \
+                 or set mode = \"shadow\" to learn them from traffic",
+        ));
     }
     let mut routes: Vec<_> =
         tables.iter().map(|table| table.route(context, parts)).collect::<Result<_, _>>()?;

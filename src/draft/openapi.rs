@@ -56,6 +56,7 @@ pub fn draft(text: &str, mcp_path: Option<&str>) -> anyhow::Result<Draft> {
         }
     }
     ensure!(!routes.is_empty() || !warnings.is_empty(), "it describes no operation under `paths`");
+    close_ways_around(&mut routes);
     let closed =
         routes.values().filter(|route| route.is_closed()).flat_map(|route| route.remarks.clone());
     let warnings = warnings.into_iter().chain(closed).collect();
@@ -70,6 +71,29 @@ fn route(base: &str, path: &str, method: &str, rule: Rule) -> Route {
         |why| (Access::Closed, vec![format!("{method} {} is left closed: {why}.", cited(path))]);
     let (access, remarks) = rule.unwrap_or_else(closed);
     Route { path: pattern, methods: vec![method], access, remarks }
+}
+
+/// A route such as `/{id}.pdf` wins over the closed one that stands for `/report-{id}.{kind}`.
+fn close_ways_around(routes: &mut Routes) {
+    let parsed = |route: &Route| {
+        Some((route.methods.clone(), Pattern::parse(&route.path.to_lowercase()).ok()?))
+    };
+    let is_too_wide = |route: &&Route| route.remarks.iter().any(|it| it.contains(TOO_WIDE));
+    let wide = Vec::from_iter(routes.values().filter(is_too_wide).filter_map(parsed));
+    for route in routes.values_mut().filter(|route| !route.is_closed() && route.path.contains('}'))
+    {
+        let Some((methods, ours)) = parsed(route) else { continue };
+        if wide
+            .iter()
+            .any(|(theirs, pattern)| *theirs == methods && ours.wins_by_suffix_over(pattern))
+        {
+            route.access = Access::Closed;
+            let name = format!("{} {}", methods.concat(), cited(&route.path));
+            route
+                .remarks
+                .push(format!("{name} is left closed: it would also take a closed operation."));
+        }
+    }
 }
 
 /// The same for paths that the router does not tell apart.
@@ -189,32 +213,39 @@ impl Description {
         method: &str,
         warnings: &mut BTreeSet<String>,
     ) -> Option<(String, Rule)> {
-        let in_item =
-            |item: &'_ Value| [method, ANY_METHOD].into_iter().find(|it| item[it].is_object());
-        let referred = self.resolved(stated);
-        let Some((item, name)) =
-            [Some(stated), referred].into_iter().flatten().find_map(|it| Some((it, in_item(it)?)))
-        else {
-            return referred
-                .is_none()
-                .then(|| (self.base_path(&[stated], warnings), Err(NO_TARGET.into())));
+        let (items, is_whole) = self.chain(stated);
+        let named = |name: &str| {
+            let mut members = items.iter().filter_map(|item| item.as_object()).flatten();
+            members.find(|(key, value)| key.eq_ignore_ascii_case(name) && value.is_object())
         };
-        let operation = self.resolved(&item[name]);
-        let owners = [&item[name], operation.unwrap_or(&Value::Null), stated, item];
-        let rule =
-            operation.ok_or_else(|| NO_TARGET.into()).and_then(|_| self.access(&owners, warnings));
-        Some((self.base_path(&owners, warnings), rule))
+        let Some((_, stated)) = named(method).or(named(ANY_METHOD).filter(|_| is_whole)) else {
+            return (!is_whole).then(|| (self.base_path(&items, warnings), Err(NO_TARGET.into())));
+        };
+        let (operation, is_whole) = self.chain(stated);
+        let security_of =
+            |owners: &[&'_ Value]| owners.iter().find_map(|it| it.get("security")).cloned();
+        let security = security_of(&operation).or(self.0.get("security").cloned());
+        let rule = if !is_whole {
+            Err(NO_TARGET.into())
+        } else if security_of(&operation).is_none()
+            && security_of(&items).is_some_and(|it| Some(it) != security)
+        {
+            Err("its path states a `security`, which OpenAPI does not define there".into())
+        } else {
+            self.access(security.as_ref(), warnings)
+        };
+        Some((self.base_path(&[operation, items].concat(), warnings), rule))
     }
 
-    /// Follows references within the file.
-    fn resolved<'v>(&'v self, mut value: &'v Value) -> Option<&'v Value> {
-        for _ in 0..16 {
-            let Some(target) = value["$ref"].as_str() else { return Some(value) };
-            value = self
-                .0
-                .pointer(&percent_decode_str(target.strip_prefix('#')?).decode_utf8().ok()?)?;
-        }
-        None
+    /// A value and those that it refers to in turn, and whether all of them are in this file.
+    fn chain<'v>(&'v self, value: &'v Value) -> (Vec<&'v Value>, bool) {
+        let next = |value: &&Value| {
+            let pointer = value["$ref"].as_str()?.strip_prefix('#')?;
+            self.0.pointer(&percent_decode_str(pointer).decode_utf8().ok()?)
+        };
+        let chain = Vec::from_iter(std::iter::successors(Some(value), next).take(16));
+        let is_whole = chain.last().is_some_and(|last| last.get("$ref").is_none());
+        (chain, is_whole)
     }
 
     /// `owners` may name servers of their own, the nearest first.
@@ -253,11 +284,8 @@ impl Description {
         if base.is_empty() { base } else { format!("/{base}") }
     }
 
-    /// The first of `owners` that states a security decides.
-    fn access(&self, owners: &[&Value], warnings: &mut BTreeSet<String>) -> Rule {
-        let Some(stated) =
-            owners.iter().find_map(|it| it.get("security")).or(self.0.get("security"))
-        else {
+    fn access(&self, security: Option<&Value>, warnings: &mut BTreeSet<String>) -> Rule {
+        let Some(stated) = security else {
             warnings.insert("Some operations state no security. Their routes take any valid token; make those public that should be.".into());
             return Ok((Access::all_of(Vec::new()), Vec::new()));
         };
@@ -319,9 +347,12 @@ impl Description {
         let scheme = self.0["components"]["securitySchemes"]
             .get(name)
             .or(self.0["securityDefinitions"].get(name));
-        let scheme = scheme.and_then(|it| self.resolved(it)).ok_or_else(|| {
-            format!("the scheme {}, which this file does not define", cited(name))
-        })?;
+        let scheme = scheme
+            .map(|it| self.chain(it))
+            .and_then(|(chain, is_whole)| chain.last().copied().filter(|_| is_whole))
+            .ok_or_else(|| {
+                format!("the scheme {}, which this file does not define", cited(name))
+            })?;
         let is = |field: &str, text: &str| {
             scheme[field].as_str().is_some_and(|it| it.eq_ignore_ascii_case(text))
         };

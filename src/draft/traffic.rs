@@ -104,7 +104,9 @@ fn scope_for(path: &str, reads: bool) -> String {
 /// The forecast's, unless the record shows one that no change of routes would lift.
 fn refusal<'r>(record: &'r Value, forecast: &Forecast) -> Option<&'r str> {
     let then = record["token_refusal"].as_str().or(record["reason"].as_str());
-    if was_routed_and_cut(record) {
+    let is_judged_alike =
+        forecast.route.is_some_and(|it| record["route"] == *it.name && it.rule.subject.is_none());
+    if was_routed_and_cut(record) && !is_judged_alike {
         return then;
     }
     let Some(route) = forecast.route else { return forecast.refusal.map(Reason::name) };

@@ -52,6 +52,17 @@ impl Pattern {
         self.0.iter().filter_map(rank).collect()
     }
 
+    /// Whether some path matches both, and this one can win because a parameter of its has a suffix.
+    pub fn wins_by_suffix_over(&self, other: &Self) -> bool {
+        let has_longer_suffix = |pair: (&Segment, &Segment)| match pair {
+            (Segment::One { suffix: ours, .. }, Segment::One { suffix: theirs, .. }) => {
+                ours.len() > theirs.len()
+            }
+            _ => false,
+        };
+        self.overlaps(other) && self.0.iter().zip(&other.0).any(has_longer_suffix)
+    }
+
     pub fn has(&self, name: &str) -> bool {
         self.names().any(|known| known == name)
     }

@@ -14,7 +14,7 @@ use crate::support::time::Moment;
 use crate::token::claim::Scalar;
 use crate::token::jws::{self, Header, Jws};
 use crate::token::keyring::KidRule;
-use crate::token::{Claims, Issuer, Unproven, oauth};
+use crate::token::{Claims, Issuer, OTHER_ISS, Unproven, oauth};
 
 const LOGOUT: &str = "http://schemas.openid.net/event/backchannel-logout";
 const SESSION_REVOKED: &str = "https://schemas.openid.net/secevent/caep/event-type/session-revoked";
@@ -144,8 +144,7 @@ impl<'a> Event<'a> {
         {
             for condition in oauth.conditions.iter().filter(|it| it.pointer.to_string() == "/tid") {
                 if let Some(miss) = condition.miss(&[Scalar::Text(tenant.into())], |_| Ok(None))? {
-                    let why = "the event is of a tenant that is not accepted here";
-                    return Err(Reason::TokenInvalid.because(why).with_mismatch(miss));
+                    return Err(Reason::TokenInvalid.because(OTHER_ISS).with_mismatch(miss));
                 }
             }
         }

@@ -93,13 +93,11 @@ impl KeyRing {
         let algorithm = header.algorithm;
         let kid = header.kid.as_deref();
         if !self.algorithms.contains(&algorithm) {
-            return Err(Unproven::Foreign(
-                format!(
-                    "{algorithm:?} is not among the issuer's algorithms, which are {:?}",
-                    self.algorithms
-                )
-                .into(),
-            ));
+            let why = format!("{algorithm:?} is not among the issuer's algorithms");
+            return Err(Unproven::OtherKey {
+                why,
+                trusted: format!("those are {:?}", self.algorithms),
+            });
         }
         let (fetched, has_source) = {
             let fetched = self.fetched.read();
@@ -140,7 +138,10 @@ impl KeyRing {
             None => {
                 let kids = listed(all().filter_map(|it| it.key.kid.as_deref().map(quoted)));
                 let kid = listed(kid.map(quoted));
-                Err(Unproven::Foreign(format!("no trusted key has the token's kid and algorithm, which are {kid} and {algorithm:?}; the trusted kids are {kids}").into()))
+                let why = "no trusted key has the token's kid and algorithm".into();
+                let trusted =
+                    format!("they are {kid} and {algorithm:?}, and the trusted kids are {kids}");
+                Err(Unproven::OtherKey { why, trusted })
             }
         }
     }

@@ -195,6 +195,11 @@ pub enum Unproven {
     Foreign(Cow<'static, str>),
     /// As `Foreign`, because of the `iss` that it has or lacks.
     OtherIss(Option<String>),
+    /// As `Foreign`, because of its kid or algorithm. Only the operator is told what is trusted.
+    OtherKey {
+        why: String,
+        trusted: String,
+    },
     /// As `Foreign`, but at a gateway to other communities: the signer's community is not a peer.
     Unfederated,
     /// Static text only: a parser's own message could quote the token.
@@ -213,7 +218,7 @@ impl Unproven {
     /// When several issuers refuse a token, the one that got furthest explains why.
     pub fn progress(&self) -> u8 {
         match self {
-            Self::Foreign(_) | Self::OtherIss(_) => 0,
+            Self::Foreign(_) | Self::OtherIss(_) | Self::OtherKey { .. } => 0,
             Self::Unfederated => 1,
             Self::Malformed(_) => 2,
             Self::Forged => 3,
@@ -231,13 +236,16 @@ impl From<Denial> for Unproven {
     }
 }
 
+pub const OTHER_ISS: &str = "the token's iss is not a trusted issuer";
+
 impl From<Unproven> for Denial {
     fn from(unproven: Unproven) -> Self {
         match unproven {
             Unproven::Foreign(why) => Reason::TokenInvalid.because(why),
-            Unproven::OtherIss(_) => {
-                Reason::TokenInvalid.because("the token's iss is not a trusted issuer")
+            Unproven::OtherKey { why, trusted } => {
+                Reason::TokenInvalid.because(why).with_mismatch(trusted)
             }
+            Unproven::OtherIss(_) => Reason::TokenInvalid.because(OTHER_ISS),
             Unproven::Unasked => {
                 Reason::Unavailable.because("the token's issuer could not be asked")
             }

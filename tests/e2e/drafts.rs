@@ -24,6 +24,10 @@ paths:
   /f/secret-{id}.json: {get: {}}
   /copy?beta=true: {post: {}}
   /mcp: {post: {}}
+  /g/{id}.pdf: {get: {security: []}}
+  /g/report-{id}.{kind}: {get: {}}
+  /any: {$ref: '#/components/pathItems/usual', x-amazon-apigateway-any-method: {security: []}}
+  /item: {security: [], get: {}}
 components:
   pathItems: {usual: {post: {}}}
   securitySchemes: {oauth: {type: oauth2}, key: {type: apiKey, in: header, name: X-Key}}
@@ -73,6 +77,10 @@ fn an_api_description_gives_routes_and_what_they_cannot_say_stays_closed() {
         ("", "GET /v2/merged", 401),
         ("", "GET /v2/f/secret-1.json", 401),
         ("read", "POST /v2/mcp", 400),
+        ("", "GET /v2/g/report-1.pdf", 401),
+        ("", "GET /v2/any", 200),
+        ("", "POST /v2/any", 401),
+        ("", "GET /v2/item", 401),
     ] {
         assert_eq!(status(&site, scopes, request), expected, "{scopes}: {request}");
     }

@@ -27,7 +27,9 @@ impl Pod<'_> {
                     let known = earlier.iter().flatten().find(|probe| probe.name == name);
                     ensure!(
                         earlier.is_some() || self.options.general.mode == Mode::Redirect,
-                        "Istio has already taken over the probe {name}, which would need a token; inject capgate first, or set the annotation sidecar.istio.io/rewriteAppHTTPProbers: \"false\""
+                        "Istio has already taken over the probe {name}, which would need a token; \
+                         inject capgate first, or \
+                         set the annotation sidecar.istio.io/rewriteAppHTTPProbers: \"false\""
                     );
                     probes.extend(known.cloned());
                     continue;

@@ -21,7 +21,7 @@ use crate::proxy::transfer::request_body::RequestBody;
 use crate::revocation::logout::{Event, Kind};
 use crate::revocation::{Level, Reach, Revocation};
 use crate::support::time::Moment;
-use crate::token::Issuer;
+use crate::token::{Issuer, OTHER_ISS};
 
 const LARGEST_BODY: usize = 32 << 10;
 
@@ -146,7 +146,7 @@ fn check_not_revoked(
 fn refusal(kind: Kind, denial: &Denial) -> Response<Bytes> {
     let code = match denial.reason {
         Reason::TokenAudienceMismatch => "invalid_audience",
-        Reason::TokenInvalid if denial.mismatch.is_some() => "invalid_issuer",
+        Reason::TokenInvalid if denial.message == OTHER_ISS => "invalid_issuer",
         Reason::TokenInvalid | Reason::TokenSignatureBad | Reason::TokenIssuerRevoked => {
             "invalid_key"
         }

@@ -295,8 +295,10 @@ impl Drop for Upload {
         connection.splicer.skip_body();
         // hyper closes a connection on which a body has yet to arrive, and does not tell the client.
         if connection.is_http1_before_reply() {
-            while let Some(Some(Ok(_))) = incoming.frame().now_or_never() {}
-            if !incoming.is_end_stream() {
+            let mut ready = std::iter::repeat_with(|| incoming.frame().now_or_never());
+            let has_ended =
+                matches!(ready.find(|it| !matches!(it, Some(Some(Ok(_))))), Some(Some(None)));
+            if !has_ended && !incoming.is_end_stream() {
                 connection.state().take_no_more_requests();
             }
         }
