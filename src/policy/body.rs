@@ -32,7 +32,7 @@ impl BodySource for Bytes {
         _: &Route,
         _: Option<&Arc<Caller>>,
     ) -> Result<Bytes, Denial> {
-        if self.len() > limit { Err(too_large(limit)) } else { Ok(self.clone()) }
+        if self.len() > limit { Err(too_large(limit, self.len() as u64)) } else { Ok(self.clone()) }
     }
 }
 
@@ -59,8 +59,10 @@ pub(super) fn check_not_withheld(head: &Parts, body: &[u8], is_signed: bool) -> 
     ))
 }
 
-pub fn too_large(limit: usize) -> Denial {
-    Reason::BodyTooLarge.because(format!("this route reads bodies of at most {limit} bytes"))
+pub fn too_large(limit: usize, at_least: u64) -> Denial {
+    Reason::BodyTooLarge
+        .because(format!("this route reads bodies of at most {limit} bytes"))
+        .with_mismatch(format!("this one has {at_least} or more"))
 }
 
 /// The body as a JSON object, if the headers give the upstream no other way to read it.

@@ -109,6 +109,11 @@ impl KeyRing {
                 && (trusted.key.kid.as_deref() == kid
                     || rule == KidRule::Thumbprint && trusted.thumbprint.as_deref() == kid)
         };
+        let mismatch = || {
+            let kids = listed(all().filter_map(|it| it.key.kid.as_deref().map(quoted)));
+            let kid = listed(kid.map(quoted));
+            format!("its kid is {kid}, with {algorithm:?}; the trusted kids are {kids}")
+        };
         let may_be_meant = |trusted: &&Trusted| match rule {
             KidRule::Thumbprint => kid.is_none() || is_named(trusted),
             KidRule::AnyKeyWithoutOne { tenant } => {
@@ -132,16 +137,15 @@ impl KeyRing {
                 ..Signed::by(trusted.key.name.clone(), claims)
             }),
             None if has_source && !all().any(is_named) && (kid.is_some() || fetched.is_none()) => {
-                Err(Unproven::UnknownKey { source_is_down: fetched.is_none() })
+                Err(Unproven::UnknownKey {
+                    source_is_down: fetched.is_none(),
+                    mismatch: mismatch(),
+                })
             }
             None if candidates().next().is_some() => Err(Unproven::Forged),
             None => {
-                let kids = listed(all().filter_map(|it| it.key.kid.as_deref().map(quoted)));
-                let kid = listed(kid.map(quoted));
                 let why = "no trusted key has the token's kid and algorithm".into();
-                let trusted =
-                    format!("they are {kid} and {algorithm:?}, and the trusted kids are {kids}");
-                Err(Unproven::OtherKey { why, trusted })
+                Err(Unproven::OtherKey { why, trusted: mismatch() })
             }
         }
     }

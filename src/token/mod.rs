@@ -208,6 +208,8 @@ pub enum Unproven {
     /// The issuer may have published the key since its keys were last fetched.
     UnknownKey {
         source_is_down: bool,
+        /// For the operator: the token's kid, and the known ones.
+        mismatch: String,
     },
     Refused(Denial),
     /// The issuer of an opaque token has not been asked about it lately.
@@ -253,12 +255,12 @@ impl From<Unproven> for Denial {
                 .because("the token's signer is in neither this community nor a peer"),
             Unproven::Malformed(why) => Reason::TokenMalformed.because(why),
             Unproven::Forged => Reason::TokenSignatureBad.because("the token's signature is wrong"),
-            Unproven::UnknownKey { source_is_down: true } => {
+            Unproven::UnknownKey { source_is_down: true, .. } => {
                 Reason::Unavailable.because("the issuer's keys could not be fetched")
             }
-            Unproven::UnknownKey { .. } => {
-                Reason::TokenInvalid.because("the issuer has published no key with the token's kid")
-            }
+            Unproven::UnknownKey { mismatch, .. } => Reason::TokenInvalid
+                .because("the issuer has published no key with the token's kid")
+                .with_mismatch(mismatch),
             Unproven::Refused(denial) => denial,
         }
     }

@@ -157,7 +157,10 @@ impl Roster {
         let (key, key_validity) = match self.signers.named(signer).or_else(|| removed(signer)) {
             Some(key) => (key, &snapshot.of_configured),
             None if self.has_manifest && member_list.is_none() => {
-                return Err(RosterError::Other(Unproven::UnknownKey { source_is_down: true }));
+                return Err(RosterError::Other(Unproven::UnknownKey {
+                    source_is_down: true,
+                    mismatch: String::new(),
+                }));
             }
             None => (
                 member_list

@@ -261,3 +261,13 @@ fn another_validator_finds_the_samples_valid_by_the_schema_and_a_typo_not() {
         assert_contains(&validate(wrong).fails(1), "ValidationError");
     }
 }
+
+#[test]
+fn an_error_that_compares_two_values_shows_the_operator_both_and_the_caller_no_key_id() {
+    let site = jwt_site("http://127.0.0.1:1", "", "[[route]]\npath = '/'\nscope = []");
+    let explained = |token: &str| site.explain(token, &["--path", "/"])["steps"].to_string();
+    assert_contains(&explained(&jwt(json!({"exp": now() - 100}))), "it is now ");
+    let foreign = MEMBER.jwt(json!({"alg": "ES256", "kid": "theirs"}), json!({}));
+    assert_contains(&explained(&foreign), "its kid is 'theirs', with ES256; the trusted kids are");
+    assert!(!site.start().get("/").bearer(&foreign).send().text().contains("trusted kids"));
+}

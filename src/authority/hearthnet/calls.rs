@@ -310,7 +310,8 @@ impl RequestContext {
         )?;
         if token.len() > LONGEST_TOKEN {
             return Err(Problem::invalid(format!(
-                "the token would be longer than {LONGEST_TOKEN} bytes"
+                "the token would be longer than {LONGEST_TOKEN} bytes, at {}",
+                token.len()
             )));
         }
         let payload = json!({

@@ -113,7 +113,7 @@ impl RequestBody {
         let reading = timeout(limits.body_timeout, upload.read_whole(memory, limits));
         reading.await.map_err(|_| Stall::ClientSending)??;
         if upload.buffered.len() > limits.inspected_body {
-            return Err(too_large(limits.inspected_body));
+            return Err(too_large(limits.inspected_body, upload.buffered.len() as u64));
         }
         Ok(upload.buffered.clone())
     }
@@ -140,8 +140,9 @@ impl Upload {
             Rest::Broken => return Err(broken()),
         };
         let earlier = self.buffered.clone();
-        if incoming.size_hint().lower().saturating_add(earlier.len() as u64) > limit as u64 {
-            return Err(too_large(limit));
+        let announced = incoming.size_hint().lower().saturating_add(earlier.len() as u64);
+        if announced > limit as u64 {
+            return Err(too_large(limit, announced));
         }
         let mut reading = Reading { memory: None, buffered: &mut self.buffered };
         let memory = reading.memory.insert(memory);
@@ -158,7 +159,7 @@ impl Upload {
             let to_come = incoming.size_hint().exact().map_or(limit, |rest| rest as usize);
             let counted = memory.add(&data, to_come, limits);
             if memory.len() > limit {
-                return Err(too_large(limit));
+                return Err(too_large(limit, limit as u64 + 1));
             }
             counted?;
         }
