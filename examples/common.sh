@@ -9,6 +9,24 @@ started=()
 trap 'kill "${started[@]}" 2>/dev/null; wait; rm -rf "$work"' EXIT
 cd "$work"
 
+# Puts the service, capgate and its admin port on the first three ports, as $service and $url say.
+choose_ports() {
+  service=127.0.0.1:$first_port
+  export CAPGATE_UPSTREAM=http://$service
+  export CAPGATE_LISTEN=127.0.0.1:$((first_port + 1))
+  export CAPGATE_ADMIN__LISTEN=127.0.0.1:$((first_port + 2))
+  url=http://$CAPGATE_LISTEN
+}
+
+# use_config FILE: takes that configuration, and makes the key of its JWT issuer for `mint`.
+use_config() {
+  cp "$examples/$1" capgate.toml
+  capgate key new issuer.key >issuer.pub 2>/dev/null
+  mint() { capgate token mint --format jwt --key issuer.key --iss https://id.example "$@" 2>/dev/null; }
+}
+
+fail() { echo "$1" >&2; cat "$work/log" >&2; exit 1; }
+
 # start COMMAND...: runs it in the background until the example ends.
 start() {
   "$@" >>"$work/log" 2>&1 &
@@ -24,7 +42,7 @@ expect() {
   local status
   status=$(status_of "${@:3}")
   printf '%-34s %s %s\n' "$2" "$status" "$(cat "$work/reply" 2>/dev/null)"
-  [[ $status == "$1" ]] || { echo "expected $1" >&2; cat "$work/log" >&2; exit 1; }
+  [[ $status == "$1" ]] || fail "expected $1"
 }
 
 # wait_for STATUS CURL_ARGUMENT...: up to 30 seconds.
@@ -33,7 +51,5 @@ wait_for() {
     [[ $(status_of "${@:2}") == "$1" ]] && return
     sleep 0.1
   done
-  echo "never got $1 from ${*: -1}" >&2
-  cat "$work/log" >&2
-  exit 1
+  fail "never got $1 from ${*: -1}"
 }

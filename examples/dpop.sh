@@ -3,9 +3,7 @@
 # Needs openssl and PyPI's requests-oauth2client, idpyoidc and flask.
 source "$(dirname "$0")/common.sh"
 
-export CAPGATE_UPSTREAM=http://127.0.0.1:$first_port
-export CAPGATE_LISTEN=127.0.0.1:$((first_port + 1))
-export CAPGATE_ADMIN__LISTEN=127.0.0.1:$((first_port + 2))
+choose_ports
 export CAPGATE_PUBLIC_URL=http://$CAPGATE_LISTEN
 provider_port=$((first_port + 3))
 provider=http://127.0.0.1:$provider_port

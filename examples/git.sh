@@ -2,16 +2,9 @@
 # Clones and pushes with a token as the password, with git.toml. Needs git and Python.
 source "$(dirname "$0")/common.sh"
 
-service=127.0.0.1:$first_port
-export CAPGATE_UPSTREAM=http://$service
-export CAPGATE_LISTEN=127.0.0.1:$((first_port + 1))
-export CAPGATE_ADMIN__LISTEN=127.0.0.1:$((first_port + 2))
-url=http://$CAPGATE_LISTEN
+choose_ports
 
-cp "$examples/git.toml" capgate.toml
-capgate key new issuer.key >issuer.pub 2>/dev/null
-mint() { capgate token mint --format jwt --key issuer.key --iss https://id.example "$@" 2>/dev/null; }
-fail() { echo "$1" >&2; cat "$work/log" >&2; exit 1; }
+use_config git.toml
 
 # Keeps your own settings, credential helpers, .netrc and proxy out of it.
 unset "${!GIT_@}" SSH_ASKPASS XDG_CONFIG_HOME

@@ -3,16 +3,9 @@
 # Needs openssl, and jupyter-server, ipykernel and websockets from PyPI.
 source "$(dirname "$0")/common.sh"
 
-service=127.0.0.1:$first_port
-export CAPGATE_UPSTREAM=http://$service
-export CAPGATE_LISTEN=127.0.0.1:$((first_port + 1))
-export CAPGATE_ADMIN__LISTEN=127.0.0.1:$((first_port + 2))
-url=http://$CAPGATE_LISTEN
+choose_ports
 
-cp "$examples/jupyter.toml" capgate.toml
-capgate key new issuer.key >issuer.pub 2>/dev/null
-mint() { capgate token mint --format jwt --key issuer.key --iss https://id.example "$@" 2>/dev/null; }
-fail() { echo "$1" >&2; cat "$work/log" >&2; exit 1; }
+use_config jupyter.toml
 
 openssl rand -hex 24 | tr -d '\n' >jupyter.token
 mkdir notebooks templates

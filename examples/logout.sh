@@ -3,16 +3,12 @@
 # Needs openssl and PyPI's idpyoidc and flask.
 source "$(dirname "$0")/common.sh"
 
-export CAPGATE_UPSTREAM=http://127.0.0.1:$first_port
-export CAPGATE_LISTEN=127.0.0.1:$((first_port + 1))
-export CAPGATE_ADMIN__LISTEN=127.0.0.1:$((first_port + 2))
+choose_ports
 provider_port=$((first_port + 3))
 provider=http://127.0.0.1:$provider_port
-url=http://$CAPGATE_LISTEN
 
 sed "s|http://127.0.0.1:8000|$provider|" "$examples/logout.toml" >capgate.toml
 openssl rand -hex 16 >web-app.secret
-fail() { echo "$1" >&2; cat "$work/log" >&2; exit 1; }
 
 # Prints the access token of a new session, from the authorization code flow.
 log_in() {

@@ -3,9 +3,7 @@
 # Needs openssl and PyPI's mcp and django-oauth-toolkit.
 source "$(dirname "$0")/common.sh"
 
-export CAPGATE_UPSTREAM=http://127.0.0.1:$first_port
-export CAPGATE_LISTEN=127.0.0.1:$((first_port + 1))
-export CAPGATE_ADMIN__LISTEN=127.0.0.1:$((first_port + 2))
+choose_ports
 provider_port=$((first_port + 3))
 provider=http://127.0.0.1:$provider_port
 

@@ -3,12 +3,9 @@
 # Needs PyPI's mcp.
 source "$(dirname "$0")/common.sh"
 
-export CAPGATE_UPSTREAM=http://127.0.0.1:$first_port
-export CAPGATE_LISTEN=127.0.0.1:$((first_port + 1))
-export CAPGATE_ADMIN__LISTEN=127.0.0.1:$((first_port + 2))
+choose_ports
 
-cp "$examples/mcp-tools.toml" capgate.toml
-capgate key new issuer.key >issuer.pub 2>/dev/null
+use_config mcp-tools.toml
 start capgate run
 wait_for 200 "http://$CAPGATE_ADMIN__LISTEN/readyz"
 

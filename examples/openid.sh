@@ -3,18 +3,14 @@
 # Needs openssl and PyPI's django-oauth-toolkit.
 source "$(dirname "$0")/common.sh"
 
-export CAPGATE_UPSTREAM=http://127.0.0.1:$first_port
-export CAPGATE_LISTEN=127.0.0.1:$((first_port + 1))
-export CAPGATE_ADMIN__LISTEN=127.0.0.1:$((first_port + 2))
+choose_ports
 provider_port=$((first_port + 3))
 provider=http://127.0.0.1:$provider_port
-url=http://$CAPGATE_LISTEN
 
 sed "s|http://127.0.0.1:8000|$provider|" "$examples/openid.toml" >capgate.toml
 for client in web-app capgate; do openssl rand -hex 16 >$client.secret; done
 for key in first second third; do openssl genrsa -out $key.pem 2048 2>/dev/null; done
 web_app=(--user "web-app:$(cat web-app.secret)")
-fail() { echo "$1" >&2; cat "$work/log" >&2; exit 1; }
 
 # start_provider SIGNING_KEY [OLDER_KEY...]
 start_provider() {

@@ -2,16 +2,9 @@
 # Queries Prometheus under a path prefix, with prometheus.toml. Needs prometheus.
 source "$(dirname "$0")/common.sh"
 
-service=127.0.0.1:$first_port
-export CAPGATE_UPSTREAM=http://$service
-export CAPGATE_LISTEN=127.0.0.1:$((first_port + 1))
-export CAPGATE_ADMIN__LISTEN=127.0.0.1:$((first_port + 2))
-url=http://$CAPGATE_LISTEN
+choose_ports
 
-cp "$examples/prometheus.toml" capgate.toml
-capgate key new issuer.key >issuer.pub 2>/dev/null
-mint() { capgate token mint --format jwt --key issuer.key --iss https://id.example "$@" 2>/dev/null; }
-fail() { echo "$1" >&2; cat "$work/log" >&2; exit 1; }
+use_config prometheus.toml
 
 echo '{}' >prometheus.yml
 start prometheus --config.file prometheus.yml --storage.tsdb.path data \
