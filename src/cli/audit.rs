@@ -56,12 +56,16 @@ pub struct LogLocation {
 
 impl LogLocation {
     fn folder(self) -> Result<Folder, Failure> {
-        Ok(match self.dir {
-            Some(path) => Folder::at(path),
-            None => {
-                Folder::under(&Admin::load(&self.file.config).map_err(Failure::Usage)?.state_dir)
-            }
-        })
+        Ok(self.find()?.0)
+    }
+
+    /// Also the configuration's settings, if it took those to find the log.
+    fn find(self) -> Result<(Folder, Option<Admin>), Failure> {
+        if let Some(path) = self.dir {
+            return Ok((Folder::at(path), None));
+        }
+        let admin = Admin::load(&self.file.config).map_err(Failure::Usage)?;
+        Ok((Folder::under(&admin.state_dir), Some(admin)))
     }
 }
 
@@ -96,13 +100,9 @@ impl Audit {
                     read_filters(&mut query)?;
                 }
                 let query = query.checked().map_err(Failure::Usage)?;
-                let admin = location
-                    .dir
-                    .is_none()
-                    .then(|| Admin::load(&location.file.config).ok())
-                    .flatten();
+                let (folder, admin) = location.find()?;
                 let mut is_empty = true;
-                let next = query.run(&location.folder()?, |record| {
+                let next = query.run(&folder, |record| {
                     is_empty = false;
                     say!(
                         "{}",

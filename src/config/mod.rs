@@ -344,10 +344,13 @@ impl Config {
             gossip: file.gossip.map(|table| table.settings(source, &mut warnings)).transpose()?,
             restore_keys: fleet::public_keys(&file.restore_keys, source)?,
             shared_budgets: file.budgets.settings(clock_skew, source)?,
-            admin: Admin {
-                audits_allowed: file.audit.allowed,
-                ..Admin::new(&file.admin, file.state_dir, file.state_subdir, source)
-            },
+            admin: Admin::new(
+                &file.admin,
+                file.state_dir,
+                file.state_subdir,
+                file.audit.allowed,
+                source,
+            ),
             probes: file.probe.into_iter().map(Prober::new).collect(),
             audit_size: telemetry::audit_size(&file.audit.max_size, source)?,
             secret_fingerprints: issuers.secret_fingerprints,
@@ -410,16 +413,14 @@ impl Admin {
         let source = Source::read(path)?;
         let (needed, _): (Needed, _) = source.settings()?;
         let audits_allowed = needed.audit.is_some_and(|it| it.get("allowed") == Some(&true.into()));
-        Ok(Self {
-            audits_allowed,
-            ..Self::new(&needed.admin, needed.state_dir, needed.state_subdir, &source)
-        })
+        Ok(Self::new(&needed.admin, needed.state_dir, needed.state_subdir, audits_allowed, &source))
     }
 
     fn new(
         table: &AdminTable,
         folder: Option<PathBuf>,
         subdir: Option<PathBuf>,
+        audits_allowed: bool,
         source: &Source,
     ) -> Self {
         let mut state_dir = state_dir(folder.as_deref(), source);
@@ -428,7 +429,7 @@ impl Admin {
             Some(path) => source.base().join(path),
             None => state_dir.join("admin.token"),
         };
-        Self { listen: listen_or(table.listen, 9901), token_file, state_dir, audits_allowed: false }
+        Self { listen: listen_or(table.listen, 9901), token_file, state_dir, audits_allowed }
     }
 }
 

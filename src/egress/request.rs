@@ -112,13 +112,9 @@ impl Egress {
     fn headers(&self, received: &HeaderMap, token: Option<&Token>) -> Result<HeaderMap, Denial> {
         let named_in_connection = connection_options(received).unwrap_or_default();
         let is_passed = |name: &HeaderName| {
-            let is_credential = match self.settings.key {
-                Some(_) => folds_to_prefix(name, "x-hearthnet-"),
-                None => {
-                    folds_to_prefix(name, "x-hearthnet-")
-                        && !name.as_str().starts_with("x-hearthnet-capability")
-                }
-            };
+            let is_credential = folds_to_prefix(name, "x-hearthnet-")
+                && (self.settings.key.is_some()
+                    || !name.as_str().starts_with("x-hearthnet-capability"));
             !(is_credential
                 || is_hop_by_hop(name)
                 || is_ours_to_set(name)

@@ -4,7 +4,7 @@ use clap::{Args, ValueEnum};
 use serde_json::{Value, json};
 
 use super::Defaults;
-use super::pod::{ADMIN_PORT, BINARY, GOSSIP_PORT, USER, security_context};
+use super::pod::{ADMIN_PORT, BINARY, GOSSIP_PORT, USER, environment, security_context};
 use crate::support::json::items;
 
 const SERVICE: &str = "capgate-gossip";
@@ -129,9 +129,6 @@ fn durable_member(like: &Defaults, pull_secrets: &Value) -> Value {
         ("CAPGATE_GOSSIP__PEERS", json!(like.gossip_peers).to_string()),
         ("CAPGATE_GOSSIP__SECRET_FILE", "gossip.secret".into()),
     ];
-    let address =
-        json!({"name": "POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}});
-    let variables = variables.map(|(name, value)| json!({"name": name, "value": value}));
     let sources =
         json!([{"configMap": {"name": MEMBER}}, {"secret": {"name": like.gossip_secret}}]);
     json!({
@@ -148,7 +145,7 @@ fn durable_member(like: &Defaults, pull_secrets: &Value) -> Value {
                     "name": "member",
                     "image": like.image,
                     "command": [BINARY, "run"],
-                    "env": Vec::from_iter(std::iter::once(address).chain(variables)),
+                    "env": environment(variables),
                     // The user's own, which applying this again does not overwrite.
                     "envFrom": [{"configMapRef": {"name": "capgate-member-settings", "optional": true}}],
                     "readinessProbe": {"httpGet": {"path": "/readyz", "port": ADMIN_PORT}, "periodSeconds": 3},

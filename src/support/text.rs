@@ -2,22 +2,21 @@
 
 use std::borrow::Cow;
 
-/// A caller's text, cut too short to hold a usable token.
-pub fn shortened(text: &str) -> Cow<'_, str> {
-    const LONGEST: usize = 80;
-    if text.len() > LONGEST {
-        format!("{}…", &text[..text.floor_char_boundary(LONGEST)]).into()
+fn cut(text: &str, longest: usize) -> Cow<'_, str> {
+    if text.len() > longest {
+        format!("{}…", &text[..text.floor_char_boundary(longest)]).into()
     } else {
         text.into()
     }
 }
 
+/// A caller's text, cut too short to hold a usable token.
+pub fn shortened(text: &str) -> Cow<'_, str> {
+    cut(text, 80)
+}
+
 /// As [`shortened`], but it keeps more of a path's segments, by cutting each of them.
 pub fn shortened_path(path: &str) -> String {
-    let cut = |text: &str, longest| {
-        let mark = if text.len() > longest { "…" } else { "" };
-        format!("{}{mark}", &text[..text.floor_char_boundary(longest)])
-    };
     let mut segments = path.split('/');
     let mut kept: Vec<_> = segments.by_ref().take(13).map(|segment| cut(segment, 40)).collect();
     kept.extend(segments.next().map(|_| "…".into()));
@@ -33,9 +32,7 @@ pub fn quoted(text: &str) -> String {
 /// As [`quoted`], for a claim that is set beside the expected one, where the end matters too.
 #[cold]
 pub fn quoted_claim(text: &str) -> String {
-    const LONGEST: usize = 250;
-    let mark = if text.len() > LONGEST { "…" } else { "" };
-    format!("'{}{mark}'", text[..text.floor_char_boundary(LONGEST)].escape_debug())
+    format!("'{}'", cut(text, 250).escape_debug())
 }
 
 /// The first few of `items`, with commas between them.

@@ -50,11 +50,7 @@ impl Pod<'_> {
             // container.
             (PROBES_VARIABLE, Some(probe::to_variable(probes)?)),
         ];
-        let address =
-            json!({"name": "POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}});
-        let settings = settings
-            .into_iter()
-            .filter_map(|(name, value)| Some(json!({"name": name, "value": value?})));
+        let settings = settings.into_iter().filter_map(|(name, value)| Some((name, value?)));
         let ask = |path, seconds, failures| {
             json!({
                 "httpGet": {"path": path, "port": ADMIN_PORT},
@@ -66,7 +62,7 @@ impl Pod<'_> {
             "image": general.image,
             "command": [BINARY, "run"],
             "restartPolicy": "Always",
-            "env": std::iter::once(address).chain(settings).collect::<Vec<_>>(),
+            "env": environment(settings),
             "ports": [{"name": "capgate-admin", "containerPort": ADMIN_PORT}],
             "startupProbe": ask("/startupz", 1, 300),
             "readinessProbe": ask("/readyz", 5, 2),
@@ -128,6 +124,15 @@ impl Pod<'_> {
             .then(|| json!({"name": STATE_VOLUME, "emptyDir": {}}));
         [config].into_iter().chain(state).collect()
     }
+}
+
+/// The pod's address comes first, so that the others can use it as `$(POD_IP)`.
+pub fn environment(variables: impl IntoIterator<Item = (&'static str, String)>) -> Value {
+    let address =
+        json!({"name": "POD_IP", "valueFrom": {"fieldRef": {"fieldPath": "status.podIP"}}});
+    let variables =
+        variables.into_iter().map(|(name, value)| json!({"name": name, "value": value}));
+    std::iter::once(address).chain(variables).collect()
 }
 
 pub fn security_context(user: Option<u32>) -> Value {

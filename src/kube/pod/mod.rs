@@ -8,7 +8,7 @@ mod probes;
 use anyhow::{Context, bail, ensure};
 use serde_json::{Value, json};
 
-pub(super) use self::containers::{USER, security_context};
+pub(super) use self::containers::{USER, environment, security_context};
 use super::Defaults;
 use super::options::{Mode, Options};
 use super::patch::{Patch, Step, covers};

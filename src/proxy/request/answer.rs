@@ -168,7 +168,7 @@ impl<'c> Exchange<'c> {
             // Shadow mode must not forward a truncated body: the upstream would take it for the
             // whole.
             Err(denial) if body.is_broken() || self.open.is_cut() => Err(denial),
-            Err(denial) => Box::pin(self.waive(denial)).await,
+            Err(denial) => self.waive(denial).await,
             admitted => admitted,
         }
     }
@@ -254,7 +254,7 @@ impl<'c> Exchange<'c> {
             return Err(denial);
         };
         if denial.reason == Reason::NoRoute {
-            self.learn_who_calls(permit.route()).await;
+            Box::pin(self.learn_who_calls(permit.route())).await;
         }
         self.note_waived(&denial);
         self.keep_under_review(&permit);
@@ -264,19 +264,16 @@ impl<'c> Exchange<'c> {
     /// A request with no route is refused before its token is read, but a draft policy needs to know.
     async fn learn_who_calls(&mut self, route: &Route) {
         let Ok(Some(credential)) = route.rule.places.find(self.head) else { return };
-        let judge = self.client.worker.proxy.judge(self.config);
         // A provider that is kept to certain routes must not be sent the tokens of other requests.
         let routes = self.config.policy.router.routes();
         let may_ask = |issuer: &Issuer| {
             !issuer.is_opaque()
                 || !routes.iter().any(|it| it.rule.issuers.is_some() && it.rule.accepts(issuer))
         };
-        let mut identify =
-            || judge.identify(&credential.token, may_ask, &mut self.findings).map(drop);
-        let mut verdict = identify();
-        if self.config.key_sources.learn_more(&mut verdict, Some(network_of(self.address))).await {
-            verdict = identify();
-        }
+        let (proxy, client) = (&self.client.worker.proxy, Some(network_of(self.address)));
+        let verdict = proxy
+            .identify(self.config, &credential.token, may_ask, client, &mut self.findings)
+            .await;
         self.findings.token_refusal = verdict.err().map(|denial| denial.reason);
     }
 

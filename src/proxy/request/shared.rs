@@ -1,5 +1,6 @@
 //! What the requests of all workers share.
 
+use std::net::Ipv6Addr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,13 +15,15 @@ use super::mcp_session::SessionKeys;
 use super::settings::Settings;
 use crate::audit::Audit;
 use crate::budget_store::Budgets;
-use crate::policy::Judge;
+use crate::denial::Denial;
+use crate::policy::{Findings, Judge};
 use crate::proxy::transfer::inspected::Inspected;
 use crate::revocation_store::Revocations;
 use crate::support::throttle::Throttle;
 use crate::support::time::Moment;
 use crate::telemetry::logs::RefusalLog;
 use crate::telemetry::metrics::Metrics;
+use crate::token::Issuer;
 
 /// What the proxy needs of the program that runs it.
 pub struct Services {
@@ -92,6 +95,24 @@ impl Proxy {
 
     pub(super) fn is_shedding_connections(&self) -> bool {
         self.shedders.load(Relaxed) > 0
+    }
+
+    /// Checks a token apart from any route, and asks its issuer if a key or an answer is missing.
+    pub async fn identify<'c>(
+        &'c self,
+        config: &'c Settings,
+        token: &[u8],
+        accepted: impl Fn(&Issuer) -> bool,
+        client: Option<Ipv6Addr>,
+        findings: &mut Findings<'c>,
+    ) -> Result<(), Denial> {
+        let judge = self.judge(config);
+        let mut identify = || judge.identify(token, &accepted, findings).map(drop);
+        let mut verdict = identify();
+        if config.key_sources.learn_more(&mut verdict, client).await {
+            verdict = identify();
+        }
+        verdict
     }
 
     pub fn judge<'c>(&'c self, config: &'c Settings) -> Judge<'c, impl Fn() -> Moment> {

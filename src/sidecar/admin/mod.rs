@@ -139,12 +139,10 @@ async fn introspect(sidecar: &Sidecar, Introspection { token }: Introspection) -
     let mut findings = Findings::default();
     let config = Arc::clone(&sidecar.config());
     let token = config.trust().pasted_token(&token);
-    let judge = sidecar.proxy.judge(&config.proxy);
-    let mut identify = || judge.identify(token.as_bytes(), |_| true, &mut findings).map(drop);
-    let mut verdict = identify();
-    if config.proxy.key_sources.learn_more(&mut verdict, None).await {
-        verdict = identify();
-    }
+    let mut verdict = sidecar
+        .proxy
+        .identify(&config.proxy, token.as_bytes(), |_| true, None, &mut findings)
+        .await;
     let mut body = json!({"active": false});
     if let Some(caller) = &findings.caller {
         let demand = Demand::of_token(caller);
