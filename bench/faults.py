@@ -14,7 +14,6 @@ reload     good and broken configurations in turn
 import contextlib
 import os
 import random
-import socket
 import subprocess
 import time
 from argparse import Namespace
@@ -22,9 +21,9 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import processes
 from load import Load
 from parts import Ground, main
-from processes import free_port, running
 from proxies import tool, write
 from settings import CONNECTIONS, HOST, MIB, SCOPE, BenchError
 from sidecar import ISSUER, Sidecar, require
@@ -168,16 +167,11 @@ def clock(ground: Ground, _: Namespace) -> Iterator[str]:
 
 
 def redis(ground: Ground, _: Namespace) -> Iterator[str]:
-    port = free_port()
-    line = f"--bind {HOST} --port {port} --dir {ground.root} --appendonly yes --appendfsync always"
-
-    def answers() -> bool:
-        with socket.create_connection((HOST, port), 5) as connection:
-            connection.sendall(b"PING\r\n")
-            return connection.recv(16) == b"+PONG\r\n"
+    port = processes.free_port()
 
     def start() -> None:
-        server.enter_context(running([tool("redis-server"), *line.split()], answers))
+        durable = ["--appendonly", "yes", "--appendfsync", "always"]
+        server.enter_context(processes.redis(tool("redis-server"), port, ground.root, *durable))
 
     with contextlib.ExitStack() as server:
         start()

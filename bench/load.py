@@ -1,64 +1,46 @@
-"""Drives wrk or h2load through a proxy, checks the answers, and takes the samples."""
+"""Drives wrk or h2load through a proxy, and checks the answers."""
 
 import contextlib
 import json
-import math
-import random
 import re
-import shutil
 import signal
 import statistics
 import subprocess
-import sys
-import tempfile
 import time
 from collections.abc import Sequence
-from pathlib import Path
 
-from processes import (
-    cpu_seconds,
-    free_port,
-    get,
-    pinned,
-    private_mib,
-    process_tree,
-    rss_mib,
-    serving,
-    upstream_requests,
-)
-from proxies import Proxy, Site, nginx_argv, nginx_upstream, tool, write
+from processes import cpu_seconds, pinned, process_tree, upstream_requests
+from proxies import Site, tool, write
 from settings import (
+    CACHE_SIZE,
+    CLIENT_HEADERS,
     CONNECTIONS,
     HOST,
     LOAD_CORE,
     MIB,
-    PROXY_CORE,
-    WORKLOADS,
+    SINGLE_USE_REQUESTS,
     BenchError,
-    Results,
     Sample,
 )
-from tokens import issuer_of, swap_signature
+from tokens import HOLDER
 
 SLICE_SECONDS = 0.1
 
-WRK_SCRIPT = """
-local requests, threads, position = {}, {}, 0
+WRK_SCRIPT = r"""
+local requests, threads, position, start_again_at = {}, {}, 0, 0
 unexpected = 0
 
 function setup(thread) table.insert(threads, thread) end
 
-function init(args)  -- token file, first token, expected status, body file
-  local body = io.open(args[4]):read("*a")
-  for token in io.lines(args[1]) do
-    local headers = {Authorization = "Bearer " .. token}
-    -- wrk.format leaves out the headers of the command line when it is given others.
-    for name, value in pairs(wrk.headers) do headers[name] = value end
-    if #body > 0 then headers["Content-Type"] = "application/json" end
-    local method = #body > 0 and "POST" or "GET"
-    requests[#requests + 1] = wrk.format(method, nil, headers, #body > 0 and body or nil)
+function init(args)  -- heads sent so far, heads that are sent only once, the expected status
+  local body = io.open("body"):read("*a")
+  for head in io.lines("heads") do
+    requests[#requests + 1] = head:gsub("\t", "\r\n") .. body
   end
-  position = tonumber(args[2])
+  position, start_again_at = tonumber(args[1]), tonumber(args[2])
+  if position > #requests then
+    position = start_again_at + (position - start_again_at) % (#requests - start_again_at)
+  end
   local expected = tonumber(args[3])
   -- Reading responses slows wrk down, so 200s are checked by counters instead.
   if expected == 200 then response = nil else
@@ -67,7 +49,12 @@ function init(args)  -- token file, first token, expected status, body file
 end
 
 function request()
-  position = position % #requests + 1
+  if position == #requests then position = start_again_at end
+  if position == #requests then
+    wrk.thread:stop()
+    return ""
+  end
+  position = position + 1
   return requests[position]
 end
 
@@ -81,29 +68,56 @@ end
 """
 
 
+def request_head(site: Site, token: str) -> str:
+    workload, host = site.workload, f"{HOST}:{site.port}"
+    headers = {"host": host, "authorization": f"Bearer {token}"} | CLIENT_HEADERS | workload.headers
+    if workload.tokens == "bound":
+        proof = HOLDER.proof(token, f"http://{host}{workload.path}")
+        headers |= {"authorization": f"DPoP {token}", "dpop": proof}
+    if workload.body:
+        headers |= {"content-type": "application/json", "content-length": str(len(workload.body))}
+    lines = "".join(f"{name}: {value}\r\n" for name, value in headers.items())
+    return f"{'POST' if workload.body else 'GET'} {workload.path} HTTP/1.1\r\n{lines}\r\n"
+
+
 class Load:
     """Successive runs that continue through one workload's tokens."""
 
     def __init__(self, site: Site) -> None:
-        self.site, self.expected, self.position = site, site.workload.status, 0
+        self.site, self.expected, self.position, self.runs = site, site.workload.status, 0, 0
         tokens: list[str] = getattr(site.issuer, site.workload.tokens)
         # wrk holds each request whole.
         self.tokens = tokens[:CONNECTIONS] if len(site.workload.body) >= MIB else tokens
         write(site.dir / "load.lua", WRK_SCRIPT)
-        write(site.dir / "tokens", "\n".join(self.tokens))
         write(site.dir / "body", site.workload.body)
+        if not site.workload.is_single_use:
+            self.write_heads(self.tokens)
+
+    def write_heads(self, tokens: Sequence[str]) -> None:
+        heads = (request_head(self.site, token).replace("\r\n", "\t") for token in tokens)
+        write(self.site.dir / "heads", "\n".join(heads))
+
+    def wrk_arguments(self) -> list[int]:
+        if self.site.workload.is_single_use:
+            numbers = range(self.runs * SINGLE_USE_REQUESTS, (self.runs + 1) * SINGLE_USE_REQUESTS)
+            self.write_heads([self.tokens[number % len(self.tokens)] for number in numbers])
+            self.runs += 1
+            return [0, SINGLE_USE_REQUESTS, self.expected]
+        # A cache may resist a cycle by keeping what came first. So that is never sent again.
+        sent_once = CACHE_SIZE if self.site.workload.tokens == "cold" else 0
+        return [self.position, sent_once, self.expected]
 
     def start(self, connections: int, seconds: int) -> subprocess.Popen[str]:
         place = f"{HOST}:{self.site.port}{self.site.workload.path}"
         if self.site.workload.is_http2:
             # Eight streams a connection. h2load can send only one token.
-            line = f"-c{connections // 8} -m8 -D{seconds} --log-file h2.log https://{place} -H"
-            argv = [tool("h2load"), *line.split(), f"authorization: Bearer {self.tokens[0]}"]
+            line = f"-c{connections // 8} -m8 -D{seconds} --log-file h2.log https://{place}"
+            argv = [tool("h2load"), *line.split()]
+            headers = CLIENT_HEADERS | {"authorization": f"Bearer {self.tokens[0]}"}
+            argv += [f"--header={name}: {value}" for name, value in headers.items()]
         else:
-            line = f"-t1 -c{connections} -d{seconds}s --timeout 10s -s load.lua http://{place}"
-            argv = [tool("wrk"), *f"{line} -- tokens {self.position} {self.expected} body".split()]
-        for header in self.site.workload.headers:
-            argv[1:1] = ["-H", header]
+            line = f"-t1 -c{connections} -d{seconds}s --timeout 10s -s load.lua http://{place} --"
+            argv = [tool("wrk"), *line.split(), *map(str, self.wrk_arguments())]
         return subprocess.Popen(argv, cwd=self.site.dir, text=True, stdout=subprocess.PIPE)
 
     def h2load_report(self, output: str) -> Sample:
@@ -182,83 +196,3 @@ def costs_in_turn(sites: dict[int, Site]) -> dict[int, float]:
     with pinned(LOAD_CORE):
         rounds = [costs(loads, 2) for _ in range(7)]
     return {pid: statistics.median(found[pid]["cpu_us"] for found in rounds) for pid in sites}
-
-
-def check_refusals(site: Site) -> None:
-    issuer = site.issuer
-    valid = issuer.hot[0]  # already accepted once, so a cache may hold it
-    bad_tokens = {
-        "no token": None,
-        "a tampered payload": swap_signature(issuer.mint(sub="admin"), valid),
-        "a tampered signature": swap_signature(valid, issuer.hot[1]),
-        "an expired token": issuer.mint(exp=int(time.time()) - 3600),
-        "a wrong audience": issuer.mint(aud="other-api"),
-        "a missing scope": issuer.mint(scope="invoices:read"),
-    }
-    for fault, token in bad_tokens.items():
-        status, _ = get(site.port, token, is_tls=site.workload.is_http2)
-        if status not in (401, 403, 410):
-            raise BenchError(f"answered {status} to {fault}")
-
-
-def measure_alone(proxy: Proxy, load: Load, pid: int) -> Sample:
-    """Everything but CPU time."""
-    rss_idle = rss_mib(process_tree(pid))
-    private_idle = private_mib(process_tree(pid))
-    if proxy.checks:
-        check_refusals(load.site)
-    load.run(CONNECTIONS, 1)  # warm-up
-    busy = load.run(CONNECTIONS, 1)
-    rss_load = rss_mib(process_tree(pid))
-    private_load = private_mib(process_tree(pid))
-    single = load.run(1, 1)["p50"] if load.site.workload is WORKLOADS["hot"] else math.nan
-    return {
-        "req_per_s": busy["requests"] / busy["seconds"],
-        "p50_us": busy["p50"],
-        "p99_us": busy["p99"],
-        "p50_1conn_us": single,
-        "rss_idle_mib": rss_idle,
-        "rss_load_mib": rss_load,
-        "private_idle_mib": private_idle,
-        "private_load_mib": private_load,
-    }
-
-
-def measure(sites: Sequence[tuple[Proxy, Site]], seconds: int) -> list[Sample]:
-    """One round of one workload, with a fresh process of each proxy."""
-    loads, samples = {}, {}
-    with contextlib.ExitStack() as stack:
-        for proxy, site in sites:
-            argv, token = proxy.argv(proxy.write_config(site)), site.issuer.hot[0]
-            cores = (PROXY_CORE, LOAD_CORE)[: site.workload.workers]
-            server = serving(argv, cores, site.port, token, site.workload.is_http2)
-            pid, start_seconds = stack.enter_context(server)
-            loads[pid] = Load(site)
-            try:
-                samples[pid] = measure_alone(proxy, loads[pid], pid)
-            except BenchError as error:
-                raise BenchError(f"{proxy.name}, {site.workload.title}: {error}") from error
-            samples[pid]["start_ms"] = start_seconds * 1e3
-        return [cost | samples[pid] for pid, cost in costs(loads, seconds).items()]
-
-
-def run(proxies: Sequence[Proxy], workloads: Sequence[str], rounds: int, seconds: int) -> Results:
-    results: Results = {(p.name, w): [] for w in workloads for p in proxies if w in p.workloads}
-    with pinned(LOAD_CORE), tempfile.TemporaryDirectory(prefix="peers-") as root:
-        upstream_port = free_port()
-        upstream = nginx_argv(nginx_upstream(Path(root), upstream_port))
-
-        def site_of(proxy: Proxy, workload: str) -> Site:
-            directory, issuer = Path(tempfile.mkdtemp(dir=root)), issuer_of(proxy.tokens)
-            return Site(directory, free_port(), upstream_port, issuer, WORKLOADS[workload])
-
-        with serving(upstream, [LOAD_CORE], upstream_port):
-            for number in range(1, rounds + 1):
-                print(f"round {number} of {rounds}", file=sys.stderr)
-                order = random.Random(number).sample(proxies, len(proxies))
-                for workload in dict.fromkeys(workload for _, workload in results):
-                    sites = [(p, site_of(p, workload)) for p in order if workload in p.workloads]
-                    for (proxy, site), sample in zip(sites, measure(sites, seconds), strict=True):
-                        results[proxy.name, workload].append(sample)
-                        shutil.rmtree(site.dir)
-    return results

@@ -92,6 +92,18 @@ def serving(
     return running(on_cores, lambda: get(port, token, is_tls=is_tls) == (200, BODY))
 
 
+def redis(
+    program: str, port: int, folder: Path, *options: str
+) -> contextlib.AbstractContextManager[tuple[int, float]]:
+    def answers() -> bool:
+        with socket.create_connection((HOST, port), 5) as connection:
+            connection.sendall(b"PING\r\n")
+            return connection.recv(16) == b"+PONG\r\n"
+
+    place = ["--bind", HOST, "--port", str(port), "--dir", str(folder)]
+    return running([program, *place, "--save", "", *options], answers)
+
+
 def process_tree(pid: int) -> list[int]:
     parents = {}
     for entry in filter(str.isdigit, os.listdir("/proc")):

@@ -26,7 +26,7 @@ from settings import (
     BenchError,
     Workload,
 )
-from tokens import Issuer
+from tokens import OPAQUE_PREFIX, HearthNetIssuer, Issuer, OpaqueIssuer
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ class Site:
     upstream_port: int
     issuer: Issuer
     workload: Workload = WORKLOADS["hot"]
+    redis_port: int | None = None
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,6 @@ class Proxy:
     name: str
     write_config: Callable[[Site], Path]
     argv: Callable[[Path], list[str]]  # config file -> command that stays in the foreground
-    tokens: str  # the kind that its requests carry: "HearthNet", "EdDSA" or "RS256"
     workloads: Sequence[str]
     checks: bool = True
 
@@ -108,6 +108,7 @@ def nginx_upstream(directory: Path, port: int, lists_tokens: bool = False) -> Pa
     """With `lists_tokens`, the file `delivered` gets the token id of each request."""
     directory.chmod(0o755)  # for workers that have given up root
     large = write(directory / "large", "x" * MIB)
+    answer = {"active": True, "sub": "alice", "aud": AUDIENCE, "scope": SCOPE, "exp": 2**32}
     return nginx_config(
         directory,
         f"""
@@ -117,6 +118,7 @@ def nginx_upstream(directory: Path, port: int, lists_tokens: bool = False) -> Pa
             access_log {f"{directory}/delivered ids" if lists_tokens else "off"};
             default_type application/json;
             location / {{ return 200 '{BODY}'; }}
+            location = /introspect {{ return 200 '{json.dumps(answer)}'; }}
             location = /status {{ stub_status; }}
             location = /large {{ sendfile on; alias {large}; }}
             # `return` would answer before the body has come.
@@ -188,7 +190,7 @@ def haproxy_plain(site: Site, rules: Sequence[str] = ()) -> Path:
 
 
 def haproxy_jwt(site: Site) -> Path:
-    """HAProxy 2.6 has no EdDSA and no token cache. RS256 verifies faster than ES256."""
+    """HAProxy 2.6 has no EdDSA and no token cache."""
     key = site.dir / "key.pem"
     key.write_bytes(site.issuer.pem())
 
@@ -311,8 +313,32 @@ def envoy_argv(config: Path) -> list[str]:
     return [envoy_binary(), *options, "-c", str(config)]
 
 
-def capgate_config(site: Site, issuer_settings: str, more: str = "") -> Path:
+def capgate_issuer(site: Site) -> str:
+    if isinstance(site.issuer, HearthNetIssuer):
+        return 'format = "hearthnet"\naudience = "key.pem"'
+    if isinstance(site.issuer, OpaqueIssuer):
+        write(site.dir / "client.secret", "s" * 40)
+        return f"""format = "opaque"
+        introspection_url = "http://{HOST}:{site.upstream_port}/introspect"
+        client_id = "capgate"
+        client_secret_file = "client.secret"
+        token_prefix = "{OPAQUE_PREFIX}"
+        audience = "{AUDIENCE}"
+        """
+    is_one_shot = site.workload is WORKLOADS["one-shot"]
+    return f"""format = "jwt"
+        iss = "{ISSUER}"
+        audience = "{AUDIENCE}"
+        keys = ["key.pem"]
+        {"single_use = true" if is_one_shot else ""}"""
+
+
+def capgate_config(site: Site, more: str = "") -> Path:
     """Also checks revocations, and each token's own budgets."""
+    if site.workload.uses_redis:
+        more = f'budgets.redis = "redis://{HOST}:{site.redis_port}"\n{more}'
+    if site.workload.tokens == "bound":
+        more = f'public_url = "http://{HOST}:{site.port}"\n{more}'
     (site.dir / "key.pem").write_bytes(site.issuer.pem())
     if site.workload.is_http2:
         make_certificate(site.dir)
@@ -329,7 +355,7 @@ def capgate_config(site: Site, issuer_settings: str, more: str = "") -> Path:
 
         [[issuer]]
         name = "bench"
-        {issuer_settings}
+        {capgate_issuer(site)}
 
         [[route]]
         path = "/{{*rest}}"
@@ -343,17 +369,8 @@ def capgate_config(site: Site, issuer_settings: str, more: str = "") -> Path:
     )
 
 
-def capgate_hearthnet(site: Site, more: str = "") -> Path:
-    return capgate_config(site, 'format = "hearthnet"\naudience = "key.pem"', more)
-
-
 def capgate_audit(site: Site) -> Path:
-    return capgate_hearthnet(site, "audit.allowed = true")
-
-
-def capgate_jwt(site: Site, more: str = "") -> Path:
-    settings = f'format = "jwt"\niss = "{ISSUER}"\naudience = "{AUDIENCE}"\nkeys = ["key.pem"]'
-    return capgate_config(site, settings, more)
+    return capgate_config(site, "audit.allowed = true")
 
 
 def capgate_headers(site: Site) -> Path:
@@ -361,12 +378,12 @@ def capgate_headers(site: Site) -> Path:
     claims = {"X-User": "/sub", "X-Client": "/client_id", "X-Token": "/jti"}
     lines = [f'upstream_headers.{name} = "{{claim:{at}}}"' for name, at in claims.items()]
     secret = 'upstream_headers.X-Api-Key = "{file:service.secret}"'
-    return capgate_jwt(site, "\n".join([*lines, secret]))
+    return capgate_config(site, "\n".join([*lines, secret]))
 
 
 def capgate_mcp(site: Site) -> Path:
     rate = f"rate_limit.per_second = {RATE_LIMIT}"
-    return capgate_jwt(
+    return capgate_config(
         site, f'[[route]]\npath = "/mcp"\nmcp = true\n{rate}\ntools.search = "{SCOPE}"'
     )
 
@@ -380,22 +397,30 @@ def capgate_binary() -> str:
 
 
 def capgate_argv(config: Path) -> list[str]:
-    return [capgate_binary(), "run", "--config", str(config)]
+    return argv_of(capgate_binary())(config)
 
 
-EVERY_TOKEN = ("hot", "cold", "forged")
-OTHER_TRAFFIC = ("ordinary", "call", "h2", "download", "upload", "workers")
+def argv_of(binary: str | Path) -> Callable[[Path], list[str]]:
+    return lambda config: [str(Path(binary).resolve()), "run", "--config", str(config)]
+
+
+def baseline(binary: Path) -> Proxy:
+    """An older capgate, on the loads for which it has the features."""
+    loads = (*RSA_AND_EC, "connect", "download", "upload", "redis")
+    return Proxy("baseline", capgate_config, argv_of(binary), loads)
+
+
+RSA_AND_EC = ("hot", "cold", "forged", "cold-es256")
+EDDSA = ("cold-eddsa", "forged-eddsa")
+TRANSPORTS = ("connect", "download", "upload", "h2", "workers")
 PROXIES = (
-    Proxy("capgate", capgate_hearthnet, capgate_argv, "HearthNet", EVERY_TOKEN + OTHER_TRAFFIC),
-    Proxy("capgate-audit", capgate_audit, capgate_argv, "HearthNet", ["hot"]),
-    Proxy("capgate-jwt", capgate_jwt, capgate_argv, "EdDSA", [*EVERY_TOKEN, "ordinary", "tool"]),
-    Proxy("capgate-headers", capgate_headers, capgate_argv, "EdDSA", ["ordinary"]),
-    Proxy("capgate-mcp", capgate_mcp, capgate_argv, "EdDSA", ["tool"]),
-    Proxy(
-        "nginx", nginx_plain, nginx_argv, "HearthNet", ["hot", "tool", *OTHER_TRAFFIC], checks=False
-    ),
-    Proxy("haproxy", haproxy_plain, haproxy_argv, "HearthNet", ["hot"], checks=False),
-    Proxy("envoy", envoy_plain, envoy_argv, "HearthNet", ["hot"], checks=False),
-    Proxy("envoy-jwt", envoy_jwt, envoy_argv, "EdDSA", EVERY_TOKEN),
-    Proxy("haproxy-jwt-rs256", haproxy_jwt, haproxy_argv, "RS256", EVERY_TOKEN),
+    Proxy("capgate", capgate_config, capgate_argv, list(WORKLOADS)),
+    Proxy("capgate-audit", capgate_audit, capgate_argv, ["hot"]),
+    Proxy("capgate-headers", capgate_headers, capgate_argv, ["hot"]),
+    Proxy("capgate-mcp", capgate_mcp, capgate_argv, ["tool"]),
+    Proxy("nginx", nginx_plain, nginx_argv, ["hot", *TRANSPORTS], checks=False),
+    Proxy("haproxy", haproxy_plain, haproxy_argv, ["hot"], checks=False),
+    Proxy("haproxy-jwt", haproxy_jwt, haproxy_argv, [*RSA_AND_EC, "connect"]),
+    Proxy("envoy", envoy_plain, envoy_argv, ["hot"], checks=False),
+    Proxy("envoy-jwt", envoy_jwt, envoy_argv, [*RSA_AND_EC, *EDDSA, "connect"]),
 )

@@ -1,34 +1,48 @@
-"""Samples as a table, as verdicts on the targets, and as a chart."""
+"""Samples as tables, as verdicts on the targets, and as a chart."""
 
-import math
 import statistics
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from matplotlib import rc_context
-from matplotlib.figure import Figure
-
 from settings import WORKLOADS, Results, Sample
 
-# peer, ours, workload, figure, and the least that the peer's figure over ours may be
+# workload, figure, one proxy, another, and the most that the first's figure over the other's may be
 TARGETS = (
-    ("envoy-jwt", "capgate-jwt", "hot", "cpu_us", 4),
-    ("envoy-jwt", "capgate-jwt", "cold", "cpu_us", 2.7),
-    ("envoy-jwt", "capgate-jwt", "forged", "cpu_us", 2.3),
-    ("envoy-jwt", "capgate-jwt", "hot", "p99_us", 3),
-    ("envoy-jwt", "capgate-jwt", "hot", "rss_load_mib", 4),
-    ("haproxy-jwt-rs256", "capgate-jwt", "hot", "cpu_us", 2.6),
-    ("nginx", "capgate-jwt", "hot", "cpu_us", 0.95),
-    ("nginx", "capgate", "hot", "cpu_us", 1 / 1.1),
-    ("capgate", "capgate-audit", "hot", "cpu_us", 1 / 1.15),
-    ("capgate-jwt", "capgate-headers", "ordinary", "cpu_us", 1 / 1.05),
-    ("capgate-jwt", "capgate-mcp", "tool", "cpu_us", 1 / 1.3),
+    ("hot", "cpu_us", "capgate", "baseline", 0.9),
+    ("cold", "cpu_us", "capgate", "baseline", 0.7),
+    ("forged", "cpu_us", "capgate", "baseline", 0.75),
+    ("connect", "cpu_us", "capgate", "baseline", 0.8),
+    ("download", "cpu_us", "capgate", "baseline", 0.85),
+    ("upload", "cpu_us", "capgate", "baseline", 0.85),
+    ("redis", "cpu_us", "capgate", "baseline", 0.8),
+    ("hot", "cpu_us", "capgate", "envoy-jwt", 1 / 4),
+    ("cold-eddsa", "cpu_us", "capgate", "envoy-jwt", 1 / 2.7),
+    ("forged-eddsa", "cpu_us", "capgate", "envoy-jwt", 1 / 2.3),
+    ("hot", "busy_p99_us", "capgate", "envoy-jwt", 1 / 3),
+    ("hot", "resident_mib", "capgate", "envoy-jwt", 1 / 4),
+    ("hot", "cpu_us", "capgate", "haproxy-jwt", 1 / 2.6),
+    ("hot", "cpu_us", "capgate", "nginx", 1 / 0.95),
+    ("hot", "cpu_us", "capgate-audit", "capgate", 1.15),
+    ("hot", "cpu_us", "capgate-headers", "capgate", 1.05),
+    ("tool", "cpu_us", "capgate-mcp", "capgate", 1.3),
 )
 MOST_MIB = 20
+CHARTED = ("hot", "cold", "forged", "cold-es256", "connect")
+CHARTED_PROXIES = {
+    "capgate": "capgate",
+    "nginx": "nginx, no checks",
+    "haproxy-jwt": "HAProxy with JWT",
+    "envoy-jwt": "Envoy with JWT",
+}
 
 
-def medians(samples: Sequence[Sample]) -> Sample:
-    return {figure: statistics.median(s[figure] for s in samples) for figure in samples[0]}
+def median(samples: Sequence[Sample], figure: str) -> float:
+    return statistics.median(sample[figure] for sample in samples)
+
+
+def ratios(samples: Sequence[Sample], others: Sequence[Sample], figure: str) -> list[float]:
+    """One for each round."""
+    return [one[figure] / other[figure] for one, other in zip(samples, others, strict=True)]
 
 
 def markdown(heading: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -38,19 +52,32 @@ def markdown(heading: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 
 
 def table(results: Results) -> str:
-    """A Markdown table of the medians, with the range of the primary figure."""
-
-    def cell(value: float) -> str:
-        return "" if math.isnan(value) else f"{value:.1f}" if value < 1000 else f"{value:.0f}"
-
-    figures = list(next(iter(results.values()))[0])
-    rows = []
-    for case, samples in results.items():
-        cpu = [sample["cpu_us"] for sample in samples]
-        rows.append(
-            [*case, *map(cell, medians(samples).values()), f"{min(cpu):.1f}-{max(cpu):.1f}"]
+    """Medians, and each proxy's CPU over that of the first that ran the same workload."""
+    rows: list[list[str]] = []
+    firsts: dict[str, list[Sample]] = {}
+    for (proxy, workload), samples in results.items():
+        first = firsts.setdefault(workload, samples)
+        each = ratios(samples, first, "cpu_us")
+        ratio = f"{statistics.median(each):.2f} ({min(each):.2f}-{max(each):.2f})"
+        title, ratio = (WORKLOADS[workload].title, "") if first is samples else ("", ratio)
+        cpu, user, resident, private = (
+            f"{median(samples, figure):.1f}"
+            for figure in ("cpu_us", "user_us", "resident_mib", "private_mib")
         )
-    return markdown(["proxy", "workload", *figures, "cpu_us range"], rows)
+        rows.append([title, proxy, cpu, user, ratio, resident, private])
+    heading = ["Load", "Proxy", "CPU, µs", "User, µs", "Ratio", "Resident, MiB", "Private, MiB"]
+    return markdown(heading, rows)
+
+
+def latency_table(results: Results) -> str:
+    figures = ("added_p50_us", "added_p99_us", "busy_p99_us")
+    rows = [
+        [proxy, *(f"{median(samples, figure):.0f}" for figure in figures)]
+        for (proxy, workload), samples in results.items()
+        if workload == "hot"
+    ]
+    heading = ["Proxy", "Added at the median, µs", "Added at p99, µs", "p99 at full load, µs"]
+    return markdown(heading, rows) if rows else ""
 
 
 def verdict(is_met: bool) -> str:
@@ -59,37 +86,35 @@ def verdict(is_met: bool) -> str:
 
 def verdicts(results: Results) -> Iterator[str]:
     """For the cases that were measured."""
-    found = {case: medians(samples) for case, samples in results.items()}
-    for peer, ours, workload, figure, least in TARGETS:
-        if (peer, workload) in found and (ours, workload) in found:
-            ratio = found[peer, workload][figure] / found[ours, workload][figure]
-            name = f"{peer} over {ours}, {workload}, {figure}"
-            yield f"{name}: {ratio:.3f}, at least {least:.3g}: {verdict(ratio >= least)}"
-    if ("capgate", "hot") in found:
-        resident = found["capgate", "hot"]["rss_load_mib"]
-        private = found["capgate", "hot"]["private_load_mib"]
-        yield (
-            f"capgate, hot: {resident:.1f} MiB resident ({private:.1f} private),"
-            f" under {MOST_MIB}: {verdict(resident < MOST_MIB)}"
-        )
+    for workload, figure, one, other, most in TARGETS:
+        if (one, workload) in results and (other, workload) in results:
+            each = ratios(results[one, workload], results[other, workload], figure)
+            ratio, name = statistics.median(each), f"{one} over {other}, {workload}, {figure}"
+            yield f"{name}: {ratio:.3f}, at most {most:.3g}: {verdict(ratio <= most)}"
+    if ("capgate", "hot") in results:
+        resident = median(results["capgate", "hot"], "resident_mib")
+        yield f"capgate, hot: {resident:.1f} MiB, under {MOST_MIB}: {verdict(resident < MOST_MIB)}"
 
 
 def chart(results: Results, path: Path) -> None:
-    """CPU a request for each kind of token."""
-    panels = {
-        workload: {p: medians(it)["cpu_us"] for (p, w), it in results.items() if w == workload}
-        for workload in ("hot", "cold", "forged")
-        if any(w == workload for _, w in results)
-    }
+    """CPU a request, with a panel for each of the usual loads."""
+    # Only a chart needs it, and it is slow to load.
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+
+    panels: dict[str, dict[str, float]] = {}
+    for (proxy, workload), samples in results.items():
+        if workload in CHARTED and proxy in CHARTED_PROXIES:
+            panels.setdefault(workload, {})[CHARTED_PROXIES[proxy]] = median(samples, "cpu_us")
     heights = [len(costs) for costs in panels.values()]
-    figure = Figure((7, 1.4 + 0.27 * sum(heights)), layout="constrained")
+    figure = Figure((7, 1.4 + 0.3 * sum(heights)), layout="constrained")
     grid = figure.subplots(len(panels), sharex=True, squeeze=False, height_ratios=heights)
     for axes, (workload, costs) in zip(grid[:, 0], panels.items(), strict=True):
         names = sorted(costs, key=costs.__getitem__, reverse=True)
-        colours = ["#1668b8" if name.startswith("capgate") else "#a9b1ba" for name in names]
+        colours = ["#1668b8" if name == "capgate" else "#a9b1ba" for name in names]
         bars = axes.barh(names, [costs[name] for name in names], color=colours)
         axes.bar_label(bars, fmt="%.0f", padding=3)
-        axes.set_title(f"Token: {WORKLOADS[workload].title}", loc="left", fontsize=10)
+        axes.set_title(WORKLOADS[workload].title, loc="left", fontsize=10)
         axes.spines[["top", "right"]].set_visible(False)
     grid[-1, 0].set_xlabel("µs of CPU a request; shorter is better")
     with rc_context({"svg.fonttype": "none"}):

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from processes import connect, free_port, get, running
-from proxies import Site, capgate_argv, capgate_hearthnet, write
+from proxies import Site, capgate_argv, capgate_config, write
 from settings import CACHE_SIZE, HOST, BenchError
 from tokens import HearthNetIssuer
 
@@ -53,7 +53,7 @@ class Sidecar:
     def make(root: Path, upstream_port: int, settings: str = "") -> "Sidecar":
         """With the default limits."""
         site = Site(Path(tempfile.mkdtemp(dir=root)), free_port(), upstream_port, ISSUER)
-        config = capgate_hearthnet(site, f'admin.token_file = "admin.token"\n{settings}')
+        config = capgate_config(site, f'admin.token_file = "admin.token"\n{settings}')
         write(site.dir / "admin.token", ADMIN_TOKEN)
         sidecar = Sidecar(site, free_port(), config)
         sidecar.edit(f'"{HOST}:0"', f'"{HOST}:{sidecar.admin_port}"')

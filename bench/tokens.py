@@ -1,14 +1,41 @@
 """Signing keys, and the tokens of each workload."""
 
 import functools
+import hashlib
+import json
+import secrets
 import time
 import uuid
 
 import jwt
 from cryptography.hazmat.primitives import serialization
-from cryptography.hazmat.primitives.asymmetric import ed25519, rsa
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
+from jwt.utils import base64url_encode
 
 from settings import AUDIENCE, CAPABILITY, COLD_TOKENS, HOT_TOKENS, ISSUER, RATE_LIMIT, SCOPE
+
+OPAQUE_PREFIX = "at_"
+
+
+def digest(text: str) -> str:
+    return base64url_encode(hashlib.sha256(text.encode()).digest()).decode()
+
+
+class Holder:
+    """A client with a DPoP key."""
+
+    def __init__(self) -> None:
+        self.key = ec.generate_private_key(ec.SECP256R1())
+        self.jwk = jwt.get_algorithm_by_name("ES256").to_jwk(self.key.public_key(), as_dict=True)
+        self.thumbprint = digest(json.dumps(self.jwk, sort_keys=True, separators=(",", ":")))
+
+    def proof(self, token: str, url: str) -> str:
+        claims = {"htm": "GET", "htu": url, "ath": digest(token), "iat": int(time.time())}
+        header = {"typ": "dpop+jwt", "jwk": self.jwk}
+        return jwt.encode(claims | {"jti": str(uuid.uuid4())}, self.key, "ES256", headers=header)
+
+
+HOLDER = Holder()
 
 
 class Issuer:
@@ -16,9 +43,11 @@ class Issuer:
 
     def __init__(self, alg: str) -> None:
         self.alg = alg
-        self.key: ed25519.Ed25519PrivateKey | rsa.RSAPrivateKey
+        self.key: ed25519.Ed25519PrivateKey | rsa.RSAPrivateKey | ec.EllipticCurvePrivateKey
         if alg == "RS256":
             self.key = rsa.generate_private_key(public_exponent=65537, key_size=2048)
+        elif alg == "ES256":
+            self.key = ec.generate_private_key(ec.SECP256R1())
         else:
             self.key = ed25519.Ed25519PrivateKey.generate()
 
@@ -57,6 +86,34 @@ class Issuer:
     @functools.cached_property
     def forged(self) -> list[str]:
         return [swap_signature(token, self.cold[i - 1]) for i, token in enumerate(self.cold)]
+
+    @functools.cached_property
+    def bound(self) -> list[str]:
+        return [self.mint(cnf={"jkt": HOLDER.thumbprint}) for _ in range(HOT_TOKENS)]
+
+    def to_refuse(self) -> dict[str, str | None]:
+        valid = self.hot[0]  # already accepted once, so a cache may hold it
+        return {
+            "no token": None,
+            "a tampered payload": swap_signature(self.mint(sub="admin"), valid),
+            "a tampered signature": swap_signature(valid, self.hot[1]),
+            "an expired token": self.mint(exp=int(time.time()) - 3600),
+            "a wrong audience": self.mint(aud="other-api"),
+            "a missing scope": self.mint(scope="invoices:read"),
+        }
+
+
+class OpaqueIssuer(Issuer):
+    """The upstream stands in for it, and calls every token active."""
+
+    def __init__(self) -> None:
+        super().__init__("EdDSA")
+
+    def mint(self, **overrides: object) -> str:
+        return OPAQUE_PREFIX + secrets.token_urlsafe(32)
+
+    def to_refuse(self) -> dict[str, str | None]:
+        return {"no token": None, "a token without the prefix": secrets.token_hex(32)}
 
 
 class HearthNetIssuer(Issuer):
@@ -97,8 +154,10 @@ class HearthNetIssuer(Issuer):
 
 @functools.cache
 def issuer_of(kind: str) -> Issuer:
-    """`kind` is "HearthNet", or a JWT algorithm."""
-    return HearthNetIssuer() if kind == "HearthNet" else Issuer(kind)
+    """`kind` is "HearthNet", "opaque", or a JWT algorithm."""
+    if kind == "HearthNet":
+        return HearthNetIssuer()
+    return OpaqueIssuer() if kind == "opaque" else Issuer(kind)
 
 
 def swap_signature(token: str, donor: str) -> str:
