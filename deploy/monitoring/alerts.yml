@@ -79,6 +79,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "At limits.tracked_budgets, new tokens with a budget get 503."
+      - alert: CapgateMemoryNearlyFull
+        expr: capgate_memory_bytes / capgate_memory_limit_bytes > 0.65
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "From three quarters of limits.memory, most requests get 503."
       - alert: CapgateRequestsFailing
         expr: |
           sum by (job, instance) (rate(capgate_requests_total{reason=~"unavailable|upstream_.*"}[5m]))

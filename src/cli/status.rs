@@ -1,5 +1,6 @@
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use clap::Args;
 use serde_json::Value;
 
@@ -78,6 +79,11 @@ impl Status {
             status["open_requests"],
             status["connections"]
         );
+        if let Some(used) = status["memory_bytes"].as_u64() {
+            let limit = status["memory_limit_bytes"].as_u64();
+            let limit = limit.map_or("with no limit".into(), |it| format!("of {}", ByteSize(it)));
+            say!("memory       {} {limit}", ByteSize(used));
+        }
         let shadowed = counts(&status["shadowed"]);
         let none = if shadowed.is_some() { "only the shadowed ones" } else { "none yet" };
         say!("requests     {}", counts(&status["requests"]).unwrap_or_else(|| none.into()));

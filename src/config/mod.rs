@@ -56,7 +56,7 @@ use crate::policy::constraints::{MustState, Requirement};
 use crate::policy::credential::Places;
 use crate::policy::public_url::PublicUrl;
 use crate::probe::{Probe, Prober};
-use crate::proxy::{self, Limits, Upstream};
+use crate::proxy::{self, Upstream};
 use crate::support::units::{Interval, Listen, Span, Texts};
 use crate::telemetry::health::FeedHealth;
 use crate::token::Issuer;
@@ -149,8 +149,8 @@ struct File {
     tracing: Option<TracingTable>,
     #[serde(default)]
     budgets: BudgetsTable,
-    #[serde(default, with = "LimitsTable")]
-    limits: Limits,
+    #[serde(default)]
+    limits: LimitsTable,
     #[serde(default)]
     issuer: Vec<IssuerTable>,
     #[serde(default)]
@@ -292,6 +292,7 @@ impl Config {
         }
         let asking_proxy =
             file.forward_auth.as_ref().map(|table| table.settings(&router, source)).transpose()?;
+        let limits = file.limits.limits(source.cgroup_memory);
         let policy = Policy {
             serial: LOADS.fetch_add(1, Relaxed),
             router,
@@ -299,13 +300,13 @@ impl Config {
                 issuers.issuers,
                 issuers.in_use,
                 parts.derivations,
-                file.limits.token_cache,
+                limits.token_cache,
             ),
             must_state: MustState::with(must_state),
             public_url,
             forward_token: file.forward_token,
             reserved_headers: Arc::new(parts.headers.reserved),
-            body_limit: file.limits.inspected_body,
+            body_limit: limits.inspected_body,
         };
         let proxy = proxy::Settings {
             policy,
@@ -322,7 +323,7 @@ impl Config {
             via: file.via,
             timeout: file.timeout.map_or(Duration::from_secs(60), |timeout| timeout.0),
             drain_timeout: file.drain_timeout.map_or(Duration::from_secs(20), |span| span.0),
-            limits: file.limits,
+            limits,
             access_log: file.access_log,
             audits_allowed: file.audit.allowed,
             traces: file.tracing.map(|table| table.exporter(source)).transpose()?,

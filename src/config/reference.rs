@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 
 use serde::de::DeserializeOwned;
 
-use super::{File, Limits, LimitsTable};
+use super::{File, LimitsTable};
+use crate::proxy::Limits;
 
 pub const PAGE: &str = include_str!("../../docs/configuration.md");
 
@@ -92,8 +93,5 @@ fn the_stated_limits_are_the_defaults() {
     });
     let stated: String = stated.collect();
     assert!(stated.lines().count() > 10);
-    assert_eq!(
-        LimitsTable::deserialize(toml::Deserializer::parse(&stated).unwrap()).unwrap(),
-        Limits::default()
-    );
+    assert_eq!(toml::from_str::<LimitsTable>(&stated).unwrap().limits(None), Limits::default());
 }

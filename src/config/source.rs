@@ -1,6 +1,5 @@
 //! The file's text with the environment laid over it, and errors that point into either.
 
-use crate::support::text::nearest;
 use std::borrow::Cow;
 use std::fmt::Display;
 use std::ops::Range;
@@ -10,6 +9,9 @@ use anyhow::anyhow;
 use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, Deserializer};
+
+use crate::support::cgroup;
+use crate::support::text::nearest;
 
 const ENV_PREFIX: &str = "CAPGATE_";
 
@@ -22,6 +24,8 @@ pub struct Source {
     /// Settings from environment variables. So that an error can name the variable, each is given a
     /// span past the end of the text, offset by its index here.
     overrides: Vec<(String, String)>,
+    /// The memory limit of the process that read the file, in bytes.
+    pub cgroup_memory: Option<u64>,
 }
 
 impl Source {
@@ -36,7 +40,7 @@ impl Source {
         let unicode = std::env::vars_os().filter_map(|(name, value)| {
             Some((name.into_string().ok()?, value.into_string().ok()?))
         });
-        Ok(Self::new(path, text, unicode))
+        Ok(Self { cgroup_memory: cgroup::memory_limit(), ..Self::new(path, text, unicode) })
     }
 
     pub fn new(
@@ -49,7 +53,7 @@ impl Source {
                 && !OTHER_VARIABLES.contains(&&**name)
                 && !is_service_link(name)
         });
-        Self { path: path.to_owned(), text, overrides: overrides.collect() }
+        Self { path: path.to_owned(), text, overrides: overrides.collect(), cgroup_memory: None }
     }
 
     /// The folder that paths in the file are relative to.

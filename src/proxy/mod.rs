@@ -21,6 +21,7 @@ pub use self::transfer::hop_by_hop::{
     clean_response, connection_options, is_hop_by_hop, is_ours_to_set,
 };
 pub use self::transfer::limits::Limits;
+pub use self::transfer::memory_guard::memory_used;
 pub use self::upstream::{ORIGINAL_DESTINATION, Upstream, UpstreamTls};
 #[cfg(any(test, fuzzing))]
 pub use self::wire::scan::Scan;

@@ -67,6 +67,14 @@ pub fn registry(metrics: &Metrics, status: &Status) -> Registry {
     ] {
         ours.register(name, help, ConstGauge::new(value as i64));
     }
+    for (name, help, bytes) in [
+        ("memory_bytes", "The memory that counts against limits.memory", status.memory_bytes),
+        ("memory_limit_bytes", "The memory limit in force", status.memory_limit_bytes),
+    ] {
+        if let Some(bytes) = bytes {
+            ours.register(name, help, ConstGauge::new(bytes as i64));
+        }
+    }
 
     for (prefix, reports) in [("feed", &status.feeds), ("key_source", &status.key_sources)] {
         register_health(ours.sub_registry_with_prefix(prefix), reports, status.uptime_seconds);

@@ -187,6 +187,8 @@ impl Sidecar {
             gossip = self.service.gossip_address(),
             upstream = config.proxy.upstream.as_ref().map(display),
             workers = config.workers,
+            memory_limit_bytes = config.proxy.limits.memory,
+            most_connections = config.proxy.limits.connections,
             revocations = self.service.revocations.set().in_force(Moment::now()),
             "listening"
         );

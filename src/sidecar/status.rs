@@ -7,7 +7,7 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use super::Sidecar;
-use crate::proxy::Phase;
+use crate::proxy::{Phase, memory_used};
 use crate::telemetry::health::FeedReport;
 use crate::{audit, gossip, revocation_store};
 
@@ -28,6 +28,8 @@ pub struct Status {
     pub warnings: Vec<String>,
     pub connections: usize,
     pub open_requests: usize,
+    pub memory_bytes: Option<u64>,
+    pub memory_limit_bytes: Option<u64>,
     pub feeds: Vec<FeedReport>,
     pub key_sources: Vec<FeedReport>,
     #[serde(flatten)]
@@ -63,6 +65,7 @@ impl Sidecar {
         let issuers = config.trust().issuers().iter();
         let issuers = issuers
             .map(|issuer| IssuerReport { name: issuer.name.clone(), format: issuer.format.name });
+        let connections = self.proxy.connections.load(std::sync::atomic::Ordering::Relaxed);
         Status {
             version: crate::support::VERSION,
             ready: self.phase() == Phase::Ready && !self.service.revocations.set().is_stale(),
@@ -95,7 +98,9 @@ impl Sidecar {
                 .cloned()
                 .chain(config.awaited().flat_map(|it| it.warnings()))
                 .collect(),
-            connections: self.proxy.connections.load(std::sync::atomic::Ordering::Relaxed),
+            connections,
+            memory_bytes: memory_used(connections),
+            memory_limit_bytes: config.proxy.limits.memory,
             open_requests: self.metrics.open_requests(),
             feeds: config.feeds.iter().map(|feed| feed.health().report()).collect(),
             key_sources: config

@@ -1,5 +1,6 @@
 //! What every layer needs, and that knows nothing of tokens.
 
+pub mod cgroup;
 pub mod files;
 pub mod fingerprint;
 pub mod headers;

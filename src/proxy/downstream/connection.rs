@@ -42,6 +42,7 @@ pub async fn serve(
     };
     let peer = peer.ip().to_canonical();
     let stream = Socket::new(TcpStream::from_std(stream)?)?;
+    let connection = ConnectionState::new(stream.handle(), &worker.memory);
     let client = Rc::new(Client {
         worker,
         port,
@@ -51,7 +52,7 @@ pub async fn serve(
         is_secure: tls.is_some(),
         certificate: Cell::default(),
         destination,
-        connection: ConnectionState::new(stream.handle()),
+        connection,
         limits,
         spare_headers: Cell::default(),
         tunnel: Cell::default(),

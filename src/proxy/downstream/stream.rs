@@ -27,8 +27,10 @@ impl AsyncRead for ClientStream {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        let before = buf.filled().len();
         ready!(Pin::new(&mut self.stream).poll_read(cx, buf))?;
         self.connection.state().note_read();
+        self.connection.note_piece(buf.filled().len() - before);
         Poll::Ready(Ok(()))
     }
 }

@@ -28,7 +28,6 @@ use crate::denial::{Denial, Reason};
 use crate::policy::body::BodySource;
 use crate::policy::route::Route;
 use crate::policy::{Admission, Judge, Permit};
-use crate::proxy::transfer::limits::Limits;
 use crate::proxy::transfer::open_requests::OpenRequest;
 use crate::proxy::transfer::request_body::RequestBody;
 use crate::proxy::wire::ScannedHead;
@@ -89,7 +88,6 @@ impl BodySource for JudgedBody<'_> {
         caller: Option<&Arc<Caller>>,
     ) -> Result<Bytes, Denial> {
         let proxy = &self.worker.proxy;
-        let limits = Limits { inspected_body: limit, ..self.config.limits.clone() };
         let admission =
             caller.map(|it| Admission::pending(&self.config.policy, self.head, route, it));
         self.open.admission.replace(admission);
@@ -102,7 +100,7 @@ impl BodySource for JudgedBody<'_> {
                 self.is_refused_by_budget = available.is_err();
                 available?;
             }
-            self.body.read_whole(proxy.inspected.begin(owner), &limits).await
+            self.body.read_whole(proxy.inspected.begin(owner, limit), &self.config.limits).await
         });
         self.worker.while_allowed(self.open, reading).await?
     }
@@ -164,6 +162,10 @@ impl<'c> Exchange<'c> {
         &mut self,
         body: &mut RequestBody,
     ) -> Result<(Permit<'c>, Option<Charge<'c>>), Denial> {
+        if let Err(denial) = self.client.worker.check_has_memory() {
+            self.client.connection.state().take_no_more_requests();
+            return Err(denial);
+        }
         match self.admit(body).await {
             // Shadow mode must not forward a truncated body: the upstream would take it for the
             // whole.

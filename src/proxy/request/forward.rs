@@ -160,7 +160,7 @@ async fn measure(
     let owner = permit
         .caller()
         .map_or_else(|| Owner::address(network_of(exchange.address)), |caller| caller.owner());
-    let memory = exchange.client.worker.proxy.inspected.begin(owner);
+    let memory = exchange.client.worker.proxy.inspected.begin(owner, limits.inspected_body);
     match exchange.while_allowed(pin!(body.read_whole(memory, limits))).await? {
         Err(denial) if denial.reason == Reason::BodyTooLarge => {
             Err(Reason::BodyTooLarge.because(format!(

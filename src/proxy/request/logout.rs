@@ -16,7 +16,6 @@ use super::settings::EventReceiver;
 use crate::budget::network_of;
 use crate::budget::share::Owner;
 use crate::denial::{Denial, Reason};
-use crate::proxy::transfer::limits::Limits;
 use crate::proxy::transfer::request_body::RequestBody;
 use crate::revocation::logout::{Event, Kind};
 use crate::revocation::{Level, Reach, Revocation};
@@ -50,9 +49,9 @@ async fn receive(exchange: &Exchange<'_>, kind: Kind, mut body: RequestBody) -> 
         return Err(Reason::BadRequest.because("send the event by POST"));
     }
     let proxy = &exchange.client.worker.proxy;
-    let limits = Limits { inspected_body: LARGEST_BODY, ..exchange.config.limits.clone() };
-    let memory = proxy.inspected.begin(Owner::address(network_of(exchange.address)));
-    let body = exchange.while_allowed(pin!(body.read_whole(memory, &limits))).await??;
+    let memory = proxy.inspected.begin(Owner::address(network_of(exchange.address)), LARGEST_BODY);
+    let body =
+        exchange.while_allowed(pin!(body.read_whole(memory, &exchange.config.limits))).await??;
     let text = text_in(&body, kind)?;
     let event = Event::parse(&text)?;
 

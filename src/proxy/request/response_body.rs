@@ -180,6 +180,9 @@ impl Body for ResponseBody {
             _ => {}
         }
         drop(progress);
+        if let Poll::Ready(Some(Ok(frame))) = &polled {
+            self.request.connection.note_piece(frame.data_ref().map_or(0, Bytes::len));
+        }
         polled
     }
 

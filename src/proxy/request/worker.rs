@@ -6,16 +6,18 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Poll;
+use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
-use tracing::info;
+use tracing::{info, warn};
 
 use super::request_id::RequestIds;
 use super::settings::Settings;
 use super::shared::Proxy;
 use crate::audit::{Event, EventClass, Kind, Outcome};
-use crate::denial::Denial;
+use crate::denial::{Denial, Reason};
 use crate::policy::Admission;
+use crate::proxy::transfer::memory_guard::{MemoryGuard, Pressure};
 use crate::proxy::transfer::open_requests::{OpenRequest, OpenRequests, SWEEP_INTERVAL};
 use crate::proxy::transfer::progress::Reply;
 use crate::proxy::upstream::pool::Pools;
@@ -35,12 +37,14 @@ pub struct Worker {
     pub is_draining: Cell<bool>,
     pub request_ids: RequestIds,
     pub open_requests: Rc<OpenRequests>,
+    pub memory: Rc<MemoryGuard>,
 }
 
 impl Worker {
     pub fn new(proxy: Arc<Proxy>) -> Self {
         Self {
             config: RefCell::new(Rc::new(Arc::clone(&proxy.config()))),
+            memory: MemoryGuard::new(proxy.config().limits.memory, Arc::clone(&proxy.connections)),
             proxy,
             pools: Pools::default(),
             counters: Counters::default(),
@@ -56,6 +60,7 @@ impl Worker {
         if !Arc::ptr_eq(&current, &ours) {
             *ours = Rc::new(Arc::clone(&current));
             self.counters.forget();
+            self.memory.set_limit(current.limits.memory);
         }
         Rc::clone(&ours)
     }
@@ -63,12 +68,14 @@ impl Worker {
     /// Sweeps the pools and the open requests for as long as the worker runs.
     pub async fn sweep_forever(self: Rc<Self>) {
         let mut reported = 0;
+        let mut pressure = Pressure::Low;
         for sweep in (0..SWEEPS_PER_TRIM).cycle() {
             sleep(SWEEP_INTERVAL).await;
-            if sweep == 0 {
+            if sweep == 0 || self.memory.pressure() > Pressure::Low {
                 crate::support::memory::give_back();
             }
             let config = self.config();
+            pressure = self.relieve_memory(pressure);
             let now = Instant::now();
             self.pools.sweep(SWEEP_INTERVAL, config.limits.upstream_idle_timeout);
             self.open_requests.sweep(|request| {
@@ -78,6 +85,35 @@ impl Worker {
             let open = self.open_requests.len() as i64;
             self.proxy.metrics.open.inc_by(open - std::mem::replace(&mut reported, open));
         }
+    }
+
+    /// `before` is what the last call returned.
+    fn relieve_memory(&self, before: Pressure) -> Pressure {
+        self.memory.measure();
+        let pressure = self.memory.pressure();
+        if before == Pressure::Low && pressure > Pressure::Low {
+            warn!(
+                "limits.memory is nearly reached; closing idle connections and refusing requests"
+            );
+            // An idle connection keeps the buffers of the largest body that it has carried.
+            self.proxy.close_connections.send_replace(Some(Instant::now()));
+            self.pools.clear();
+        }
+        if let connections @ 1.. = self.memory.take_resets() {
+            self.proxy.metrics.memory_resets.inc_by(connections);
+            warn!(connections, "reset connections to stay under limits.memory");
+        }
+        pressure
+    }
+
+    pub fn check_has_memory(&self) -> Result<(), Denial> {
+        if self.memory.pressure().admits(self.open_requests.len()) {
+            return Ok(());
+        }
+        Err(Reason::Unavailable
+            .because("the sidecar is short of memory; try again shortly")
+            .caused_by("limits.memory is nearly reached")
+            .retry_after(Duration::from_secs(1)))
     }
 
     /// Waits for `work`, unless the request is cut first. If it did have to wait, the request's

@@ -5,13 +5,14 @@
 
 use std::cell::{RefCell, RefMut};
 use std::pin::Pin;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use tokio::time::{Instant, Sleep, sleep};
 
 use super::limits::Limits;
+use super::memory_guard::{self, Guarded, MemoryGuard};
 use super::progress::Backlog;
 use super::socket::SocketHandle;
 use crate::proxy::wire::Splicer;
@@ -23,10 +24,14 @@ const HALF_CLOSE_GRACE: Duration = Duration::from_secs(1);
 /// How often a full socket is asked whether the client is still reading.
 const BACKLOG_INTERVAL: Duration = Duration::from_millis(250);
 
+/// hyper's buffers grow only if it is handed pieces of about this size.
+const LARGE_PIECE: usize = 16 << 10;
+
 pub struct ConnectionState {
     state: RefCell<State>,
     pub splicer: Splicer,
     pub socket: SocketHandle,
+    memory: Guarded,
 }
 
 pub struct State {
@@ -40,6 +45,10 @@ pub struct State {
     last_write: Instant,
     uploads: usize,
     awaiting_upload: Option<Waker>,
+    has_carried_large_piece: bool,
+    is_reset_for_memory: bool,
+    /// The task that polls the connection and its timer.
+    task: Option<Waker>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -110,7 +119,7 @@ pub struct Transfer(Rc<ConnectionState>);
 pub struct UploadTransfer(Transfer);
 
 impl ConnectionState {
-    pub fn new(socket: SocketHandle) -> Rc<Self> {
+    pub fn new(socket: SocketHandle, guard: &Rc<MemoryGuard>) -> Rc<Self> {
         let now = Instant::now();
         let state = RefCell::new(State {
             protocol: Protocol::SecureHttp1,
@@ -123,8 +132,22 @@ impl ConnectionState {
             last_write: now,
             uploads: 0,
             awaiting_upload: None,
+            has_carried_large_piece: false,
+            is_reset_for_memory: false,
+            task: None,
         });
-        Rc::new(Self { state, splicer: Splicer::default(), socket })
+        Rc::new_cyclic(|this: &Weak<Self>| Self {
+            state,
+            splicer: Splicer::default(),
+            socket,
+            memory: guard.add(this.clone()),
+        })
+    }
+
+    /// Bytes have arrived from the client, or for it.
+    pub fn note_piece(&self, bytes: usize) {
+        self.state().has_carried_large_piece |= bytes >= LARGE_PIECE;
+        self.memory.note_growth(bytes);
     }
 
     pub fn state(&self) -> RefMut<'_, State> {
@@ -151,7 +174,10 @@ impl ConnectionState {
         if matches!(state.input, Input::PresumedGone(_)) {
             state.input = Input::HalfClosed;
         }
-        (transfer, state.last_read)
+        let began = state.last_read;
+        drop(state);
+        self.memory.note_growth(memory_guard::OVERHEAD);
+        (transfer, began)
     }
 
     pub fn begin_upload(self: &Rc<Self>) -> UploadTransfer {
@@ -192,6 +218,21 @@ impl ConnectionState {
             Output::Flowing { since } => Some(since),
             Output::Blocked { .. } => None,
         }
+    }
+}
+
+impl memory_guard::Connection for ConnectionState {
+    fn reset_if_large(&self) -> bool {
+        let mut state = self.state();
+        if state.is_reset_for_memory || state.holds_little() {
+            return false;
+        }
+        state.is_reset_for_memory = true;
+        self.socket.reset();
+        if let Some(task) = state.task.take() {
+            task.wake();
+        }
+        true
     }
 }
 
@@ -342,6 +383,18 @@ impl State {
         self.last_read.max(self.last_write)
     }
 
+    /// Whether this is an HTTP/1 request or a tunnel that only small pieces have passed through.
+    fn holds_little(&self) -> bool {
+        let is_small = match self.phase {
+            Phase::Tunnel => true,
+            Phase::Serving { .. } => !self.has_carried_large_piece && self.uploads == 0,
+            Phase::AwaitingHead { .. } | Phase::Idle { .. } | Phase::GoingAway { .. } => false,
+        };
+        is_small
+            && self.protocol != Protocol::Http2
+            && matches!(self.output, Output::Flowing { .. })
+    }
+
     /// Whether no deadline is nearer than `idle_timeout` and `stream_idle_timeout`.
     fn is_usual(&self) -> bool {
         matches!(self.phase, Phase::Serving { .. } | Phase::Idle { .. } | Phase::Tunnel)
@@ -405,9 +458,13 @@ impl<'a> Timer<'a> {
     /// Poll it after the connection, in the same task: that is how it learns of a nearer deadline.
     pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Timeout> {
         let mut state = self.connection.state();
+        if state.is_reset_for_memory {
+            return Poll::Ready(Timeout::Gone);
+        }
         if self.is_set && state.is_usual() && !self.sleep.is_elapsed() {
             return Poll::Pending;
         }
+        state.task.get_or_insert_with(|| cx.waker().clone());
         let now = Instant::now();
         let latest = now + self.limits.idle_timeout.min(self.limits.stream_idle_timeout);
         let next = match state.check(&self.connection.socket, self.limits, now) {

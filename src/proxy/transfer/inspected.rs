@@ -16,6 +16,8 @@ pub struct Inspected(Arc<Mutex<Shares<usize>>>);
 /// The bytes of one body. They count against their owner's share until the last copy is dropped.
 pub struct InspectedBody {
     bytes: Vec<u8>,
+    /// The largest that this body may be.
+    pub limit: usize,
     counted: usize,
     owner: Owner,
     all: Inspected,
@@ -28,8 +30,8 @@ impl Default for Inspected {
 }
 
 impl Inspected {
-    pub fn begin(&self, owner: Owner) -> InspectedBody {
-        InspectedBody { bytes: Vec::new(), counted: 0, owner, all: self.clone() }
+    pub fn begin(&self, owner: Owner, limit: usize) -> InspectedBody {
+        InspectedBody { bytes: Vec::new(), limit, counted: 0, owner, all: self.clone() }
     }
 }
 
@@ -47,7 +49,7 @@ impl InspectedBody {
         self.bytes.extend_from_slice(data);
 
         // However low the total is set, one body of the largest size fits beside the reserve.
-        let least = limits.inspected_body + limits.inspected_body / 8;
+        let least = self.limit + self.limit / 8;
         let mut shares = self.all.0.lock();
         shares.set_capacity(limits.inspected_total.max(least));
         shares.take(self.owner, data.len()).map_err(no_room)?;

@@ -9,6 +9,8 @@ const USUAL_HEADER_COUNT: usize = 100;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Limits {
+    /// In bytes, for the whole process.
+    pub memory: Option<u64>,
     pub headers: usize,
     pub header_count: usize,
     pub connections: usize,
@@ -30,6 +32,7 @@ pub struct Limits {
 impl Default for Limits {
     fn default() -> Self {
         Self {
+            memory: None,
             headers: 64 << 10,
             header_count: USUAL_HEADER_COUNT,
             connections: 20_000,
@@ -52,6 +55,24 @@ impl Default for Limits {
 }
 
 impl Limits {
+    /// The defaults, lowered so that no one kind of load can fill `memory`. Several kinds together
+    /// can, which is left to [`MemoryGuard`](super::memory_guard::MemoryGuard).
+    pub fn within(memory: u64) -> Self {
+        let usual = Self::default();
+        // As many as fit into one of so many parts of the memory, at so many bytes each.
+        let fitting = |usual: usize, parts: u64, bytes_each: u64| {
+            usize::try_from(memory / parts / bytes_each).map_or(usual, |it| it.clamp(1, usual))
+        };
+        Self {
+            memory: Some(memory),
+            connections: fitting(usual.connections, 2, 32 << 10),
+            inspected_total: fitting(usual.inspected_total, 4, 1),
+            token_cache: fitting(usual.token_cache, 8, 4 << 10),
+            tracked_budgets: fitting(usual.tracked_budgets, 4, 512),
+            ..usual
+        }
+    }
+
     pub fn unusual_header_count(&self) -> Option<usize> {
         (self.header_count != USUAL_HEADER_COUNT).then_some(self.header_count)
     }

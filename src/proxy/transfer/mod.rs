@@ -4,6 +4,7 @@ pub mod connection_state;
 pub mod hop_by_hop;
 pub mod inspected;
 pub mod limits;
+pub mod memory_guard;
 pub mod open_requests;
 pub mod progress;
 pub mod request_body;

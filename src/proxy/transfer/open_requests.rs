@@ -33,8 +33,8 @@ pub struct OpenRequest {
     slot: usize,
     pub connection: Rc<ConnectionState>,
     pub id: HeaderValue,
-    /// Why the request is allowed. `None` before the decision, and after a refusal.
     held: Cell<Option<Box<dyn Any>>>,
+    /// Why the request is allowed. `None` before the decision, and after a refusal.
     pub admission: RefCell<Option<Admission>>,
     progress: RefCell<Progress>,
     /// Kept while the upstream may still be reading the body out of the kernel's buffer.

@@ -109,11 +109,12 @@ impl RequestBody {
         limits: &Limits,
     ) -> Result<Bytes, Denial> {
         let Some(upload) = &mut self.0 else { return Ok(Bytes::new()) };
+        let limit = memory.limit;
         // One deadline for all of it, so that a trickle cannot hold memory for long.
         let reading = timeout(limits.body_timeout, upload.read_whole(memory, limits));
         reading.await.map_err(|_| Stall::ClientSending)??;
-        if upload.buffered.len() > limits.inspected_body {
-            return Err(too_large(limits.inspected_body, upload.buffered.len() as u64));
+        if upload.buffered.len() > limit {
+            return Err(too_large(limit, upload.buffered.len() as u64));
         }
         Ok(upload.buffered.clone())
     }
@@ -133,7 +134,7 @@ impl Drop for Reading<'_> {
 
 impl Upload {
     async fn read_whole(&mut self, memory: InspectedBody, limits: &Limits) -> Result<(), Denial> {
-        let limit = limits.inspected_body;
+        let limit = memory.limit;
         let incoming = match &mut self.rest {
             Rest::Arriving { incoming, .. } => incoming,
             Rest::Nothing => return Ok(()),

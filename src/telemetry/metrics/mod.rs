@@ -71,6 +71,7 @@ pub struct Metrics {
     mcp_messages: mcp::Messages,
     cuts: ByOneLabel,
     pub open: Gauge,
+    pub memory_resets: Counter,
 }
 
 /// One worker's way to the counters, without hashing label text or taking a lock.

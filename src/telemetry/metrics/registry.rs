@@ -67,6 +67,11 @@ impl Metrics {
             "Open requests ended because their token had",
             self.cuts.clone(),
         );
+        ours.register(
+            "memory_resets",
+            "Connections reset to stay under limits.memory",
+            self.memory_resets.clone(),
+        );
         registry
     }
 }

@@ -1,0 +1,157 @@
+//! Keeps the process under `limits.memory`, where the sum of the other limits would not.
+//!
+//! What a request will hold is not known when it is admitted, so the memory is measured. A worker
+//! measures as the bytes arrive, because a timer could come hundreds of megabytes too late.
+
+use std::cell::{Cell, RefCell};
+use std::rc::{Rc, Weak};
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use slab::Slab;
+
+use crate::support::memory::private_bytes;
+
+/// A worker measures again when it may have taken this much more.
+const MEASURE_EVERY: usize = 512 << 10;
+
+/// About what a new connection or request takes, apart from its bytes.
+pub const OVERHEAD: usize = 16 << 10;
+
+/// A cgroup is also charged for the kernel's record of each socket: a client's and an upstream's.
+const KERNEL_BYTES_PER_CONNECTION: u64 = 8 << 10;
+
+/// Under high pressure a worker still takes this many requests at once. So a sidecar whose
+/// revocations alone are that large goes on serving.
+const FEW_REQUESTS: usize = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+pub enum Pressure {
+    Low,
+    /// Most new requests are refused.
+    High,
+    /// All are refused, and connections that may hold large buffers are reset.
+    Critical,
+}
+
+impl Pressure {
+    /// The last eighth is for the program's code, and for what arrives between two measurements.
+    fn of(used: u64, limit: u64) -> Self {
+        match used.saturating_mul(8) / limit.max(1) {
+            ..6 => Self::Low,
+            6 => Self::High,
+            7.. => Self::Critical,
+        }
+    }
+
+    /// `open` is how many requests the worker has, with this one.
+    pub fn admits(self, open: usize) -> bool {
+        self == Self::Low || self == Self::High && open <= FEW_REQUESTS
+    }
+}
+
+/// What counts against the limit, in bytes.
+pub fn memory_used(connections: usize) -> Option<u64> {
+    Some(private_bytes()? + connections as u64 * KERNEL_BYTES_PER_CONNECTION)
+}
+
+pub trait Connection {
+    /// Returns whether it did.
+    fn reset_if_large(&self) -> bool;
+}
+
+/// One worker's.
+pub struct MemoryGuard {
+    limit: Cell<Option<u64>>,
+    pressure: Cell<Pressure>,
+    unmeasured: Cell<usize>,
+    connections: RefCell<Slab<Weak<dyn Connection>>>,
+    connections_of_all_workers: Arc<AtomicUsize>,
+    resets: Cell<u64>,
+}
+
+/// A connection's place in its guard's list.
+pub struct Guarded {
+    guard: Rc<MemoryGuard>,
+    slot: usize,
+}
+
+impl MemoryGuard {
+    pub fn new(limit: Option<u64>, connections_of_all_workers: Arc<AtomicUsize>) -> Rc<Self> {
+        Rc::new(Self {
+            limit: Cell::new(limit),
+            pressure: Cell::new(Pressure::Low),
+            unmeasured: Cell::new(0),
+            connections: RefCell::default(),
+            connections_of_all_workers,
+            resets: Cell::new(0),
+        })
+    }
+
+    pub fn set_limit(&self, limit: Option<u64>) {
+        self.limit.set(limit);
+    }
+
+    pub fn add(self: &Rc<Self>, connection: Weak<dyn Connection>) -> Guarded {
+        self.note_growth(OVERHEAD);
+        Guarded { guard: Rc::clone(self), slot: self.connections.borrow_mut().insert(connection) }
+    }
+
+    pub fn pressure(&self) -> Pressure {
+        self.pressure.get()
+    }
+
+    /// How many connections were reset since the last call.
+    pub fn take_resets(&self) -> u64 {
+        self.resets.take()
+    }
+
+    fn note_growth(&self, bytes: usize) {
+        self.unmeasured.update(|before| before + bytes);
+        if self.unmeasured.get() >= MEASURE_EVERY {
+            self.measure();
+        }
+    }
+
+    #[inline(never)]
+    pub fn measure(&self) {
+        self.unmeasured.set(0);
+        let pressure = self.limit.get().and_then(|limit| {
+            Some(Pressure::of(memory_used(self.connections_of_all_workers.load(Relaxed))?, limit))
+        });
+        self.pressure.set(pressure.unwrap_or(Pressure::Low));
+        if pressure == Some(Pressure::Critical) {
+            let connections = self.connections.borrow();
+            let open = connections.iter().filter_map(|(_, connection)| connection.upgrade());
+            let count = open.filter(|connection| connection.reset_if_large()).count();
+            self.resets.update(|before| before + count as u64);
+        }
+    }
+}
+
+impl Guarded {
+    /// May reset any of the worker's connections, so none of their states may be borrowed.
+    pub fn note_growth(&self, bytes: usize) {
+        self.guard.note_growth(bytes);
+    }
+}
+
+impl Drop for Guarded {
+    fn drop(&mut self) {
+        self.guard.connections.borrow_mut().remove(self.slot);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_few_requests_are_admitted_from_three_quarters_and_none_from_seven_eighths() {
+        let admits = |used| [16, 17].map(|open| Pressure::of(used, 800).admits(open));
+        assert_eq!([0, 599].map(admits), [[true, true]; 2]);
+        assert_eq!([600, 699].map(admits), [[true, false]; 2]);
+        assert_eq!([700, u64::MAX].map(admits), [[false, false]; 2]);
+    }
+}
