@@ -107,7 +107,7 @@ impl Call {
     pub async fn run(
         &self,
         mode: Mode,
-        connection: &mut Connection,
+        connection: &Connection,
         key_prefix: &str,
         timeout: Duration,
     ) -> RedisResult<Answer> {
@@ -118,16 +118,16 @@ impl Call {
         let remember_for = 2 * timeout + Duration::from_secs(5);
         let command =
             |verb, script| self.command(verb, script, key_prefix, mode, id.zip(Some(remember_for)));
-        let mut answer = connection.send(&command("EVALSHA", SCRIPT.get_hash())).await;
+        let mut answer = connection.send(command("EVALSHA", SCRIPT.get_hash())).await;
         if answer
             .as_ref()
             .is_err_and(|it| it.kind() == ErrorKind::Server(ServerErrorKind::NoScript))
         {
             answer = match connection {
-                Connection::Cluster(_) => connection.send(&command("EVAL", SOURCE)).await,
+                Connection::Cluster(_) => connection.send(command("EVAL", SOURCE)).await,
                 Connection::Single(single) => {
-                    SCRIPT.load_async(single).await?;
-                    connection.send(&command("EVALSHA", SCRIPT.get_hash())).await
+                    SCRIPT.load_async(&mut (**single).clone()).await?;
+                    connection.send(command("EVALSHA", SCRIPT.get_hash())).await
                 }
             };
         }

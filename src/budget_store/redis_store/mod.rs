@@ -1,5 +1,6 @@
 //! Budgets that all replicas share, in Redis or Valkey. Each request is one atomic script call.
 
+mod batch;
 mod call;
 mod servers;
 
@@ -121,9 +122,9 @@ impl RedisStore {
     /// Until no charge works on it. After a failover, connecting again finds the new primary.
     async fn use_one_connection(&self, epoch: &mut u64) -> anyhow::Result<Infallible> {
         let Settings { servers, timeout: limit, .. } = &self.settings;
-        let (mut connection, address) = servers.connect(*limit, epoch).await?;
+        let (connection, address) = servers.connect(*limit, epoch).await?;
         let mut failure = self.probe(&connection).await?;
-        warn_if_forgetful(&mut connection).await;
+        warn_if_forgetful(&connection).await;
         *self.connection.lock() = Some(connection.clone());
         loop {
             self.report(failure.as_ref());
@@ -144,7 +145,7 @@ impl RedisStore {
         let count = if connection.is_cluster() { PROBES_OF_A_CLUSTER } else { 1 };
         let try_one = async |index: usize| {
             let call = Call::trial(Fingerprint::of(&["probe", &index.to_string()]));
-            call.run(Mode::Probe, &mut connection.clone(), key_prefix, *timeout).await.err()
+            call.run(Mode::Probe, connection, key_prefix, *timeout).await.err()
         };
         let mut errors: Vec<_> =
             join_all((0..count).map(try_one)).await.into_iter().flatten().collect();
@@ -216,13 +217,14 @@ impl RedisStore {
     }
 
     async fn agree_on(&self, offer: &[u8]) -> anyhow::Result<Secret> {
-        let mut connection = self.connection()?;
+        let connection = self.connection()?;
         let key = format!("{}:{FORMAT_VERSION}:secret", self.settings.key_prefix);
         let _: redis::Value = connection
-            .send(redis::cmd("SET").arg(&key).arg(offer).arg("NX"))
+            .send(redis::cmd("SET").arg(&key).arg(offer).arg("NX").take())
             .await
             .map_err(plain)?;
-        let secret: Vec<u8> = connection.send(redis::cmd("GET").arg(&key)).await.map_err(plain)?;
+        let secret: Vec<u8> =
+            connection.send(redis::cmd("GET").arg(&key).take()).await.map_err(plain)?;
         ensure!(secret.len() == offer.len(), "{key} does not hold a secret");
         Ok(secret.into())
     }
@@ -236,7 +238,7 @@ impl RedisStore {
 
     async fn run(&self, mode: Mode, call: &Call) -> anyhow::Result<Answer> {
         let Settings { key_prefix, timeout, .. } = &self.settings;
-        let outcome = call.run(mode, &mut self.connection()?, key_prefix, *timeout).await;
+        let outcome = call.run(mode, &self.connection()?, key_prefix, *timeout).await;
         outcome.map_err(plain).inspect_err(|error| {
             let described = format!("{}: {error:#}", self.count_failure(error));
             *self.last_failure.lock() = Some((described, Instant::now()));
@@ -258,9 +260,8 @@ impl Receipt {
 }
 
 /// Says nothing if the ACL denies INFO.
-async fn warn_if_forgetful(connection: &mut Connection) {
-    let info: redis::Value =
-        connection.send(&redis::cmd("INFO")).await.unwrap_or(redis::Value::Nil);
+async fn warn_if_forgetful(connection: &Connection) {
+    let info: redis::Value = connection.send(redis::cmd("INFO")).await.unwrap_or(redis::Value::Nil);
     let info = format!("{info:?}");
     if info.contains("aof_enabled:0") {
         warn!("Redis has appendonly off; if it restarts, spent tokens get their calls back");

@@ -1,6 +1,7 @@
 //! Finds the servers that take writes: one alone, a Cluster, or the primary of a Sentinel set.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
@@ -12,6 +13,8 @@ use redis::{
     AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, FromRedisValue,
     IntoConnectionInfo, RedisConnectionInfo, RedisResult, TlsCertificates,
 };
+
+use super::batch;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -33,15 +36,19 @@ pub struct Primary {
 
 #[derive(Clone)]
 pub enum Connection {
-    Single(MultiplexedConnection),
+    Single(Arc<MultiplexedConnection>),
     Cluster(ClusterConnection),
 }
 
 impl Connection {
-    pub async fn send<T: FromRedisValue>(&mut self, command: &Cmd) -> RedisResult<T> {
+    pub async fn send<T: FromRedisValue>(&self, command: Cmd) -> RedisResult<T> {
         match self {
-            Self::Single(connection) => command.query_async(connection).await,
-            Self::Cluster(connection) => command.query_async(connection).await,
+            Self::Single(connection) => {
+                Ok(T::from_redis_value(batch::send(connection, command).await?)?)
+            }
+            Self::Cluster(connection) => {
+                Box::pin(command.query_async(&mut connection.clone())).await
+            }
         }
     }
 
@@ -72,7 +79,7 @@ impl Servers {
     ) -> anyhow::Result<(Connection, ConnectionAddr)> {
         if let Some(primary) = self.current_primary(timeout, epoch).await? {
             return Ok((
-                Connection::Single(self.open(&primary, timeout).await?),
+                Connection::Single(self.open(&primary, timeout).await?.into()),
                 primary.addr().clone(),
             ));
         }
@@ -102,9 +109,9 @@ impl Servers {
             }
             // Some proxies hang up at a command that they do not know.
             Err(error) if error.code().is_none() => {
-                return Ok(Connection::Single(self.open(node, timeout).await?));
+                return Ok(Connection::Single(self.open(node, timeout).await?.into()));
             }
-            Err(_) => return Ok(Connection::Single(single)),
+            Err(_) => return Ok(Connection::Single(single.into())),
         }
         let mut builder = ClusterClient::builder(self.nodes.clone())
             .connection_timeout(timeout.max(CONNECT_TIMEOUT))
