@@ -3,6 +3,7 @@
 
 use std::path::Path;
 use std::sync::LazyLock;
+use std::time::Duration;
 
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD as BASE64URL;
@@ -10,6 +11,8 @@ use bytes::Bytes;
 use clap::{Args, FromArgMatches};
 use ed25519_dalek::SigningKey;
 use futures_util::FutureExt;
+use http::header::{HOST, LOCATION};
+use http::request::Parts;
 use percent_encoding::percent_decode;
 use serde_json::{Value, json};
 
@@ -20,22 +23,30 @@ use crate::draft::traffic::Survey;
 use crate::feeds::event_log::Page;
 use crate::gossip::wire;
 use crate::key;
+use crate::key::jose::JoseKey;
 use crate::kube::fleet::Additions;
 use crate::kube::{Defaults, manifests};
 use crate::policy::mcp::EventFilter;
+use crate::policy::question::{self, Proxy};
+use crate::policy::rewrite::Rewrite;
 use crate::policy::route::Route;
-use crate::policy::{Findings, Judge, Permit};
-use crate::proxy::Scan;
+use crate::policy::{Findings, Judge, Permit, dpop};
+use crate::proxy::{self, Mapping, Preview, Scan};
 use crate::revocation::event::Community;
 use crate::revocation::{Record, RevocationSet, logout};
+use crate::support::fingerprint::Fingerprint;
 use crate::support::json::canonical::{self, Style};
 use crate::support::json::{self};
 use crate::support::time::Moment;
+use crate::token::iss::Iss;
+use crate::token::oauth::ClaimNames;
 use crate::token::roster::Roster;
-use crate::token::{self, Claims, hearthnet};
+use crate::token::{self, Claims, Verifier, hearthnet, opaque};
 use crate::trust::manifest::Manifest;
 
 const NOW: i64 = 1_781_000_000;
+const ISSUER: &str = "[[issuer]]\nname = 'a'\nformat = 'hearthnet'\n\
+                      audience = 'ed25519:SCliXAGl-Hy2PSSohqZ5VD3Ke8R_zeAeUgtvfdJFcFQ'\n";
 
 static ROOT: LazyLock<SigningKey> = LazyLock::new(|| SigningKey::from_bytes(&[1; 32]));
 
@@ -52,7 +63,7 @@ static CONFIG: LazyLock<Config> = LazyLock::new(|| {
         route = [
             {{ path = '/{{*all}}', public = true }},
             {{ path = '/admin/{{*rest}}', scope = 'admin' }},
-            {{ path = '/notes/{{id}}', scope = 'notes:{{id}}', token_query = 't' }},
+            {{ path = '/notes/{{id}}', scope = 'notes:{{id}}', token_query = 't', token_cookie = 'c', token_basic = true, token_subprotocol = 't.' }},
             {{ path = '/call', capability_call = true }},
             {{ path = '/mcp', mcp = true, tools = {{ search = 'tool:search', '*' = 'admin' }} }},
             {{ path = '/tool', scope = 'tool:{{body:/params/name}}' }},
@@ -94,11 +105,15 @@ fn route_that_allows(host: &[u8], target: &[u8], body: &[u8]) -> Option<&'static
 fn permit_for(host: &[u8], target: &[u8], body: &[u8]) -> Option<Permit<'static>> {
     let request = http::Request::post(target).header("host", host);
     let (head, ()) = request.header("x-hearthnet-token", &*TOKEN).body(()).ok()?.into_parts();
+    decide(&head, body)
+}
+
+fn decide(head: &Parts, body: &[u8]) -> Option<Permit<'static>> {
     static REVOKED: LazyLock<RevocationSet> = LazyLock::new(RevocationSet::default);
     let clock = || Moment::from_seconds(NOW);
     let judge = Judge { policy: CONFIG.policy(), revoked: &REVOKED, clock, throttled_for: None };
     let mut body = Bytes::copy_from_slice(body);
-    judge.decide(&head, &mut body, &mut Findings::default()).now_or_never().unwrap().ok()
+    judge.decide(head, &mut body, &mut Findings::default()).now_or_never().unwrap().ok()
 }
 
 /// The input as a token, and inside each of the encodings that tokens have. None is signed.
@@ -159,6 +174,123 @@ pub fn paths(data: &[u8]) {
             served => assert!(!served.starts_with(&[b"admin".into()])),
         }
         path = percent_decode(&path).collect();
+    }
+}
+
+/// The input is a request's head, in which `TOKEN` stands for a good token. It is judged as it is,
+/// and as each proxy's question. Its headers are also those of the reply.
+pub fn headers(data: &[u8]) {
+    let text = String::from_utf8_lossy(data).replace("TOKEN", &TOKEN);
+    let mut lines = text.lines().filter_map(|line| line.split_once(' '));
+    let Some((method, target)) = lines.next() else { return };
+    let request = lines.fold(http::Request::builder(), |request, (name, value)| {
+        request.header(name.trim_end_matches(':'), value)
+    });
+    let Ok(request) = request.method(method).uri(target).body(()) else { return };
+    let (received, ()) = request.into_parts();
+    for asking in
+        [Proxy::Envoy, Proxy::Nginx, Proxy::IngressNginx].map(Some).into_iter().chain([None])
+    {
+        let mut head = received.clone();
+        let settings = question::Settings { proxy: asking, sends_body: false };
+        let adopted = proxy::normalise(&mut head).and_then(|()| settings.adopt_request(&mut head));
+        let Some(permit) = adopted.ok().and_then(|()| decide(&head, b"")) else { continue };
+        assert!(permit.caller().is_some() || !permit.route().rule.needs_token());
+        let Ok(Some(preview)) = Preview::of(&head, &permit, &CONFIG.proxy) else { continue };
+        for (name, value) in preview.headers {
+            let is_subject = name.replace(['_', '.'], "-") == "x-capgate-subject";
+            assert!(!is_subject || permit.caller().is_some() && value == "alice");
+        }
+        if let Some(rewrite) = &permit.route().rewrite {
+            check_location_stays_on_its_host(&head, rewrite);
+        }
+    }
+}
+
+fn check_location_stays_on_its_host(head: &Parts, rewrite: &Rewrite) {
+    let mut reply = head.headers.clone();
+    let upstream = &"127.0.0.1:1".parse().unwrap();
+    let (host, path) = (head.headers.get(HOST), head.uri.path().as_bytes());
+    Mapping { rewrite, upstream, host, forwarded_host: None, path }.apply(&mut reply);
+    let names_host = |headers: &http::HeaderMap| {
+        headers.get(LOCATION).is_some_and(|url| matches!(url.as_bytes(), [b'/', b'/' | b'\\', ..]))
+    };
+    assert!(!names_host(&reply) || names_host(&head.headers));
+}
+
+/// The input as a DPoP proof's header and payload, as a key, and as an opaque token and its
+/// issuer's answer. No proof is signed, and only an answer that says so makes a token active.
+pub fn oauth(data: &[u8]) {
+    let now = Moment::from_seconds(NOW);
+    let text = String::from_utf8_lossy(data);
+    let (header, payload) = text.split_once('\n').unwrap_or_default();
+    let key = serde_json::from_str::<Value>(header)
+        .ok()
+        .and_then(|it| JoseKey::from_jwk(&it["jwk"]).ok());
+    let expected = dpop::Expected {
+        method: &http::Method::GET,
+        origins: &["https://a".into()],
+        path: "/~a",
+        token: b"t",
+        key_thumbprint: &key.and_then(|key| key.thumbprint()).unwrap_or_default(),
+        clock_skew: Duration::ZERO,
+    };
+    let proof =
+        [header.as_bytes(), payload.as_bytes(), &[1; 64]].map(|part| BASE64URL.encode(part));
+    assert!(dpop::check(proof.join(".").as_bytes(), &expected, now).is_err());
+    let der = base64::prelude::BASE64_STANDARD.encode(data);
+    for label in ["PUBLIC KEY", "RSA PUBLIC KEY", "CERTIFICATE"] {
+        _ = JoseKey::from_published_pem(&format!(
+            "-----BEGIN {label}-----\n{der}\n-----END {label}-----"
+        ));
+    }
+
+    static PROVIDER: LazyLock<opaque::Provider> = LazyLock::new(|| opaque::Provider {
+        iss: Iss(vec!["https://a/{tenantid}".into()]),
+        prefix: String::new(),
+        others: Vec::new(),
+        names: ClaimNames {
+            total: json::Pointer::parse("/a/0"),
+            ..ClaimNames::with_scopes_in("b.c")
+        },
+        answers: Default::default(),
+    });
+    opaque::has_shape(&text);
+    let token = Fingerprint::of(&["t"]);
+    if PROVIDER.answers.note(token, data, Moment::from_seconds(NOW + 1)).is_ok()
+        && PROVIDER.authenticate("t", now).is_ok()
+    {
+        assert_eq!(serde_json::from_slice::<Value>(data).unwrap()["active"], true);
+    }
+}
+
+/// Each line of the input is the value of one of a route's settings. If they are valid, the route
+/// is asked for.
+pub fn settings(data: &[u8]) {
+    const KEYS: [&str; 9] = [
+        "path",
+        "scope",
+        "host",
+        "strip_prefix",
+        "upstream_headers.X-A",
+        "claims.'/a'",
+        "rate_limit.by",
+        "token_scheme",
+        "rewrite_host",
+    ];
+    // The fuzzer must not open files of its own choosing.
+    let Some(text) = str::from_utf8(data).ok().filter(|text| !text.contains("file:")) else {
+        return;
+    };
+    let stated = KEYS.iter().zip(text.lines()).filter(|(_, value)| !value.is_empty());
+    let route: String = stated.map(|(key, value)| format!("{key} = {}\n", json!(value))).collect();
+    let file = format!(
+        "upstream = 'http://127.0.0.1:1'\n{ISSUER}[[route]]\nrate_limit.per_second = 1\n{route}"
+    );
+    if let Ok(config) = Config::from_text(Path::new("capgate.toml"), file) {
+        config.notes();
+        let routes = config.policy().router.for_host(&http::HeaderMap::new());
+        _ = routes.map(|it| it.resolve(&http::Method::GET, b"/a/b.c").map(drop));
     }
 }
 
@@ -308,8 +440,6 @@ pub fn drafts(data: &[u8]) {
         let file = format!("upstream = 'http://127.0.0.1:1'\nmode = 'shadow'\n{ISSUER}{routes}");
         Config::from_text(Path::new("capgate.toml"), file).unwrap();
     };
-    const ISSUER: &str = "[[issuer]]\nname = 'a'\nformat = 'hearthnet'\n\
-                          audience = 'ed25519:SCliXAGl-Hy2PSSohqZ5VD3Ke8R_zeAeUgtvfdJFcFQ'\n";
     if let Ok(draft) = openapi::draft(text, None) {
         check(draft.routes.iter().map(ToString::to_string).collect());
     }
@@ -329,9 +459,12 @@ pub fn drafts(data: &[u8]) {
 #[test]
 fn every_seed_and_every_finding_passes() {
     type Target = fn(&[u8]);
-    let targets: [(_, Target); 10] = [
+    let targets: [(_, Target); 13] = [
         ("tokens", tokens),
         ("paths", paths),
+        ("headers", headers),
+        ("oauth", oauth),
+        ("settings", settings),
         ("calls", calls),
         ("mcp", mcp),
         ("canonical_json", canonical_json),

@@ -13,6 +13,8 @@ mod upstream;
 mod wire;
 
 pub use self::downstream::{Phase, start};
+#[cfg(any(test, fuzzing))]
+pub use self::request::location::Mapping;
 pub use self::request::{
     Cors, Dialect, EventReceiver, Port, Preview, Proxy, RequestIds, Services, SessionKeys,
     Settings, TrustedProxies, normalise,

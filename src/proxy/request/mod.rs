@@ -11,7 +11,7 @@ mod grpc;
 mod headers;
 mod list_reply;
 mod list_requests;
-mod location;
+pub mod location;
 mod logout;
 mod mcp;
 mod mcp_session;
