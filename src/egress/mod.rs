@@ -45,7 +45,7 @@ pub async fn run(
         info!("ready");
         let accept_all = async {
             loop {
-                let (stream, _) = net::accept(&listener).await;
+                let (stream, _) = net::accept(|| listener.accept()).await;
                 spawn_local(serve_connection(Rc::clone(&egress), stream, drain.subscribe()));
             }
         };
@@ -66,7 +66,6 @@ async fn serve_connection(
     stream: TcpStream,
     mut draining: watch::Receiver<()>,
 ) {
-    _ = stream.set_nodelay(true);
     let service = service_fn(|request| {
         let egress = Rc::clone(&egress);
         async move { Ok::<_, Infallible>(egress.answer(request).await) }

@@ -53,6 +53,8 @@ pub fn bind(address: SocketAddr, setting: &str) -> anyhow::Result<TcpListener> {
             rustix::net::sockopt::set_ipv6_freebind(&socket, true)?;
         }
         socket.set_reuseaddr(true)?;
+        // Each accepted socket inherits this, which saves it a system call.
+        socket.set_nodelay(true)?;
         socket.bind(address)?;
         socket.listen(4096)
     };
@@ -65,10 +67,12 @@ pub fn is_loopback(host: &str) -> bool {
 }
 
 /// The next connection. Running out of file descriptors is waited out.
-pub async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
+pub async fn accept<T, Attempt: Future<Output = std::io::Result<T>>>(
+    attempt: impl Fn() -> Attempt,
+) -> T {
     let mut reported = false;
     loop {
-        match listener.accept().await {
+        match attempt().await {
             Ok(accepted) => return accepted,
             Err(error) if error.kind() == std::io::ErrorKind::ConnectionAborted => {}
             Err(error) => {
@@ -122,7 +126,7 @@ impl Server {
         let (drain, _) = watch::channel(());
         let accept_all = async {
             while let Ok(place) = Arc::clone(&places).acquire_owned().await {
-                let (stream, _) = accept(&self.listener).await;
+                let (stream, _) = accept(|| self.listener.accept()).await;
                 let tls = self.tls.as_mut().map(Certificate::acceptor);
                 let serving = serve_connection(stream, tls, Arc::clone(&answer), drain.subscribe());
                 tokio::spawn(async { (serving.await, place) });
@@ -144,7 +148,6 @@ async fn serve_connection(
     answer: Answer,
     mut draining: watch::Receiver<()>,
 ) -> anyhow::Result<()> {
-    stream.set_nodelay(true)?;
     // Ends a connection whose client stops reading.
     rustix::net::sockopt::set_tcp_user_timeout(&stream, 3 * CLIENT_TIMEOUT.as_millis() as u32)?;
     let [client, server] =

@@ -159,7 +159,7 @@ impl Trust {
             .and_then(|caller| self.note_use(&caller).map(|()| caller))
     }
 
-    #[cold]
+    #[inline(never)]
     fn first_to_admit(
         &self,
         accepted: impl Fn(&Issuer) -> bool,

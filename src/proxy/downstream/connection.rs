@@ -41,7 +41,7 @@ pub async fn serve(
         (config.tls.clone().filter(|_| port == Port::Traffic), config.limits.clone(), destination)
     };
     let peer = peer.ip().to_canonical();
-    let stream = Socket::new(TcpStream::from_std(stream)?)?;
+    let stream = Socket::new(TcpStream::from_std(stream)?);
     let connection = ConnectionState::new(stream.handle(), &worker.memory);
     let client = Rc::new(Client {
         worker,
@@ -82,6 +82,8 @@ async fn open(
     client: &Client,
 ) -> std::io::Result<(Io, Protocol)> {
     const HTTP2_START: &[u8; 4] = b"PRI ";
+    /// Less than hyper reads at first, so that it takes all of this at once.
+    const USUAL_HEAD: usize = 4096;
     let state = &client.connection;
     let mut watched = ClientStream::new(stream, Rc::clone(state));
     let splicer = state.splicer.clone();
@@ -93,10 +95,15 @@ async fn open(
         let protocol = if is_http2 { Protocol::Http2 } else { Protocol::SecureHttp1 };
         return Ok((Spliced::new(Either::Right(secure), splicer, Vec::new()), protocol));
     }
-    let mut start = [0; HTTP2_START.len()];
-    watched.read_exact(&mut start).await?;
-    let protocol = if start == *HTTP2_START { Protocol::Http2 } else { Protocol::PlainHttp1 };
-    Ok((Spliced::new(Either::Left(watched), splicer, start.into()), protocol))
+    let mut start = Vec::with_capacity(USUAL_HEAD);
+    while start.len() < HTTP2_START.len() {
+        if watched.read_buf(&mut start).await? == 0 {
+            return Err(std::io::ErrorKind::UnexpectedEof.into());
+        }
+    }
+    let is_http2 = start.starts_with(HTTP2_START);
+    let protocol = if is_http2 { Protocol::Http2 } else { Protocol::PlainHttp1 };
+    Ok((Spliced::new(Either::Left(watched), splicer, start), protocol))
 }
 
 async fn serve_http1(client: &Rc<Client>, io: Io, mut timer: Timer<'_>) -> anyhow::Result<()> {

@@ -26,6 +26,11 @@ pub async fn close(socket: &SocketHandle, last_transfer: Instant, stall_timeout:
     let mut delivering_at = Instant::now();
     let mut active_at = last_transfer;
     let mut is_input_open = true;
+    // Most clients close as soon as they have their reply, so wait for that before asking anything.
+    if delivering_at < active_at + QUIET && !socket.is_reset() {
+        socket.shut_down_once_flushed();
+        _ = timeout(CHECK_INTERVAL, socket.readable()).await;
+    }
     while !socket.is_reset() {
         socket.shut_down_once_flushed();
         if is_input_open {

@@ -1,11 +1,14 @@
 //! Accepts connections, counts them, and hands them to the workers.
 
-use std::net::SocketAddr;
+use std::io;
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::future::join_all;
-use tokio::net::TcpListener;
+use rustix::net::{SocketFlags, acceptfrom_with};
+use tokio::io::Interest;
 use tokio::sync::{mpsc, watch};
 
 use crate::proxy::request::{Port, Proxy};
@@ -21,8 +24,24 @@ pub enum Phase {
     Draining,
 }
 
+/// tokio's listener registers each socket with this thread, and undoing that for the sake of a worker
+/// takes two system calls. Its stream type can wait for any socket, so that stands in for it.
+pub struct Listener(tokio::net::TcpStream);
+
+impl Listener {
+    pub fn new(listener: TcpListener) -> io::Result<Self> {
+        tokio::net::TcpStream::from_std(OwnedFd::from(listener).into()).map(Self)
+    }
+
+    async fn accept(&self) -> io::Result<(TcpStream, SocketAddr)> {
+        let accept = || Ok(acceptfrom_with(&self.0, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC)?);
+        let (socket, peer) = self.0.async_io(Interest::READABLE, accept).await?;
+        Ok((socket.into(), peer.ok_or(io::ErrorKind::ConnectionAborted)?.try_into()?))
+    }
+}
+
 pub struct Accepted {
-    pub stream: std::net::TcpStream,
+    pub stream: TcpStream,
     pub peer: SocketAddr,
     pub port: Port,
     pub slot: ConnectionSlot,
@@ -58,15 +77,15 @@ impl Drop for ConnectionSlot {
 pub async fn accept_all(
     proxy: Arc<Proxy>,
     phase: watch::Receiver<Phase>,
-    listeners: Vec<(Port, TcpListener)>,
+    listeners: Vec<(Port, Listener)>,
     workers: Vec<mpsc::Sender<Accepted>>,
 ) {
     let reached = async |wanted| _ = phase.clone().wait_for(|now| *now >= wanted).await;
-    let accept_on = async |(port, listener): &(Port, TcpListener)| {
+    let accept_on = async |(port, listener): &(Port, Listener)| {
         reached(Phase::Ready).await;
         for worker in workers.iter().cycle() {
-            let (stream, peer) = net::accept(listener).await;
-            if let (Ok(stream), Some(slot)) = (stream.into_std(), ConnectionSlot::take(&proxy)) {
+            let (stream, peer) = net::accept(|| listener.accept()).await;
+            if let Some(slot) = ConnectionSlot::take(&proxy) {
                 _ = worker.send(Accepted { stream, peer, port: *port, slot }).await;
             }
         }

@@ -14,6 +14,7 @@ use tokio::net::TcpListener;
 use tokio::runtime::{Builder, LocalOptions};
 use tokio::sync::{mpsc, watch};
 
+use self::listener::Listener;
 pub use self::listener::Phase;
 use super::request::{Port, Proxy};
 
@@ -45,9 +46,8 @@ pub fn start(
                 .build_local(LocalOptions::default())?;
             if let Some((listeners, workers)) = accepting {
                 let _entered = runtime.enter();
-                let listeners = listeners
-                    .into_iter()
-                    .map(|(port, it)| TcpListener::from_std(it).map(|it| (port, it)));
+                let listeners =
+                    listeners.into_iter().map(|(port, it)| Listener::new(it).map(|it| (port, it)));
                 runtime.spawn_local(listener::accept_all(
                     Arc::clone(&proxy),
                     phase,

@@ -18,6 +18,7 @@ use super::response_body::{Content, FilteredEvents};
 use crate::denial::{Denial, Reason};
 use crate::policy::mcp::SESSION_ID;
 use crate::policy::{McpPermit, Permit};
+use crate::proxy::transfer::connection_state::ConnectionState;
 use crate::support::fingerprint::Fingerprint;
 
 const OF_UNFILTERED_BODY: [&str; 7] = [
@@ -150,7 +151,7 @@ async fn filter(
         return Ok(Response::from_parts(head, content));
     }
     let filtered = exchange
-        .while_allowed(pin!(read_whole(incoming, &mut reply)))
+        .while_allowed(pin!(read_whole(incoming, &mut reply, &exchange.open.connection)))
         .await?
         .map_err(unreadable)?;
     if let Some(connection) = connection.take() {
@@ -159,10 +160,16 @@ async fn filter(
     Ok(Response::from_parts(head, Content::Ours(filtered.into())))
 }
 
-async fn read_whole(incoming: &mut Incoming, reply: &mut ListReply) -> anyhow::Result<Vec<u8>> {
+async fn read_whole(
+    incoming: &mut Incoming,
+    reply: &mut ListReply,
+    client: &ConnectionState,
+) -> anyhow::Result<Vec<u8>> {
     let mut filtered = Vec::new();
     while let Some(frame) = incoming.frame().await {
-        reply.feed(&frame?.into_data().unwrap_or_default(), &mut filtered)?;
+        let data = frame?.into_data().unwrap_or_default();
+        client.note_piece(data.len());
+        reply.feed(&data, &mut filtered)?;
     }
     reply.finish(&mut filtered)?;
     Ok(filtered)

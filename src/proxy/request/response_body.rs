@@ -127,15 +127,19 @@ impl ResponseBody {
             // An error, so that the client cannot take the part for the whole.
             return Poll::Ready(Some(Err(denial.into())));
         }
-        let incoming = match &mut self.content {
+        let (incoming, connection) = match &mut self.content {
             Content::Ours(bytes) if bytes.is_empty() => return Poll::Ready(None),
             Content::Ours(bytes) => {
                 return Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes)))));
             }
             Content::Broken(error) => return Poll::Ready(error.take().map(Err)),
-            Content::Upstream { incoming, .. } => incoming,
+            Content::Upstream { incoming, connection, .. } => (incoming, connection),
         };
-        match ready!(Pin::new(&mut *incoming).poll_frame(cx)).transpose() {
+        let polled = match connection {
+            Some(connection) => connection.poll_frame(incoming, cx),
+            None => Pin::new(&mut *incoming).poll_frame(cx),
+        };
+        match ready!(polled).transpose() {
             Ok(frame) => {
                 if frame.as_ref().is_none_or(Frame::is_trailers) || incoming.is_end_stream() {
                     self.release_connection();

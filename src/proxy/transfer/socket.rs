@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::io::{self, IoSlice};
+use std::mem::MaybeUninit;
 use std::os::fd::AsRawFd;
 use std::pin::Pin;
 use std::rc::Rc;
@@ -39,15 +40,16 @@ enum End {
 }
 
 impl Socket {
-    pub fn new(stream: TcpStream) -> io::Result<Self> {
-        stream.set_nodelay(true)?;
+    pub fn new(stream: TcpStream) -> Self {
         let (reader, writer) = stream.into_split();
         let end = Rc::new(Cell::new(End::Open));
-        Ok(Self { reader, handle: SocketHandle { writer: BatchedWriter::new(writer), end } })
+        Self { reader, handle: SocketHandle { writer: BatchedWriter::new(writer), end } }
     }
 
     pub async fn connect(address: impl ToSocketAddrs) -> io::Result<Self> {
-        Self::new(TcpStream::connect(address).await?)
+        let stream = TcpStream::connect(address).await?;
+        stream.set_nodelay(true)?;
+        Ok(Self::new(stream))
     }
 
     pub fn stream(&self) -> &TcpStream {
@@ -141,7 +143,7 @@ impl SocketHandle {
 
     /// Reads once, and returns how many bytes it threw away.
     pub fn discard_input(&self) -> io::Result<usize> {
-        self.stream().try_read(&mut [0; 16 << 10])
+        self.stream().try_read_buf(&mut &mut [MaybeUninit::uninit(); 16 << 10][..])
     }
 
     pub async fn readable(&self) -> io::Result<()> {
@@ -193,7 +195,7 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(self.handle.writer.poll_flush(cx))?;
+        ready!(self.handle.writer.poll_flush_last(cx))?;
         Poll::Ready(self.handle.shut_down())
     }
 }

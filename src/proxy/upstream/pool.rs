@@ -3,8 +3,10 @@
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::net::SocketAddr;
+use std::pin::Pin;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
+use std::task::{self, Poll};
 use std::time::Duration;
 
 use anyhow::Context;
@@ -16,7 +18,7 @@ use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Upstream;
-use super::driver::{Driver, Upgraded};
+use super::driver::{Driver, NextFrame, Upgraded};
 use super::reply_first::ReplyFirst;
 use super::{Connected, Protocol, Stream};
 use crate::proxy::transfer::limits::Limits;
@@ -319,6 +321,14 @@ impl PooledConnection {
         let header_case = connection.splicer.take_scanned().header_case;
         if !header_case.is_empty() {
             client.prepare_reply(header_case);
+        }
+    }
+
+    /// The next frame of the reply that came on this connection.
+    pub fn poll_frame(&self, body: &mut Incoming, cx: &mut task::Context<'_>) -> Poll<NextFrame> {
+        match &self.0 {
+            Kind::Http1 { connection, .. } => connection.driver.poll_frame(body, cx),
+            Kind::Http2(_) => Pin::new(body).poll_frame(cx),
         }
     }
 

@@ -46,6 +46,8 @@ pub struct BatchedWriter {
     /// What the socket did not take of its write in a round.
     left_over: RefCell<Vec<u8>>,
     was_reset: Cell<bool>,
+    /// `MORE` while a shutdown is about to follow.
+    flags: Cell<SendFlags>,
 }
 
 /// Sends what the sockets of this thread hold. Each worker runs it as a task.
@@ -81,7 +83,7 @@ impl Round {
         for (writer, range) in self.writes.drain(..) {
             let bytes = &self.bytes[range];
             // This goes past tokio and libc, whose bookkeeping between sends costs 3% of a request.
-            let sent = net::send(writer.stream(), bytes, SendFlags::NOSIGNAL);
+            let sent = net::send(writer.stream(), bytes, SendFlags::NOSIGNAL | writer.flags.get());
             let unsent = &bytes[writer.note_reset(sent.map_err(Into::into)).unwrap_or(0)..];
             writer.is_holding.set(!unsent.is_empty());
             if !unsent.is_empty() {
@@ -105,6 +107,7 @@ impl BatchedWriter {
             is_holding: Cell::new(false),
             left_over: RefCell::default(),
             was_reset: Cell::new(false),
+            flags: Cell::new(SendFlags::empty()),
         })
     }
 
@@ -138,9 +141,11 @@ impl BatchedWriter {
         Poll::Ready(Ok(size))
     }
 
-    /// Ready once the kernel has all that was written.
-    pub fn poll_flush(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+    /// Ready once the kernel has all that was written. The caller must then shut the socket down,
+    /// for the kernel keeps the last bytes back, to send them in one packet with the FIN.
+    pub fn poll_flush_last(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         if self.is_holding.get() {
+            self.flags.set(SendFlags::MORE);
             ready!(self.poll_send(cx, &[]))?;
         }
         Poll::Ready(Ok(()))

@@ -247,10 +247,10 @@ impl<Io: AsyncRead + Unpin> AsyncRead for Spliced<Io> {
                 return Poll::Pending;
             }
         } else {
-            std::hint::cold_path();
             let count = self.unread.len().min(buf.remaining());
-            buf.put_slice(self.unread.drain(..count).as_slice());
-            // Read on, because after so short a read hyper would double its buffer permanently.
+            buf.put_slice(&self.unread[..count]);
+            self.unread = self.unread[count..].to_vec();
+            // Read on, because after a read of a few bytes hyper would double its buffer permanently.
             if buf.remaining() > 0 {
                 _ = Pin::new(&mut self.io).poll_read(cx, buf)?;
             }

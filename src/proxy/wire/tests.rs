@@ -489,6 +489,6 @@ impl AsyncWrite for InRounds {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
-        self.1.poll_flush(cx)
+        self.1.poll_flush_last(cx)
     }
 }
