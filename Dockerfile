@@ -4,10 +4,21 @@ ARG BASE_IMAGE=debian:bookworm-slim
 FROM ${RUST_IMAGE} AS build
 # `dist` gives the fastest binary. `release` builds sooner, and `dev` sooner still.
 ARG PROFILE=dist
+# `yes` builds twice, the second time guided by a profile of the first. That is the default for `dist`.
+ARG GUIDED
 WORKDIR /src
 COPY Cargo.toml Cargo.lock ./
+COPY bench bench
 COPY src src
-RUN cargo install --locked --profile "$PROFILE" --path . --root /out \
+RUN [ "$PROFILE" = dist ] && usual=yes || usual=no; \
+    if [ "${GUIDED:-$usual}" = yes ]; then \
+        apt-get update \
+        && apt-get install --yes --no-install-recommends $(bench/guided-build --packages) \
+        && binary=$(bench/guided-build "$PROFILE") \
+        && install -D "$binary" /out/bin/capgate; \
+    else \
+        cargo install --locked --profile "$PROFILE" --path . --root /out; \
+    fi \
     && strip /out/bin/capgate \
     && rm -rf target
 

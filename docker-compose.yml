@@ -8,7 +8,7 @@
 x-build: &build
   context: .
   # Passed on from the environment, if they are set there.
-  args: [RUST_IMAGE, BASE_IMAGE, PROFILE]
+  args: [RUST_IMAGE, BASE_IMAGE, PROFILE, GUIDED]
 
 x-locked: &locked
   read_only: true

@@ -2,6 +2,7 @@
 """Break what a sidecar stands on while it is under load. Any wrong allow or loss exits 1.
 
 kill       kill -9 at a random moment, over and over
+expiry     kill -9 until revocations have ended and been dropped; then the clock goes back
 full       state_dir's disk is full (needs root, for a loop mount)
 read-only  state_dir's disk refuses every write (needs root)
 failed     its file system turns itself read-only (needs root)
@@ -16,6 +17,7 @@ import os
 import random
 import subprocess
 import time
+import uuid
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -25,7 +27,7 @@ import processes
 from load import Load
 from parts import Ground, main
 from proxies import tool, write
-from settings import CONNECTIONS, HOST, MIB, SCOPE, BenchError
+from settings import CONNECTIONS, HOST, MIB, SCOPE
 from sidecar import ISSUER, Sidecar, require
 from traffic import Traffic, mint
 
@@ -49,6 +51,36 @@ def kill(ground: Ground, args: Namespace) -> Iterator[str]:
             traffic.check_audit()
     with sidecar.running():
         yield f"kill -9, {args.rounds} rounds: {traffic.check_all(ground.root / 'delivered')}"
+
+
+def expiry(ground: Ground, _: Namespace) -> Iterator[str]:
+    """Records are dropped only after minutes of running, so this takes about ten."""
+    sidecar, revoked, kills, dropped = ground.sidecar(), list[str](), 0, 0
+    give_up = time.monotonic() + 1200
+    while dropped < 200:
+        require(time.monotonic() < give_up, f"only {dropped} ended revocations were dropped")
+        with sidecar.running():
+            kill_at = time.monotonic() + random.uniform(0, 15)
+            while time.monotonic() < kill_at:
+                revoked.append(mint(str(uuid.uuid4()), seconds_left=2))
+                require(sidecar.revoke(revoked[-1]), "a revocation was not acknowledged")
+                time.sleep(0.1)
+            dropped = len(revoked) - int(str(sidecar.status()["revocation_records"]))
+        kills += 1
+    with sidecar.running([*faked_clock(), "FAKETIME=-3600"]):
+        admitted = sum(sidecar.answer(token) == 200 for token in revoked)
+        require(not admitted, f"{admitted} revoked tokens were admitted again")
+        require(sidecar.answer(mint("steady")) == 200, "a token in date was refused")
+    yield (
+        f"expiry, {kills} kills: {dropped} of {len(revoked)} revocations were dropped,"
+        " and none of their tokens was admitted with the clock an hour back"
+    )
+
+
+def faked_clock() -> list[str]:
+    library = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"), None)
+    require(library, "libfaketime is not installed")
+    return ["env", f"LD_PRELOAD={library}", "FAKETIME_DONT_FAKE_MONOTONIC=1"]
 
 
 def survive(
@@ -137,12 +169,8 @@ def failed(ground: Ground, _: Namespace) -> Iterator[str]:
 
 
 def clock(ground: Ground, _: Namespace) -> Iterator[str]:
-    library = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"), None)
-    if not library:
-        raise BenchError("libfaketime is not installed")
     sidecar, offset = ground.sidecar(AUDITED), write(ground.root / "offset", "+0")
-    under = ["env", f"LD_PRELOAD={library}", f"FAKETIME_TIMESTAMP_FILE={offset}"]
-    under += ["FAKETIME_NO_CACHE=1", "FAKETIME_DONT_FAKE_MONOTONIC=1"]
+    under = [*faked_clock(), f"FAKETIME_TIMESTAMP_FILE={offset}", "FAKETIME_NO_CACHE=1"]
 
     def set_clock(seconds: int) -> None:
         write(ground.root / "draft", f"{seconds:+}").replace(offset)
@@ -214,6 +242,6 @@ def reload(ground: Ground, _: Namespace) -> Iterator[str]:
 
 
 if __name__ == "__main__":
-    parts = (kill, full, read_only, failed, clock, redis, upstream, reload)
+    parts = (kill, expiry, full, read_only, failed, clock, redis, upstream, reload)
     named = {part.__name__.replace("_", "-"): part for part in parts}
     main(__doc__, dict(named), {"rounds": 200}, lists_tokens=True)

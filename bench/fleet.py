@@ -46,7 +46,7 @@ def time_one_revocation(origin: Sidecar, proxies: list[http.client.HTTPConnectio
     token = ISSUER.mint(jti=token_id)
     if any(ask(proxy, token) != 200 for proxy in proxies):
         raise BenchError("a fresh token was refused")
-    if origin.revoke(token_id) != 200:
+    if not origin.revoke(token_id):
         raise BenchError("a revocation was not acknowledged")
     acknowledged = time.perf_counter()
     while proxies := [proxy for proxy in proxies if ask(proxy, token) != 401]:

@@ -5,6 +5,7 @@ import http.client
 import itertools
 import os
 import random
+import resource
 import signal
 import socket
 import ssl
@@ -141,6 +142,16 @@ def private_mib(pids: Sequence[int]) -> float:
     stats = [Path(f"/proc/{pid}/statm").read_text().split() for pid in pids]
     pages = sum(int(resident) - int(shared) for _, resident, shared, *_ in stats)
     return pages * os.sysconf("SC_PAGE_SIZE") / 2**20
+
+
+def peak_mib(pid: int) -> float:
+    """The most that has ever been resident."""
+    return int(Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()[0]) / 1024
+
+
+def raise_open_file_limit() -> None:
+    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
 def upstream_requests(port: int) -> int:

@@ -1,11 +1,12 @@
 """Runs proxies side by side in paired rounds, and takes the samples."""
 
 import contextlib
+import os
 import random
 import shutil
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from latency import added_latency
@@ -54,22 +55,28 @@ def measure(sites: Sequence[tuple[Proxy, Site]], seconds: int) -> list[Sample]:
         return list(samples.values())
 
 
+def site_maker(stack: contextlib.ExitStack, root: Path, with_redis: bool) -> Callable[[str], Site]:
+    """Starts the servers that all proxies share. The result gives a fresh site for a workload."""
+    upstream_port, redis_port = free_port(), free_port()
+    upstream = nginx_argv(nginx_upstream(root, upstream_port))
+    stack.enter_context(serving(upstream, sorted(os.sched_getaffinity(0)), upstream_port))
+    if with_redis:
+        stack.enter_context(redis(tool("redis-server"), redis_port, root))
+
+    def site_of(name: str) -> Site:
+        folder, workload = Path(tempfile.mkdtemp(dir=root)), WORKLOADS[name]
+        issuer = issuer_of(workload.issuer)
+        return Site(folder, free_port(), upstream_port, issuer, workload, redis_port)
+
+    return site_of
+
+
 def run(proxies: Sequence[Proxy], workloads: Sequence[str], rounds: int, seconds: int) -> Results:
     results: Results = {(p.name, w): [] for w in workloads for p in proxies if w in p.workloads}
     with contextlib.ExitStack() as stack:
         stack.enter_context(pinned(LOAD_CORE))
         root = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="peers-")))
-        upstream_port, redis_port = free_port(), free_port()
-        upstream = nginx_argv(nginx_upstream(root, upstream_port))
-        stack.enter_context(serving(upstream, [LOAD_CORE], upstream_port))
-        if any(WORKLOADS[name].uses_redis for name in workloads):
-            stack.enter_context(redis(tool("redis-server"), redis_port, root))
-
-        def site_of(name: str) -> Site:
-            folder, workload = Path(tempfile.mkdtemp(dir=root)), WORKLOADS[name]
-            issuer = issuer_of(workload.issuer)
-            return Site(folder, free_port(), upstream_port, issuer, workload, redis_port)
-
+        site_of = site_maker(stack, root, any(WORKLOADS[name].uses_redis for name in workloads))
         for number in range(1, rounds + 1):
             print(f"round {number} of {rounds}", file=sys.stderr)
             order = random.Random(number).sample(proxies, len(proxies))

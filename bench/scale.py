@@ -4,14 +4,13 @@
 connections  waves of 10,000 open connections
 tokens       1,000,000 distinct tokens, each with a rate of its own
 soak         mixed load, short connections and reloads
-tenfold      CPU a request with ten times the routes, issuers and revocations
+tenfold      CPU a request with ten times the hosts, routes, claim rules, MCP tools,
+             issuers and revocations
 limits       input past each limit on size or number, under a cap on memory
 """
 
 import contextlib
 import dataclasses
-import http.client
-import resource
 import select
 import socket
 import statistics
@@ -20,31 +19,16 @@ from argparse import Namespace
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 from load import Load, costs_in_turn
 from parts import Ground, main
-from processes import pinned, rss_mib
-from settings import CONNECTIONS, HOST, MIB, PROXY_CORE, WORKLOADS
+from processes import peak_mib, pinned, raise_open_file_limit, rss_mib
+from raw import PREFACE, frame, open_many, post, request, status_on
+from settings import CONNECTIONS, HOST, MIB, PROXY_CORE, SCOPE, WORKLOADS
 from sidecar import ADMIN_TOKEN, ISSUER, Sidecar, require
 from tokens import HearthNetIssuer
 
 MEMORY_CAP_MIB = 512  # what injection gives a sidecar
-
-
-def request(token: str, line: str = "GET /", more: str = "") -> bytes:
-    return f"{line} HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer {token}\r\n{more}\r\n".encode()
-
-
-def status_on(connection: socket.socket) -> int:
-    with contextlib.closing(http.client.HTTPResponse(connection)) as response:
-        response.begin()
-        response.read()
-        return response.status
-
-
-def open_many(stack: contextlib.ExitStack, port: int, count: int) -> list[socket.socket]:
-    return [stack.enter_context(socket.create_connection((HOST, port), 10)) for _ in range(count)]
 
 
 def statuses(connections: Sequence[socket.socket], tokens: Sequence[str]) -> Counter[int]:
@@ -103,38 +87,46 @@ def soak(ground: Ground, args: Namespace) -> Iterator[str]:
                 requests += Load(site).run(CONNECTIONS, 3)["requests"]
                 samples.append(rss_mib([pid]))
             require(all(sidecar.answer(token) == 200 for token in ISSUER.hot), "one was refused")
-            require(
-                sidecar.revoke(str(requests)) == sidecar.reload() == 200, "the admin port failed"
-            )
+            is_well = sidecar.revoke(str(requests)) and sidecar.reload() == 200
+            require(is_well, "the admin port failed")
     yield f"soak, {args.minutes} minutes, {requests:.0f} requests: {levelled(samples)}"
 
 
 def tenfold(ground: Ground, _: Namespace) -> Iterator[str]:
     def sized(times: int) -> Sidecar:
-        """The issuer in use comes last."""
+        """The issuer, the host and the tool in use come last."""
         issuers = (
             f'[[issuer]]\nname = "i{n}"\nformat = "hearthnet"\n'
             f'audience = "{HearthNetIssuer().node_id}"'
             for n in range(3 * times - 1)
         )
         routes = (
-            f'[[route]]\npath = "/orders/{{id}}/part{n}"\nscope = "s{n}"'
-            for n in range(20 * times - 2)
+            f'[[route]]\npath = "/orders/{{id}}/part{n}"\nscope = "s{n}"\n'
+            f'host = "h{n // 4}.example"\nclaims."/attribute{n // 4}" = "v{n}"'
+            for n in range(20 * times)
         )
-        sidecar = ground.sidecar("\n".join(["limits.token_cache = 4096", *issuers, *routes]))
+        rule = f'scope = "{SCOPE}", claims."/aud" = "{ISSUER.node_id}"'
+        tools = (f"tools.{name} = {{ {rule} }}" for name in [*range(20 * times - 1), "search"])
+        ours = f"""[[route]]\npath = "/orders/{{id}}"\nhost = "ours.example"
+            {rule.replace(", ", chr(10))}
+            [[route]]\npath = "/mcp"\nhost = "ours.example"\nmcp = true"""
+        settings = ["limits.token_cache = 4096", *issuers, *routes, ours, *tools]
+        sidecar = ground.sidecar("\n".join(settings))
         sidecar.fill(10_000 * times)
         return sidecar
 
     usual, large = sized(1), sized(10)
     with pinned(PROXY_CORE), usual.running() as (small, _s), large.running() as (big, _l):
-        for workload in (WORKLOADS["hot"], WORKLOADS["cold"]):
+        for title, name in (("seen before", "hot"), ("tool call", "tool"), ("new", "cold")):
+            headers = WORKLOADS[name].headers | {"host": "ours.example"}
+            workload = dataclasses.replace(WORKLOADS[name], headers=headers)
             pairs = ((small, usual), (big, large))
             cost = costs_in_turn(
                 {pid: dataclasses.replace(it.site, workload=workload) for pid, it in pairs}
             )
             yield (
-                f"token {workload.title}: {cost[small]:.1f} us with 20 routes, 3 issuers and"
-                f" 10,000 revocations; {cost[big]:.1f} us with ten times as many"
+                f"{title}: {cost[small]:.1f} us with 5 hosts, 20 routes with claim rules, 20 tools,"
+                f" 3 issuers and 10,000 revocations; {cost[big]:.1f} us with ten times as many"
             )
             require(cost[big] < 1.1 * cost[small], "the cost is not flat")
 
@@ -151,21 +143,9 @@ def refusal_ms(port: int, message: bytes, status: int) -> float:
 
 def refused_streams(port: int, token: str) -> int:
     """Opens 300 HTTP/2 streams whose bodies never come."""
-
-    def frame(kind: int, flags: int, stream: int, payload: bytes = b"") -> bytes:
-        return len(payload).to_bytes(3) + bytes([kind, flags]) + stream.to_bytes(4) + payload
-
-    def field(static_name: bytes, value: str) -> bytes:
-        extra = len(value) - 127
-        length = [len(value)] if extra < 0 else [127, 128 | extra % 128, extra // 128]
-        return static_name + bytes(length) + value.encode()
-
-    # In HPACK: POST, http, the path, the host and Authorization.
-    head = b"\x83\x86" + field(b"\x04", "/bus/v1/call") + field(b"\x01", "a")
-    head += field(b"\x0f\x08", f"Bearer {token}")
     with socket.create_connection((HOST, port), 10) as connection:
-        connection.sendall(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + frame(4, 0, 0))
-        connection.sendall(b"".join(frame(1, 4, stream, head) for stream in range(1, 600, 2)))
+        connection.sendall(PREFACE)
+        connection.sendall(b"".join(post(it, "/bus/v1/call", token) for it in range(1, 600, 2)))
         received = b""
         while select.select([connection], [], [], 0.5)[0] and (more := connection.recv(MIB)):
             received += more
@@ -222,12 +202,10 @@ def limits(ground: Ground, _: Namespace) -> Iterator[str]:
         answers = Counter(sidecar.answer(ISSUER.mint()) for _ in range(6000))
         require(answers.keys() == {200, 429} and answers[200] <= 5000, f"budgets: {answers}")
         yield f"tracked_budgets: 429 in {refusal_ms(port, request(ISSUER.mint()), 429):.1f} ms"
-        peak = Path(f"/proc/{pid}/status").read_text().partition("VmHWM:")[2].split()[0]
-        yield f"the peak: {int(peak) / 1024:.0f} MiB, under a cap of {MEMORY_CAP_MIB}"
+        yield f"the peak: {peak_mib(pid):.0f} MiB, under a cap of {MEMORY_CAP_MIB}"
 
 
 if __name__ == "__main__":
-    most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    raise_open_file_limit()
     named = {part.__name__: part for part in (connections, tokens, soak, tenfold, limits)}
     main(__doc__, dict(named), {"tokens": 1_000_000, "minutes": 15})

@@ -5,6 +5,7 @@ import hashlib
 import http.client
 import json
 import sqlite3
+import subprocess
 import tempfile
 import time
 import uuid
@@ -13,18 +14,16 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from processes import connect, free_port, get, running
-from proxies import Site, capgate_argv, capgate_config, write
+from proxies import Site, capgate_argv, capgate_binary, capgate_config, write
 from settings import CACHE_SIZE, HOST, BenchError
-from tokens import HearthNetIssuer
+from tokens import HearthNetIssuer, Issuer
 
 ADMIN_TOKEN = "bench"
-ISSUER = HearthNetIssuer()
+ISSUER, OPERATOR = HearthNetIssuer(), HearthNetIssuer()
 
 
-def ask(connection: http.client.HTTPConnection, token: str, order: object = None) -> int:
-    method, path = ("POST", "/v1/revoke") if order else ("GET", "/")
-    body = json.dumps(order) if order else None
-    connection.request(method, path, body, {"Authorization": f"Bearer {token}"})
+def ask(connection: http.client.HTTPConnection, token: str) -> int:
+    connection.request("GET", "/", headers={"Authorization": f"Bearer {token}"})
     response = connection.getresponse()
     response.read()
     return response.status
@@ -35,10 +34,10 @@ def require(holds: object, otherwise: str) -> None:
         raise BenchError(otherwise)
 
 
-def seconds_until(what: str, holds: Callable[[], bool]) -> float:
+def seconds_until(what: str, holds: Callable[[], bool], longest: int = 30) -> float:
     began = time.monotonic()
     while not holds():
-        require(time.monotonic() < began + 30, f"gave up waiting for {what}")
+        require(time.monotonic() < began + longest, f"gave up waiting for {what}")
         time.sleep(0.02)
     return time.monotonic() - began
 
@@ -50,10 +49,15 @@ class Sidecar:
     config: Path
 
     @staticmethod
-    def make(root: Path, upstream_port: int, settings: str = "") -> "Sidecar":
+    def make(
+        root: Path, upstream_port: int, settings: str = "", issuer: Issuer = ISSUER
+    ) -> "Sidecar":
         """With the default limits."""
-        site = Site(Path(tempfile.mkdtemp(dir=root)), free_port(), upstream_port, ISSUER)
-        config = capgate_config(site, f'admin.token_file = "admin.token"\n{settings}')
+        site = Site(Path(tempfile.mkdtemp(dir=root)), free_port(), upstream_port, issuer)
+        (site.dir / "restore.key").touch(0o600)
+        (site.dir / "restore.key").write_bytes(OPERATOR.private_pem())
+        own = f'admin.token_file = "admin.token"\nrestore_keys = "{OPERATOR.node_id}"'
+        config = capgate_config(site, f"{own}\n{settings}")
         write(site.dir / "admin.token", ADMIN_TOKEN)
         sidecar = Sidecar(site, free_port(), config)
         sidecar.edit(f'"{HOST}:0"', f'"{HOST}:{sidecar.admin_port}"')
@@ -79,14 +83,33 @@ class Sidecar:
     def answer(self, token: str) -> int:
         return get(self.site.port, token)[0]
 
-    def revoke(self, token_id: str) -> int:
+    def serves(self, token: str) -> bool:
+        try:
+            return self.answer(token) == 200
+        except OSError:
+            return False
+
+    def post(self, path: str, body: object = None) -> tuple[int, bytes]:
         with contextlib.closing(connect(self.admin_port)) as admin:
-            return ask(admin, ADMIN_TOKEN, {"level": "token", "target": token_id})
+            admin.request(
+                "POST", path, json.dumps(body), {"Authorization": f"Bearer {ADMIN_TOKEN}"}
+            )
+            response = admin.getresponse()
+            return response.status, response.read()
+
+    def revoke(self, target: str, until: int | None = None) -> str | None:
+        """The revocation's id, if it was acknowledged. `target` is a token, or its id."""
+        terms = {"until": until} if until else {}
+        status, reply = self.post("/v1/revoke", {"level": "token", "target": target} | terms)
+        return str(json.loads(reply)["id"]) if status == 200 else None
+
+    def restore(self, revocation: str) -> bool:
+        place = ["--config", str(self.config), "--key", str(self.site.dir / "restore.key")]
+        argv = [capgate_binary(), "restore", revocation, *place]
+        return subprocess.run(argv, capture_output=True).returncode == 0
 
     def reload(self) -> int:
-        with contextlib.closing(connect(self.admin_port)) as admin:
-            admin.request("POST", "/v1/reload", headers={"Authorization": f"Bearer {ADMIN_TOKEN}"})
-            return admin.getresponse().status
+        return self.post("/v1/reload")[0]
 
     def fill(self, count: int) -> None:
         """Write revocations straight into the store, which the sidecar checks when it starts."""

@@ -26,8 +26,10 @@ class Holder:
 
     def __init__(self) -> None:
         self.key = ec.generate_private_key(ec.SECP256R1())
-        self.jwk = jwt.get_algorithm_by_name("ES256").to_jwk(self.key.public_key(), as_dict=True)
-        self.thumbprint = digest(json.dumps(self.jwk, sort_keys=True, separators=(",", ":")))
+        point = self.key.public_key().public_numbers()
+        x, y = (base64url_encode(part.to_bytes(32)).decode() for part in (point.x, point.y))
+        self.jwk = {"crv": "P-256", "kty": "EC", "x": x, "y": y}
+        self.thumbprint = digest(json.dumps(self.jwk, separators=(",", ":")))
 
     def proof(self, token: str, url: str) -> str:
         claims = {"htm": "GET", "htu": url, "ath": digest(token), "iat": int(time.time())}
@@ -52,12 +54,18 @@ class Issuer:
             self.key = ed25519.Ed25519PrivateKey.generate()
 
     def jwk(self) -> dict[str, object]:
-        key = jwt.get_algorithm_by_name(self.alg).to_jwk(self.key.public_key(), as_dict=True)
+        key = json.loads(jwt.get_algorithm_by_name(self.alg).to_jwk(self.key.public_key()))
         return {**key, "kid": "bench", "alg": self.alg}
 
     def pem(self) -> bytes:
         return self.key.public_key().public_bytes(
             serialization.Encoding.PEM, serialization.PublicFormat.SubjectPublicKeyInfo
+        )
+
+    def private_pem(self) -> bytes:
+        form = serialization.PrivateFormat.PKCS8
+        return self.key.private_bytes(
+            serialization.Encoding.PEM, form, serialization.NoEncryption()
         )
 
     def mint(self, **overrides: object) -> str:

@@ -21,10 +21,10 @@ CALLERS = 6
 Step = Callable[[http.client.HTTPConnection], object]
 
 
-def mint(token_id: str, total: int | None = None) -> str:
+def mint(token_id: str, total: int | None = None, seconds_left: int = 6_000) -> str:
     """Good from a day ago, so that it is good on a clock that has gone back too."""
     now, scope = int(time.time()), {"capabilities": [SCOPE], "max_calls_total": total}
-    return ISSUER.mint(jti=token_id, scope=scope, iat=now - 80_000, exp=now + 6_000)
+    return ISSUER.mint(jti=token_id, scope=scope, iat=now - 80_000, exp=now + seconds_left)
 
 
 class Traffic:
@@ -33,6 +33,8 @@ class Traffic:
         self.totals: dict[str, int] = {}
         self.unspent: dict[str, str] = {}
         self.revoked: list[str] = []  # the tokens whose revocation was acknowledged
+        self.restored: list[str] = []  # those whose restore was
+        self.suspended: dict[str, int] = {}  # each with the end of its suspension
         self.answers: Counter[int] = Counter()
         self.audit_head: list[str] = []
         self.is_on = False
@@ -55,11 +57,22 @@ class Traffic:
             require(ask(connection, token) in (401, 403, 410), f"a wrong allow: {token}")
 
     def revoke(self, _: object = None) -> bool:
+        """For good, by the token's id; or until it expires, by the token itself."""
         token_id = str(uuid.uuid4())
-        if self.sidecar.revoke(token_id) != 200:
+        token = mint(token_id)
+        if not self.sidecar.revoke(random.choice([token_id, token])):
             return False
-        self.revoked.append(mint(token_id))
+        self.revoked.append(token)
         return True
+
+    def suspend_and_restore(self, _: object) -> None:
+        one, other = str(uuid.uuid4()), str(uuid.uuid4())
+        until = int(time.time()) + random.choice([2, 20, 3_000])
+        if self.sidecar.revoke(one, until):
+            self.suspended[mint(one)] = until
+        revocation = self.sidecar.revoke(other)
+        if revocation and self.sidecar.restore(revocation):
+            self.restored.append(mint(other))
 
     def repeat(self, step: Step, may_die: bool) -> None:
         gone = (OSError, http.client.HTTPException) if may_die else ()
@@ -70,8 +83,8 @@ class Traffic:
     @contextlib.contextmanager
     def going(self, may_die: bool = False) -> Iterator[None]:
         self.is_on = True
-        with ThreadPoolExecutor(CALLERS + 1) as pool:
-            steps: list[Step] = [self.revoke, *[self.call] * CALLERS]
+        with ThreadPoolExecutor(CALLERS + 2) as pool:
+            steps: list[Step] = [self.revoke, self.suspend_and_restore, *[self.call] * CALLERS]
             running = [pool.submit(self.repeat, step, may_die) for step in steps]
             try:
                 yield
@@ -95,6 +108,16 @@ class Traffic:
             lost = sum(ask(connection, token) != 401 for token in self.revoked[first:])
         require(not lost, f"{lost} acknowledged revocations were lost")
 
+    def check_what_has_ended(self) -> None:
+        with contextlib.closing(connect(self.sidecar.site.port)) as connection:
+            lost = sum(ask(connection, token) != 200 for token in self.restored)
+            require(not lost, f"{lost} acknowledged restores were lost")
+            for token, until in self.suspended.items():
+                began, status, ended = time.time(), ask(connection, token), time.time()
+                require(status == 401 or ended >= until, "a suspension ended early")
+                require(status == 200 or began <= until + 1, "a suspension did not end")
+        require(self.restored and self.suspended, "nothing was restored, or nothing suspended")
+
     def check_audit(self) -> None:
         """Also that the log still holds the head that it had at the last check."""
         place = ["--config", str(self.sidecar.config)]
@@ -107,6 +130,7 @@ class Traffic:
     def check_all(self, delivered: Path) -> str:
         """Totals are held against what the upstream received."""
         self.check_revocations()
+        self.check_what_has_ended()
         self.check_audit()
         counts = Counter(delivered.read_text().split())
         over = {name: counts[name] for name, total in self.totals.items() if counts[name] > total}
@@ -114,7 +138,8 @@ class Traffic:
         reached = sum(counts[name] == total for name, total in self.totals.items())
         require(reached and self.revoked, "no total was reached, or nothing was revoked")
         return (
-            f"{len(self.revoked)} revocations kept, {len(self.totals)} totals held"
+            f"{len(self.revoked)} revocations, {len(self.suspended)} suspensions and"
+            f" {len(self.restored)} restores kept, {len(self.totals)} totals held"
             f" ({reached} spent to the last call), the audit chain whole;"
             f" answers {dict(sorted(self.answers.items()))}"
         )
