@@ -27,6 +27,7 @@ mod logout;
 mod mcp;
 mod members;
 mod membership;
+mod memory;
 mod mint;
 mod mixed_fleet;
 mod opaque;
