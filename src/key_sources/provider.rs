@@ -33,7 +33,7 @@ pub struct Document {
 /// What is read of an OpenID Connect discovery document.
 #[derive(Deserialize)]
 pub struct Discovery {
-    issuer: String,
+    pub issuer: String,
     jwks_uri: Option<String>,
     introspection_endpoint: Option<String>,
     /// It came from the configured origin, and not from one that we were redirected to.

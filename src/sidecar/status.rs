@@ -65,7 +65,6 @@ impl Sidecar {
         let issuers = config.trust().issuers().iter();
         let issuers = issuers
             .map(|issuer| IssuerReport { name: issuer.name.clone(), format: issuer.format.name });
-        let connections = self.proxy.connections.load(std::sync::atomic::Ordering::Relaxed);
         Status {
             version: crate::support::VERSION,
             ready: self.phase() == Phase::Ready && !self.service.revocations.set().is_stale(),
@@ -98,8 +97,8 @@ impl Sidecar {
                 .cloned()
                 .chain(config.awaited().flat_map(|it| it.warnings()))
                 .collect(),
-            connections,
-            memory_bytes: memory_used(connections),
+            connections: self.proxy.connections.load(std::sync::atomic::Ordering::Relaxed),
+            memory_bytes: memory_used(),
             memory_limit_bytes: config.proxy.limits.memory,
             open_requests: self.metrics.open_requests(),
             feeds: config.feeds.iter().map(|feed| feed.health().report()).collect(),

@@ -14,7 +14,7 @@ fn every_metric() -> String {
     let collector = Server::ok();
     let log = EventLog::new();
     let top = format!(
-        "catch_up_timeout = '0s'\ntracing.otlp_endpoint = '{}'\n\
+        "catch_up_timeout = '0s'\nlimits.memory = '1GiB'\ntracing.otlp_endpoint = '{}'\n\
          gossip = {{ listen = '127.0.0.1:0', secret_file = 'secret', join_timeout = '0s' }}\n\
          budgets.redis = '{}'",
         collector.url(),

@@ -4,13 +4,15 @@ use std::time::Duration;
 use anyhow::{Context, anyhow};
 use clap::Args;
 use ed25519_dalek::SigningKey;
-use serde_json::Value;
+use tokio::time::timeout;
 
 use super::{Failure, Outcome, note, printable, usage};
 use crate::config::Config;
 use crate::draft::{comment, openapi};
+use crate::key_sources::provider::Document;
 use crate::support::files::{self, Readers};
 use crate::support::http_client::Remote;
+use crate::token::iss::Iss;
 use crate::{key, key_files};
 
 const DISCOVERY_PATH: &str = "/.well-known/openid-configuration";
@@ -229,11 +231,9 @@ async fn provider(url: &str, audience: &str) -> Result<String, Failure> {
     let given = url.strip_suffix(DISCOVERY_PATH).unwrap_or(url);
     let discovery = format!("{}{DISCOVERY_PATH}", given.trim_end_matches('/'));
     let remote = Remote::public(&discovery, None).context("--oidc").map_err(Failure::Usage)?;
-    let document = remote.get("").timeout(Duration::from_secs(5)).success().await;
-    let stated = document.and_then(|body| {
-        let document: Value = serde_json::from_slice(&body).context("it is not JSON")?;
-        Ok(document["issuer"].as_str().context("it names no issuer")?.to_owned())
-    });
+    let document = Document { remote, ca_file: None, token_file: None };
+    let stated = timeout(Duration::from_secs(5), document.discover(&Iss::default())).await;
+    let stated = stated.ok().context("no answer within 5s").flatten().map(|it| it.issuer);
     let iss = match &stated {
         Ok(iss) if iss.trim_end_matches('/') != given.trim_end_matches('/') => {
             note(printable(&format!(

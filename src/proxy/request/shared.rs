@@ -47,7 +47,7 @@ pub struct Proxy {
     pub(super) session_keys: Option<SessionKeys>,
     pub(super) list_requests: Arc<ListRequests>,
     pub refusals: RefusalLog,
-    pub connections: Arc<AtomicUsize>,
+    pub connections: AtomicUsize,
     /// How many calls of [`Self::shed_connections`] are under way.
     shedders: AtomicUsize,
     /// Tells the workers to close the connections from before this time, as soon as each is idle.
@@ -68,7 +68,7 @@ impl Proxy {
             session_keys,
             list_requests: Arc::default(),
             refusals: RefusalLog::new(),
-            connections: Arc::default(),
+            connections: AtomicUsize::new(0),
             shedders: AtomicUsize::new(0),
             close_connections: watch::Sender::new(None),
         }

@@ -44,7 +44,7 @@ impl Worker {
     pub fn new(proxy: Arc<Proxy>) -> Self {
         Self {
             config: RefCell::new(Rc::new(Arc::clone(&proxy.config()))),
-            memory: MemoryGuard::new(proxy.config().limits.memory, Arc::clone(&proxy.connections)),
+            memory: MemoryGuard::new(proxy.config().limits.memory),
             proxy,
             pools: Pools::default(),
             counters: Counters::default(),

@@ -5,8 +5,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
-use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use slab::Slab;
@@ -19,8 +18,11 @@ const MEASURE_EVERY: usize = 512 << 10;
 /// About what a new connection or request takes, apart from its bytes.
 pub const OVERHEAD: usize = 16 << 10;
 
-/// A cgroup is also charged for the kernel's record of each socket: a client's and an upstream's.
-const KERNEL_BYTES_PER_CONNECTION: u64 = 8 << 10;
+/// A cgroup is also charged for the kernel's record of each socket, and for the code that is running.
+const KERNEL_BYTES_PER_SOCKET: u64 = 4608;
+const CODE_BYTES: u64 = 8 << 20;
+
+static SOCKETS: AtomicU64 = AtomicU64::new(0);
 
 /// Under high pressure a worker still takes this many requests at once. So a sidecar whose
 /// revocations alone are that large goes on serving.
@@ -36,7 +38,7 @@ pub enum Pressure {
 }
 
 impl Pressure {
-    /// The last eighth is for the program's code, and for what arrives between two measurements.
+    /// The last eighth is for what arrives between two measurements.
     fn of(used: u64, limit: u64) -> Self {
         match used.saturating_mul(8) / limit.max(1) {
             ..6 => Self::Low,
@@ -52,8 +54,24 @@ impl Pressure {
 }
 
 /// What counts against the limit, in bytes.
-pub fn memory_used(connections: usize) -> Option<u64> {
-    Some(private_bytes()? + connections as u64 * KERNEL_BYTES_PER_CONNECTION)
+pub fn memory_used() -> Option<u64> {
+    Some(private_bytes()? + CODE_BYTES + SOCKETS.load(Relaxed) * KERNEL_BYTES_PER_SOCKET)
+}
+
+/// Counts one socket against the limit until it is dropped.
+pub struct CountedSocket(());
+
+impl CountedSocket {
+    pub fn new() -> Self {
+        SOCKETS.fetch_add(1, Relaxed);
+        Self(())
+    }
+}
+
+impl Drop for CountedSocket {
+    fn drop(&mut self) {
+        SOCKETS.fetch_sub(1, Relaxed);
+    }
 }
 
 pub trait Connection {
@@ -67,7 +85,6 @@ pub struct MemoryGuard {
     pressure: Cell<Pressure>,
     unmeasured: Cell<usize>,
     connections: RefCell<Slab<Weak<dyn Connection>>>,
-    connections_of_all_workers: Arc<AtomicUsize>,
     resets: Cell<u64>,
 }
 
@@ -78,13 +95,12 @@ pub struct Guarded {
 }
 
 impl MemoryGuard {
-    pub fn new(limit: Option<u64>, connections_of_all_workers: Arc<AtomicUsize>) -> Rc<Self> {
+    pub fn new(limit: Option<u64>) -> Rc<Self> {
         Rc::new(Self {
             limit: Cell::new(limit),
             pressure: Cell::new(Pressure::Low),
             unmeasured: Cell::new(0),
             connections: RefCell::default(),
-            connections_of_all_workers,
             resets: Cell::new(0),
         })
     }
@@ -117,9 +133,7 @@ impl MemoryGuard {
     #[inline(never)]
     pub fn measure(&self) {
         self.unmeasured.set(0);
-        let pressure = self.limit.get().and_then(|limit| {
-            Some(Pressure::of(memory_used(self.connections_of_all_workers.load(Relaxed))?, limit))
-        });
+        let pressure = self.limit.get().and_then(|limit| Some(Pressure::of(memory_used()?, limit)));
         self.pressure.set(pressure.unwrap_or(Pressure::Low));
         if pressure == Some(Pressure::Critical) {
             let connections = self.connections.borrow();

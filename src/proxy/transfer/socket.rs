@@ -15,6 +15,7 @@ use tokio::net::tcp::OwnedReadHalf;
 use tokio::net::{TcpStream, ToSocketAddrs};
 use tokio::time::sleep;
 
+use super::memory_guard::CountedSocket;
 use crate::proxy::wire::BatchedWriter;
 
 pub struct Socket {
@@ -26,7 +27,12 @@ pub struct Socket {
 #[derive(Clone)]
 pub struct SocketHandle {
     writer: Rc<BatchedWriter>,
-    end: Rc<Cell<End>>,
+    shared: Rc<Shared>,
+}
+
+struct Shared {
+    end: Cell<End>,
+    _counted: CountedSocket,
 }
 
 /// How the sending side has ended, or will.
@@ -42,11 +48,12 @@ enum End {
 impl Socket {
     pub fn new(stream: TcpStream) -> Self {
         let (reader, writer) = stream.into_split();
-        let end = Rc::new(Cell::new(End::Open));
-        Self { reader, handle: SocketHandle { writer: BatchedWriter::new(writer), end } }
+        let shared = Rc::new(Shared { end: Cell::new(End::Open), _counted: CountedSocket::new() });
+        Self { reader, handle: SocketHandle { writer: BatchedWriter::new(writer), shared } }
     }
 
     pub async fn connect(address: impl ToSocketAddrs) -> io::Result<Self> {
+        let _connecting = CountedSocket::new();
         let stream = TcpStream::connect(address).await?;
         stream.set_nodelay(true)?;
         Ok(Self::new(stream))
@@ -64,7 +71,7 @@ impl Socket {
 impl Drop for Socket {
     fn drop(&mut self) {
         // Dropping tokio's write half would send a FIN first, which passes for a clean end.
-        if self.handle.end.get() == End::ResetOnClose {
+        if self.handle.shared.end.get() == End::ResetOnClose {
             self.handle.reset();
         }
     }
@@ -77,19 +84,19 @@ impl SocketHandle {
 
     /// From now until the socket is shut down, closing it shows the peer a reset and not an end.
     pub fn reset_unless_shut_down(&self) {
-        if self.end.get() == End::Open {
-            self.end.set(End::ResetOnClose);
+        if self.shared.end.get() == End::Open {
+            self.shared.end.set(End::ResetOnClose);
             _ = self.stream().set_zero_linger();
         }
     }
 
     pub fn is_reset(&self) -> bool {
-        self.end.get() == End::Reset
+        self.shared.end.get() == End::Reset
     }
 
     /// Throws away all that is unsent, and sends a reset.
     pub fn reset(&self) {
-        self.end.set(End::Reset);
+        self.shared.end.set(End::Reset);
         _ = self.stream().set_zero_linger();
         // Disconnecting sends the reset at once, even if another handle keeps the socket open.
         _ = net::connect_unspec(self.stream());
@@ -110,12 +117,12 @@ impl SocketHandle {
     }
 
     fn shut_down(&self) -> io::Result<()> {
-        match self.end.get() {
+        match self.shared.end.get() {
             End::ShutDown | End::Reset => return Ok(()),
             End::ResetOnClose => net::sockopt::set_socket_linger(self.stream(), None)?,
             End::Open => {}
         }
-        self.end.set(End::ShutDown);
+        self.shared.end.set(End::ShutDown);
         // As in tokio, a peer that has gone is no error.
         match net::shutdown(self.stream(), net::Shutdown::Write) {
             Err(rustix::io::Errno::NOTCONN) => Ok(()),
