@@ -13,6 +13,7 @@ reload     good and broken configurations in turn
 """
 
 import contextlib
+import http.client
 import os
 import random
 import subprocess
@@ -55,25 +56,35 @@ def kill(ground: Ground, args: Namespace) -> Iterator[str]:
 
 def expiry(ground: Ground, _: Namespace) -> Iterator[str]:
     """Records are dropped only after minutes of running, so this takes about ten."""
-    sidecar, revoked, kills, dropped = ground.sidecar(), list[str](), 0, 0
-    give_up = time.monotonic() + 1200
+    sidecar, revoked, lasting = ground.sidecar(), list[str](), list[str]()
+    kills, dropped, give_up = 0, 0, time.monotonic() + 1200
+
+    def revoke_until_killed() -> None:
+        with contextlib.suppress(OSError, http.client.HTTPException):
+            while True:
+                for tokens, seconds_left in ((revoked, 2), (lasting, 6_000)):
+                    token = mint(str(uuid.uuid4()), seconds_left=seconds_left)
+                    require(sidecar.revoke(token), "a revocation was not acknowledged")
+                    tokens.append(token)
+                time.sleep(random.uniform(0, 0.1))
+
     while dropped < 200:
         require(time.monotonic() < give_up, f"only {dropped} ended revocations were dropped")
-        with sidecar.running():
-            kill_at = time.monotonic() + random.uniform(0, 15)
-            while time.monotonic() < kill_at:
-                revoked.append(mint(str(uuid.uuid4()), seconds_left=2))
-                require(sidecar.revoke(revoked[-1]), "a revocation was not acknowledged")
-                time.sleep(0.1)
-            dropped = len(revoked) - int(str(sidecar.status()["revocation_records"]))
+        with ThreadPoolExecutor(1) as pool, sidecar.running():
+            status = sidecar.status()
+            require(int(str(status["revocations"])) >= len(lasting), "a revocation was lost")
+            dropped = len(revoked) + len(lasting) - int(str(status["revocation_records"]))
+            revoking = pool.submit(revoke_until_killed)
+            time.sleep(random.uniform(0, 15))
+        revoking.result()
         kills += 1
     with sidecar.running([*faked_clock(), "FAKETIME=-3600"]):
-        admitted = sum(sidecar.answer(token) == 200 for token in revoked)
+        admitted = sum(sidecar.answer(token) == 200 for token in revoked + lasting)
         require(not admitted, f"{admitted} revoked tokens were admitted again")
         require(sidecar.answer(mint("steady")) == 200, "a token in date was refused")
     yield (
-        f"expiry, {kills} kills: {dropped} of {len(revoked)} revocations were dropped,"
-        " and none of their tokens was admitted with the clock an hour back"
+        f"expiry, {kills} kills: {dropped} of {len(revoked)} ended revocations were dropped, and"
+        f" {len(lasting)} others kept; no token was admitted with the clock an hour back"
     )
 
 

@@ -4,8 +4,10 @@
 opaque     new opaque tokens, which the issuer calls active, on many connections
 dpop       good DPoP proofs, each of which must be remembered
 heads      large heads that never end
+hpack      HTTP/2 heads that repeat one header thousands of times, with no token
 uploads    HTTP/2 uploads to an upstream that takes no connection
 downloads  large replies that nobody reads
+windows    large replies from an HTTP/2 upstream, for which the client opens no window
 together   heads, uploads and downloads at once
 unguarded  the same with limits.memory = "off", where the kernel must kill it
 
@@ -16,6 +18,7 @@ import contextlib
 import secrets
 import socket
 import subprocess
+import tempfile
 import time
 from argparse import Namespace
 from collections import Counter
@@ -24,9 +27,9 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from parts import Ground, Part, main
-from processes import peak_mib, raise_open_file_limit
-from proxies import capgate_binary, tool
-from raw import PREFACE, frame, open_many, post, request, status_on
+from processes import free_port, get, peak_mib, raise_open_file_limit, running
+from proxies import capgate_binary, nginx_argv, nginx_config, tool
+from raw import PREFACE, frame, head, open_many, request, status_on
 from settings import HOST, MIB, SCOPE
 from sidecar import Sidecar, require, seconds_until
 from tokens import HOLDER, issuer_of
@@ -90,22 +93,41 @@ def dpop(sidecar: Sidecar, stack: contextlib.ExitStack) -> str:
     return answers(sidecar, stack, proved)
 
 
-def send_on_each(sidecar: Sidecar, stack: contextlib.ExitStack, count: int, message: bytes) -> None:
+def send_on_each(sidecar: Sidecar, stack: contextlib.ExitStack, count: int, message: bytes) -> int:
+    """Returns on how many connections all of it could be sent."""
+    sent = 0
     for _ in range(count):
         with contextlib.suppress(OSError):
             open_many(stack, sidecar.site.port, 1)[0].sendall(message)
+            sent += 1
+    return sent
 
 
 def heads(sidecar: Sidecar, stack: contextlib.ExitStack) -> str:
-    send_on_each(sidecar, stack, 8000, b"GET / HTTP/1.1\r\nA: " + b"x" * 60_000)
-    return "8,000 heads of 60 kB"
+    unfinished = b"GET / HTTP/1.1\r\nA: " + b"x" * 60_000
+    return f"{send_on_each(sidecar, stack, 8000, unfinished)} heads of 60 kB"
+
+
+def hpack(sidecar: Sidecar, stack: contextlib.ExitStack) -> str:
+    # The first byte puts a header into the table, and each 0xBE stands for it again.
+    block = b"\x82\x86\x84\x01\x01a" + b"\x40\x01a\x00" + b"\xbe" * 3800
+    frames = b"".join(frame(1, 5, stream, block) for stream in range(1, 512, 2))
+    with ThreadPoolExecutor(16) as pool:
+        sent = pool.map(lambda _: send_on_each(sidecar, stack, 4, PREFACE + frames), range(16))
+    return f"{256 * sum(sent)} heads of 3,800 headers"
+
+
+def windows(sidecar: Sidecar, stack: contextlib.ExitStack) -> str:
+    no_window, token = frame(4, 0, 0, (4).to_bytes(2) + bytes(4)), sidecar.site.issuer.hot[0]
+    requests = b"".join(head(stream, "GET", "/h2/large", token) for stream in range(1, 512, 2))
+    return f"{256 * send_on_each(sidecar, stack, 12, PREFACE + no_window + requests)} requests"
 
 
 def uploads(sidecar: Sidecar, stack: contextlib.ExitStack) -> str:
     token, acknowledgement = sidecar.site.issuer.hot[0], frame(4, 1, 0)
     streams = range(1, 512, 2)
     # Every stream is admitted before any holds memory.
-    opening = b"".join(post(stream, "/stalled", token) for stream in streams)
+    opening = b"".join(head(stream, "POST", "/stalled", token) for stream in streams)
     bodies = b"".join(frame(0, 0, stream, bytes(MIB // 64)) * 16 for stream in streams)
     held = []
     for _ in range(16):
@@ -118,12 +140,12 @@ def uploads(sidecar: Sidecar, stack: contextlib.ExitStack) -> str:
     for connection in held:
         with contextlib.suppress(OSError):
             connection.sendall(bodies)
-    return "4,096 uploads of 256 KiB"
+    return f"{256 * len(held)} uploads begun"
 
 
 def downloads(sidecar: Sidecar, stack: contextlib.ExitStack) -> str:
-    send_on_each(sidecar, stack, 3000, request(sidecar.site.issuer.hot[0], "GET /large"))
-    return "3,000 replies of 1 MiB"
+    message = request(sidecar.site.issuer.hot[0], "GET /large")
+    return f"{send_on_each(sidecar, stack, 3000, message)} requests for 1 MiB"
 
 
 def together(sidecar: Sidecar, stack: contextlib.ExitStack) -> str:
@@ -132,15 +154,26 @@ def together(sidecar: Sidecar, stack: contextlib.ExitStack) -> str:
         return ", ".join(flood.result() for flood in floods)
 
 
+def accepts(port: int) -> bool:
+    with socket.create_connection((HOST, port), 5):
+        return True
+
+
 @contextlib.contextmanager
 def site(ground: Ground, issuer: str, more: Sequence[str] = ()) -> Iterator[Sidecar]:
-    with socket.create_server((HOST, 0), backlog=0) as stalled:
+    folder, port = Path(tempfile.mkdtemp(dir=ground.root)), free_port()
+    http2 = f"server {{ listen {HOST}:{port} http2; location /h2/ {{ alias {ground.root}/; }} }}"
+    with (
+        socket.create_server((HOST, 0), backlog=0) as stalled,
+        running(nginx_argv(nginx_config(folder, http2)), lambda: accepts(port)),
+    ):
         route = f"""[[route]]\npath = "/stalled"\nscope = "{SCOPE}"
             upstream = "http://{HOST}:{stalled.getsockname()[1]}"
+            [[route]]\npath = "/h2/large"\nscope = "{SCOPE}"\nupstream = "h2c://{HOST}:{port}"
             """
         settings = "\n".join([f'public_url = "{PUBLIC_URL}"', *more, route])
         sidecar = Sidecar.make(ground.root, ground.upstream_port, settings, issuer_of(issuer))
-        sidecar.edit("workers = 1", "workers = 2")
+        sidecar.edit("workers = 1", "workers = 4")
         yield sidecar
 
 
@@ -155,11 +188,15 @@ def survives(flood: Flood) -> Part:
                 is_running = docker("inspect", "--format={{.State.Running}}", name) == "true"
                 require(is_running, "the sidecar was killed")
                 require(sidecar.revoke("a token's id"), "a revocation was not acknowledged")
+            metrics = get(sidecar.admin_port, path="/metrics")[1]
+            resets = int(metrics.partition("\ncapgate_memory_resets_total ")[2].split()[0])
+            was_felt = resets or 'reason="unavailable"' in metrics or flood in (opaque, dpop)
+            require(was_felt, "the flood did not reach a limit")
             token = sidecar.site.issuer.mint()
             seconds = seconds_until("recovery", lambda: sidecar.serves(token), 90)
             yield (
                 f"{flood.__name__}, {sent}: a peak of {peak_mib(pid):.0f} MiB under {args.mib};"
-                f" a new token was served {seconds:.1f} s after the flood"
+                f" {resets} resets; a new token was served {seconds:.1f} s after the flood"
             )
 
     return part
@@ -180,6 +217,6 @@ def unguarded(ground: Ground, args: Namespace) -> Iterator[str]:
 
 if __name__ == "__main__":
     raise_open_file_limit()
-    floods = (opaque, dpop, heads, uploads, downloads, together)
+    floods = (opaque, dpop, heads, hpack, uploads, downloads, windows, together)
     named = {flood.__name__: survives(flood) for flood in floods}
     main(__doc__, named | {"unguarded": unguarded}, {"mib": 128})

@@ -19,6 +19,7 @@ from settings import (
     LOAD_CORE,
     MIB,
     SINGLE_USE_REQUESTS,
+    WORKLOADS,
     BenchError,
     Sample,
 )
@@ -173,6 +174,8 @@ def run_in_slices(loads: Sequence[Load], connections: int, seconds: int) -> list
     reports = [load.report(output) for load, output in zip(loads, outputs, strict=True)]
     forwarded = upstream_requests(upstream_port) - before - 1  # less our own query
     answered = sum(report["requests"] for report in reports)
+    if loads[0].site.workload is WORKLOADS["introspect"]:
+        answered *= 2  # the upstream is the issuer too
     # Every 200 must have come from the upstream, and no refused request may have reached it.
     if forwarded < answered if loads[0].expected == 200 else forwarded > 0:
         raise BenchError(f"{forwarded} were forwarded: {reports}")

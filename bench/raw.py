@@ -30,14 +30,15 @@ def frame(kind: int, flags: int, stream: int, payload: bytes = b"") -> bytes:
 PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + frame(4, 0, 0)
 
 
-def post(stream: int, path: str, token: str) -> bytes:
-    """The HEADERS frame of an HTTP/2 POST."""
+def head(stream: int, method: str, path: str, token: str) -> bytes:
+    """The HEADERS frame of an HTTP/2 GET, or of a POST whose body is to come."""
 
     def field(static_name: bytes, value: str) -> bytes:
         extra = len(value) - 127
         length = [len(value)] if extra < 0 else [127, 128 | extra % 128, extra // 128]
         return static_name + bytes(length) + value.encode()
 
-    # In HPACK: POST, http, the path, the host and Authorization.
-    head = b"\x83\x86" + field(b"\x04", path) + field(b"\x01", "a")
-    return frame(1, 4, stream, head + field(b"\x0f\x08", f"Bearer {token}"))
+    # In HPACK: the method, http, the path, the host and Authorization.
+    block = field(b"\x02", method) + b"\x86" + field(b"\x04", path) + field(b"\x01", "a")
+    flags = 5 if method == "GET" else 4
+    return frame(1, flags, stream, block + field(b"\x0f\x08", f"Bearer {token}"))

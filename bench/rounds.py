@@ -3,17 +3,30 @@
 import contextlib
 import os
 import random
+import re
 import shutil
+import socket
+import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from latency import added_latency
-from load import Load, costs
+from load import Load, costs, request_head
 from processes import free_port, get, pinned, private_mib, process_tree, redis, rss_mib, serving
 from proxies import Proxy, Site, nginx_argv, nginx_upstream, tool
-from settings import CONNECTIONS, LOAD_CORE, PROXY_CORE, WORKLOADS, BenchError, Results, Sample
+from raw import status_on
+from settings import (
+    CONNECTIONS,
+    HOST,
+    LOAD_CORE,
+    PROXY_CORE,
+    WORKLOADS,
+    BenchError,
+    Results,
+    Sample,
+)
 from tokens import issuer_of
 
 
@@ -24,13 +37,38 @@ def check_refusals(site: Site) -> None:
             raise BenchError(f"answered {status} to {fault}")
 
 
+def check_single_use(site: Site) -> None:
+    """A one-shot token or a DPoP proof passes once, and a bound token never without its proof."""
+    is_bound = site.workload.tokens == "bound"
+    token = site.issuer.bound[0] if is_bound else site.issuer.mint()
+    message, statuses = request_head(site, token).encode(), []
+    for _ in range(2):
+        with socket.create_connection((HOST, site.port), 10) as connection:
+            connection.sendall(message)
+            statuses.append(status_on(connection))
+    if statuses not in ([200, 401], [200, 410]) or get(site.port, token)[0] == 200:
+        raise BenchError(f"answered {statuses} to one request sent twice")
+
+
+def redis_calls(site: Site) -> int:
+    argv = [tool("redis-cli"), "-p", str(site.redis_port), "info", "commandstats"]
+    found = re.search(r"evalsha:calls=(\d+)", subprocess.check_output(argv, text=True))
+    return int(found[1]) if found else 0
+
+
 def warm_up(proxy: Proxy, load: Load) -> None:
+    site = load.site
     try:
         if proxy.checks:
-            check_refusals(load.site)
-        load.run(CONNECTIONS, 1)
+            check_refusals(site)
+        if site.workload in (WORKLOADS["dpop"], WORKLOADS["one-shot"]):
+            check_single_use(site)
+        before = redis_calls(site) if site.workload.uses_redis else 0
+        requests = load.run(CONNECTIONS, 1)["requests"]
+        if site.workload.uses_redis and redis_calls(site) - before < requests:
+            raise BenchError("Redis was not asked about every request")
     except BenchError as error:
-        raise BenchError(f"{proxy.name}, {load.site.workload.title}: {error}") from error
+        raise BenchError(f"{proxy.name}, {site.workload.title}: {error}") from error
 
 
 def measure(sites: Sequence[tuple[Proxy, Site]], seconds: int) -> list[Sample]:

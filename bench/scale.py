@@ -23,7 +23,7 @@ from concurrent.futures import ThreadPoolExecutor
 from load import Load, costs_in_turn
 from parts import Ground, main
 from processes import peak_mib, pinned, raise_open_file_limit, rss_mib
-from raw import PREFACE, frame, open_many, post, request, status_on
+from raw import PREFACE, frame, head, open_many, request, status_on
 from settings import CONNECTIONS, HOST, MIB, PROXY_CORE, SCOPE, WORKLOADS
 from sidecar import ADMIN_TOKEN, ISSUER, Sidecar, require
 from tokens import HearthNetIssuer
@@ -145,7 +145,9 @@ def refused_streams(port: int, token: str) -> int:
     """Opens 300 HTTP/2 streams whose bodies never come."""
     with socket.create_connection((HOST, port), 10) as connection:
         connection.sendall(PREFACE)
-        connection.sendall(b"".join(post(it, "/bus/v1/call", token) for it in range(1, 600, 2)))
+        connection.sendall(
+            b"".join(head(it, "POST", "/bus/v1/call", token) for it in range(1, 600, 2))
+        )
         received = b""
         while select.select([connection], [], [], 0.5)[0] and (more := connection.recv(MIB)):
             received += more

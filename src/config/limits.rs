@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use serde::Deserialize;
+use toml::Value;
 
 use crate::proxy::Limits;
 use crate::support::units::{Interval, Limit, Rate, Size};
@@ -12,7 +13,7 @@ const LEAST_MEMORY: u64 = 32 * bytesize::MIB;
 
 #[derive(Default, Deserialize)]
 // `expecting` keeps the released wording of the error for a value of the wrong type.
-#[serde(deny_unknown_fields, expecting = "struct Limits")]
+#[serde(default, deny_unknown_fields, expecting = "struct Limits")]
 pub struct LimitsTable {
     memory: Option<Memory>,
     headers: Option<HeaderSize>,
@@ -66,16 +67,22 @@ impl LimitsTable {
 
 /// `None` for `"off"`.
 #[derive(Clone, Copy, Deserialize)]
-#[serde(try_from = "String")]
+#[serde(try_from = "Value")]
 struct Memory(Option<u64>);
 
-impl TryFrom<String> for Memory {
+impl TryFrom<Value> for Memory {
     type Error = &'static str;
 
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        match text.trim().parse() {
-            Ok(Size(bytes @ LEAST_MEMORY..)) => Ok(Self(Some(bytes))),
-            _ if text.trim() == "off" => Ok(Self(None)),
+    fn try_from(value: Value) -> Result<Self, Self::Error> {
+        let bytes = match value {
+            Value::String(text) if text.trim() == "off" => return Ok(Self(None)),
+            Value::String(text) => text.trim().parse().ok().map(|Size(bytes)| bytes),
+            // As Kubernetes puts a container's limit into a variable.
+            Value::Integer(bytes) => bytes.try_into().ok(),
+            _ => None,
+        };
+        match bytes {
+            Some(LEAST_MEMORY..) => Ok(Self(bytes)),
             _ => Err("the memory limit must be a size of at least \"32MiB\", or \"off\""),
         }
     }
@@ -143,6 +150,7 @@ mod tests {
         );
         assert_eq!(limits("memory = '128MiB'", None), small);
         assert_eq!(limits("memory = '128MiB'", Some(GIB)), small);
+        assert_eq!(limits("memory = 134217728", None), small);
         assert_eq!(limits("memory = '1GiB'", Some(128 * MIB)), small);
         assert_eq!(limits("memory = 'off'", Some(128 * MIB)), Limits::default());
         assert_eq!(limits("connections = 9", small.memory), Limits { connections: 9, ..small });

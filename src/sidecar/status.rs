@@ -111,7 +111,7 @@ impl Sidecar {
             revocations: self.service.revocations.report(),
             cached_tokens: config.trust().cache().len(),
             tracked_budgets: self.budgets.local.tracked(),
-            most_tracked_budgets: config.proxy.limits.tracked_budgets,
+            most_tracked_budgets: self.budgets.local.capacity,
             requests: self.metrics.requests_by_reason(false),
             shadowed: self.metrics.requests_by_reason(true),
         }

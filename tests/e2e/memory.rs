@@ -12,6 +12,7 @@ const SMALL: &str = "workers = 1\nlimits.memory = '96MiB'\nlimits.headers = '1Mi
 fn requests_are_refused_near_the_limit_and_those_under_way_finish() {
     let upstream = Puppet::new();
     let sidecar = Setup { top: SMALL, ..Setup::default() }.start(&upstream.server);
+    let streams = Vec::from_iter((0..20).map(|_| upstream.event_stream(sidecar.get("/public"))));
     let large = sidecar.get("/public").header("X-Large", "x".repeat(200 << 10));
     let mut under_way = Vec::new();
     let refusal = loop {
@@ -21,7 +22,8 @@ fn requests_are_refused_near_the_limit_and_those_under_way_finish() {
             client.0.get_ref().set_nonblocking(true).unwrap();
             let has_reply = client.0.get_ref().peek(&mut [0]).is_ok();
             client.0.get_ref().set_nonblocking(false).unwrap();
-            (has_reply || upstream.server.connections() > under_way.len()).then_some(has_reply)
+            (has_reply || upstream.server.connections() > streams.len() + under_way.len())
+                .then_some(has_reply)
         });
         if is_refused {
             break client.message().unwrap();
@@ -63,6 +65,19 @@ fn connections_that_hold_memory_are_reset_and_a_quiet_stream_is_kept() {
     assert_eq!(far.bytes(4).unwrap(), b"ping");
     drop(clients);
     sidecar.wait_for_verdict("nonsense", "401 token_malformed");
+}
+
+#[test]
+fn open_streams_do_not_keep_out_the_few_requests_that_are_still_taken() {
+    let upstream = Puppet::new();
+    let top = &SMALL.replace("96MiB", "1GiB");
+    let sidecar = Setup { top, ..Setup::default() }.start(&upstream.server);
+    let large = sidecar.get("/public").header("X-Large", "x".repeat(500 << 10));
+    let _streams = Vec::from_iter((0..40).map(|_| upstream.event_stream(large.clone())));
+    let used = sidecar.status()["memory_bytes"].as_u64().unwrap();
+    sidecar.site.edit("1GiB", &format!("{}KiB", used * 100 / 82 / 1024));
+    sidecar.process.wait_for_log("limits.memory is nearly reached");
+    assert_eq!(sidecar.verdict("nonsense"), "401 token_malformed");
 }
 
 #[test]

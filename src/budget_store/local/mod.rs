@@ -25,7 +25,7 @@ pub struct Local {
     /// One table for each kind of `Payer`.
     tables: [Table; 3],
     of_peers: DashMap<Fingerprint, Table>,
-    capacity: usize,
+    pub capacity: usize,
     store: Store,
 }
 

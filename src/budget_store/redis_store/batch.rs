@@ -45,6 +45,7 @@ fn open_batch(connection: &Arc<MultiplexedConnection>) -> Arc<Batch> {
 }
 
 async fn run(batch: Arc<Batch>) {
+    // Nothing else holds it now, because every runtime here has one thread.
     let Some(Batch { connection, calls }) = Arc::into_inner(batch) else { return };
     let calls = calls.into_inner();
     let mut pipeline = Pipeline::with_capacity(calls.len());

@@ -44,7 +44,7 @@ pub fn start(
                 .event_interval(TASKS_PER_POLL)
                 .enable_all()
                 .build_local(LocalOptions::default())?;
-            if let Some((listeners, workers)) = accepting {
+            if let Some((listeners, senders)) = accepting {
                 let _entered = runtime.enter();
                 let listeners =
                     listeners.into_iter().map(|(port, it)| Listener::new(it).map(|it| (port, it)));
@@ -52,11 +52,11 @@ pub fn start(
                     Arc::clone(&proxy),
                     phase,
                     listeners.collect::<Result<_, _>>()?,
-                    workers,
+                    senders,
                 ));
             }
             _ = report.send(());
-            runtime.block_on(worker::run(proxy, inbox));
+            runtime.block_on(worker::run(proxy, workers, inbox));
             // A name lookup that hangs must not hold up the exit.
             runtime.shutdown_background();
             Ok(())

@@ -29,9 +29,7 @@ impl AsyncRead for ClientStream {
     ) -> Poll<io::Result<()>> {
         let before = buf.filled().len();
         ready!(Pin::new(&mut self.stream).poll_read(cx, buf))?;
-        self.connection.state().note_read();
-        self.connection.note_piece(buf.filled().len() - before);
-        Poll::Ready(Ok(()))
+        Poll::Ready(self.connection.note_read(buf.filled().len() - before))
     }
 }
 

@@ -15,8 +15,8 @@ use crate::proxy::request::{Draining, Proxy, Worker};
 use crate::proxy::wire;
 
 /// Serves connections until no more can come, then lets open requests finish.
-pub async fn run(proxy: Arc<Proxy>, mut inbox: mpsc::Receiver<Accepted>) {
-    let worker = Rc::new(Worker::new(proxy));
+pub async fn run(proxy: Arc<Proxy>, workers: usize, mut inbox: mpsc::Receiver<Accepted>) {
+    let worker = Rc::new(Worker::new(proxy, workers));
     // Each connection holds a receiver, so the channel also counts them.
     let drain = watch::Sender::new(None);
     spawn_local(close_when_told(Rc::clone(&worker), drain.clone()));

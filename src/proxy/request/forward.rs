@@ -88,7 +88,12 @@ pub async fn forward(
             None => {
                 open.progress().set_reply(Reply::AwaitsDecision, sent);
                 let spawner = client.worker.open_requests.spawner();
-                let connecting = Box::pin(pool.connect(protocol, &config.limits, spawner));
+                let connecting = Box::pin(pool.connect(
+                    protocol,
+                    &config.limits,
+                    spawner,
+                    &client.worker.memory,
+                ));
                 let connection = exchange.while_allowed(connecting).await?.map_err(|cause| {
                     client.connection.state().take_no_more_requests();
                     unreachable(cause)

@@ -168,7 +168,7 @@ async fn read_whole(
     let mut filtered = Vec::new();
     while let Some(frame) = incoming.frame().await {
         let data = frame?.into_data().unwrap_or_default();
-        client.note_piece(data.len());
+        client.note_reply_piece(data.len());
         reply.feed(&data, &mut filtered)?;
     }
     reply.finish(&mut filtered)?;

@@ -185,7 +185,7 @@ impl Body for ResponseBody {
         }
         drop(progress);
         if let Poll::Ready(Some(Ok(frame))) = &polled {
-            self.request.connection.note_piece(frame.data_ref().map_or(0, Bytes::len));
+            self.request.connection.note_reply_piece(frame.data_ref().map_or(0, Bytes::len));
         }
         polled
     }

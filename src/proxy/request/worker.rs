@@ -24,6 +24,7 @@ use crate::proxy::upstream::pool::Pools;
 use crate::telemetry::metrics::Counters;
 
 const SWEEPS_PER_TRIM: u32 = 25;
+const NEW_FOR: Duration = Duration::from_secs(1);
 
 /// The settings behind a per-thread `Rc`, so that workers do not contend for the `Arc`'s count.
 #[allow(clippy::redundant_allocation)]
@@ -38,13 +39,16 @@ pub struct Worker {
     pub request_ids: RequestIds,
     pub open_requests: Rc<OpenRequests>,
     pub memory: Rc<MemoryGuard>,
+    /// How many of the open requests were streams at the last sweep, if memory was short then.
+    streams: Cell<usize>,
 }
 
 impl Worker {
-    pub fn new(proxy: Arc<Proxy>) -> Self {
+    pub fn new(proxy: Arc<Proxy>, workers: usize) -> Self {
         Self {
             config: RefCell::new(Rc::new(Arc::clone(&proxy.config()))),
-            memory: MemoryGuard::new(proxy.config().limits.memory),
+            memory: MemoryGuard::new(proxy.config().limits.memory, workers),
+            streams: Cell::new(0),
             proxy,
             pools: Pools::default(),
             counters: Counters::default(),
@@ -91,13 +95,18 @@ impl Worker {
     fn relieve_memory(&self, before: Pressure) -> Pressure {
         self.memory.measure();
         let pressure = self.memory.pressure();
-        if before == Pressure::Low && pressure > Pressure::Low {
+        let is_short = pressure > Pressure::Low;
+        self.streams.set(if is_short { self.open_requests.streams() } else { 0 });
+        if is_short && before == Pressure::Low {
             warn!(
                 "limits.memory is nearly reached; closing idle connections and refusing requests"
             );
-            // An idle connection keeps the buffers of the largest body that it has carried.
-            self.proxy.close_connections.send_replace(Some(Instant::now()));
+            // An idle connection keeps the buffers of the largest body that it has carried. A new
+            // one is not idle: its request is on the way.
+            self.proxy.close_connections.send_replace(Instant::now().checked_sub(NEW_FOR));
             self.pools.clear();
+        } else if !is_short && before > Pressure::Low {
+            info!("there is enough memory again");
         }
         if let connections @ 1.. = self.memory.take_resets() {
             self.proxy.metrics.memory_resets.inc_by(connections);
@@ -107,7 +116,11 @@ impl Worker {
     }
 
     pub fn check_has_memory(&self) -> Result<(), Denial> {
-        if self.memory.pressure().admits(self.open_requests.len()) {
+        if self
+            .memory
+            .pressure()
+            .admits(self.open_requests.len().saturating_sub(self.streams.get()))
+        {
             return Ok(());
         }
         Err(Reason::Unavailable

@@ -4,6 +4,7 @@
 //! between requests, while its socket is full, and when the client may have left.
 
 use std::cell::{RefCell, RefMut};
+use std::io;
 use std::pin::Pin;
 use std::rc::{Rc, Weak};
 use std::task::{Context, Poll, Waker};
@@ -12,7 +13,7 @@ use std::time::Duration;
 use tokio::time::{Instant, Sleep, sleep};
 
 use super::limits::Limits;
-use super::memory_guard::{self, Guarded, MemoryGuard};
+use super::memory_guard::{self, Guarded, MemoryGuard, Pressure};
 use super::progress::Backlog;
 use super::socket::SocketHandle;
 use crate::proxy::wire::Splicer;
@@ -24,8 +25,11 @@ const HALF_CLOSE_GRACE: Duration = Duration::from_secs(1);
 /// How often a full socket is asked whether the client is still reading.
 const BACKLOG_INTERVAL: Duration = Duration::from_millis(250);
 
-/// hyper's buffers grow only if it is handed pieces of about this size.
-const LARGE_PIECE: usize = 16 << 10;
+/// hyper's buffers stay small unless a request, or one piece of a reply, has this size.
+const LARGE: usize = 16 << 10;
+
+/// One byte of HTTP/2 can stand for a whole header, whose place in a map takes about this many.
+const HTTP2_EXPANSION: usize = 128;
 
 pub struct ConnectionState {
     state: RefCell<State>,
@@ -45,7 +49,9 @@ pub struct State {
     last_write: Instant,
     uploads: usize,
     awaiting_upload: Option<Waker>,
-    has_carried_large_piece: bool,
+    /// The bytes read since the newest request began.
+    received: usize,
+    has_large_buffers: bool,
     is_reset_for_memory: bool,
     /// The task that polls the connection and its timer.
     task: Option<Waker>,
@@ -132,7 +138,8 @@ impl ConnectionState {
             last_write: now,
             uploads: 0,
             awaiting_upload: None,
-            has_carried_large_piece: false,
+            received: 0,
+            has_large_buffers: false,
             is_reset_for_memory: false,
             task: None,
         });
@@ -144,9 +151,18 @@ impl ConnectionState {
         })
     }
 
-    /// Bytes have arrived from the client, or for it.
-    pub fn note_piece(&self, bytes: usize) {
-        self.state().has_carried_large_piece |= bytes >= LARGE_PIECE;
+    /// Fails if the connection has been reset for memory, so that the bytes are not parsed.
+    pub fn note_read(&self, bytes: usize) -> io::Result<()> {
+        self.state().note_read(bytes);
+        self.memory.note_growth(if self.is_http2() { bytes * HTTP2_EXPANSION } else { bytes });
+        if self.state().is_reset_for_memory {
+            return Err(io::ErrorKind::OutOfMemory.into());
+        }
+        Ok(())
+    }
+
+    pub fn note_reply_piece(&self, bytes: usize) {
+        self.state().has_large_buffers |= bytes >= LARGE;
         self.memory.note_growth(bytes);
     }
 
@@ -222,9 +238,11 @@ impl ConnectionState {
 }
 
 impl memory_guard::Connection for ConnectionState {
-    fn reset_if_large(&self) -> bool {
+    fn reset_if_due(&self, pressure: Pressure) -> bool {
         let mut state = self.state();
-        if state.is_reset_for_memory || state.holds_little() {
+        let is_served = matches!(state.phase, Phase::Serving { .. } | Phase::Tunnel);
+        let is_spared = state.holds_little() && (is_served || pressure < Pressure::Exhausted);
+        if state.is_reset_for_memory || is_spared {
             return false;
         }
         state.is_reset_for_memory = true;
@@ -290,12 +308,15 @@ impl State {
         }
     }
 
-    pub fn note_read(&mut self) {
+    fn note_read(&mut self, bytes: usize) {
         self.last_read = Instant::now();
         // Between HTTP/2 requests there are pings and settings, which are no sign of a request.
         if matches!(self.phase, Phase::Idle { .. }) && self.protocol != Protocol::Http2 {
             self.phase = Phase::AwaitingHead { since: self.last_read };
+            self.received = 0;
         }
+        self.received = self.received.saturating_add(bytes);
+        self.has_large_buffers |= self.received >= LARGE;
     }
 
     pub fn note_write(&mut self) {
@@ -383,16 +404,12 @@ impl State {
         self.last_read.max(self.last_write)
     }
 
-    /// Whether this is an HTTP/1 request or a tunnel that only small pieces have passed through.
+    /// A tunnel has let go of hyper's buffers, and has small ones of its own.
     fn holds_little(&self) -> bool {
-        let is_small = match self.phase {
-            Phase::Tunnel => true,
-            Phase::Serving { .. } => !self.has_carried_large_piece && self.uploads == 0,
-            Phase::AwaitingHead { .. } | Phase::Idle { .. } | Phase::GoingAway { .. } => false,
-        };
-        is_small
-            && self.protocol != Protocol::Http2
-            && matches!(self.output, Output::Flowing { .. })
+        matches!(self.phase, Phase::Tunnel)
+            || !self.has_large_buffers
+                && self.protocol != Protocol::Http2
+                && matches!(self.output, Output::Flowing { .. })
     }
 
     /// Whether no deadline is nearer than `idle_timeout` and `stream_idle_timeout`.

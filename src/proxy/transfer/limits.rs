@@ -55,8 +55,8 @@ impl Default for Limits {
 }
 
 impl Limits {
-    /// The defaults, lowered so that no one kind of load can fill `memory`. Several kinds together
-    /// can, which is left to [`MemoryGuard`](super::memory_guard::MemoryGuard).
+    /// The defaults, lowered so that each table takes only a part of `memory`. Their sum, and
+    /// what busy connections hold, are left to [`MemoryGuard`](super::memory_guard::MemoryGuard).
     pub fn within(memory: u64) -> Self {
         let usual = Self::default();
         // As many as fit into one of so many parts of the memory, at so many bytes each.

@@ -12,11 +12,11 @@ use slab::Slab;
 
 use crate::support::memory::private_bytes;
 
-/// A worker measures again when it may have taken this much more.
-const MEASURE_EVERY: usize = 512 << 10;
+/// All workers together measure again when they may have taken one of so many parts of the limit.
+const MEASUREMENTS_IN_LIMIT: u64 = 64;
 
 /// About what a new connection or request takes, apart from its bytes.
-pub const OVERHEAD: usize = 16 << 10;
+pub const OVERHEAD: usize = 24 << 10;
 
 /// A cgroup is also charged for the kernel's record of each socket, and for the code that is running.
 const KERNEL_BYTES_PER_SOCKET: u64 = 4608;
@@ -24,7 +24,7 @@ const CODE_BYTES: u64 = 8 << 20;
 
 static SOCKETS: AtomicU64 = AtomicU64::new(0);
 
-/// Under high pressure a worker still takes this many requests at once. So a sidecar whose
+/// Under high pressure a worker still takes this many requests at once, besides its streams. So a sidecar whose
 /// revocations alone are that large goes on serving.
 const FEW_REQUESTS: usize = 16;
 
@@ -35,15 +35,17 @@ pub enum Pressure {
     High,
     /// All are refused, and connections that may hold large buffers are reset.
     Critical,
+    /// Small connections that are not being served are reset too.
+    Exhausted,
 }
 
 impl Pressure {
-    /// The last eighth is for what arrives between two measurements.
     fn of(used: u64, limit: u64) -> Self {
-        match used.saturating_mul(8) / limit.max(1) {
-            ..6 => Self::Low,
-            6 => Self::High,
-            7.. => Self::Critical,
+        match used.saturating_mul(16) / limit.max(1) {
+            ..12 => Self::Low,
+            12..14 => Self::High,
+            14 => Self::Critical,
+            15.. => Self::Exhausted,
         }
     }
 
@@ -76,12 +78,15 @@ impl Drop for CountedSocket {
 
 pub trait Connection {
     /// Returns whether it did.
-    fn reset_if_large(&self) -> bool;
+    fn reset_if_due(&self, pressure: Pressure) -> bool;
 }
 
 /// One worker's.
 pub struct MemoryGuard {
     limit: Cell<Option<u64>>,
+    workers: u64,
+    /// How much more this worker may take before it measures.
+    interval: Cell<usize>,
     pressure: Cell<Pressure>,
     unmeasured: Cell<usize>,
     connections: RefCell<Slab<Weak<dyn Connection>>>,
@@ -95,18 +100,24 @@ pub struct Guarded {
 }
 
 impl MemoryGuard {
-    pub fn new(limit: Option<u64>) -> Rc<Self> {
-        Rc::new(Self {
-            limit: Cell::new(limit),
+    pub fn new(limit: Option<u64>, workers: usize) -> Rc<Self> {
+        let guard = Rc::new(Self {
+            limit: Cell::default(),
+            workers: workers as u64,
+            interval: Cell::default(),
             pressure: Cell::new(Pressure::Low),
             unmeasured: Cell::new(0),
             connections: RefCell::default(),
             resets: Cell::new(0),
-        })
+        });
+        guard.set_limit(limit);
+        guard
     }
 
     pub fn set_limit(&self, limit: Option<u64>) {
         self.limit.set(limit);
+        let interval = limit.unwrap_or(u64::MAX) / MEASUREMENTS_IN_LIMIT / self.workers;
+        self.interval.set(interval.try_into().unwrap_or(usize::MAX));
     }
 
     pub fn add(self: &Rc<Self>, connection: Weak<dyn Connection>) -> Guarded {
@@ -123,9 +134,10 @@ impl MemoryGuard {
         self.resets.take()
     }
 
-    fn note_growth(&self, bytes: usize) {
-        self.unmeasured.update(|before| before + bytes);
-        if self.unmeasured.get() >= MEASURE_EVERY {
+    /// May reset any of the worker's connections, so none of their states may be borrowed.
+    pub fn note_growth(&self, bytes: usize) {
+        self.unmeasured.update(|before| before.saturating_add(bytes));
+        if self.unmeasured.get() >= self.interval.get() {
             self.measure();
         }
     }
@@ -135,17 +147,17 @@ impl MemoryGuard {
         self.unmeasured.set(0);
         let pressure = self.limit.get().and_then(|limit| Some(Pressure::of(memory_used()?, limit)));
         self.pressure.set(pressure.unwrap_or(Pressure::Low));
-        if pressure == Some(Pressure::Critical) {
+        if let Some(pressure) = pressure.filter(|it| *it >= Pressure::Critical) {
             let connections = self.connections.borrow();
             let open = connections.iter().filter_map(|(_, connection)| connection.upgrade());
-            let count = open.filter(|connection| connection.reset_if_large()).count();
+            let count = open.filter(|connection| connection.reset_if_due(pressure)).count();
             self.resets.update(|before| before + count as u64);
         }
     }
 }
 
 impl Guarded {
-    /// May reset any of the worker's connections, so none of their states may be borrowed.
+    /// As [`MemoryGuard::note_growth`].
     pub fn note_growth(&self, bytes: usize) {
         self.guard.note_growth(bytes);
     }

@@ -130,6 +130,13 @@ impl OpenRequests {
         }
     }
 
+    /// How many replies have begun and wait for more from the upstream, or are tunnels.
+    pub fn streams(&self) -> usize {
+        let open = self.open.borrow();
+        let replies = open.iter().filter_map(|(_, it)| Some(it.upgrade()?.progress().reply()));
+        replies.filter(|reply| matches!(reply, Reply::AwaitsUpstream | Reply::Tunnel)).count()
+    }
+
     pub fn has_tasks(&self) -> bool {
         !self.tasks.borrow().is_empty()
     }

@@ -1,6 +1,7 @@
 //! The service's side: where allowed requests go, and how to open a connection there.
 
 mod driver;
+mod metered;
 pub mod pool;
 mod reply_first;
 mod versions;

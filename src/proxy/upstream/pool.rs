@@ -19,9 +19,11 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::Upstream;
 use super::driver::{Driver, NextFrame, Upgraded};
+use super::metered::metered;
 use super::reply_first::ReplyFirst;
-use super::{Connected, Protocol, Stream};
+use super::{Connected, Duplex, Protocol};
 use crate::proxy::transfer::limits::Limits;
+use crate::proxy::transfer::memory_guard::MemoryGuard;
 use crate::proxy::transfer::open_requests::{OpenRequest, SWEEP_INTERVAL, Spawner};
 use crate::proxy::transfer::request_body::RequestBody;
 use crate::proxy::transfer::socket::SocketHandle;
@@ -174,6 +176,7 @@ impl Pool {
         protocol: Protocol,
         limits: &Limits,
         spawner: Spawner,
+        memory: &Rc<MemoryGuard>,
     ) -> anyhow::Result<PooledConnection> {
         let connecting =
             timeout(limits.connect_timeout, self.upstream.connect(protocol, self.original));
@@ -182,7 +185,7 @@ impl Pool {
         let retire_at = self.upstream.is_named().then(|| Instant::now() + limits.upstream_max_age);
         let age = Age { retire_at, idle_sweeps: Cell::new(0) };
         if is_http2 {
-            return self.open_http2(stream, age, spawner).await;
+            return self.open_http2(metered(stream, Rc::clone(memory)), age, spawner).await;
         }
         let mut builder = http1::Builder::new();
         builder.max_buf_size(limits.headers.max(BUFFER));
@@ -221,7 +224,7 @@ impl Pool {
 
     async fn open_http2(
         &self,
-        stream: Stream,
+        stream: impl Duplex + 'static,
         age: Age,
         spawner: Spawner,
     ) -> anyhow::Result<PooledConnection> {
