@@ -5,6 +5,7 @@ opaque     new opaque tokens, which the issuer calls active, on many connections
 dpop       good DPoP proofs, each of which must be remembered
 heads      large heads that never end
 hpack      HTTP/2 heads that repeat one header thousands of times, with no token
+openings   one such head, unfinished, as the first bytes of each of many connections
 uploads    HTTP/2 uploads to an upstream that takes no connection
 downloads  large replies that nobody reads
 windows    large replies from an HTTP/2 upstream, for which the client opens no window
@@ -35,6 +36,8 @@ from sidecar import Sidecar, require, seconds_until
 from tokens import HOLDER, issuer_of
 
 PUBLIC_URL = "http://a"
+# In HPACK: GET http://a/, a header that enters the table, and then 0xBE for each repeat of it.
+REPEATS = b"\x82\x86\x84\x01\x01a" + b"\x40\x01a\x00" + b"\xbe" * 3800
 Flood = Callable[[Sidecar, contextlib.ExitStack], str]
 
 
@@ -109,12 +112,18 @@ def heads(sidecar: Sidecar, stack: contextlib.ExitStack) -> str:
 
 
 def hpack(sidecar: Sidecar, stack: contextlib.ExitStack) -> str:
-    # The first byte puts a header into the table, and each 0xBE stands for it again.
-    block = b"\x82\x86\x84\x01\x01a" + b"\x40\x01a\x00" + b"\xbe" * 3800
-    frames = b"".join(frame(1, 5, stream, block) for stream in range(1, 512, 2))
+    frames = b"".join(frame(1, 5, stream, REPEATS) for stream in range(1, 512, 2))
     with ThreadPoolExecutor(16) as pool:
         sent = pool.map(lambda _: send_on_each(sidecar, stack, 4, PREFACE + frames), range(16))
     return f"{256 * sum(sent)} heads of 3,800 headers"
+
+
+def openings(sidecar: Sidecar, stack: contextlib.ExitStack) -> str:
+    held = open_many(stack, sidecar.site.port, 2000)
+    for connection in held:
+        with contextlib.suppress(OSError):
+            connection.sendall(PREFACE + frame(1, 1, 1, REPEATS))
+    return f"{len(held)} connections"
 
 
 def windows(sidecar: Sidecar, stack: contextlib.ExitStack) -> str:
@@ -217,6 +226,6 @@ def unguarded(ground: Ground, args: Namespace) -> Iterator[str]:
 
 if __name__ == "__main__":
     raise_open_file_limit()
-    floods = (opaque, dpop, heads, hpack, uploads, downloads, windows, together)
+    floods = (opaque, dpop, heads, hpack, openings, uploads, downloads, windows, together)
     named = {flood.__name__: survives(flood) for flood in floods}
     main(__doc__, named | {"unguarded": unguarded}, {"mib": 128})

@@ -65,7 +65,7 @@ pub async fn serve(
         _ = timer.expired() => return Ok(()),
         () = client.draining.clone().begins() => return Ok(()),
     };
-    client.connection.state().set_protocol(protocol);
+    client.connection.set_protocol(protocol)?;
     let served = match protocol {
         Protocol::Http2 => Box::pin(serve_http2(&client, io, timer)).await,
         _ => serve_http1(&client, io, timer).await,

@@ -50,7 +50,7 @@ impl AsyncWrite for ClientStream {
         let written = Pin::new(&mut self.stream).poll_write_vectored(cx, pieces);
         match written {
             Poll::Ready(_) => self.connection.state().note_write(),
-            Poll::Pending => self.connection.state().note_blocked_write(),
+            Poll::Pending => self.connection.note_blocked_write(),
         }
         written
     }
@@ -76,7 +76,7 @@ impl AsyncWrite for ClientStream {
         let shut = Pin::new(&mut self.stream).poll_shutdown(cx);
         match shut {
             Poll::Ready(_) => self.connection.state().note_shutdown(),
-            Poll::Pending => self.connection.state().note_blocked_write(),
+            Poll::Pending => self.connection.note_blocked_write(),
         }
         shut
     }

@@ -39,7 +39,7 @@ pub struct Worker {
     pub request_ids: RequestIds,
     pub open_requests: Rc<OpenRequests>,
     pub memory: Rc<MemoryGuard>,
-    /// How many of the open requests were streams at the last sweep, if memory was short then.
+    /// How many of the open requests were streams at the last sweep that found memory short.
     streams: Cell<usize>,
 }
 
@@ -72,14 +72,14 @@ impl Worker {
     /// Sweeps the pools and the open requests for as long as the worker runs.
     pub async fn sweep_forever(self: Rc<Self>) {
         let mut reported = 0;
-        let mut pressure = Pressure::Low;
+        let mut short_since = None;
         for sweep in (0..SWEEPS_PER_TRIM).cycle() {
             sleep(SWEEP_INTERVAL).await;
             if sweep == 0 || self.memory.pressure() > Pressure::Low {
                 crate::support::memory::give_back();
             }
             let config = self.config();
-            pressure = self.relieve_memory(pressure);
+            self.relieve_memory(&mut short_since);
             let now = Instant::now();
             self.pools.sweep(SWEEP_INTERVAL, config.limits.upstream_idle_timeout);
             self.open_requests.sweep(|request| {
@@ -91,28 +91,32 @@ impl Worker {
         }
     }
 
-    /// `before` is what the last call returned.
-    fn relieve_memory(&self, before: Pressure) -> Pressure {
+    fn relieve_memory(&self, short_since: &mut Option<Instant>) {
         self.memory.measure();
-        let pressure = self.memory.pressure();
-        let is_short = pressure > Pressure::Low;
-        self.streams.set(if is_short { self.open_requests.streams() } else { 0 });
-        if is_short && before == Pressure::Low {
-            warn!(
-                "limits.memory is nearly reached; closing idle connections and refusing requests"
-            );
+        let now = Instant::now();
+        if self.memory.pressure() > Pressure::Low {
+            let since = *short_since.get_or_insert_with(|| {
+                warn!("limits.memory is nearly reached; closing idle connections and refusing requests");
+                self.pools.clear();
+                now
+            });
             // An idle connection keeps the buffers of the largest body that it has carried. A new
-            // one is not idle: its request is on the way.
-            self.proxy.close_connections.send_replace(Instant::now().checked_sub(NEW_FOR));
-            self.pools.clear();
-        } else if !is_short && before > Pressure::Low {
+            // one is given time for its request.
+            let cutoff = now.checked_sub(NEW_FOR).min(Some(since));
+            self.proxy.close_connections.send_if_modified(|told| {
+                let is_later = *told < cutoff;
+                *told = cutoff.max(*told);
+                is_later
+            });
+            self.streams.set(self.open_requests.streams());
+        } else if short_since.take().is_some() {
+            self.streams.set(0);
             info!("there is enough memory again");
         }
         if let connections @ 1.. = self.memory.take_resets() {
             self.proxy.metrics.memory_resets.inc_by(connections);
             warn!(connections, "reset connections to stay under limits.memory");
         }
-        pressure
     }
 
     pub fn check_has_memory(&self) -> Result<(), Denial> {

@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, Sleep, sleep};
 
+use super::BUFFER;
 use super::limits::Limits;
 use super::memory_guard::{self, Guarded, MemoryGuard, Pressure};
 use super::progress::Backlog;
@@ -154,11 +155,38 @@ impl ConnectionState {
     /// Fails if the connection has been reset for memory, so that the bytes are not parsed.
     pub fn note_read(&self, bytes: usize) -> io::Result<()> {
         self.state().note_read(bytes);
+        self.note_input(bytes)
+    }
+
+    /// Fails as [`Self::note_read`] does, since what was read so far may turn out to be HTTP/2.
+    pub fn set_protocol(&self, protocol: Protocol) -> io::Result<()> {
+        let received = {
+            let mut state = self.state();
+            state.protocol = protocol;
+            if protocol == Protocol::Http2 {
+                state.phase = Phase::Idle { since: state.last_read };
+            }
+            state.received
+        };
+        self.note_input(received)
+    }
+
+    fn note_input(&self, bytes: usize) -> io::Result<()> {
         self.memory.note_growth(if self.is_http2() { bytes * HTTP2_EXPANSION } else { bytes });
         if self.state().is_reset_for_memory {
             return Err(io::ErrorKind::OutOfMemory.into());
         }
         Ok(())
+    }
+
+    pub fn note_blocked_write(&self) {
+        if self.flowing_since().is_some() {
+            let now = Instant::now();
+            self.state().output =
+                Output::Blocked { moved_at: now, checked_at: now, backlog: Backlog::default() };
+            // The buffers before the socket will now fill up.
+            self.memory.note_growth(BUFFER);
+        }
     }
 
     pub fn note_reply_piece(&self, bytes: usize) {
@@ -240,9 +268,7 @@ impl ConnectionState {
 impl memory_guard::Connection for ConnectionState {
     fn reset_if_due(&self, pressure: Pressure) -> bool {
         let mut state = self.state();
-        let is_served = matches!(state.phase, Phase::Serving { .. } | Phase::Tunnel);
-        let is_spared = state.holds_little() && (is_served || pressure < Pressure::Exhausted);
-        if state.is_reset_for_memory || is_spared {
+        if state.is_reset_for_memory || state.is_spared_at(pressure) {
             return false;
         }
         state.is_reset_for_memory = true;
@@ -301,13 +327,6 @@ impl Drop for Transfer {
 }
 
 impl State {
-    pub fn set_protocol(&mut self, protocol: Protocol) {
-        self.protocol = protocol;
-        if protocol == Protocol::Http2 {
-            self.phase = Phase::Idle { since: self.last_read };
-        }
-    }
-
     fn note_read(&mut self, bytes: usize) {
         self.last_read = Instant::now();
         // Between HTTP/2 requests there are pings and settings, which are no sign of a request.
@@ -338,14 +357,6 @@ impl State {
         }
         if matches!(self.input, Input::HalfClosed | Input::PresumedGone(_)) {
             self.input = Input::Probed(now + HALF_CLOSE_GRACE);
-        }
-    }
-
-    pub fn note_blocked_write(&mut self) {
-        if matches!(self.output, Output::Flowing { .. }) {
-            let now = Instant::now();
-            self.output =
-                Output::Blocked { moved_at: now, checked_at: now, backlog: Backlog::default() };
         }
     }
 
@@ -404,12 +415,17 @@ impl State {
         self.last_read.max(self.last_write)
     }
 
-    /// A tunnel has let go of hyper's buffers, and has small ones of its own.
-    fn holds_little(&self) -> bool {
-        matches!(self.phase, Phase::Tunnel)
-            || !self.has_large_buffers
-                && self.protocol != Protocol::Http2
-                && matches!(self.output, Output::Flowing { .. })
+    /// Whether the connection holds too little memory to be worth resetting.
+    fn is_spared_at(&self, pressure: Pressure) -> bool {
+        let is_small = !self.has_large_buffers && self.protocol != Protocol::Http2;
+        let has_room = pressure < Pressure::Exhausted;
+        matches!(self.output, Output::Flowing { .. })
+            && match self.phase {
+                Phase::Serving { .. } => is_small,
+                // It has let go of hyper's buffers, though TLS to the upstream may still hold some.
+                Phase::Tunnel => is_small || has_room,
+                _ => is_small && has_room,
+            }
     }
 
     /// Whether no deadline is nearer than `idle_timeout` and `stream_idle_timeout`.

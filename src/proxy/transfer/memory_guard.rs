@@ -35,7 +35,7 @@ pub enum Pressure {
     High,
     /// All are refused, and connections that may hold large buffers are reset.
     Critical,
-    /// Small connections that are not being served are reset too.
+    /// So are all others but small requests under way, and busy HTTP/2 connections to the upstream.
     Exhausted,
 }
 
@@ -129,6 +129,10 @@ impl MemoryGuard {
         self.pressure.get()
     }
 
+    pub fn count_resets(&self, count: usize) {
+        self.resets.update(|before| before + count as u64);
+    }
+
     /// How many connections were reset since the last call.
     pub fn take_resets(&self) -> u64 {
         self.resets.take()
@@ -151,7 +155,7 @@ impl MemoryGuard {
             let connections = self.connections.borrow();
             let open = connections.iter().filter_map(|(_, connection)| connection.upgrade());
             let count = open.filter(|connection| connection.reset_if_due(pressure)).count();
-            self.resets.update(|before| before + count as u64);
+            self.count_resets(count);
         }
     }
 }

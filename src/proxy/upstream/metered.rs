@@ -12,7 +12,7 @@ use tokio::io::{AsyncRead, ReadBuf, join, split};
 use super::Duplex;
 use crate::proxy::transfer::memory_guard::{MemoryGuard, Pressure};
 
-/// At critical pressure, a read of this size ends the connection.
+/// Once memory is exhausted, a read of this size ends the connection.
 const LARGE_READ: usize = 4 << 10;
 
 pub fn metered(stream: impl Duplex, guard: Rc<MemoryGuard>) -> impl Duplex {
@@ -35,8 +35,9 @@ impl<Reader: AsyncRead + Unpin> AsyncRead for Metered<Reader> {
         ready!(Pin::new(&mut self.reader).poll_read(cx, buf))?;
         let bytes = room - buf.remaining();
         self.guard.note_growth(bytes);
-        if bytes >= LARGE_READ && self.guard.pressure() >= Pressure::Critical {
-            return Poll::Ready(Err(io::ErrorKind::OutOfMemory.into()));
+        if bytes >= LARGE_READ && self.guard.pressure() == Pressure::Exhausted {
+            self.guard.count_resets(1);
+            return Poll::Ready(Err(io::Error::other("it was closed to stay under limits.memory")));
         }
         Poll::Ready(Ok(()))
     }
