@@ -35,7 +35,7 @@ pub enum Pressure {
     High,
     /// All are refused, and connections that may hold large buffers are reset.
     Critical,
-    /// So are all others but small requests under way, and busy HTTP/2 connections to the upstream.
+    /// Only small requests and tunnels are spared. Busy HTTP/2 connections to the upstream end too.
     Exhausted,
 }
 
