@@ -196,7 +196,7 @@ def survives(flood: Flood) -> Part:
                 time.sleep(2)
                 is_running = docker("inspect", "--format={{.State.Running}}", name) == "true"
                 require(is_running, "the sidecar was killed")
-                require(sidecar.revoke("a token's id"), "a revocation was not acknowledged")
+                require(sidecar.revoke("some-id"), "a revocation was not acknowledged")
             metrics = get(sidecar.admin_port, path="/metrics")[1]
             resets = int(metrics.partition("\ncapgate_memory_resets_total ")[2].split()[0])
             was_felt = resets or 'reason="unavailable"' in metrics or flood in (opaque, dpop)

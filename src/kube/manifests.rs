@@ -38,6 +38,9 @@ fn identity(object: &Value) -> Identity {
 pub fn inject(text: &str, defaults: Defaults, additions: &Additions) -> anyhow::Result<Injected> {
     let defaults = &additions.adjust(defaults);
     let mut injected = Injected::default();
+    // Each file that went into this one may have begun with a byte-order mark.
+    let text =
+        &String::from_iter(text.split_inclusive('\n').map(|it| it.trim_start_matches('\u{feff}')));
     let objects = serde_json::Deserializer::from_str(text).into_iter::<Value>();
     if let Ok(objects) = objects.collect::<Result<Vec<_>, _>>() {
         for object in objects {
@@ -50,8 +53,6 @@ pub fn inject(text: &str, defaults: Defaults, additions: &Additions) -> anyhow::
     }
     let mut first_line = 1;
     for document in documents(text) {
-        // Each file that went into this one may have begun with a byte-order mark.
-        let document = &document.replacen("\n\u{feff}", "\n", 1);
         let mut node = Node::parse(document, first_line, Merging::LaterWins)?;
         let mut changed = None;
         if let Some(node) = &mut node
