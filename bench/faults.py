@@ -68,14 +68,15 @@ def expiry(ground: Ground, _: Namespace) -> Iterator[str]:
                     tokens.append(token)
                 time.sleep(random.uniform(0, 0.1))
 
-    while dropped < 200:
+    while dropped < 2000:
         require(time.monotonic() < give_up, f"only {dropped} ended revocations were dropped")
         with ThreadPoolExecutor(1) as pool, sidecar.running():
             status = sidecar.status()
             require(int(str(status["revocations"])) >= len(lasting), "a revocation was lost")
             dropped = len(revoked) + len(lasting) - int(str(status["revocation_records"]))
             revoking = pool.submit(revoke_until_killed)
-            time.sleep(random.uniform(0, 15))
+            # Until something is dropped, only a whole minute of running is remembered.
+            time.sleep(random.uniform(0, 15) + (0 if dropped > 0 else 65))
         revoking.result()
         kills += 1
     with sidecar.running([*faked_clock(), "FAKETIME=-3600"]):
