@@ -24,8 +24,8 @@ const CODE_BYTES: u64 = 8 << 20;
 
 static SOCKETS: AtomicU64 = AtomicU64::new(0);
 
-/// Under high pressure a worker still takes this many requests at once, besides its streams. So a sidecar whose
-/// revocations alone are that large goes on serving.
+/// Under high pressure a worker still takes this many requests at once, besides its streams. So a
+/// sidecar whose revocations alone are that large goes on serving.
 const FEW_REQUESTS: usize = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
@@ -85,10 +85,8 @@ pub trait Connection {
 pub struct MemoryGuard {
     limit: Cell<Option<u64>>,
     workers: u64,
-    /// How much more this worker may take before it measures.
-    interval: Cell<usize>,
     pressure: Cell<Pressure>,
-    unmeasured: Cell<usize>,
+    unmeasured: Cell<u64>,
     connections: RefCell<Slab<Weak<dyn Connection>>>,
     resets: Cell<u64>,
 }
@@ -101,23 +99,18 @@ pub struct Guarded {
 
 impl MemoryGuard {
     pub fn new(limit: Option<u64>, workers: usize) -> Rc<Self> {
-        let guard = Rc::new(Self {
-            limit: Cell::default(),
+        Rc::new(Self {
+            limit: Cell::new(limit),
             workers: workers as u64,
-            interval: Cell::default(),
             pressure: Cell::new(Pressure::Low),
             unmeasured: Cell::new(0),
             connections: RefCell::default(),
             resets: Cell::new(0),
-        });
-        guard.set_limit(limit);
-        guard
+        })
     }
 
     pub fn set_limit(&self, limit: Option<u64>) {
         self.limit.set(limit);
-        let interval = limit.unwrap_or(u64::MAX) / MEASUREMENTS_IN_LIMIT / self.workers;
-        self.interval.set(interval.try_into().unwrap_or(usize::MAX));
     }
 
     pub fn add(self: &Rc<Self>, connection: Weak<dyn Connection>) -> Guarded {
@@ -140,8 +133,9 @@ impl MemoryGuard {
 
     /// May reset any of the worker's connections, so none of their states may be borrowed.
     pub fn note_growth(&self, bytes: usize) {
-        self.unmeasured.update(|before| before.saturating_add(bytes));
-        if self.unmeasured.get() >= self.interval.get() {
+        self.unmeasured.update(|before| before.saturating_add(bytes as u64));
+        let of_all_workers = self.unmeasured.get().saturating_mul(self.workers);
+        if self.limit.get().is_some_and(|limit| of_all_workers >= limit / MEASUREMENTS_IN_LIMIT) {
             self.measure();
         }
     }
